@@ -1,0 +1,1 @@
+//! Reads, watches and swaps the topology, in etcd or in a file.

@@ -1,0 +1,1 @@
+//! The vocabulary that Kiloslot's processes share.

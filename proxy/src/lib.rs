@@ -1,0 +1,1 @@
+//! The proxy: client connections, routing and links to servers.

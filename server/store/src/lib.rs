@@ -1,0 +1,1 @@
+//! The storage server's copy-on-write data structures.

@@ -1,0 +1,3 @@
+//! The `kiloslot` binary.
+
+fn main() {}
