@@ -1,0 +1,266 @@
+//! What proxies and servers say to each other beyond RESP. docs/protocols.md has the rules.
+//!
+//! A proxy sends commands named `KS.*`. A server sends *notices*: lines that start with `@`, a byte that starts no RESP
+//! reply, so that no script can forge one.
+
+use crate::resp::{Protocol, Request, write_bulk, write_command, write_header};
+use crate::slot::SlotSet;
+
+pub const VERSION: u32 = 1;
+
+pub const LINK: &[u8] = b"KS.LINK";
+pub const AS: &[u8] = b"KS.AS";
+pub const RESUME: &[u8] = b"KS.RESUME";
+pub const PART: &[u8] = b"KS.PART";
+pub const EXEC: &[u8] = b"KS.EXEC";
+pub const CALL: &[u8] = b"KS.CALL";
+pub const CANCEL: &[u8] = b"KS.CANCEL";
+pub const WATCH: &[u8] = b"KS.WATCH";
+pub const UNWATCH: &[u8] = b"KS.UNWATCH";
+pub const SUB: &[u8] = b"KS.SUB";
+pub const SCRIPT: &[u8] = b"KS.SCRIPT";
+
+/// A SCAN cursor is `slot << CURSOR_HASH_BITS | hash prefix`, which keeps it below 2^53.
+pub const CURSOR_HASH_BITS: u32 = 43;
+/// A stamp older than this is not reported.
+pub const MAX_AGE_MICROS: u64 = 10_000_000;
+
+/// Declares an enum whose variants travel as words.
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $name { $($(#[$variant_doc])* $variant,)+ }
+
+        impl $name {
+            pub fn word(self) -> &'static str {
+                match self { $(Self::$variant => $word,)+ }
+            }
+
+            pub fn parse(word: &[u8]) -> Option<Self> {
+                [$(Self::$variant),+].into_iter().find(|variant| variant.word().as_bytes().eq_ignore_ascii_case(word))
+            }
+        }
+    };
+}
+
+words! {
+    LinkKind {
+        /// One reply for each request, in order. Nothing waits on it.
+        Shared = "shared",
+        /// Replies in any order, matched by id.
+        Call = "call",
+    }
+}
+
+words! {
+    /// Why a request did not run. It is safe to send again.
+    Refusal {
+        Moved = "moved",
+        Sealed = "sealed",
+        Locked = "locked",
+        NotPrimary = "notprimary",
+        Loading = "loading",
+        /// An earlier request for one of its slots was refused on this link.
+        Order = "order",
+    }
+}
+
+words! {
+    /// How `KS.CANCEL` ends a blocked call.
+    Cancel {
+        Timeout = "timeout",
+        Error = "error",
+    }
+}
+
+words! {
+    /// What `KS.SUB` subscribes to.
+    Topic {
+        Channel = "channel",
+        Pattern = "pattern",
+        Shard = "shard",
+        Monitor = "monitor",
+    }
+}
+
+/// The first byte of every notice.
+pub const NOTICE: u8 = b'@';
+const MAX_NOTICE_BYTES: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// Stands in place of a reply.
+    Refused(Refusal),
+    /// The reply that follows read slots whose youngest stamp is this old.
+    Age { micros: u64 },
+    /// The reply or refusal that follows answers this call.
+    Reply { id: u64 },
+    /// A RESP3 push follows.
+    Push,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a notice of link protocol {VERSION}")]
+pub struct BrokenNotice;
+
+impl Notice {
+    pub fn write(self, out: &mut Vec<u8>) {
+        let mut digits = itoa::Buffer::new();
+        let (name, value) = match self {
+            Self::Refused(reason) => ("@refused ", reason.word()),
+            Self::Age { micros } => ("@age ", digits.format(micros)),
+            Self::Reply { id } => ("@reply ", digits.format(id)),
+            Self::Push => ("@push", ""),
+        };
+        [name, value, "\r\n"].iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+    }
+
+    /// The notice at the start of `input` and its size, or `None` if it is partial.
+    pub fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, BrokenNotice> {
+        let Some(end) = input.iter().take(MAX_NOTICE_BYTES).position(|&byte| byte == b'\n') else {
+            return if input.len() < MAX_NOTICE_BYTES { Ok(None) } else { Err(BrokenNotice) };
+        };
+        let line = input[..end].strip_suffix(b"\r").ok_or(BrokenNotice)?;
+        let notice = if let Some(id) = line.strip_prefix(b"@reply ") {
+            number(id).map(|id| Self::Reply { id })
+        } else if let Some(micros) = line.strip_prefix(b"@age ") {
+            number(micros).map(|micros| Self::Age { micros })
+        } else if let Some(reason) = line.strip_prefix(b"@refused ") {
+            Refusal::parse(reason).map(Self::Refused)
+        } else {
+            (line == b"@push").then_some(Self::Push)
+        };
+        Ok(Some((notice.ok_or(BrokenNotice)?, end + 1)))
+    }
+}
+
+/// The arguments of `KS.AS`: for whom the requests that follow it run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Context<'a> {
+    pub db: u32,
+    pub protocol: Protocol,
+    /// `None` is the default user.
+    pub user: Option<&'a [u8]>,
+    pub client: Option<ClientDetails<'a>>,
+}
+
+/// What MONITOR and the slow log show of a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClientDetails<'a> {
+    pub id: u64,
+    pub addr: &'a [u8],
+    pub name: &'a [u8],
+}
+
+impl<'a> Context<'a> {
+    pub fn write(&self, out: &mut Vec<u8>) {
+        write_header(out, b'*', if self.client.is_some() { 7 } else { 3 + usize::from(self.user.is_some()) });
+        write_bulk(out, AS);
+        write_number(out, self.db);
+        write_number(out, self.protocol as u8);
+        if self.user.is_some() || self.client.is_some() {
+            write_bulk(out, self.user.unwrap_or(b"default"));
+        }
+        if let Some(client) = self.client {
+            write_number(out, client.id);
+            write_bulk(out, client.addr);
+            write_bulk(out, client.name);
+        }
+    }
+
+    /// Takes the whole `KS.AS` request.
+    pub fn parse(request: &Request<'a>) -> Option<Self> {
+        let client = match request.len() {
+            3 | 4 => None,
+            7 => Some(ClientDetails { id: number(request.arg(4))?, addr: request.arg(5), name: request.arg(6) }),
+            _ => return None,
+        };
+        let protocol = match request.arg(2) {
+            b"2" => Protocol::Resp2,
+            b"3" => Protocol::Resp3,
+            _ => return None,
+        };
+        let user = request.get(3).filter(|user| user != b"default");
+        Some(Self { db: number(request.arg(1))?, protocol, user, client })
+    }
+}
+
+pub fn write_link(out: &mut Vec<u8>, kind: LinkKind, proxy_id: &str) {
+    write_command(out, &[LINK, VERSION.to_string().as_bytes(), kind.word().as_bytes(), proxy_id.as_bytes()]);
+}
+
+pub fn write_resume(out: &mut Vec<u8>, slots: &SlotSet) {
+    write_header(out, b'*', 1 + slots.len());
+    write_bulk(out, RESUME);
+    slots.iter().for_each(|slot| write_number(out, slot));
+}
+
+pub fn write_part(out: &mut Vec<u8>, slots: &SlotSet, request: &Request<'_>) {
+    write_header(out, b'*', 2 + request.len());
+    write_bulk(out, PART);
+    write_bulk(out, &slots.to_bytes());
+    out.extend_from_slice(request.encoded(0..request.len()));
+}
+
+/// Starts a call. The `args` arguments of its command must follow.
+pub fn write_call_head(out: &mut Vec<u8>, id: u64, args: usize) {
+    write_header(out, b'*', 2 + args);
+    write_bulk(out, CALL);
+    write_number(out, id);
+}
+
+pub fn write_cancel(out: &mut Vec<u8>, id: u64, how: Cancel) {
+    write_command(out, &[CANCEL, itoa::Buffer::new().format(id).as_bytes(), how.word().as_bytes()]);
+}
+
+/// An unsigned argument of a `KS.*` command, such as an id, a slot or a count.
+pub fn number<T: std::str::FromStr>(digits: &[u8]) -> Option<T> {
+    std::str::from_utf8(digits).ok()?.parse().ok()
+}
+
+fn write_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
+    write_bulk(out, itoa::Buffer::new().format(number).as_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::OwnedRequest;
+
+    #[test]
+    fn notices_of_version_1_keep_their_form() {
+        let samples = [
+            (Notice::Refused(Refusal::NotPrimary), "@refused notprimary\r\n"),
+            (Notice::Age { micros: 250 }, "@age 250\r\n"),
+            (Notice::Reply { id: u64::MAX }, "@reply 18446744073709551615\r\n"),
+            (Notice::Push, "@push\r\n"),
+        ];
+        for (notice, text) in samples {
+            let mut out = Vec::new();
+            notice.write(&mut out);
+            assert_eq!(out, text.as_bytes());
+            assert_eq!(Notice::parse(&out), Ok(Some((notice, text.len()))));
+            (0..out.len()).for_each(|cut| assert_eq!(Notice::parse(&out[..cut]), Ok(None)));
+        }
+        assert_eq!(Notice::parse(b"@refused politely\r\n"), Err(BrokenNotice));
+        assert_eq!(Notice::parse(&[b'@'; 100]), Err(BrokenNotice));
+    }
+
+    #[test]
+    fn contexts_of_version_1_keep_their_form() {
+        let client = Some(ClientDetails { id: 7, addr: b"[::1]:5", name: b"web" });
+        let samples = [
+            (Context::default(), "KS.AS 0 2"),
+            (Context { db: 9, protocol: Protocol::Resp3, user: Some(b"app"), client: None }, "KS.AS 9 3 app"),
+            (Context { client, ..Context::default() }, "KS.AS 0 2 default 7 [::1]:5 web"),
+        ];
+        for (context, words) in samples {
+            let expected = OwnedRequest::from_args(words.split(' ').collect::<Vec<_>>());
+            let mut out = Vec::new();
+            context.write(&mut out);
+            assert_eq!(out, expected.frame().as_ref());
+            assert_eq!(Context::parse(&expected.request()), Some(context));
+        }
+    }
+}
