@@ -1,6 +1,8 @@
 //! The vocabulary that Kiloslot's processes share.
 
 pub mod buffer;
+pub mod glob;
 pub mod link;
+pub mod number;
 pub mod resp;
 pub mod slot;
