@@ -1,6 +1,7 @@
 //! The vocabulary that Kiloslot's processes share.
 
 pub mod buffer;
+pub mod commands;
 pub mod glob;
 pub mod link;
 pub mod number;

@@ -168,6 +168,11 @@ impl<'a> Reply<'a> {
         if self.is_resp3() { self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }) } else { self.count(value.into()) }
     }
 
+    #[inline]
+    pub fn double(&mut self, value: f64) {
+        self.double_text(crate::number::format_double(value));
+    }
+
     /// A double that has been printed already.
     pub fn double_text(&mut self, text: impl AsRef<[u8]>) {
         if self.is_resp3() { self.safe_line(b',', text.as_ref()) } else { self.bulk(text) }

@@ -1,0 +1,147 @@
+//! The command table. Each command is described once, and routing, dispatch, ACLs, `COMMAND` and the docs read that row.
+
+mod builder;
+mod describe;
+mod flags;
+mod index;
+mod keys;
+mod syntax;
+mod table;
+
+pub use describe::{describe, public};
+pub use flags::{Access, Categories, Flags};
+pub use index::{find, id, lookup};
+use keys::{Finder, KeySpec};
+pub use keys::{Key, Keys};
+pub use table::{ALL, COUNT};
+
+use crate::resp::Request;
+
+/// A command, a container of subcommands such as `config`, or a subcommand.
+#[derive(Clone, Copy, Debug)]
+pub struct Command {
+    /// The row's index in [`ALL`]. It differs between versions, so it never leaves the process.
+    pub id: usize,
+    /// In lower case: `get`, or `config|get` for a subcommand.
+    pub name: &'static str,
+    /// The number of arguments, names included; if negative, the least number.
+    pub arity: i32,
+    pub flags: Flags,
+    pub categories: Categories,
+    pub family: &'static str,
+    pub since: &'static str,
+    /// The arguments: `KEYWORD value [optional] <one|another> repeated...`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    own_name_start: u8,
+    subcommand_count: u8,
+    only_key: u8,
+    finder: Finder,
+    spec_count: u8,
+    specs: [KeySpec; 3],
+}
+
+impl Command {
+    /// Whether it has any of `flags`.
+    #[inline]
+    pub const fn is(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    /// Whether a request of this many arguments, names included, fits its arity.
+    #[inline]
+    pub const fn accepts(&self, arguments: usize) -> bool {
+        if self.arity < 0 { arguments >= self.arity.unsigned_abs() as usize } else { arguments == self.arity as usize }
+    }
+
+    #[inline]
+    pub const fn is_subcommand(&self) -> bool {
+        self.own_name_start != 0
+    }
+
+    /// The name without the container's: `get` for `config|get`.
+    pub const fn own_name(&self) -> &'static str {
+        self.name.split_at(self.own_name_start as usize).1
+    }
+
+    /// The container of a subcommand; any other command is its own.
+    pub fn top_level(&self) -> &'static Command {
+        ALL[..=self.id].iter().rfind(|command| !command.is_subcommand()).expect("a container precedes its subcommands")
+    }
+
+    pub const fn subcommands(&self) -> &'static [Command] {
+        ALL.split_at(self.id + 1).1.split_at(self.subcommand_count as usize).0
+    }
+
+    pub const fn subcommand(&self, name: &[u8]) -> Option<&'static Command> {
+        let mut candidates = self.subcommands();
+        while let [candidate, others @ ..] = candidates {
+            if name.eq_ignore_ascii_case(candidate.own_name().as_bytes()) {
+                return Some(candidate);
+            }
+            candidates = others;
+        }
+        None
+    }
+
+    /// Redis's error for a request with too few or too many arguments.
+    pub fn arity_error(&self) -> String {
+        format!("ERR wrong number of arguments for '{}' command", self.name)
+    }
+}
+
+/// The row that a request names, if its arguments fit; otherwise Redis's error, such as `ERR unknown command …`.
+///
+/// Internal commands resolve too. For requests from clients and scripts, use [`resolve_public`].
+#[inline]
+pub fn resolve(request: &Request) -> Result<&'static Command, Vec<u8>> {
+    resolve_without(request, Flags::empty())
+}
+
+/// [`resolve`], with internal commands unknown.
+#[inline]
+pub fn resolve_public(request: &Request) -> Result<&'static Command, Vec<u8>> {
+    resolve_without(request, Flags::INTERNAL)
+}
+
+#[inline]
+fn resolve_without(request: &Request, hidden: Flags) -> Result<&'static Command, Vec<u8>> {
+    match identify(request) {
+        Some(command) if !command.is(hidden) && command.accepts(request.len()) => Ok(command),
+        Some(command) if !command.is(hidden) => Err(command.arity_error().into_bytes()),
+        _ => Err(unknown_error(request)),
+    }
+}
+
+/// The row that a request names, whether or not its arguments fit.
+#[inline]
+pub fn identify(request: &Request) -> Option<&'static Command> {
+    let arguments = request.len();
+    let command = if arguments > 0 { lookup(request.arg(0))? } else { return None };
+    if command.subcommand_count == 0 || arguments == 1 { Some(command) } else { command.subcommand(request.arg(1)) }
+}
+
+/// Redis's error for a command or a subcommand that does not exist.
+#[cold]
+pub fn unknown_error(request: &Request) -> Vec<u8> {
+    const QUOTED_BYTES: usize = 128;
+    // Redis prints the arguments as C strings, and a line break would end the reply.
+    let quote = |argument: &[u8], most: usize| -> Vec<u8> {
+        let shown = argument.iter().take(most).take_while(|&&byte| byte != 0);
+        let shown = shown.map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+        [b'\''].into_iter().chain(shown).chain([b'\'']).collect()
+    };
+    let mut arguments = request.args();
+    let name = arguments.next().unwrap_or_default();
+    if let Some(container) = lookup(name).filter(|command| command.subcommand_count != 0) {
+        let advice = format!(". Try {} HELP.", container.name.to_uppercase());
+        let subcommand = quote(arguments.next().unwrap_or_default(), QUOTED_BYTES);
+        return [b"ERR unknown subcommand ", &subcommand[..], advice.as_bytes()].concat();
+    }
+    let mut shown = Vec::new();
+    while let Some(argument) = arguments.next().filter(|_| shown.len() < QUOTED_BYTES) {
+        shown.extend(quote(argument, QUOTED_BYTES - shown.len()));
+        shown.push(b' ');
+    }
+    [b"ERR unknown command ", &quote(name, QUOTED_BYTES)[..], b", with args beginning with: ", &shown].concat()
+}

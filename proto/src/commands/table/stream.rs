@@ -1,0 +1,68 @@
+//! Commands about streams.
+
+use crate::commands::builder::*;
+
+pub const FAMILY: Family = Family { name: "stream", category: STREAM, rows: ROWS };
+
+#[rustfmt::skip]
+const ROWS: &[Row] = &[
+    command("xack", -4).key(1, RW | UPDATE).write().fast()
+        .about("5.0.0", "key group id...", "Takes entries off a consumer group's pending list."),
+    command("xadd", -5).key(1, RW | UPDATE).write().grows().fast()
+        .about("5.0.0", "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] <*|id> <field value>...",
+            "Appends an entry, and may trim the stream."),
+    command("xautoclaim", -6).key(1, RW | DELETE).write().fast()
+        .about("6.2.0", "key group consumer min-idle-time start [COUNT count] [JUSTID]",
+            "Finds idle pending entries and hands them to a consumer."),
+    command("xclaim", -6).key(1, RW | UPDATE).write().fast()
+        .about("5.0.0",
+            "key group consumer min-idle-time id... [IDLE ms] [TIME unix-time-milliseconds] [RETRYCOUNT count] \
+            [FORCE] [JUSTID] [LASTID id]",
+            "Hands pending entries to a consumer."),
+    command("xdel", -3).key(1, RW | DELETE).write().fast()
+        .about("5.0.0", "key id...", "Deletes entries."),
+    command("xgroup", -2)
+        .about("5.0.0", "", "Commands about consumer groups."),
+    command("xgroup|create", -5).key(2, RW | INSERT).write().grows()
+        .about("5.0.0", "key groupname <id|$> [MKSTREAM] [ENTRIESREAD entries_read]", "Creates a consumer group."),
+    command("xgroup|createconsumer", 5).key(2, RW | INSERT).write().grows()
+        .about("6.2.0", "key groupname consumername", "Adds a consumer to a group."),
+    command("xgroup|delconsumer", 5).key(2, RW | DELETE).write()
+        .about("5.0.0", "key groupname consumername", "Removes a consumer and its pending entries."),
+    command("xgroup|destroy", 4).key(2, RW | DELETE).write()
+        .about("5.0.0", "key groupname", "Deletes a consumer group."),
+    command("xgroup|help", 2).any_state()
+        .about("5.0.0", "", "Lists the subcommands."),
+    command("xgroup|setid", -5).key(2, RW | UPDATE).write()
+        .about("5.0.0", "key groupname <id|$> [ENTRIESREAD entries_read]", "Sets the entry after which a group reads."),
+    command("xinfo", -2)
+        .about("5.0.0", "", "Commands that inspect streams."),
+    command("xinfo|consumers", 4).key(2, RO | ACCESS).read()
+        .about("5.0.0", "key groupname", "Describes a group's consumers."),
+    command("xinfo|groups", 3).key(2, RO | ACCESS).read()
+        .about("5.0.0", "key", "Describes a stream's consumer groups."),
+    command("xinfo|help", 2).any_state()
+        .about("5.0.0", "", "Lists the subcommands."),
+    command("xinfo|stream", -3).key(2, RO | ACCESS).read()
+        .about("5.0.0", "key [FULL [COUNT count]]", "Describes a stream."),
+    command("xlen", 2).key(1, RO).read().fast()
+        .about("5.0.0", "key", "Counts a stream's entries."),
+    command("xpending", -3).key(1, RO | ACCESS).read()
+        .about("5.0.0", "key group [[IDLE min-idle-time] start end count [consumer]]",
+            "Lists, or sums up, entries that were read and not acknowledged."),
+    command("xrange", -4).key(1, RO | ACCESS).read()
+        .about("5.0.0", "key start end [COUNT count]", "Reads the entries between two ids."),
+    command("xread", -4).keys_after("STREAMS", 1, 2, RO | ACCESS).found_by(Finder::Streams).read().blocking()
+        .about("5.0.0", "[COUNT count] [BLOCK milliseconds] STREAMS key... id...",
+            "Reads the entries after given ids, and may wait for them."),
+    command("xreadgroup", -7).keys_after("STREAMS", 4, 2, RO | ACCESS).found_by(Finder::Streams).write().blocking()
+        .about("5.0.0", "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key... id...",
+            "Reads entries as a group's consumer, and may wait for them."),
+    command("xrevrange", -4).key(1, RO | ACCESS).read()
+        .about("5.0.0", "key end start [COUNT count]", "Reads the entries between two ids, newest first."),
+    command("xsetid", -3).key(1, RW | UPDATE).write().grows().fast()
+        .about("5.0.0", "key last-id [ENTRIESADDED entries_added] [MAXDELETEDID max_deleted_entry_id]",
+            "Sets a stream's last id and counters."),
+    command("xtrim", -4).key(1, RW | DELETE).write()
+        .about("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count]", "Drops a stream's oldest entries."),
+];

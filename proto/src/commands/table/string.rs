@@ -1,0 +1,57 @@
+//! Commands about strings.
+
+use crate::commands::builder::*;
+
+pub const FAMILY: Family = Family { name: "string", category: STRING, rows: ROWS };
+
+#[rustfmt::skip]
+const ROWS: &[Row] = &[
+    command("append", 3).key(1, RW | INSERT).write().grows().fast()
+        .about("2.0.0", "key value", "Adds bytes to the end of a string."),
+    command("decr", 2).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("1.0.0", "key", "Subtracts one."),
+    command("decrby", 3).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("1.0.0", "key decrement", "Subtracts an integer."),
+    command("get", 2).key(1, RO | ACCESS).read().fast()
+        .about("1.0.0", "key", "Reads a string."),
+    command("getdel", 2).key(1, RW | ACCESS | DELETE).write().fast()
+        .about("6.2.0", "key", "Reads a string and deletes it."),
+    command("getex", -2).key(1, RW | ACCESS | UPDATE).write().fast()
+        .about("6.2.0", "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST]",
+            "Reads a string and changes its expiry."),
+    command("getrange", 4).key(1, RO | ACCESS).read()
+        .about("2.4.0", "key start end", "Reads a part of a string."),
+    command("getset", 3).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("1.0.0", "key value", "Replaces a string and gives the old one."),
+    command("incr", 2).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("1.0.0", "key", "Adds one."),
+    command("incrby", 3).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("1.0.0", "key increment", "Adds an integer."),
+    command("incrbyfloat", 3).key(1, RW | ACCESS | UPDATE).write().grows().fast()
+        .about("2.6.0", "key increment", "Adds a decimal number."),
+    command("lcs", -3).keys(1, 2, 1, RO | ACCESS).read()
+        .about("7.0.0", "key1 key2 [LEN] [IDX] [MINMATCHLEN len] [WITHMATCHLEN]",
+            "Finds the longest common subsequence of two strings."),
+    command("mget", -2).keys(1, LAST, 1, RO | ACCESS).read().fast()
+        .about("1.0.0", "key...", "Reads several strings."),
+    command("mset", -3).keys(1, LAST, 2, OW | UPDATE).write().grows()
+        .about("1.0.1", "<key value>...", "Sets several strings."),
+    command("msetnx", -3).keys(1, LAST, 2, OW | INSERT).write().grows()
+        .about("1.0.1", "<key value>...", "Sets several strings unless any of the keys exists."),
+    command("psetex", 4).key(1, OW | UPDATE).write().grows()
+        .about("2.6.0", "key milliseconds value", "Sets a string that expires after some milliseconds."),
+    command("set", -3).key(1, RW | ACCESS | UPDATE | VARIABLE).write().grows()
+        .about("1.0.0", "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT \
+            unix-time-milliseconds|KEEPTTL]",
+            "Sets a string, with an optional condition and expiry."),
+    command("setex", 4).key(1, OW | UPDATE).write().grows()
+        .about("2.0.0", "key seconds value", "Sets a string that expires after some seconds."),
+    command("setnx", 3).key(1, OW | INSERT).write().grows().fast()
+        .about("1.0.0", "key value", "Sets a string unless the key exists."),
+    command("setrange", 4).key(1, RW | UPDATE).write().grows()
+        .about("2.2.0", "key offset value", "Overwrites a part of a string."),
+    command("strlen", 2).key(1, RO).read().fast()
+        .about("2.2.0", "key", "Gives a string's length."),
+    command("substr", 4).key(1, RO | ACCESS).read()
+        .about("1.0.0", "key start end", "The older name of GETRANGE."),
+];
