@@ -7,3 +7,4 @@ pub mod link;
 pub mod number;
 pub mod resp;
 pub mod slot;
+pub mod topology;

@@ -1,0 +1,165 @@
+use super::*;
+
+fn server(id: u8, run: u8) -> Server {
+    Server::new(ServerId([id; 6]), RunId([run; 8]), format!("host:{id}"))
+}
+
+fn empty() -> Topology {
+    Topology::new(ClusterId::default(), HashKey::default(), Secret::default())
+}
+
+/// Groups 1 and 2 with servers 1 and 2 and half of the slots each.
+fn two_groups() -> Topology {
+    let mut topology = empty();
+    topology.join(1, server(1, 1)).unwrap();
+    topology.join(2, server(2, 1)).unwrap();
+    topology.assign_evenly(&[1, 2]).unwrap();
+    topology
+}
+
+fn slots(text: &str) -> SlotSet {
+    text.parse().unwrap()
+}
+
+fn standings(topology: &Topology) -> Vec<Standing> {
+    topology.groups[&1].servers.iter().map(|server| server.standing).collect()
+}
+
+fn begin(topology: &mut Topology, id: MoveId, text: &str) -> Attempt {
+    topology.begin_attempt(id, slots(text)).unwrap();
+    topology.find_move(id).unwrap().attempt.unwrap()
+}
+
+#[test]
+fn the_sample_of_format_1_reads_and_writes_back() {
+    let sample = include_bytes!("sample-1.json");
+    let topology = Topology::decode(sample).unwrap();
+    assert_eq!(topology.slots_of(2), slots("500-1023"));
+    assert_eq!(standings(&topology), [Standing::InSync, Standing::Restarted, Standing::Behind]);
+    let json = |bytes: &[u8]| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
+    assert_eq!(json(&topology.encode()), json(sample));
+    assert!(!format!("{topology:?}").contains(&topology.secret.to_hex()));
+}
+
+#[test]
+fn a_damaged_document_is_refused_with_the_cause() {
+    for (from, to, cause) in [
+        (r#""format": 1"#, r#""format": 2, "new": 1"#, "in format 2"),
+        (r#""format": 1"#, r#""format": 1, "new": 1"#, "unknown field `new`"),
+        ("[500, 1023, 2]", "[500, 1024, 2]", "500-1024 is not a range"),
+        ("[500, 1023, 2]", "[499, 1023, 2]", "two owners"),
+        ("[500, 1023, 2]", "[501, 1023, 2]", "no owner"),
+        ("[500, 1023, 2]", "[500, 1023, 3]", "group 3, which does not exist"),
+        (r#""from_epoch": 3"#, r#""from_epoch": 2"#, "earlier epoch"),
+        ("7,400-499", "7,400-500", "slots of its source"),
+        (r#""primary": "0d"#, r#""primary": "0e"#, "not among its servers"),
+        (r#""id": "01"#, r#""id": "é"#, "hexadecimal"),
+    ] {
+        let error = Topology::decode(include_str!("sample-1.json").replace(from, to).as_bytes()).unwrap_err();
+        assert!(error.to_string().contains(cause), "{to}: {error}");
+    }
+}
+
+#[test]
+fn slots_are_split_evenly_and_in_order() {
+    let mut topology = empty();
+    (1..=3).for_each(|id| assert_eq!(topology.add_group(id), Ok(true)));
+    topology.assign_evenly(&[1, 2, 3]).unwrap();
+    let shares: Vec<_> = topology.slots_by_group().into_values().collect();
+    assert_eq!(shares, [slots("0-341"), slots("342-682"), slots("683-1023")]);
+    assert_eq!(topology.assign_evenly(&[1]), Err(Refusal::AlreadyAssigned));
+}
+
+#[test]
+fn a_lone_primary_raises_its_epoch_once_for_each_run() {
+    let mut topology = two_groups();
+    topology.join(1, server(1, 1)).unwrap();
+    assert_eq!(topology.groups[&1].epoch, 1);
+    topology.join(1, Server { addr: "elsewhere:1".into(), ..server(1, 2) }).unwrap();
+    assert_eq!(topology.groups[&1].epoch, 2);
+    assert_eq!(topology.groups[&1].serving().unwrap().addr, "elsewhere:1");
+    topology.join(1, Server { addr: "elsewhere:1".into(), ..server(9, 3) }).unwrap();
+    assert_eq!((topology.groups[&1].epoch, topology.groups[&1].servers.len()), (3, 1));
+}
+
+#[test]
+fn a_restarted_primary_gives_way_to_its_in_sync_replica() {
+    let mut topology = two_groups();
+    let (primary, replica) = (server(1, 2), server(3, 1));
+    topology.join(1, replica.clone()).unwrap();
+    assert_eq!(topology.promote(1, 1, replica.id, replica.run, Grounds::InSync), Err(Refusal::NotInSync(replica.id)));
+    topology.add_in_sync(1, 1, replica.id, replica.run).unwrap();
+    topology.join(1, primary.clone()).unwrap();
+    assert_eq!(topology.groups[&1].serving(), None);
+    assert_eq!(topology.drop_in_sync(1, 1, replica.id), Err(Refusal::NoPrimary(1)));
+    assert!(topology.promote(1, 1, primary.id, primary.run, Grounds::BestOfRestarted).is_err());
+    topology.promote(1, 1, replica.id, replica.run, Grounds::InSync).unwrap();
+    assert_eq!(standings(&topology), [Standing::Behind, Standing::InSync]);
+    assert!(matches!(topology.add_in_sync(1, 1, primary.id, primary.run), Err(Refusal::OtherEpoch { .. })));
+}
+
+#[test]
+fn of_a_commit_and_an_abort_only_the_first_happens() {
+    let mut topology = two_groups();
+    let id = topology.start_moves(slots("500-600"), 2).unwrap()[0];
+    let first = begin(&mut topology, id, "500-505");
+    topology.abort_attempt(first.id).unwrap();
+    let second = begin(&mut topology, id, "500-505");
+    assert_eq!(topology.commit_attempt(&first), Err(Refusal::AttemptIsOver));
+    topology.commit_attempt(&second).unwrap();
+    assert_eq!(topology.abort_attempt(second.id), Err(Refusal::AttemptIsOver));
+    assert_eq!(topology.slots_of(1), slots("0-499,506-511"));
+
+    let third = begin(&mut topology, id, "506-511");
+    topology.join(2, server(2, 2)).unwrap();
+    assert_eq!(topology.commit_attempt(&third), Err(Refusal::AttemptIsOver));
+    let fourth = begin(&mut topology, id, "506-511");
+    topology.commit_attempt(&fourth).unwrap();
+    assert_eq!((topology.slots_of(1), topology.moves.len()), (slots("0-499"), 0));
+}
+
+#[test]
+fn random_changes_keep_the_document_valid_and_refused_ones_change_nothing() {
+    for seed in 0..20 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut topology = two_groups();
+        for _ in 0..200 {
+            let before = topology.clone();
+            let (group, who) = (rng.u32(0..4), server(rng.u8(1..4), rng.u8(1..3)));
+            let epoch = before.groups.get(&group).map_or(0, |group| group.epoch);
+            let some_move = rng.choice(&before.moves);
+            let attempt = some_move.and_then(|m| m.attempt);
+            let grounds = [Grounds::InSync, Grounds::BestOfRestarted, Grounds::Forced][rng.usize(..3)];
+            let outcome = match (rng.u8(..12), some_move, attempt) {
+                (0, ..) => topology.join(group, who),
+                (1, ..) => topology.remove_group(group),
+                (2, ..) => topology.remove_server(group, who.id),
+                (3, ..) => topology.promote(group, epoch, who.id, who.run, grounds),
+                (4, ..) => topology.add_in_sync(group, epoch, who.id, who.run),
+                (5, ..) => topology.drop_in_sync(group, epoch, who.id),
+                (6, Some(m), _) => topology.stop_move(m.id, "cancelled"),
+                (7, _, Some(attempt)) => topology.abort_attempt(attempt.id),
+                (8 | 9, _, Some(attempt)) => topology.commit_attempt(&attempt),
+                (8..=10, Some(m), _) => topology.begin_attempt(m.id, m.slots.iter().take(2).collect()).map(drop),
+                _ => topology.start_moves((0..3).map(|_| rng.u16(505..520)).collect(), group).map(drop),
+            };
+            assert!(outcome.is_ok() || topology == before, "seed {seed}: {outcome:?}");
+            topology.validate().unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+        }
+        assert_eq!(Topology::decode(&topology.encode()).unwrap(), topology, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_thousand_groups_of_three_take_a_fraction_of_a_request_to_etcd() {
+    let mut topology = empty();
+    for group in 1..=1000 {
+        for id in 1..=3 {
+            let addr = format!("10.{id}.{}.{}:7001", group / 250, group % 250);
+            let member = Server { addr, zone: "eu-west-1a".into(), ..server(id, 1) };
+            topology.join(group, member).unwrap();
+        }
+    }
+    topology.assign_evenly(&Vec::from_iter(1..=1000)).unwrap();
+    assert!(topology.encode().len() < 400_000, "{} bytes", topology.encode().len());
+}
