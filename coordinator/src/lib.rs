@@ -1,1 +1,113 @@
-//! Reads, watches and swaps the topology, in etcd or in a file.
+//! Reads, watches and swaps the topology, in etcd or in a folder. Beside it live the list of running processes,
+//! each under a lease, and a bounded log of events.
+//!
+//! Everything here is asynchronous and needs a tokio runtime.
+
+mod error;
+mod etcd;
+mod events;
+mod file;
+mod location;
+mod members;
+mod store;
+mod watch;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kiloslot_proto::topology::{Refusal, Topology};
+
+pub use self::error::{Error, Result};
+pub use self::events::{EVENTS_KEPT, Event, Severity};
+pub use self::location::{DEFAULT_CLUSTER, DEFAULT_URL, Location};
+pub use self::members::{Member, Registration, Role};
+use self::store::Store;
+pub use self::watch::Watch;
+
+/// How long [`Coordinator::update`] keeps losing swaps to others before it gives up.
+const UPDATE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A handle to one cluster's corner of a coordinator. Clones share their connections.
+#[derive(Clone)]
+pub struct Coordinator {
+    store: Arc<Store>,
+    url: Arc<str>,
+}
+
+impl Coordinator {
+    /// Takes `etcd://host:port[,host:port]` or `file:DIR`, and fails unless the coordinator answers.
+    pub async fn connect(url: &str, cluster: &str) -> Result<Self> {
+        location::check_cluster_name(cluster)?;
+        let location: Location = url.parse()?;
+        let url = location.to_string().into();
+        let coordinator = Self { store: Arc::new(Store::open(location, cluster).await?), url };
+        coordinator.read().await?;
+        Ok(coordinator)
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The newest topology, or `None` before a dashboard has created the first.
+    pub async fn read(&self) -> Result<Option<Arc<Topology>>> {
+        Ok(self.store.read().await?.map(Arc::new))
+    }
+
+    /// Stores `next` as the version after `previous` if that is still the newest, and returns what was stored.
+    /// `None` means that another swap came first.
+    ///
+    /// After [`Error::Unavailable`] the swap may have happened, or may yet: only a later version tells.
+    pub async fn swap(&self, previous: Option<&Topology>, mut next: Topology) -> Result<Option<Arc<Topology>>> {
+        next.version = previous.map_or(next.version, |previous| previous.version) + 1;
+        next.validate()?;
+        Ok(self.store.swap(previous, &next).await?.then(|| Arc::new(next)))
+    }
+
+    /// Applies `change` to the newest topology and swaps, again and again until no other swap comes between.
+    /// Nothing is written if nothing changed.
+    pub async fn update<T>(
+        &self,
+        mut change: impl FnMut(&mut Topology) -> Result<T, Refusal>,
+    ) -> Result<(Arc<Topology>, T)> {
+        let started = Instant::now();
+        let mut longest_pause_ms = 2;
+        while started.elapsed() < UPDATE_PATIENCE {
+            let current = self.read().await?.ok_or(Error::NoTopology)?;
+            let mut next = Topology::clone(&current);
+            let outcome = change(&mut next)?;
+            if next == *current {
+                return Ok((current, outcome));
+            }
+            if let Some(stored) = self.swap(Some(&current), next).await? {
+                return Ok((stored, outcome));
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest_pause_ms))).await;
+            longest_pause_ms = (longest_pause_ms * 2).min(500);
+        }
+        Err(Error::Contended)
+    }
+
+    /// Creates an empty topology with fresh keys unless there is one, and returns whichever is there then.
+    pub async fn create(&self) -> Result<Arc<Topology>> {
+        use kiloslot_proto::topology::{ClusterId, HashKey, Secret};
+        loop {
+            if let Some(existing) = self.read().await? {
+                return Ok(existing);
+            }
+            self.swap(None, Topology::new(ClusterId(random()), HashKey(random()), Secret(random()))).await?;
+        }
+    }
+}
+
+/// Bytes from the operating system's generator, for ids and keys.
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the operating system provides random bytes");
+    bytes
+}
+
+/// The wall clock, as members and events record it.
+pub fn unix_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

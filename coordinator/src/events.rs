@@ -1,0 +1,55 @@
+//! A bounded log of what happened to the cluster, for operators.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Coordinator, Result, random, unix_ms};
+
+pub const EVENTS_KEPT: usize = 1000;
+const FOLDER: &str = "events";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Severity {
+    Info,
+    Warning,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub unix_ms: u64,
+    pub severity: Severity,
+    /// For programs, such as `move_finished`.
+    pub kind: String,
+    /// For people.
+    pub message: String,
+}
+
+impl Event {
+    pub fn info(kind: &str, message: impl Into<String>) -> Self {
+        Self { unix_ms: unix_ms(), severity: Severity::Info, kind: kind.into(), message: message.into() }
+    }
+
+    pub fn warning(kind: &str, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, ..Self::info(kind, message) }
+    }
+}
+
+impl Coordinator {
+    /// Appends an event, and forgets the oldest beyond [`EVENTS_KEPT`].
+    pub async fn record(&self, event: &Event) -> Result<()> {
+        static SEQUENCE: AtomicU32 = AtomicU32::new(0);
+        // Sorts by time and then by this process's order; the random part keeps processes apart.
+        let sequence = SEQUENCE.fetch_add(1, Ordering::Relaxed);
+        let name = format!("{:015}-{sequence:08x}-{:08x}", event.unix_ms, u32::from_le_bytes(random()));
+        self.store.put(FOLDER, &name, &serde_json::to_vec(event).expect("an event has only plain fields")).await?;
+        self.store.trim(FOLDER, EVENTS_KEPT).await
+    }
+
+    /// The last `limit` events, oldest first.
+    pub async fn events(&self, limit: usize) -> Result<Vec<Event>> {
+        let records = self.store.list(FOLDER, limit).await?;
+        Ok(records.iter().filter_map(|json| serde_json::from_slice(json).ok()).collect())
+    }
+}

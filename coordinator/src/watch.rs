@@ -1,0 +1,83 @@
+//! Following the topology through outages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kiloslot_proto::topology::Topology;
+use tokio::sync::watch;
+use tracing::{error, info, warn};
+
+use crate::Coordinator;
+
+/// The newest topology that this process has seen. Versions only rise, and some may be skipped.
+pub type Watch = watch::Receiver<Arc<Topology>>;
+
+impl Coordinator {
+    /// Waits until there is a topology, and then follows it for as long as a clone of the watch lives. While the
+    /// coordinator cannot be reached the watch keeps its last version, and the log says so.
+    pub async fn watch(&self) -> Watch {
+        let (newest, mut incoming) = watch::channel(None);
+        let follower = self.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                () = newest.closed() => {}
+                () = follower.follow(&newest) => {}
+            }
+        });
+        let first = loop {
+            if let Some(first) = incoming.borrow_and_update().clone() {
+                break first;
+            }
+            incoming.changed().await.expect("the follower runs for as long as this receiver lives");
+        };
+        let (sender, receiver) = watch::channel(first);
+        tokio::spawn(async move {
+            while tokio::select! { () = sender.closed() => false, changed = incoming.changed() => changed.is_ok() } {
+                if let Some(topology) = incoming.borrow_and_update().clone() {
+                    sender.send_replace(topology);
+                }
+            }
+        });
+        receiver
+    }
+
+    async fn follow(&self, newest: &watch::Sender<Option<Arc<Topology>>>) {
+        let mut is_lost = false;
+        let mut last_complaint = None;
+        loop {
+            let mut seen = |found: Option<Topology>| {
+                if std::mem::take(&mut is_lost) {
+                    info!("the coordinator at {} answers again", self.url());
+                }
+                let held = newest.borrow().clone();
+                let complaint = complaint(held.as_deref(), found.as_ref());
+                match (complaint, &held) {
+                    (None, Some(held)) if found.as_ref().is_some_and(|found| found.version == held.version) => {}
+                    (None, _) => drop(newest.send_replace(found.map(Arc::new))),
+                    _ if complaint == last_complaint => {}
+                    (Some(complaint), None) => info!("{} {complaint}: waiting for a dashboard", self.url()),
+                    (Some(complaint), Some(held)) => {
+                        error!("{} {complaint}: going on with version {}", self.url(), held.version);
+                    }
+                }
+                last_complaint = complaint;
+            };
+            let failure = self.store.follow(&mut seen).await;
+            if !std::mem::replace(&mut is_lost, true) {
+                warn!("{failure}; trying again until it is back");
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400))).await;
+        }
+    }
+}
+
+/// Why `found` cannot replace `held`. A coordinator that was wiped, or restored from a backup, would otherwise make
+/// servers drop the slots that they hold.
+fn complaint(held: Option<&Topology>, found: Option<&Topology>) -> Option<&'static str> {
+    match (held, found) {
+        (_, None) => Some("holds no topology"),
+        (Some(held), Some(found)) if found.id != held.id => Some("holds the topology of another cluster"),
+        (Some(held), Some(found)) if found.version < held.version => Some("has gone back to an older topology"),
+        _ => None,
+    }
+}
