@@ -29,7 +29,8 @@ impl FromStr for Location {
             dir.filter(|dir| !dir.is_empty()).map(|dir| Self::File(dir.into()))
         };
         // What stands before an `@` is likely a password.
-        location.ok_or_else(|| Error::BadUrl(url.rsplit_once('@').map_or(url.into(), |(_, rest)| format!("...@{rest}"))))
+        location
+            .ok_or_else(|| Error::BadUrl(url.rsplit_once('@').map_or(url.into(), |(_, rest)| format!("...@{rest}"))))
     }
 }
 

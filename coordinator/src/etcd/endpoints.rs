@@ -43,7 +43,11 @@ impl Endpoints {
     }
 
     /// Waits for a request to `member`. If it fails, the next member is preferred from then on.
-    pub async fn wait<T>(&self, member: usize, request: impl Future<Output = Result<T, etcd_client::Error>>) -> Result<T> {
+    pub async fn wait<T>(
+        &self,
+        member: usize,
+        request: impl Future<Output = Result<T, etcd_client::Error>>,
+    ) -> Result<T> {
         match tokio::time::timeout(REQUEST_TIMEOUT, request).await {
             Ok(outcome) => outcome.map_err(|error| self.give_up_on(member, describe(&error))),
             Err(_) => Err(self.give_up_on(member, format!("no answer within {REQUEST_TIMEOUT:?}"))),

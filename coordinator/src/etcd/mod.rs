@@ -110,7 +110,15 @@ impl EtcdStore {
     pub async fn list(&self, folder: &str, limit: usize) -> Result<Vec<Vec<u8>>> {
         // To etcd a limit of 0 means none.
         let options = last_first().with_limit(i64::try_from(limit).unwrap_or(0));
-        Ok(self.get(folder, options).await?.kvs().iter().take(limit).rev().map(|entry| entry.value().to_vec()).collect())
+        Ok(self
+            .get(folder, options)
+            .await?
+            .kvs()
+            .iter()
+            .take(limit)
+            .rev()
+            .map(|entry| entry.value().to_vec())
+            .collect())
     }
 
     pub async fn trim(&self, folder: &str, kept: usize) -> Result<()> {
@@ -123,7 +131,9 @@ impl EtcdStore {
         let excess = usize::try_from(oldest.count() - kept as i64).unwrap_or(0);
         let Some(first_kept) = oldest.kvs().get(excess).or(oldest.kvs().last()) else { return Ok(()) };
         let (start, range) = (&self.key(folder, ""), &DeleteOptions::new().with_range(first_kept.key()));
-        self.endpoints.any(|mut client| async move { client.delete(start.as_str(), Some(range.clone())).await }).await?;
+        self.endpoints
+            .any(|mut client| async move { client.delete(start.as_str(), Some(range.clone())).await })
+            .await?;
         Ok(())
     }
 
