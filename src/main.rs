@@ -16,6 +16,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a dashboard: the web page, the HTTP API, and the controller of moves and failovers
+    Dashboard(kiloslot_dashboard::Options),
     /// Print a script that completes kiloslot's commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -24,6 +26,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     logging::start();
     let outcome: anyhow::Result<()> = match cli.command {
+        Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Completions { shell } => print_completions(shell),
     };
     match outcome {

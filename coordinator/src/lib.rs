@@ -9,6 +9,7 @@ mod events;
 mod file;
 mod location;
 mod members;
+pub mod peer;
 mod store;
 mod watch;
 

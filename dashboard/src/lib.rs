@@ -1,1 +1,82 @@
 //! The controller, the HTTP API and the web page.
+//!
+//! ```text
+//!  servers ──▶ observer ──▶ Observations ──▶ controller::decide ──▶ swap ──▶ coordinator
+//!                                │                   ▲                           │
+//!  operators ◀──▶ api ◀──────────┴───── Topology ────┴────────── watch ◀─────────┘
+//! ```
+//!
+//! Every dashboard observes and serves the API. Only the one that the topology names as its controller decides.
+
+pub mod api;
+mod app;
+mod config;
+pub mod controller;
+pub mod observations;
+mod observer;
+mod planner;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use kiloslot_coordinator::{Coordinator, DEFAULT_CLUSTER, DEFAULT_URL, Member, Role};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+use self::app::App;
+use self::config::Config;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// etcd://host:port[,host:port] or file:DIR
+    #[arg(long, value_name = "URL", env = "KILOSLOT_COORDINATOR", default_value = DEFAULT_URL)]
+    pub coordinator: String,
+    /// Tells apart clusters that share a coordinator
+    #[arg(long, value_name = "NAME", env = "KILOSLOT_CLUSTER", default_value = DEFAULT_CLUSTER)]
+    pub cluster: String,
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:18080")]
+    pub listen: String,
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// In a new cluster, wait for groups 1 to N and split the slots over them [default: over the groups that have
+    /// joined, once none has for 2 seconds]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    pub groups: Option<u32>,
+    /// Whoever started this dashboard starts servers for each group that is added
+    #[arg(long, hide = true)]
+    pub supervised: bool,
+}
+
+/// Runs a dashboard until SIGTERM or SIGINT.
+pub fn run(options: Options) -> anyhow::Result<()> {
+    let config = options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(options, config))
+}
+
+async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let listener =
+        TcpListener::bind(&options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
+    let addr = listener.local_addr()?;
+    let coordinator = Coordinator::connect(&options.coordinator, &options.cluster).await?;
+    coordinator.create().await?;
+    let member = Member::new(Role::Dashboard, addr.to_string());
+    let registration = coordinator.register(member.clone()).await?;
+    let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config));
+
+    info!("listening on {addr}");
+    tokio::select! {
+        outcome = axum::serve(listener, api::router(app.clone())) => outcome.context("cannot serve HTTP")?,
+        () = observer::watch_servers(&app) => {}
+        () = observer::watch_members(&app) => {}
+        () = controller::run(&app) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    info!("stopping");
+    registration.leave().await;
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 pub mod buffer;
 pub mod commands;
+pub mod control;
 pub mod glob;
 pub mod link;
 pub mod number;

@@ -24,6 +24,10 @@ pub struct Move {
     pub slots: SlotSet,
     /// How many it has handed over.
     pub slots_done: u16,
+    /// What it took to send those.
+    pub bytes_done: u64,
+    /// Attempts aborted since the last commit.
+    pub aborts: u32,
     /// No attempt begins, and one that is copying waits.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub paused: bool,
@@ -76,6 +80,8 @@ impl Topology {
             sources.entry(self.owner(slot).ok_or(Refusal::NotAssigned)?).or_default().insert(slot);
         }
         sources.remove(&to);
+        // Trimmed here and not as moves stop, so that cancelling a hundred at once leaves word of each.
+        self.stopped_moves.drain(..self.stopped_moves.len().saturating_sub(STOPPED_MOVES_KEPT));
         let start = |(from, slots)| {
             self.last_id += 1;
             let (id, max_bytes_per_second) = (self.last_id, None);
@@ -85,6 +91,8 @@ impl Topology {
                 to,
                 slots,
                 slots_done: 0,
+                bytes_done: 0,
+                aborts: 0,
                 paused: false,
                 max_bytes_per_second,
                 attempt: None,
@@ -108,9 +116,6 @@ impl Topology {
     pub fn stop_move(&mut self, id: MoveId, reason: impl Into<String>) -> Result<(), Refusal> {
         self.find_move(id)?;
         self.moves.retain(|m| m.id != id);
-        if self.stopped_moves.len() >= STOPPED_MOVES_KEPT {
-            self.stopped_moves.remove(0);
-        }
         self.stopped_moves.push(StoppedMove { id, reason: reason.into() });
         Ok(())
     }
@@ -132,7 +137,7 @@ impl Topology {
 
     /// Hands the slots to the target, on its confirmation that it holds all of this very attempt. A move with no
     /// slots left is removed.
-    pub fn commit_attempt(&mut self, confirmed: &Attempt) -> Result<(), Refusal> {
+    pub fn commit_attempt(&mut self, confirmed: &Attempt, bytes: u64) -> Result<(), Refusal> {
         let done = self.moves.iter_mut().find(|m| m.attempt.as_ref() == Some(confirmed));
         let done = done.ok_or(Refusal::AttemptIsOver)?;
         for slot in confirmed.slots.iter() {
@@ -140,7 +145,8 @@ impl Topology {
             done.slots.remove(slot);
             done.slots_done += 1;
         }
-        done.attempt = None;
+        (done.attempt, done.aborts) = (None, 0);
+        done.bytes_done += bytes;
         self.moves.retain(|m| !m.slots.is_empty());
         Ok(())
     }
@@ -148,7 +154,9 @@ impl Topology {
     /// Leaves the slots with the source. The move stays, and starts that batch over.
     pub fn abort_attempt(&mut self, id: AttemptId) -> Result<(), Refusal> {
         let aborted = self.moves.iter_mut().find(|m| m.attempt.is_some_and(|attempt| attempt.id == id));
-        aborted.ok_or(Refusal::AttemptIsOver)?.attempt = None;
+        let aborted = aborted.ok_or(Refusal::AttemptIsOver)?;
+        aborted.attempt = None;
+        aborted.aborts += 1;
         Ok(())
     }
 

@@ -105,16 +105,16 @@ fn of_a_commit_and_an_abort_only_the_first_happens() {
     let first = begin(&mut topology, id, "500-505");
     topology.abort_attempt(first.id).unwrap();
     let second = begin(&mut topology, id, "500-505");
-    assert_eq!(topology.commit_attempt(&first), Err(Refusal::AttemptIsOver));
-    topology.commit_attempt(&second).unwrap();
+    assert_eq!(topology.commit_attempt(&first, 0), Err(Refusal::AttemptIsOver));
+    topology.commit_attempt(&second, 0).unwrap();
     assert_eq!(topology.abort_attempt(second.id), Err(Refusal::AttemptIsOver));
     assert_eq!(topology.slots_of(1), slots("0-499,506-511"));
 
     let third = begin(&mut topology, id, "506-511");
     topology.join(2, server(2, 2)).unwrap();
-    assert_eq!(topology.commit_attempt(&third), Err(Refusal::AttemptIsOver));
+    assert_eq!(topology.commit_attempt(&third, 0), Err(Refusal::AttemptIsOver));
     let fourth = begin(&mut topology, id, "506-511");
-    topology.commit_attempt(&fourth).unwrap();
+    topology.commit_attempt(&fourth, 0).unwrap();
     assert_eq!((topology.slots_of(1), topology.moves.len()), (slots("0-499"), 0));
 }
 
@@ -139,7 +139,7 @@ fn random_changes_keep_the_document_valid_and_refused_ones_change_nothing() {
                 (5, ..) => topology.drop_in_sync(group, epoch, who.id),
                 (6, Some(m), _) => topology.stop_move(m.id, "cancelled"),
                 (7, _, Some(attempt)) => topology.abort_attempt(attempt.id),
-                (8 | 9, _, Some(attempt)) => topology.commit_attempt(&attempt),
+                (8 | 9, _, Some(attempt)) => topology.commit_attempt(&attempt, 0),
                 (8..=10, Some(m), _) => topology.begin_attempt(m.id, m.slots.iter().take(2).collect()).map(drop),
                 _ => topology.start_moves((0..3).map(|_| rng.u16(505..520)).collect(), group).map(drop),
             };

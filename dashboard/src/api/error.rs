@@ -1,0 +1,76 @@
+//! Every failure is a status code and `{"error": "the reason"}`.
+
+use axum::Json;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use kiloslot_coordinator::Error;
+use kiloslot_proto::topology::Refusal;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+}
+
+#[derive(Debug)]
+pub(crate) struct ApiError {
+    status: StatusCode,
+    reason: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, reason: impl ToString) -> Self {
+        Self { status, reason: reason.to_string() }
+    }
+
+    pub fn bad_request(reason: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, reason)
+    }
+
+    /// The request is well formed, but the cluster's present state rules it out.
+    pub fn conflict(reason: impl ToString) -> Self {
+        Self::new(StatusCode::CONFLICT, reason)
+    }
+
+    pub fn unavailable(reason: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::UnknownGroup(_) | Refusal::UnknownServer { .. } | Refusal::UnknownMove(_) => {
+                Self::new(StatusCode::NOT_FOUND, refusal)
+            }
+            Refusal::GroupZero | Refusal::GroupCount(_) => Self::bad_request(refusal),
+            _ => Self::conflict(refusal),
+        }
+    }
+}
+
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Refused(refusal) => refusal.into(),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        (self.status, Json(ErrorBody { error: self.reason })).into_response()
+    }
+}
+
+/// Gives axum's own refusals, of a body that does not parse for instance, the same form as ours.
+pub(super) async fn as_json(response: Response) -> Response {
+    let (status, kind) = (response.status(), response.headers().get(header::CONTENT_TYPE));
+    if !status.is_client_error() || kind.is_some_and(|kind| kind == "application/json") {
+        return response;
+    }
+    let text = axum::body::to_bytes(response.into_body(), 4096).await.unwrap_or_default();
+    let reason = if text.is_empty() { status.to_string() } else { String::from_utf8_lossy(&text).into_owned() };
+    ApiError::new(status, reason).into_response()
+}

@@ -1,0 +1,72 @@
+//! `POST /groups` adds a group, `PATCH /groups/{id}` sets its weight and `DELETE /groups/{id}` removes it.
+
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::extract::Path;
+use axum::http::StatusCode;
+use axum::routing::{patch, post};
+use kiloslot_coordinator::Event;
+use kiloslot_proto::topology::{GroupId, Topology};
+use serde::{Deserialize, Serialize};
+
+use super::status::{GroupStatus, group_status};
+use super::{Answer, ApiError, Routes, State};
+use crate::app::App;
+
+const SERVER_START_TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewGroup {
+    /// By default, one more than the highest. A group that exists already is left as it is, but for `weight`.
+    pub id: Option<GroupId>,
+    pub weight: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Weight {
+    pub weight: u32,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new().route("/groups", post(add)).route("/groups/{id}", patch(weigh).delete(remove))
+}
+
+async fn add(app: State, Json(request): Json<NewGroup>) -> Result<(StatusCode, Json<GroupStatus>), ApiError> {
+    let add = |topology: &mut Topology| {
+        let next = topology.groups.last_key_value().map_or(1, |(last, _)| last.wrapping_add(1));
+        let id = request.id.unwrap_or(next);
+        let is_new = topology.add_group(id)?;
+        request.weight.map(|weight| topology.set_weight(id, weight)).transpose()?;
+        Ok((id, is_new))
+    };
+    let (id, is_new) = app.change(add).await?;
+    if is_new {
+        app.announce(Event::info("group_added", format!("group {id} was added")));
+    }
+    // So that a script can go straight on to a rebalance.
+    let deadline = Instant::now() + SERVER_START_TIMEOUT;
+    while is_new && app.options.supervised && !describe(&app, id)?.ready && Instant::now() < deadline {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, describe(&app, id)?))
+}
+
+async fn weigh(app: State, Path(id): Path<GroupId>, Json(Weight { weight }): Json<Weight>) -> Answer<GroupStatus> {
+    app.change(|topology| topology.set_weight(id, weight)).await?;
+    app.announce(Event::info("group_changed", format!("group {id} now has the weight {weight}")));
+    describe(&app, id)
+}
+
+async fn remove(app: State, Path(id): Path<GroupId>) -> Result<StatusCode, ApiError> {
+    app.change(|topology| topology.remove_group(id)).await?;
+    app.announce(Event::info("group_removed", format!("group {id} was removed")));
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn describe(app: &App, id: GroupId) -> Answer<GroupStatus> {
+    let topology = app.topology();
+    Ok(Json(group_status(id, topology.group(id)?, topology.slots_of(id), &app.observations(), Instant::now())))
+}

@@ -1,0 +1,47 @@
+//! The HTTP API under `/api/v1`. Each file has one topic's routes and the JSON that they take and give.
+
+mod error;
+pub mod events;
+pub mod groups;
+pub mod moves;
+pub mod plans;
+pub mod slots;
+pub mod status;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::http::StatusCode;
+use kiloslot_proto::slot::SlotSet;
+
+use self::error::ApiError;
+pub use self::error::ErrorBody;
+use crate::app::App;
+
+const LONGEST_BODY_BYTES: usize = 2 << 20;
+
+type Routes = Router<Arc<App>>;
+type State = axum::extract::State<Arc<App>>;
+type Answer<T> = Result<axum::Json<T>, ApiError>;
+
+/// Slots as `[first, last]` pairs in ascending order, adjacent ones merged.
+pub type SlotRanges = Vec<[u16; 2]>;
+
+fn ranges(slots: SlotSet) -> SlotRanges {
+    slots.ranges().map(|range| [*range.start(), *range.end()]).collect()
+}
+
+pub(crate) fn router(app: Arc<App>) -> Router {
+    let api = Router::new()
+        .merge(status::routes())
+        .merge(events::routes())
+        .merge(slots::routes())
+        .merge(moves::routes())
+        .merge(plans::routes())
+        .merge(groups::routes())
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route"))
+        .layer(axum::middleware::map_response(error::as_json))
+        .layer(DefaultBodyLimit::max(LONGEST_BODY_BYTES));
+    Router::new().nest("/api/v1", api).with_state(app)
+}

@@ -1,0 +1,67 @@
+//! `GET /slots`: each slot's keys, memory and load, as the primaries give them now.
+
+use axum::Json;
+use axum::routing::get;
+use futures_util::{StreamExt, stream};
+use kiloslot_proto::control::{Request, SlotUsage};
+use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
+use kiloslot_proto::topology::{GroupId, Refusal, Topology};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{ApiError, Routes, State};
+use crate::observer::{self, QUICK_SAMPLE};
+
+const GROUPS_AT_ONCE: usize = 64;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Slots {
+    /// All 1,024, in order. Those of a silent group are zeros.
+    pub slots: Vec<SlotUsage>,
+    pub silent_groups: Vec<GroupId>,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new().route("/slots", get(slots))
+}
+
+async fn slots(app: State) -> Json<Slots> {
+    let (slots, failures) = measure(&app.topology(), SlotSet::ALL, QUICK_SAMPLE).await;
+    Json(Slots { slots, silent_groups: failures.into_iter().map(|(group, _)| group).collect() })
+}
+
+/// Asks the owners of `wanted`. The result has an entry for every slot, and names the groups that did not answer.
+pub(super) async fn measure(
+    topology: &Topology,
+    wanted: SlotSet,
+    sample: usize,
+) -> (Vec<SlotUsage>, Vec<(GroupId, ApiError)>) {
+    let owners = topology.slots_by_group().into_iter().filter(|(_, owned)| owned.intersects(&wanted));
+    let ask = async |group| (group, ask_primary::<Vec<SlotUsage>>(topology, group, &Request::Slots { sample }).await);
+    let questions: Vec<_> = owners.map(|(group, _)| ask(group)).collect();
+    let answers: Vec<_> = stream::iter(questions).buffered(GROUPS_AT_ONCE).collect().await;
+
+    let mut slots: Vec<_> = (0..SLOT_COUNT as u16).map(|slot| SlotUsage { slot, ..SlotUsage::default() }).collect();
+    let mut failures = Vec::new();
+    for (group, answer) in answers {
+        match answer {
+            Ok(usage) => {
+                let owned = usage.into_iter().filter(|usage| topology.owner(usage.slot) == Some(group));
+                owned.for_each(|usage| slots[usize::from(usage.slot)] = usage);
+            }
+            Err(error) => failures.push((group, error)),
+        }
+    }
+    (slots, failures)
+}
+
+pub(super) async fn ask_primary<T: DeserializeOwned>(
+    topology: &Topology,
+    group: GroupId,
+    request: &Request,
+) -> Result<T, ApiError> {
+    let addr = &topology.group(group)?.serving().ok_or(Refusal::NoPrimary(group))?.addr;
+    let silent =
+        |error| ApiError::unavailable(format!("the primary of group {group} at {addr} does not answer: {error}"));
+    observer::ask(topology, addr, request).await.map_err(silent)
+}

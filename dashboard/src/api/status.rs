@@ -1,0 +1,150 @@
+//! `GET /status`: the whole cluster. It answers from memory, so it works while the coordinator is down.
+
+use std::time::Instant;
+
+use axum::Json;
+use axum::routing::get;
+use kiloslot_coordinator::Member;
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::{Group, GroupId, Server, ServerId};
+use serde::{Deserialize, Serialize};
+
+use super::moves::{self, MoveStatus};
+use super::{Routes, SlotRanges, State, ranges};
+use crate::app::App;
+use crate::observations::Observations;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub cluster: String,
+    pub topology_version: u64,
+    /// Every slot has an owner whose primary serves.
+    pub ready: bool,
+    pub coordinator: CoordinatorStatus,
+    pub groups: Vec<GroupStatus>,
+    pub moves: Vec<MoveStatus>,
+    pub proxies: Vec<Member>,
+    pub dashboards: Vec<DashboardStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CoordinatorStatus {
+    pub url: String,
+    /// Why it does not answer.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub id: GroupId,
+    pub slots: SlotRanges,
+    pub slot_count: usize,
+    pub weight: u32,
+    pub epoch: u64,
+    /// Its primary serves.
+    pub ready: bool,
+    /// The primary comes first.
+    pub servers: Vec<ServerStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerRole {
+    Primary,
+    Replica,
+}
+
+/// The figures are those of the server's last report.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub id: ServerId,
+    pub addr: String,
+    pub role: ServerRole,
+    pub zone: String,
+    pub priority: u32,
+    pub in_sync: bool,
+    /// It answers this dashboard.
+    pub up: bool,
+    /// It is up and in sync, and has loaded its data.
+    pub ready: bool,
+    /// Why it does not answer.
+    pub error: Option<String>,
+    pub pid: u32,
+    pub topology_version: u64,
+    pub keys: u64,
+    pub used_memory: u64,
+    pub max_memory: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DashboardStatus {
+    #[serde(flatten)]
+    pub member: Member,
+    /// It is the controller.
+    pub acting: bool,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new().route("/status", get(async |app: State| Json(status(&app))))
+}
+
+pub(crate) fn status(app: &App) -> Status {
+    let (topology, seen, now) = (app.topology(), app.observations(), Instant::now());
+    let slots = topology.slots_by_group();
+    let group = |(&id, group)| group_status(id, group, slots.get(&id).copied().unwrap_or_default(), &seen, now);
+    let groups: Vec<GroupStatus> = topology.groups.iter().map(group).collect();
+    let dashboard =
+        |member: &Member| DashboardStatus { member: member.clone(), acting: topology.controller == Some(member.run) };
+    Status {
+        cluster: app.options.cluster.clone(),
+        topology_version: topology.version,
+        ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
+        coordinator: CoordinatorStatus { url: app.coordinator.url().into(), error: seen.coordinator_error.clone() },
+        groups,
+        moves: moves::statuses(&topology, &seen, now),
+        proxies: seen.proxies.clone(),
+        dashboards: seen.dashboards.iter().map(dashboard).collect(),
+    }
+}
+
+pub(super) fn group_status(
+    id: GroupId,
+    group: &Group,
+    slots: SlotSet,
+    seen: &Observations,
+    now: Instant,
+) -> GroupStatus {
+    let primary = group.primary().map(|server| server_status(server, ServerRole::Primary, seen, now));
+    let replicas = group.replicas().map(|server| server_status(server, ServerRole::Replica, seen, now));
+    GroupStatus {
+        id,
+        slots: ranges(slots),
+        slot_count: slots.len(),
+        weight: group.weight,
+        epoch: group.epoch,
+        ready: primary.as_ref().is_some_and(|primary| primary.ready),
+        servers: primary.into_iter().chain(replicas).collect(),
+    }
+}
+
+fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: Instant) -> ServerStatus {
+    let sighting = seen.of(server);
+    let up = sighting.is_some_and(|sighting| sighting.live_report(now).is_some());
+    let report = sighting.and_then(|sighting| sighting.last_report().cloned()).unwrap_or_default();
+    ServerStatus {
+        id: server.id,
+        addr: server.addr.clone(),
+        role,
+        zone: server.zone.clone(),
+        priority: server.priority,
+        in_sync: server.standing.is_in_sync(),
+        up,
+        ready: up && report.ready && server.standing.is_in_sync(),
+        error: sighting.and_then(|sighting| sighting.error.clone()),
+        pid: report.pid,
+        topology_version: report.topology_version,
+        keys: report.keys,
+        used_memory: report.used_memory,
+        max_memory: report.max_memory,
+    }
+}

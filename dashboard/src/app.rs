@@ -1,0 +1,68 @@
+//! What the dashboard's tasks and request handlers share.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use kiloslot_coordinator::{Coordinator, Event, Member, Severity, Watch};
+use kiloslot_proto::topology::{Refusal, Topology};
+use tokio::sync::Notify;
+use tracing::{info, warn};
+
+use crate::Options;
+use crate::config::Config;
+use crate::observations::Observations;
+
+pub struct App {
+    pub coordinator: Coordinator,
+    pub watch: Watch,
+    pub me: Member,
+    pub options: Options,
+    pub config: Config,
+    /// Wakes the controller when a server has reported.
+    pub news: Notify,
+    observations: Mutex<Observations>,
+}
+
+impl App {
+    pub fn new(watch: Watch, coordinator: Coordinator, me: Member, options: Options, config: Config) -> Self {
+        Self { coordinator, watch, me, options, config, news: Notify::new(), observations: Mutex::default() }
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.watch.borrow().clone()
+    }
+
+    pub fn observations(&self) -> MutexGuard<'_, Observations> {
+        self.observations.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes an operator's change. On return, this dashboard's own answers reflect it.
+    pub async fn change<T>(
+        &self,
+        change: impl FnMut(&mut Topology) -> Result<T, Refusal>,
+    ) -> kiloslot_coordinator::Result<T> {
+        let (topology, outcome) = self.coordinator.update(change).await?;
+        self.catch_up(topology.version).await;
+        Ok(outcome)
+    }
+
+    /// Waits, but not for long, until the watch has reached `version`.
+    pub async fn catch_up(&self, version: u64) {
+        let mut watch = self.watch.clone();
+        let _ = tokio::time::timeout(Duration::from_secs(1), watch.wait_for(|seen| seen.version >= version)).await;
+    }
+
+    /// Puts an event in this process's log and, without waiting, in the cluster's.
+    pub fn announce(&self, event: Event) {
+        match event.severity {
+            Severity::Info => info!("{}", event.message),
+            Severity::Warning => warn!("{}", event.message),
+        }
+        let coordinator = self.coordinator.clone();
+        tokio::spawn(async move {
+            if let Err(error) = coordinator.record(&event).await {
+                warn!("an event was not recorded: {error}");
+            }
+        });
+    }
+}

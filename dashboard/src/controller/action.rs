@@ -1,0 +1,37 @@
+use kiloslot_coordinator::Event;
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::{Attempt, GroupId, MoveId, Refusal, Topology};
+
+/// One change that the controller wants.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    AssignSlots(Vec<GroupId>),
+    BeginAttempt { id: MoveId, slots: SlotSet },
+    CommitAttempt { id: MoveId, confirmed: Attempt, bytes: u64 },
+    StopMove { id: MoveId, reason: String },
+}
+
+impl Action {
+    /// Makes the change, and returns what operators should hear once it is stored.
+    pub fn apply(&self, topology: &mut Topology) -> Result<Option<Event>, Refusal> {
+        match self {
+            Self::AssignSlots(groups) => {
+                topology.assign_evenly(groups)?;
+                Ok(Some(Event::info("slots_assigned", format!("the slots were split over groups {groups:?}"))))
+            }
+            Self::BeginAttempt { id, slots } => topology.begin_attempt(*id, *slots).map(|_| None),
+            Self::CommitAttempt { id, confirmed, bytes } => {
+                let before = topology.find_move(*id)?.clone();
+                topology.commit_attempt(confirmed, *bytes)?;
+                let (count, from, to) =
+                    (usize::from(before.slots_done) + confirmed.slots.len(), before.from, before.to);
+                let message = format!("move {id} is done: {count} slots went from group {from} to group {to}");
+                Ok(topology.find_move(*id).is_err().then(|| Event::info("move_finished", message)))
+            }
+            Self::StopMove { id, reason } => {
+                topology.stop_move(*id, reason)?;
+                Ok(Some(Event::warning("move_failed", format!("move {id} was given up: {reason}"))))
+            }
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! What a dashboard has seen for itself, as plain data. Decisions rest on this, the topology and the time.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::Member;
+use kiloslot_proto::control::{Report, SlotUsage};
+use kiloslot_proto::topology::{GroupId, MoveId, RunId, Server, Topology};
+
+/// A server that is well reports four times as often.
+const SILENCE_LIMIT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Default)]
+pub struct Observations {
+    /// By run, so that nothing said before a restart counts after it.
+    pub servers: HashMap<RunId, Sighting>,
+    pub proxies: Vec<Member>,
+    pub dashboards: Vec<Member>,
+    /// Why the coordinator did not answer the last time that it was asked.
+    pub coordinator_error: Option<String>,
+    /// When this dashboard last tried to begin an attempt of each move.
+    pub attempts_begun: HashMap<MoveId, Instant>,
+}
+
+/// One run of one server.
+#[derive(Clone, Debug)]
+pub struct Sighting {
+    /// When this dashboard learned of the run.
+    pub known_since: Instant,
+    /// The last report, and when it came.
+    pub report: Option<(Report, Instant)>,
+    /// Why the latest try to get a report failed.
+    pub error: Option<String>,
+    /// Its slots' sizes, kept fresh only while it is the source of a move.
+    pub usage: Option<Vec<SlotUsage>>,
+    /// How fast it has lately been sending slots.
+    pub bytes_per_second: u64,
+}
+
+impl Sighting {
+    pub fn new(now: Instant) -> Self {
+        Self { known_since: now, report: None, error: None, usage: None, bytes_per_second: 0 }
+    }
+
+    pub fn last_report(&self) -> Option<&Report> {
+        self.report.as_ref().map(|(report, _)| report)
+    }
+
+    /// The last report, if the server still answers.
+    pub fn live_report(&self, now: Instant) -> Option<&Report> {
+        let (report, at) = self.report.as_ref()?;
+        (self.error.is_none() && now.saturating_duration_since(*at) < SILENCE_LIMIT).then_some(report)
+    }
+}
+
+impl Observations {
+    pub fn of(&self, server: &Server) -> Option<&Sighting> {
+        self.servers.get(&server.run)
+    }
+
+    /// The run that serves `group` now.
+    pub fn of_primary(&self, topology: &Topology, group: GroupId) -> Option<&Sighting> {
+        self.of(topology.groups.get(&group)?.serving()?)
+    }
+}

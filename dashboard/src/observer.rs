@@ -1,0 +1,153 @@
+//! Keeps the observations fresh: a connection to every server, and the coordinator's lists of processes.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::Role;
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_proto::control::{Purpose, Report, Request};
+use kiloslot_proto::topology::{GroupId, RunId, Topology};
+use tokio::task::AbortHandle;
+use tokio::time::sleep;
+
+use crate::app::App;
+use crate::observations::Sighting;
+
+const REPORT_PERIOD: Duration = Duration::from_millis(250);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+const MEMBERS_PERIOD: Duration = Duration::from_millis(500);
+const USAGE_PERIOD: Duration = Duration::from_secs(2);
+/// Enough to size batches and guess the time left, and a few milliseconds of work for the server.
+pub const QUICK_SAMPLE: usize = 32;
+
+/// Runs one observer for each run that the topology lists.
+pub async fn watch_servers(app: &Arc<App>) {
+    let mut watch = app.watch.clone();
+    let mut observers = HashMap::<(RunId, String), AbortHandle>::new();
+    loop {
+        let topology = watch.borrow_and_update().clone();
+        let mut gone = std::mem::take(&mut observers);
+        let mut sightings = std::mem::take(&mut app.observations().servers);
+        for (&group, members) in &topology.groups {
+            for server in &members.servers {
+                let key = (server.run, server.addr.clone());
+                let start = || tokio::spawn(observe(app.clone(), group, server.run, server.addr.clone()));
+                let observer = gone.remove(&key).unwrap_or_else(|| start().abort_handle());
+                observers.insert(key, observer);
+                let sighting = sightings.remove(&server.run).unwrap_or_else(|| Sighting::new(Instant::now()));
+                app.observations().servers.insert(server.run, sighting);
+            }
+        }
+        gone.into_values().for_each(|observer| observer.abort());
+        if watch.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+async fn observe(app: Arc<App>, group: GroupId, run: RunId, addr: String) {
+    let reports = async {
+        loop {
+            let Err(error) = follow_reports(&app, run, &addr).await;
+            note(&app, run, |sighting| sighting.error = Some(error.to_string()));
+            sleep(RECONNECT_PAUSE).await;
+        }
+    };
+    tokio::join!(reports, follow_usage(&app, group, run, &addr));
+}
+
+async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::convert::Infallible> {
+    let mut peer = Peer::connect(addr, &app.topology().secret, Purpose::Control).await?;
+    let mut wait_ms = 0;
+    let mut meter = SendMeter::default();
+    loop {
+        let report: Report = peer.ask(&Request::Report { wait_ms }, ANSWER_TIMEOUT).await?;
+        if report.run != run {
+            return Err(io::Error::other("another process answers at its address"));
+        }
+        let now = Instant::now();
+        let bytes_per_second = meter.update(&report, now);
+        note(app, run, |sighting| {
+            (sighting.report, sighting.error) = (Some((report, now)), None);
+            sighting.bytes_per_second = bytes_per_second;
+        });
+        wait_ms = REPORT_PERIOD.as_millis() as u64;
+    }
+}
+
+/// On a connection of its own, since the answer needs the keyspace thread and reports must not wait for that.
+async fn follow_usage(app: &App, group: GroupId, run: RunId, addr: &str) {
+    let mut watch = app.watch.clone();
+    let last_move_from_here = |topology: &Topology| {
+        let serves = topology.groups.get(&group).and_then(|group| group.serving()).is_some_and(|s| s.run == run);
+        topology.moves.iter().filter(|m| serves && m.from == group).map(|m| m.id).max()
+    };
+    loop {
+        let Some(newest) = last_move_from_here(&watch.borrow_and_update()) else {
+            note(app, run, |sighting| sighting.usage = None);
+            match watch.changed().await {
+                Ok(()) => continue,
+                Err(_) => return,
+            }
+        };
+        let usage = ask(&app.topology(), addr, &Request::Slots { sample: QUICK_SAMPLE }).await;
+        let pause = if usage.is_ok() { USAGE_PERIOD } else { RECONNECT_PAUSE };
+        if let Ok(usage) = usage {
+            note(app, run, |sighting| sighting.usage = Some(usage));
+        }
+        let _ = tokio::time::timeout(pause, watch.wait_for(|now| last_move_from_here(now) != Some(newest))).await;
+    }
+}
+
+/// One question to one server, on a connection made for it.
+pub async fn ask<T: serde::de::DeserializeOwned>(topology: &Topology, addr: &str, request: &Request) -> io::Result<T> {
+    Peer::connect(addr, &topology.secret, Purpose::Control).await?.ask(request, ANSWER_TIMEOUT).await
+}
+
+fn note(app: &App, run: RunId, change: impl FnOnce(&mut Sighting)) {
+    app.observations().servers.get_mut(&run).map(change);
+    app.news.notify_one();
+}
+
+/// Turns a source's running count of bytes into a rate over about the last second.
+#[derive(Default)]
+struct SendMeter {
+    last: Option<(u64, u64)>,
+    window: Option<(Instant, u64)>,
+    bytes_per_second: u64,
+}
+
+impl SendMeter {
+    fn update(&mut self, report: &Report, now: Instant) -> u64 {
+        let current = report.sending.map(|sending| (sending.attempt, sending.bytes_sent));
+        let added = match (std::mem::replace(&mut self.last, current), current) {
+            (Some((attempt, before)), Some((same, bytes))) if attempt == same => bytes.saturating_sub(before),
+            (_, current) => current.map_or(0, |(_, bytes)| bytes),
+        };
+        let (since, bytes) = self.window.get_or_insert((now, 0));
+        *bytes += added;
+        let seconds = (now - *since).as_secs_f64();
+        if seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2) {
+            self.bytes_per_second = (*bytes as f64 / seconds) as u64;
+            self.window = Some((now, 0));
+        }
+        self.bytes_per_second
+    }
+}
+
+pub async fn watch_members(app: &App) {
+    loop {
+        let lists = tokio::try_join!(app.coordinator.members(Role::Proxy), app.coordinator.members(Role::Dashboard));
+        {
+            let mut seen = app.observations();
+            seen.coordinator_error = lists.as_ref().err().map(ToString::to_string);
+            if let Ok(lists) = lists {
+                (seen.proxies, seen.dashboards) = lists;
+            }
+        }
+        sleep(MEMBERS_PERIOD).await;
+    }
+}

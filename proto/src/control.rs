@@ -1,0 +1,100 @@
+//! What a dashboard asks of a server.
+//!
+//! A peer sends `KS.PEER 1 <secret> <purpose>` to a server's ordinary port. After `+OK` the connection leaves the
+//! keyspace thread, so a long command does not silence it. With the purpose `control`, each line from then on is a
+//! JSON [`Request`], answered by a line with `{"Ok": ...}` or `{"Err": "reason"}`. Both sides ignore unknown fields.
+
+use serde::{Deserialize, Serialize};
+
+use crate::topology::{Attempt, AttemptId, RunId};
+
+pub const PEER_COMMAND: &str = "KS.PEER";
+pub const PEER_VERSION: &str = "1";
+
+/// What a peer's connection is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Control,
+    /// The source of a move sends one attempt.
+    Move,
+}
+
+impl Purpose {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Control => "control",
+            Self::Move => "move",
+        }
+    }
+
+    pub fn from_name(name: &[u8]) -> Option<Self> {
+        [Self::Control, Self::Move].into_iter().find(|purpose| purpose.name().as_bytes() == name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "ask", rename_all = "snake_case")]
+pub enum Request {
+    /// Answered with a [`Report`] as soon as there is news to act on, and after `wait_ms` otherwise.
+    Report { wait_ms: u64 },
+    /// Answered with a [`SlotUsage`] for each slot owned. Memory is judged from up to `sample` keys of each.
+    Slots { sample: usize },
+}
+
+/// A server's account of itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub run: RunId,
+    pub pid: u32,
+    /// The newest topology that the keyspace thread has acted on.
+    pub topology_version: u64,
+    /// It has loaded its data and taken up its role.
+    pub ready: bool,
+    pub keys: u64,
+    pub used_memory: u64,
+    /// 0 for no limit.
+    pub max_memory: u64,
+    pub sending: Option<Sending>,
+    pub receiving: Option<Receiving>,
+}
+
+/// The source's side of an attempt.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sending {
+    pub attempt: AttemptId,
+    pub bytes_sent: u64,
+    /// How much of the slots' memory, as [`SlotUsage`] counts it, those bytes stand for.
+    pub memory_sent: u64,
+    pub sealed: bool,
+}
+
+/// The target's side of an attempt.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Receiving {
+    pub attempt: Attempt,
+    pub state: Received,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Received {
+    Partly,
+    /// The source is sealed, and all that it had is as safe here as an acknowledged write. The attempt may commit.
+    Whole {
+        bytes: u64,
+    },
+    /// Trying again would end the same way.
+    Refused {
+        reason: String,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SlotUsage {
+    pub slot: u16,
+    pub keys: u64,
+    pub memory: u64,
+    /// A mean over the last ten seconds or so.
+    pub requests_per_second: f64,
+}
