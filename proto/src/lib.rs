@@ -8,4 +8,5 @@ pub mod link;
 pub mod number;
 pub mod resp;
 pub mod slot;
+pub mod text;
 pub mod topology;
