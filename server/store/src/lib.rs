@@ -2,8 +2,10 @@
 
 mod dict;
 mod element;
+mod entry;
 mod hash;
 mod hashing;
+mod keyspace;
 mod limits;
 mod list;
 mod packed;
@@ -16,8 +18,10 @@ mod tree;
 mod value;
 
 pub use element::Element;
+pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
 pub use hash::Hash;
 pub use hashing::{hash_of, prefetch, set_hash_key};
+pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
 pub use limits::{PackLimit, Packing};
 pub use list::{End, List};
 pub use set::Set;

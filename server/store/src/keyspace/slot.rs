@@ -1,0 +1,154 @@
+//! The keys of one slot in one database, with an index of their deadlines.
+
+use std::num::NonZeroU64;
+
+use super::Key;
+use crate::{Entry, Item, Table, UnixMs};
+
+/// Says that the key with this hash expires at this time. It holds no pointer, so that a sweep for expired keys reads
+/// only the index, and an entry keeps a single owner and can be changed in place.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Deadline {
+    hash: u64,
+    at: NonZeroU64,
+}
+
+impl Deadline {
+    fn new(hash: u64, at: UnixMs) -> Self {
+        Deadline { hash, at: NonZeroU64::new(at.max(0) as u64).unwrap_or(NonZeroU64::MIN) }
+    }
+
+    pub fn at(&self) -> UnixMs {
+        self.at.get() as UnixMs
+    }
+}
+
+impl Item for Deadline {
+    fn hash(&self) -> u64 {
+        self.hash
+    }
+}
+
+/// A clone is a snapshot of the slot, made in constant time.
+#[derive(Clone)]
+pub struct Slot {
+    entries: Table<Entry>,
+    deadlines: Table<Deadline>,
+    /// No deadline is earlier than this, apart from those that the sweep under way has yet to reach.
+    earliest: UnixMs,
+    /// Where the sweep under way goes on, or 0.
+    swept_to: u64,
+}
+
+impl Default for Slot {
+    fn default() -> Self {
+        Slot::new()
+    }
+}
+
+impl Slot {
+    pub const fn new() -> Self {
+        Slot { entries: Table::new(), deadlines: Table::new(), earliest: UnixMs::MAX, swept_to: 0 }
+    }
+
+    #[inline]
+    pub fn entries(&self) -> &Table<Entry> {
+        &self.entries
+    }
+
+    pub fn deadlines(&self) -> &Table<Deadline> {
+        &self.deadlines
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Entry> {
+        self.entries.find(key.hash, |entry| entry.key() == key.name)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, key: Key) -> Option<&mut Entry> {
+        self.entries.find_mut(key.hash, |entry| entry.key() == key.name)
+    }
+
+    /// The entry that a deadline from this slot's index speaks of, unless it has changed since.
+    pub fn entry_with(&self, deadline: Deadline) -> Option<&Entry> {
+        self.entries
+            .find(deadline.hash, |entry| entry.deadline().is_some_and(|at| Deadline::new(entry.hash(), at) == deadline))
+    }
+
+    /// Stores `entry`, whose key is `key`, and gives the entry that it replaces.
+    pub fn insert(&mut self, key: Key, entry: Entry) -> Option<Entry> {
+        let deadline = entry.deadline();
+        let Some(place) = self.get_mut(key) else {
+            self.insert_new(key, entry);
+            return None;
+        };
+        let old = std::mem::replace(place, entry);
+        self.reindex(key.hash, old.deadline(), deadline);
+        Some(old)
+    }
+
+    /// Stores an entry under a key that is known to be absent.
+    pub fn insert_new(&mut self, key: Key, entry: Entry) -> &mut Entry {
+        self.reindex(key.hash, None, entry.deadline());
+        self.entries.insert(key.hash, entry)
+    }
+
+    pub fn remove(&mut self, key: Key) -> Option<Entry> {
+        let old = self.entries.remove(key.hash, |entry| entry.key() == key.name)?;
+        self.reindex(key.hash, old.deadline(), None);
+        Some(old)
+    }
+
+    pub fn set_deadline(&mut self, key: Key, deadline: Option<UnixMs>) {
+        let Some(entry) = self.get_mut(key) else { return };
+        let old = entry.deadline();
+        entry.set_deadline(deadline);
+        self.reindex(key.hash, old, deadline);
+    }
+
+    #[inline]
+    fn reindex(&mut self, hash: u64, old: Option<UnixMs>, new: Option<UnixMs>) {
+        match (old.map(|at| Deadline::new(hash, at)), new.map(|at| Deadline::new(hash, at))) {
+            (None, None) => {}
+            (None, Some(new)) => drop(self.deadlines.insert(hash, new)),
+            (Some(old), None) => drop(self.deadlines.remove(hash, |deadline| *deadline == old)),
+            (Some(old), Some(new)) => {
+                if let Some(deadline) = self.deadlines.find_mut(hash, |deadline| *deadline == old) {
+                    *deadline = new;
+                }
+            }
+        }
+        self.earliest = self.earliest.min(new.unwrap_or(UnixMs::MAX));
+    }
+
+    /// Whether [`Slot::sweep`] has anything to do.
+    pub fn needs_sweep(&self, now: UnixMs) -> bool {
+        self.swept_to != 0 || self.earliest < now
+    }
+
+    /// Looks through one more segment of the index, and adds the deadlines that have passed to `due`. Returns true at
+    /// the end of the index. A key that the caller leaves in place is found again by the next sweep.
+    pub fn sweep(&mut self, now: UnixMs, due: &mut Vec<Deadline>) -> bool {
+        if self.swept_to == 0 {
+            self.earliest = UnixMs::MAX;
+        }
+        let next = self.deadlines.scan_segment(self.swept_to, |deadline| {
+            self.earliest = self.earliest.min(deadline.at());
+            if deadline.at() < now {
+                self.entries.prefetch(deadline.hash);
+                due.push(*deadline);
+            }
+        });
+        self.swept_to = next.unwrap_or(0);
+        next.is_none()
+    }
+}
