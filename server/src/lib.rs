@@ -1,1 +1,8 @@
 //! The storage server.
+
+pub mod allocator;
+pub mod args;
+pub mod commands;
+pub mod config;
+pub mod db;
+pub mod error;

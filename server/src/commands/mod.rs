@@ -1,0 +1,34 @@
+//! The commands on data, a file for each family. They know nothing of sockets, groups or replicas.
+
+mod expire;
+mod keys;
+mod keyspace;
+mod scan;
+mod string;
+
+pub use keys::encoding_name;
+
+use prelude::*;
+
+/// Reads its arguments, works on the selected database and writes one reply. An error replaces whatever it wrote.
+pub type Handler = fn(&mut Db, &mut Args, &mut Reply) -> Result<()>;
+
+/// Each family lists its handlers by the names of their rows in the command table.
+pub const FAMILIES: &[&[(&str, Handler)]] = &[
+    // One a line, so that adding a family touches no other line.
+    expire::HANDLERS,
+    keys::HANDLERS,
+    keyspace::HANDLERS,
+    string::HANDLERS,
+];
+
+/// What nearly every family needs.
+mod prelude {
+    pub use kiloslot_proto::resp::Reply;
+    pub use kiloslot_store::{Entry, Key, UnixMs};
+
+    pub use super::Handler;
+    pub use crate::args::Args;
+    pub use crate::db::{Db, Events, as_string};
+    pub use crate::error::{Error, Result};
+}

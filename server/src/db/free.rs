@@ -1,0 +1,104 @@
+//! Frees big values on a thread of their own, so that deleting one stalls nobody.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Sender, channel};
+
+use kiloslot_store::{Entry, Held, Slot};
+
+use crate::allocator::block_bytes;
+
+/// Up to these sizes, freeing at once costs less than handing over.
+const SMALL_ELEMENTS: usize = 512;
+const SMALL_STRING_BYTES: usize = 1024 * 1024;
+const SAMPLES: usize = 16;
+
+#[derive(Default)]
+pub struct Backlog {
+    pub objects: AtomicUsize,
+    /// An estimate of the memory that is about to come back.
+    pub bytes: AtomicUsize,
+    pub freed_objects: AtomicUsize,
+}
+
+struct Garbage {
+    value: Box<dyn Send>,
+    objects: usize,
+    bytes: usize,
+}
+
+pub struct Freer {
+    sender: Sender<Garbage>,
+    backlog: Arc<Backlog>,
+}
+
+impl Freer {
+    pub fn start() -> std::io::Result<Freer> {
+        let (sender, receiver) = channel::<Garbage>();
+        let backlog = Arc::<Backlog>::default();
+        let shared = Arc::clone(&backlog);
+        std::thread::Builder::new().name("free".into()).spawn(move || {
+            for Garbage { value, objects, bytes } in receiver {
+                drop(value);
+                shared.bytes.fetch_sub(bytes, Ordering::Relaxed);
+                shared.freed_objects.fetch_add(objects, Ordering::Relaxed);
+                shared.objects.fetch_sub(objects, Ordering::Relaxed);
+            }
+        })?;
+        Ok(Freer { sender, backlog })
+    }
+
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
+    }
+
+    #[inline]
+    pub fn entry(&self, entry: Entry) {
+        let small = match entry.held() {
+            Held::String(bytes) => bytes.len() <= SMALL_STRING_BYTES,
+            Held::Collection(value) => value.len() <= SMALL_ELEMENTS,
+        };
+        if !small {
+            self.send(Garbage { objects: 1, bytes: entry_bytes(&entry), value: Box::new(entry) });
+        }
+    }
+
+    pub fn slots(&self, slots: Vec<Slot>) {
+        let objects = slots.iter().map(Slot::len).sum();
+        if objects > 0 {
+            self.send(Garbage { objects, bytes: slots.iter().map(slot_bytes).sum(), value: Box::new(slots) });
+        }
+    }
+
+    /// Drops anything that may be big, such as a snapshot.
+    pub fn other(&self, value: impl Send + 'static) {
+        self.send(Garbage { objects: 0, bytes: 0, value: Box::new(value) });
+    }
+
+    fn send(&self, garbage: Garbage) {
+        self.backlog.objects.fetch_add(garbage.objects, Ordering::Relaxed);
+        self.backlog.bytes.fetch_add(garbage.bytes, Ordering::Relaxed);
+        // Should the thread be gone, the error holds the garbage, which is then freed here.
+        let _ = self.sender.send(garbage);
+    }
+}
+
+/// What a key costs in memory, with its share of the tables; estimated for a big collection.
+pub fn entry_bytes(entry: &Entry) -> usize {
+    const TABLE_SHARE_BYTES: usize = 14;
+    let outside = match (entry.held(), entry.long_string()) {
+        (Held::Collection(value), _) => value.memory_usage(),
+        (_, Some(string)) => block_bytes(string.capacity()),
+        _ => 0,
+    };
+    block_bytes(entry.allocated_bytes()) + outside + TABLE_SHARE_BYTES * if entry.deadline().is_some() { 3 } else { 1 }
+}
+
+/// What a slot's keys cost in memory, from a sample of them.
+pub fn slot_bytes(slot: &Slot) -> usize {
+    if slot.len() <= SAMPLES {
+        return slot.entries().iter().map(entry_bytes).sum();
+    }
+    (0..SAMPLES / 4).filter_map(|_| slot.entries().random()).map(entry_bytes).sum::<usize>() * slot.len()
+        / (SAMPLES / 4)
+}

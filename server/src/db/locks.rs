@@ -1,0 +1,55 @@
+//! Which keys are held by transactions across groups.
+
+use std::collections::HashMap;
+
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_store::Key;
+
+/// This server's number for a transaction.
+pub type Holder = u64;
+
+/// A lock covers a name in every database. Names are known by their keyed hash: two that share one share a lock, which
+/// is safe.
+#[derive(Default)]
+pub struct Locks {
+    keys: HashMap<u64, (Holder, u16)>,
+    /// Holds every key, as FLUSHALL needs.
+    whole: Option<Holder>,
+}
+
+impl Locks {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty() && self.whole.is_none()
+    }
+
+    #[inline]
+    pub fn holder(&self, hash: u64) -> Option<Holder> {
+        if self.keys.is_empty() { self.whole } else { self.whole.or(self.keys.get(&hash).map(|&(holder, _)| holder)) }
+    }
+
+    pub fn whole_holder(&self) -> Option<Holder> {
+        self.whole
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = Holder> {
+        self.whole.into_iter().chain(self.keys.values().map(|&(holder, _)| holder))
+    }
+
+    /// Whether any key of these slots is held.
+    pub fn touch(&self, slots: &SlotSet) -> bool {
+        self.whole.is_some() || self.keys.values().any(|&(_, slot)| slots.contains(slot))
+    }
+
+    pub fn lock(&mut self, key: Key, holder: Holder) {
+        self.keys.insert(key.hash, (holder, key.slot));
+    }
+
+    pub fn unlock(&mut self, hash: u64) {
+        self.keys.remove(&hash);
+    }
+
+    pub fn set_whole_holder(&mut self, holder: Option<Holder>) {
+        self.whole = holder;
+    }
+}
