@@ -1,1 +1,25 @@
 //! Starts real processes for tests and talks to them.
+//!
+//! Everything here blocks, and panics with the cause when something goes wrong. A process ends when its handle is
+//! dropped, and a test that fails prints the logs of its processes.
+//!
+//! ```no_run
+//! let server = kiloslot_testkit::Server::start(&[]);
+//! server.client().expect(&[("MSET a 1 b 2", "OK"), ("MGET a nope b", r#"["1", nil, "2"]"#)]);
+//! ```
+
+mod client;
+mod port;
+mod process;
+mod seed;
+mod server;
+mod value;
+mod wait;
+
+pub use client::{Client, words};
+pub use port::Port;
+pub use process::{Process, kiloslot};
+pub use seed::{rng, seed};
+pub use server::{Redis, Server};
+pub use value::Value;
+pub use wait::{DEADLINE, wait_for, wait_until};
