@@ -1,0 +1,3 @@
+//! Holds Kiloslot against real Redis.
+
+mod table;
