@@ -8,5 +8,6 @@ pub mod link;
 pub mod number;
 pub mod resp;
 pub mod slot;
+pub mod stats;
 pub mod text;
 pub mod topology;
