@@ -6,3 +6,4 @@ pub mod commands;
 pub mod config;
 pub mod db;
 pub mod error;
+pub mod rdb;

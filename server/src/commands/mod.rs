@@ -1,5 +1,6 @@
 //! The commands on data, a file for each family. They know nothing of sockets, groups or replicas.
 
+mod dump;
 mod expire;
 mod keys;
 mod keyspace;
@@ -16,6 +17,7 @@ pub type Handler = fn(&mut Db, &mut Args, &mut Reply) -> Result<()>;
 /// Each family lists its handlers by the names of their rows in the command table.
 pub const FAMILIES: &[&[(&str, Handler)]] = &[
     // One a line, so that adding a family touches no other line.
+    dump::HANDLERS,
     expire::HANDLERS,
     keys::HANDLERS,
     keyspace::HANDLERS,

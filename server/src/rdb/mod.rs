@@ -1,0 +1,84 @@
+//! Redis's RDB format: snapshots as streams, and single values as DUMP payloads.
+//!
+//! ```text
+//! "REDIS0010" | aux fields | function libraries | for each database: its number, sizes, keys | end | CRC-64
+//! ```
+//!
+//! We write version 10, that of Redis 7.0, and read versions 1 to 12. The reader trusts nothing: a length allocates
+//! only as its bytes arrive, every packed blob is walked to its end, and what we cannot hold is refused by name.
+
+mod builder;
+mod checksum;
+mod decode;
+mod encode;
+mod error;
+mod format;
+mod input;
+mod listpack;
+mod load;
+mod lzf;
+mod old_blobs;
+mod output;
+mod payload;
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub use error::{Error, Fault};
+pub use load::{LoadOptions, Loaded, load};
+pub use payload::{dump, dump_functions, is_sealed, restore, restore_functions};
+pub use reader::{Hint, Item, ReadOptions, Reader};
+pub use writer::{WriteOptions, Writer};
+
+use kiloslot_proto::number::parse_integer;
+use kiloslot_store::Keyspace;
+
+/// All that an RDB file holds.
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub keyspace: Keyspace,
+    /// The source of each function library.
+    pub functions: Vec<Vec<u8>>,
+    pub aux: Aux,
+}
+
+impl Snapshot {
+    /// Writes a whole RDB file and gives its length. Each slot is let go once it is written, so that from then on
+    /// writes to the live keyspace copy nothing for its sake.
+    pub fn write_to(self, sink: &mut dyn std::io::Write, options: WriteOptions) -> std::io::Result<u64> {
+        let mut writer = Writer::new(sink, options);
+        self.aux.iter().for_each(|(name, value)| writer.aux(name, value));
+        self.functions.iter().for_each(|source| writer.function(source));
+        writer.keyspace(self.keyspace)?;
+        writer.finish()
+    }
+}
+
+/// Named fields beside the data. Redis passes over names that it does not know. A name may repeat.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Aux(Vec<(Vec<u8>, Vec<u8>)>);
+
+impl Aux {
+    pub fn push(&mut self, name: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) {
+        self.0.push((name.into(), value.into()));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.0.iter().map(|(name, value)| (&name[..], &value[..]))
+    }
+
+    /// Every value with this name, in order.
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        self.iter().filter(move |field| field.0 == name.as_bytes()).map(|field| field.1)
+    }
+
+    /// The last value with this name.
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.all(name).last()
+    }
+
+    pub fn integer(&self, name: &str) -> Option<i64> {
+        parse_integer(self.get(name)?)
+    }
+}

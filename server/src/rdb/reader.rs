@@ -1,0 +1,168 @@
+//! Reads an RDB file as a stream of items.
+
+use std::io::BufRead;
+
+use kiloslot_store::{Entry, Packing};
+
+use super::decode::Decoder;
+use super::error::{Error, Fault, Result};
+use super::format::{FIRST_VERSION_WITH_CHECKSUM, MAGIC, NEWEST_VERSION, module_name, opcode};
+use super::input::Input;
+
+#[derive(Clone, Copy)]
+pub struct ReadOptions {
+    pub packing: Packing,
+    /// Holds for keys, elements and packed blobs too. At most `u32::MAX`.
+    pub max_string_bytes: usize,
+    pub verify_checksum: bool,
+}
+
+impl ReadOptions {
+    pub fn new(packing: Packing) -> Self {
+        ReadOptions { packing, max_string_bytes: u32::MAX as usize, verify_checksum: true }
+    }
+}
+
+impl Default for ReadOptions {
+    fn default() -> Self {
+        ReadOptions::new(Packing::default())
+    }
+}
+
+pub enum Item {
+    Aux {
+        name: Vec<u8>,
+        value: Vec<u8>,
+    },
+    /// The source of a function library.
+    Function(Vec<u8>),
+    Key {
+        db: usize,
+        entry: Entry,
+        hint: Option<Hint>,
+    },
+}
+
+/// How much a key had been used, if its server was evicting by use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hint {
+    IdleSeconds(u64),
+    Frequency(u8),
+}
+
+/// Items are handed out before the checksum at the end is known: only the last [`Reader::read`] vouches for them.
+pub struct Reader<'a> {
+    input: Input<'a>,
+    decoder: Decoder,
+    verify_checksum: bool,
+    version: u16,
+    database: usize,
+    /// Where the item in hand starts, and its key once that has been read.
+    start: u64,
+    key: Vec<u8>,
+    in_key: bool,
+    ended: bool,
+}
+
+impl<'a> Reader<'a> {
+    /// Reads the header. Nothing past the file's end is ever taken from `source`.
+    pub fn new(source: &'a mut dyn BufRead, options: ReadOptions) -> Result<Self, Error> {
+        let mut input = Input::new(source, options.max_string_bytes);
+        let version = read_header(&mut input).map_err(|fault| Error { fault, offset: 0, key: None })?;
+        let (decoder, verify_checksum) = (Decoder::new(options.packing), options.verify_checksum);
+        let key = Vec::new();
+        Ok(Reader { input, decoder, verify_checksum, version, database: 0, start: 0, key, in_key: false, ended: false })
+    }
+
+    pub fn version(&self) -> u16 {
+        self.version
+    }
+
+    /// How many bytes have been read.
+    pub fn offset(&self) -> u64 {
+        self.input.offset()
+    }
+
+    /// The next item, or `None` at the end of a sound file. After an error there is no going on.
+    #[inline]
+    pub fn read(&mut self) -> Result<Option<Item>, Error> {
+        if self.ended {
+            return Ok(None);
+        }
+        self.item().map_err(|fault| self.locate(fault))
+    }
+
+    /// The name of the key that was read last.
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    /// Blames a fault on the item that was read last.
+    pub fn locate(&self, fault: Fault) -> Error {
+        Error { fault, offset: self.start, key: self.in_key.then(|| self.key.clone()) }
+    }
+
+    #[inline]
+    fn item(&mut self) -> Result<Option<Item>> {
+        let (mut deadline, mut hint, input) = (None, None, &mut self.input);
+        loop {
+            if deadline.is_none() && hint.is_none() {
+                (self.start, self.in_key) = (input.offset(), false);
+            }
+            match input.byte()? {
+                kind @ ..opcode::SLOT_SIZES => {
+                    self.key.clear();
+                    input.append_string(&mut self.key)?;
+                    self.in_key = true;
+                    match self.decoder.entry(input, kind, &self.key, deadline)? {
+                        Some(entry) => return Ok(Some(Item::Key { db: self.database, entry, hint })),
+                        None => (deadline, hint) = (None, None),
+                    }
+                }
+                opcode::DEADLINE_MS => deadline = Some(input.millis()?),
+                opcode::DEADLINE_SECONDS => deadline = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000),
+                opcode::IDLE => hint = Some(Hint::IdleSeconds(input.length()?)),
+                opcode::FREQUENCY => hint = Some(Hint::Frequency(input.byte()?)),
+                opcode::DATABASE => self.database = usize::try_from(input.length()?).unwrap_or(usize::MAX),
+                opcode::DATABASE_SIZES => (0..2).try_for_each(|_| input.length().map(drop))?,
+                opcode::SLOT_SIZES => (0..3).try_for_each(|_| input.length().map(drop))?,
+                opcode::AUX => return Ok(Some(Item::Aux { name: input.string()?, value: input.string()? })),
+                opcode::FUNCTION => return Ok(Some(Item::Function(input.string()?))),
+                opcode::RELEASE_CANDIDATE_FUNCTION => {
+                    return Err(Fault::Unsupported("a function saved by a release candidate of Redis 7.0".into()));
+                }
+                opcode::MODULE_AUX => {
+                    return Err(Fault::Unsupported(format!("data of the module {}", module_name(input.length()?))));
+                }
+                opcode::END => return self.end().map(|()| None),
+            }
+        }
+    }
+
+    fn end(&mut self) -> Result<()> {
+        if self.version >= FIRST_VERSION_WITH_CHECKSUM {
+            let (computed, stored) = (self.input.checksum(), u64::from_le_bytes(self.input.array()?));
+            // A server with `rdbchecksum no` stores zero.
+            if self.verify_checksum && stored != 0 && stored != computed {
+                return Err(Fault::Checksum);
+            }
+        }
+        self.input.release();
+        self.ended = true;
+        Ok(())
+    }
+}
+
+fn read_header(input: &mut Input) -> Result<u16> {
+    let header: [u8; 9] = input.array()?;
+    if header.starts_with(b"VALKEY") {
+        return Err(Fault::Unsupported("the RDB format of Valkey 9 and later".into()));
+    }
+    let digits = header.strip_prefix(MAGIC).filter(|digits| digits.iter().all(u8::is_ascii_digit));
+    let version = digits.ok_or(Fault::NotRdb)?.iter().fold(0, |number, digit| number * 10 + u16::from(digit - b'0'));
+    if !(1..=NEWEST_VERSION).contains(&version) {
+        return Err(Fault::Unsupported(format!("RDB version {version}: versions 1 to {NEWEST_VERSION} are known")));
+    }
+    Ok(version)
+}
