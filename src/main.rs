@@ -1,6 +1,8 @@
 //! The `kiloslot` binary: one subcommand for each kind of process, and `up` and `admin` for operators.
 
+mod admin;
 mod logging;
+mod up;
 
 use std::process::ExitCode;
 
@@ -16,16 +18,22 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a whole cluster on this machine. Redis directives, such as --maxmemory 1gb, go to every server
+    Up(up::Options),
     /// Run a dashboard: the web page, the HTTP API, and the controller of moves and failovers
     Dashboard(kiloslot_dashboard::Options),
+    /// Look at a cluster and reshape it, through its dashboard
+    Admin(admin::Options),
     /// Print a script that completes kiloslot's commands in a shell
     Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(up::set_directives_apart(std::env::args_os()));
     logging::start();
     let outcome: anyhow::Result<()> = match cli.command {
+        Command::Up(options) => up::run(options),
+        Command::Admin(options) => admin::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Completions { shell } => print_completions(shell),
     };

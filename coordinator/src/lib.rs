@@ -7,6 +7,7 @@ mod error;
 mod etcd;
 mod events;
 mod file;
+pub mod identity;
 mod location;
 mod members;
 pub mod peer;

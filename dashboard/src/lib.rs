@@ -50,6 +50,13 @@ pub struct Options {
     pub supervised: bool,
 }
 
+/// What a supervised dashboard asks of `kiloslot up`, as a line of JSON on its standard output.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Errand {
+    AddServer { group: kiloslot_proto::topology::GroupId },
+}
+
 /// Runs a dashboard until SIGTERM or SIGINT.
 pub fn run(options: Options) -> anyhow::Result<()> {
     let config = options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();

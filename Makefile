@@ -1,0 +1,20 @@
+# `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: up build test lint
+
+up: build
+	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
+
+build:
+	@scripts/install-tools build
+	cargo build --release --locked
+
+test:
+	@scripts/install-tools test
+	cargo test --workspace --locked $(ARGS)
+
+lint:
+	@scripts/install-tools lint
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings

@@ -1,0 +1,121 @@
+//! `kiloslot admin`: the dashboard's API on the command line.
+
+mod client;
+mod groups;
+mod moves;
+mod output;
+mod progress;
+mod status;
+
+use anyhow::Result;
+use kiloslot_dashboard::api::moves::MoveChange;
+use kiloslot_dashboard::api::plans::{Measure, Migrate, Rebalance};
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::{GroupId, MoveId};
+
+use self::client::Dashboard;
+use self::moves::Pace;
+use self::output::Output;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The dashboard; of several, with commas between them, the first that is up
+    #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
+    #[arg(env = "KILOSLOT_DASHBOARD", default_value = "http://127.0.0.1:18080")]
+    dashboard: Vec<String>,
+    /// Print the API's JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show the groups, servers, moves, proxies and dashboards
+    Status,
+    /// Show the keys, memory and load of slots [default: of those in use]
+    Slots { slots: Option<SlotSet> },
+    /// Show the latest moves, failovers and operators' actions
+    Events {
+        #[arg(long, value_name = "N", default_value_t = 30)]
+        limit: usize,
+    },
+    /// Move slots to a group
+    Migrate {
+        /// A slot, a range or a comma list, such as 0-511,700
+        #[arg(allow_negative_numbers = true)]
+        slots: String,
+        #[arg(long, value_name = "GROUP")]
+        to: GroupId,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Move as few slots as it takes to give each group its share
+    Rebalance {
+        /// What to even out
+        #[arg(long, value_enum, default_value_t)]
+        by: Measure,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Show the moves under way
+    Moves {
+        /// Show progress until they are over
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Cancel a move, or all. Slots that were handed over already stay where they are
+    Cancel { id: Option<MoveId> },
+    /// Pause a move, or all
+    Pause { id: Option<MoveId> },
+    /// Resume a move, or all
+    Resume { id: Option<MoveId> },
+    /// Limit the rate of a move, or of all
+    Limit {
+        /// Bytes a second, such as 20mb; 0 lifts the limit
+        #[arg(value_parser = moves::parse_rate)]
+        rate: u64,
+        id: Option<MoveId>,
+    },
+    /// Add, weigh, drain or remove a group
+    #[command(subcommand)]
+    Group(groups::Command),
+}
+
+/// What every command works with.
+struct Admin {
+    dashboard: Dashboard,
+    output: Output,
+}
+
+pub fn run(options: Options) -> Result<()> {
+    let admin = Admin { dashboard: Dashboard::new(&options.dashboard)?, output: Output { json: options.json } };
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(dispatch(&admin, options.command))
+}
+
+async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
+    let pause = |paused| Some(MoveChange { paused: Some(paused), ..MoveChange::default() });
+    match command {
+        Command::Status => status::status(admin).await,
+        Command::Slots { slots } => status::usage(admin, slots).await,
+        Command::Events { limit } => status::events(admin, limit).await,
+        Command::Migrate { slots, to, pace } => {
+            let request = Migrate { slots, to, dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
+            moves::start(admin, "/moves", &request, pace).await
+        }
+        Command::Rebalance { by, pace } => {
+            let request = Rebalance { by, dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
+            moves::start(admin, "/rebalance", &request, pace).await
+        }
+        Command::Moves { wait } => moves::list(admin, wait).await,
+        Command::Cancel { id } => moves::steer(admin, id, None, "Cancelled").await,
+        Command::Pause { id } => moves::steer(admin, id, pause(true), "Paused").await,
+        Command::Resume { id } => moves::steer(admin, id, pause(false), "Resumed").await,
+        Command::Limit { rate, id } => {
+            let change = MoveChange { max_bytes_per_second: Some(rate), ..MoveChange::default() };
+            moves::steer(admin, id, Some(change), "Set the rate of").await
+        }
+        Command::Group(command) => groups::run(admin, command).await,
+    }
+}

@@ -1,0 +1,56 @@
+//! Tables for people, JSON for scripts.
+
+use std::io::Write;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use serde::Serialize;
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// Prints an answer of the API, as it is or in the words that `describe` gives it.
+    pub fn show<T: Serialize>(self, answer: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(answer)? } else { describe(answer) };
+        match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+            Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+}
+
+/// Lines up the columns under their headings.
+pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<[String; N]> = [headings.map(str::to_uppercase)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn bytes(count: u64) -> String {
+    HumanBytes(count).to_string()
+}
+
+/// `0-511,700`, cut short where a rebalance has scattered them.
+pub fn slots(ranges: &[[u16; 2]]) -> String {
+    const SHOWN: usize = 4;
+    let range = |&[first, last]: &[u16; 2]| if first == last { first.to_string() } else { format!("{first}-{last}") };
+    let shown = Vec::from_iter(ranges.iter().take(SHOWN).map(range)).join(",");
+    match ranges.len() {
+        0 => "none".into(),
+        1..=SHOWN => shown,
+        count => format!("{shown} and {} more ranges", count - SHOWN),
+    }
+}
+
+/// `1 slot`, `2 slots`.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,83 @@
+//! `status`, `slots` and `events`: looking at the cluster.
+
+use anyhow::Result;
+use kiloslot_coordinator::{Event, Severity, unix_ms};
+use kiloslot_dashboard::api::events::Events;
+use kiloslot_dashboard::api::slots::Slots;
+use kiloslot_dashboard::api::status::{GroupStatus, ServerRole, ServerStatus, Status};
+use kiloslot_proto::control::SlotUsage;
+use kiloslot_proto::slot::SlotSet;
+
+use super::output::{bytes, count, slots, table};
+use super::{Admin, moves};
+
+pub async fn status(admin: &Admin) -> Result<()> {
+    admin.output.show(&admin.dashboard.get("/status").await?, describe)
+}
+
+fn describe(status: &Status) -> String {
+    let state = if status.ready { "ready" } else { "NOT READY" };
+    let mut text = format!("Cluster {}: {state}, topology version {}\n", status.cluster, status.topology_version);
+    if let Some(error) = &status.coordinator.error {
+        text += &format!("Warning: {error}\n");
+    }
+    let headings = ["group", "slots", "weight", "server", "role", "zone", "state", "keys", "memory"];
+    let mut parts = vec![text, table(headings, status.groups.iter().flat_map(group_rows))];
+    if !status.moves.is_empty() {
+        parts.push(moves::table_of(&status.moves));
+    }
+    let proxies = status.proxies.iter().map(|proxy| (proxy, "proxy"));
+    let dashboards = status.dashboards.iter();
+    let dashboards = dashboards.map(|it| (&it.member, if it.acting { "dashboard (acting)" } else { "dashboard" }));
+    let rows = proxies.chain(dashboards).map(|(it, role)| [role.into(), it.addr.clone(), it.version.clone()]);
+    parts.push(table(["process", "address", "version"], rows));
+    parts.join("\n")
+}
+
+fn group_rows(group: &GroupStatus) -> Vec<[String; 9]> {
+    let mut rows: Vec<[String; 9]> = vec![Default::default(); group.servers.len().max(1)];
+    let owned = format!("{} ({})", slots(&group.slots), group.slot_count);
+    rows[0][..4].clone_from_slice(&[group.id.to_string(), owned, group.weight.to_string(), "none".into()]);
+    for (row, server) in rows.iter_mut().zip(&group.servers) {
+        let role = if server.role == ServerRole::Primary { "primary" } else { "replica" };
+        let (addr, zone, memory) = (server.addr.clone(), server.zone.clone(), bytes(server.used_memory));
+        row[3..].clone_from_slice(&[addr, role.into(), zone, state(server).into(), server.keys.to_string(), memory]);
+    }
+    rows
+}
+
+fn state(server: &ServerStatus) -> &'static str {
+    match server {
+        ServerStatus { up: false, .. } => "DOWN",
+        ServerStatus { in_sync: false, .. } => "not in sync",
+        ServerStatus { ready: false, .. } => "loading",
+        _ => "ok",
+    }
+}
+
+pub async fn usage(admin: &Admin, wanted: Option<SlotSet>) -> Result<()> {
+    let mut answer: Slots = admin.dashboard.get("/slots").await?;
+    let is_used = |usage: &SlotUsage| usage.keys > 0 || usage.requests_per_second > 0.0;
+    answer.slots.retain(|usage| wanted.map_or_else(|| is_used(usage), |wanted| wanted.contains(usage.slot)));
+    admin.output.show(&answer, |answer| {
+        let row = |it: &SlotUsage| {
+            [it.slot.to_string(), it.keys.to_string(), bytes(it.memory), format!("{:.1}", it.requests_per_second)]
+        };
+        let text = table(["slot", "keys", "memory", "requests/s"], answer.slots.iter().map(row));
+        match &answer.silent_groups[..] {
+            [] => text,
+            silent => format!("{text}Not counted, for want of an answer: {} {silent:?}", count(silent.len(), "group")),
+        }
+    })
+}
+
+pub async fn events(admin: &Admin, limit: usize) -> Result<()> {
+    admin.output.show(&admin.dashboard.get(&format!("/events?limit={limit}")).await?, |answer: &Events| {
+        let row = |event: &Event| {
+            let age = std::time::Duration::from_millis(unix_ms().saturating_sub(event.unix_ms));
+            let mark = if event.severity == Severity::Warning { "Warning: " } else { "" };
+            [format!("{:#} ago", indicatif::HumanDuration(age)), format!("{mark}{}", event.message)]
+        };
+        table(["when", "what"], answer.events.iter().map(row))
+    })
+}

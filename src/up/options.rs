@@ -1,0 +1,91 @@
+//! The flags of `up`, which mix freely with Redis's directives.
+
+use std::ffi::OsString;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+
+#[derive(Clone, Debug, Args)]
+#[command(override_usage = "kiloslot up [OPTIONS] [--<redis directive> VALUE]...")]
+pub struct Options {
+    /// How many groups a new cluster has [default: 2]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    pub groups: Option<u32>,
+    /// How many replicas each group has [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(0..=16))]
+    pub replicas: Option<u32>,
+    /// The proxy's port; 0 takes a free one
+    #[arg(long, default_value_t = 19000)]
+    pub port: u16,
+    /// The dashboard's port; 0 takes a free one
+    #[arg(long, value_name = "PORT", default_value_t = 18080)]
+    pub dashboard_port: u16,
+    /// The proxy's threads [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    pub threads: Option<u32>,
+    /// Where the data and the logs are kept
+    #[arg(long, default_value = "kiloslot-data")]
+    pub dir: PathBuf,
+    /// etcd://host:port[,host:port] or file:DIR [default: a folder in --dir]
+    #[arg(long, value_name = "URL")]
+    pub coordinator: Option<String>,
+    /// Tells apart clusters that share a coordinator [default: default]
+    #[arg(long, value_name = "NAME")]
+    pub cluster: Option<String>,
+    /// The address that the proxy listens on
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    pub host: IpAddr,
+    /// The address that the dashboard listens on
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    pub dashboard_host: IpAddr,
+    /// The proxy's TOML file
+    #[arg(long, value_name = "FILE")]
+    pub proxy_config: Option<PathBuf>,
+    /// The dashboard's TOML file
+    #[arg(long, value_name = "FILE")]
+    pub dashboard_config: Option<PathBuf>,
+    /// For every server, such as --maxmemory 1gb. Here appendonly is yes unless given
+    #[arg(last = true, hide = true)]
+    pub directives: Vec<OsString>,
+}
+
+/// Given a whole command line for `up`, moves all but its own flags behind a `--`. Any other is left as it is.
+pub fn set_directives_apart(args: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
+    let mut args = args.into_iter().peekable();
+    let mut own: Vec<OsString> = args.by_ref().take(2).collect();
+    if own.get(1).is_none_or(|command| command != "up") {
+        return own.into_iter().chain(args).collect();
+    }
+    let command = Options::augment_args(clap::Command::new("up"));
+    let is_own = |name: &str| command.get_arguments().any(|flag| flag.get_long() == Some(name));
+    let is_flag = |arg: &OsString| arg.as_encoded_bytes().starts_with(b"--");
+    let mut directives = vec![OsString::from("--")];
+    while let Some(arg) = args.next() {
+        let text = arg.to_string_lossy().into_owned();
+        match text.strip_prefix("--").map(|flag| flag.split('=').next().unwrap_or_default()) {
+            Some("") => {}
+            Some(name) if name != "help" && !is_own(name) => {
+                directives.push(arg);
+                directives.extend(std::iter::from_fn(|| args.next_if(|arg| !is_flag(arg))));
+            }
+            _ => own.push(arg),
+        }
+    }
+    own.into_iter().chain(directives).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_and_directives_come_in_any_order() {
+        let sorted = |line: &str| set_directives_apart(line.split(' ').map(OsString::from)).join(" ".as_ref());
+        assert_eq!(
+            sorted("k up --save 60 1 --port 7 --maxmemory=1gb --dir=x --bind -::1 --help"),
+            "k up --port 7 --dir=x --help -- --save 60 1 --maxmemory=1gb --bind -::1"
+        );
+        assert_eq!(sorted("k server --save 1 --port 7"), "k server --save 1 --port 7");
+    }
+}

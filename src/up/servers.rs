@@ -1,0 +1,139 @@
+//! The servers that `up` runs, kept in step with the topology.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::net::TcpListener;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use kiloslot_coordinator::Watch;
+use kiloslot_coordinator::identity::Identity;
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_proto::control::{Purpose, Report, Request};
+use kiloslot_proto::topology::{GroupId, Server, Topology};
+use tracing::info;
+
+use super::folder::{Folder, Place};
+use super::process::{Launcher, Process};
+
+pub struct Servers<'a> {
+    folder: &'a Folder,
+    launcher: Launcher,
+    watch: Watch,
+    /// What every server is told.
+    common_args: Vec<OsString>,
+    running: BTreeMap<Place, Running>,
+}
+
+struct Running {
+    process: Process,
+    /// The topology has listed it, so its absence from there means that it was removed.
+    has_joined: bool,
+}
+
+impl<'a> Servers<'a> {
+    pub fn new(folder: &'a Folder, launcher: Launcher, watch: Watch, common_args: Vec<OsString>) -> Self {
+        Self { folder, launcher, watch, common_args, running: BTreeMap::new() }
+    }
+
+    /// Starts those that have a folder, and those that a new cluster lacks.
+    pub fn start_all(&mut self) -> Result<()> {
+        self.folder.places()?.into_iter().try_for_each(|place| self.start(place))?;
+        if !self.watch.borrow().is_assigned() {
+            (1..=self.folder.shape.first_groups).try_for_each(|group| self.fill(group))?;
+        }
+        Ok(())
+    }
+
+    /// Stops the servers that were removed, and gives servers to each group that was added.
+    pub async fn follow(&mut self, topology: &Topology) -> Result<()> {
+        let mut removed = Vec::new();
+        for (&place, running) in &mut self.running {
+            let is_listed = entry(topology, place.group, &self.folder.dir_of(place)).is_some();
+            if std::mem::replace(&mut running.has_joined, is_listed) && !is_listed {
+                removed.push(place);
+            }
+        }
+        for (place, running) in removed.into_iter().filter_map(|place| self.running.remove_entry(&place)) {
+            running.process.stop().await;
+            let dir = self.folder.set_aside(place)?;
+            info!("{} was removed and has stopped; its files are in {}", name(place), dir.display());
+        }
+        for (&id, group) in &topology.groups {
+            if group.epoch == 0 && self.numbers(id).next().is_none() {
+                info!("starting the servers of group {id}");
+                self.fill(id)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, group: GroupId) -> Result<()> {
+        self.start(Place { group, number: self.numbers(group).max().unwrap_or(0) + 1 })
+    }
+
+    fn fill(&mut self, group: GroupId) -> Result<()> {
+        (self.numbers(group).count() as u32..=self.folder.shape.replicas).try_for_each(|_| self.add(group))
+    }
+
+    fn numbers(&self, group: GroupId) -> impl Iterator<Item = u32> {
+        self.running.keys().filter(move |place| place.group == group).map(|place| place.number)
+    }
+
+    fn start(&mut self, place: Place) -> Result<()> {
+        let dir = self.folder.dir_of(place);
+        std::fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        let (log, watch, common_args) = (dir.join("server.log"), self.watch.clone(), self.common_args.clone());
+        let args = move || {
+            // A server keeps its port for as long as nothing else takes it.
+            let old = entry(&watch.borrow(), place.group, &dir).and_then(|old| TcpListener::bind(&old.addr).ok());
+            let port = old.and_then(|listener| listener.local_addr().ok()).map_or(0, |addr| addr.port());
+            let own = ["--group".into(), place.group.to_string().into(), "--port".into(), port.to_string().into()];
+            [&common_args[..], &own, &["--dir".into(), dir.clone().into()]].concat()
+        };
+        self.running.insert(place, Running { process: self.launcher.start(name(place), log, args), has_joined: false });
+        Ok(())
+    }
+
+    /// The first server that is not yet ready, leaving out replicas that catch up unless `with_replicas`.
+    pub async fn first_not_ready(&self, topology: &Topology, with_replicas: bool) -> Option<String> {
+        for (&place, running) in &self.running {
+            let Some(server) = entry(topology, place.group, &self.folder.dir_of(place)) else {
+                return Some(name(place));
+            };
+            let group = &topology.groups[&place.group];
+            let is_ready = |report: Report| {
+                (report.pid, report.run) == (running.process.pid(), server.run)
+                    && report.topology_version >= topology.version
+                    && report.ready
+            };
+            if (with_replicas || group.primary == Some(server.id))
+                && !(server.standing.is_in_sync() && report(topology, server).await.is_ok_and(is_ready))
+            {
+                return Some(name(place));
+            }
+        }
+        None
+    }
+
+    pub async fn stop(self) {
+        for stopping in Vec::from_iter(self.running.into_values().map(|running| running.process.stop())) {
+            stopping.await;
+        }
+    }
+}
+
+fn name(place: Place) -> String {
+    format!("server {} of group {}", place.number, place.group)
+}
+
+/// What the topology says about the server whose folder is `dir`.
+fn entry<'t>(topology: &'t Topology, group: GroupId, dir: &Path) -> Option<&'t Server> {
+    topology.groups.get(&group)?.server(Identity::read(dir).ok()??.server)
+}
+
+async fn report(topology: &Topology, server: &Server) -> std::io::Result<Report> {
+    let mut peer = Peer::connect(&server.addr, &topology.secret, Purpose::Control).await?;
+    peer.ask(&Request::Report { wait_ms: 0 }, Duration::from_secs(2)).await
+}
