@@ -26,6 +26,8 @@ enum Command {
     Admin(admin::Options),
     /// Print a script that completes kiloslot's commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Print the OpenAPI description of the dashboard's API
+    Openapi,
 }
 
 fn main() -> ExitCode {
@@ -36,6 +38,7 @@ fn main() -> ExitCode {
         Command::Admin(options) => admin::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Completions { shell } => print_completions(shell),
+        Command::Openapi => print(format!("{:#}\n", kiloslot_dashboard::api::openapi::document()).as_bytes()),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -49,5 +52,9 @@ fn main() -> ExitCode {
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "kiloslot", &mut script);
-    Ok(std::io::Write::write_all(&mut std::io::stdout(), &script)?)
+    print(&script)
+}
+
+fn print(text: &[u8]) -> anyhow::Result<()> {
+    Ok(std::io::Write::write_all(&mut std::io::stdout(), text)?)
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use kiloslot_proto::topology::{GroupId, RunId};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -11,7 +12,7 @@ use tracing::debug;
 use crate::store::Lease;
 use crate::{Coordinator, Result, random, unix_ms};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Proxy,
@@ -35,7 +36,7 @@ impl Role {
 }
 
 /// What a process says about itself. Readers ignore fields that they do not know.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Member {
     pub role: Role,
     pub run: RunId,

@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use crate::Options;
 use crate::config::Config;
 use crate::observations::Observations;
+use crate::traffic::History;
 
 pub struct App {
     pub coordinator: Coordinator,
@@ -21,11 +22,13 @@ pub struct App {
     /// Wakes the controller when a server has reported.
     pub news: Notify,
     observations: Mutex<Observations>,
+    history: Mutex<History>,
 }
 
 impl App {
     pub fn new(watch: Watch, coordinator: Coordinator, me: Member, options: Options, config: Config) -> Self {
-        Self { coordinator, watch, me, options, config, news: Notify::new(), observations: Mutex::default() }
+        let (observations, history) = Default::default();
+        Self { coordinator, watch, me, options, config, news: Notify::new(), observations, history }
     }
 
     pub fn topology(&self) -> Arc<Topology> {
@@ -34,6 +37,10 @@ impl App {
 
     pub fn observations(&self) -> MutexGuard<'_, Observations> {
         self.observations.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Makes an operator's change. On return, this dashboard's own answers reflect it.

@@ -1,6 +1,6 @@
 //! The file given with `--config`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 use serde::Deserialize;
@@ -11,20 +11,36 @@ use crate::controller::Policy;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub move_batch_bytes: u64,
+    /// Holds the password that allows everything.
+    pub password_file: Option<PathBuf>,
+    /// Holds the password that allows only looking.
+    pub read_only_password_file: Option<PathBuf>,
+    /// The names, besides `localhost`, by which operators reach this dashboard.
+    pub allowed_hosts: Vec<String>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { move_batch_bytes: Policy::default().move_batch_bytes }
+        Self {
+            move_batch_bytes: Policy::default().move_batch_bytes,
+            password_file: None,
+            read_only_password_file: None,
+            allowed_hosts: Vec::new(),
+        }
     }
 }
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let text = read_text(path)?;
         toml::from_str(&text).map_err(|error| {
             let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
             anyhow!("{}, line {line}: {}", path.display(), error.message())
         })
     }
+}
+
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    let read = || anyhow::Ok(kiloslot_proto::text::decode(&std::fs::read(path)?)?);
+    read().with_context(|| format!("cannot read {}", path.display()))
 }

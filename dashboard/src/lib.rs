@@ -8,13 +8,18 @@
 //!
 //! Every dashboard observes and serves the API. Only the one that the topology names as its controller decides.
 
+mod access;
 pub mod api;
 mod app;
 mod config;
 pub mod controller;
+pub mod health;
+mod metrics;
 pub mod observations;
 mod observer;
+mod page;
 mod planner;
+pub mod traffic;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -25,6 +30,8 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
+use self::access::Gate;
+pub use self::access::PASSWORD_VARIABLE;
 use self::app::App;
 use self::config::Config;
 
@@ -38,6 +45,9 @@ pub struct Options {
     pub cluster: String,
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:18080")]
     pub listen: String,
+    /// The host:port at which operators reach this dashboard [default: the one that it listens on]
+    #[arg(long, value_name = "ADDR")]
+    pub announce: Option<String>,
     /// A TOML file of settings
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -68,17 +78,19 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
     let listener =
         TcpListener::bind(&options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
     let addr = listener.local_addr()?;
+    let gate = Gate::new(&config, &options.listen, addr.ip())?;
     let coordinator = Coordinator::connect(&options.coordinator, &options.cluster).await?;
     coordinator.create().await?;
-    let member = Member::new(Role::Dashboard, addr.to_string());
+    let member = Member::new(Role::Dashboard, options.announce.clone().unwrap_or_else(|| addr.to_string()));
     let registration = coordinator.register(member.clone()).await?;
     let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config));
 
     info!("listening on {addr}");
     tokio::select! {
-        outcome = axum::serve(listener, api::router(app.clone())) => outcome.context("cannot serve HTTP")?,
+        outcome = axum::serve(listener, router(&app, gate)) => outcome.context("cannot serve HTTP")?,
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
+        () = traffic::collect(&app) => {}
         () = controller::run(&app) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -86,4 +98,9 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
     info!("stopping");
     registration.leave().await;
     Ok(())
+}
+
+fn router(app: &Arc<App>, gate: Gate) -> axum::Router {
+    let routes = page::routes().merge(kiloslot_monitor::routes(app.clone())).merge(api::router(app.clone()));
+    routes.layer(axum::middleware::from_fn_with_state(Arc::new(gate), access::check))
 }

@@ -7,6 +7,8 @@ use kiloslot_coordinator::Member;
 use kiloslot_proto::control::{Report, SlotUsage};
 use kiloslot_proto::topology::{GroupId, MoveId, RunId, Server, Topology};
 
+use crate::traffic::Load;
+
 /// A server that is well reports four times as often.
 const SILENCE_LIMIT: Duration = Duration::from_secs(1);
 
@@ -14,6 +16,8 @@ const SILENCE_LIMIT: Duration = Duration::from_secs(1);
 pub struct Observations {
     /// By run, so that nothing said before a restart counts after it.
     pub servers: HashMap<RunId, Sighting>,
+    /// Of servers and proxies. For display only: no decision rests on it.
+    pub loads: HashMap<RunId, Load>,
     pub proxies: Vec<Member>,
     pub dashboards: Vec<Member>,
     /// Why the coordinator did not answer the last time that it was asked.

@@ -4,6 +4,7 @@
 //! keyspace thread, so a long command does not silence it. With the purpose `control`, each line from then on is a
 //! JSON [`Request`], answered by a line with `{"Ok": ...}` or `{"Err": "reason"}`. Both sides ignore unknown fields.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::topology::{Attempt, AttemptId, RunId};
@@ -39,6 +40,14 @@ pub enum Request {
     Report { wait_ms: u64 },
     /// Answered with a [`SlotUsage`] for each slot owned. Memory is judged from up to `sample` keys of each.
     Slots { sample: usize },
+    /// Answered with [`crate::stats::Totals`].
+    Totals,
+    /// Answered with [`crate::insight::KeyFacts`].
+    Key { db: usize, name: Vec<u8> },
+    /// Answered with [`crate::insight::TopKeys`], up to `count` of each kind.
+    TopKeys { count: usize },
+    /// Answered with the last `count` [`crate::insight::SlowCommand`]s, newest first.
+    SlowLog { count: usize },
 }
 
 /// A server's account of itself.
@@ -90,7 +99,7 @@ pub enum Received {
     },
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SlotUsage {
     pub slot: u16,
     pub keys: u64,

@@ -1,5 +1,8 @@
 //! Running totals that proxies and servers keep, and that INFO, the metrics and the dashboard's charts read.
 
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Each doubling is split into 2² buckets, so a bucket is at most a quarter as wide as its values.
@@ -108,6 +111,29 @@ impl CommandStats {
             latency: self.latency.since(&earlier.latency),
         }
     }
+}
+
+/// A proxy's or a server's totals since it started, as a dashboard collects them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    /// By name, those that were ever called.
+    pub commands: BTreeMap<String, CommandStats>,
+    pub clients: u64,
+    pub topology_version: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub persistence: Option<Persistence>,
+}
+
+/// How a server keeps its data on disk.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Persistence {
+    pub append_only: bool,
+    /// It has `save` rules.
+    pub snapshots: bool,
+    /// The last snapshot, or write to the append-only file, failed.
+    pub failing: bool,
 }
 
 #[cfg(test)]

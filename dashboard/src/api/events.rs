@@ -4,17 +4,19 @@ use axum::Json;
 use axum::extract::Query;
 use axum::routing::get;
 use kiloslot_coordinator::Event;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Routes, State};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Events {
     pub events: Vec<Event>,
 }
 
-#[derive(Deserialize)]
-struct Page {
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct Page {
+    /// By default 100.
     limit: Option<usize>,
 }
 

@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use axum::routing::{patch, post};
 use kiloslot_coordinator::Event;
 use kiloslot_proto::topology::{GroupId, Topology};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::status::{GroupStatus, group_status};
@@ -16,7 +17,7 @@ use crate::app::App;
 
 const SERVER_START_TIMEOUT: Duration = Duration::from_secs(20);
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGroup {
     /// By default, one more than the highest. A group that exists already is left as it is, but for `weight`.
@@ -24,7 +25,7 @@ pub struct NewGroup {
     pub weight: Option<u32>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Weight {
     pub weight: u32,

@@ -3,9 +3,14 @@
 mod error;
 pub mod events;
 pub mod groups;
+pub mod history;
+pub mod keys;
 pub mod moves;
+pub mod openapi;
 pub mod plans;
+pub mod session;
 pub mod slots;
+pub mod slow_log;
 pub mod status;
 
 use std::sync::Arc;
@@ -15,7 +20,7 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::StatusCode;
 use kiloslot_proto::slot::SlotSet;
 
-use self::error::ApiError;
+pub(crate) use self::error::ApiError;
 pub use self::error::ErrorBody;
 use crate::app::App;
 
@@ -32,14 +37,23 @@ fn ranges(slots: SlotSet) -> SlotRanges {
     slots.ranges().map(|range| [*range.start(), *range.end()]).collect()
 }
 
-pub(crate) fn router(app: Arc<App>) -> Router {
-    let api = Router::new()
+fn routes() -> Routes {
+    Router::new()
         .merge(status::routes())
         .merge(events::routes())
         .merge(slots::routes())
         .merge(moves::routes())
         .merge(plans::routes())
         .merge(groups::routes())
+        .merge(history::routes())
+        .merge(keys::routes())
+        .merge(slow_log::routes())
+        .merge(session::routes())
+        .merge(openapi::routes())
+}
+
+pub(crate) fn router(app: Arc<App>) -> Router {
+    let api = routes()
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route"))
         .layer(axum::middleware::map_response(error::as_json))
         .layer(DefaultBodyLimit::max(LONGEST_BODY_BYTES));

@@ -11,13 +11,14 @@ use axum::routing::{get, patch};
 use kiloslot_coordinator::Event;
 use kiloslot_proto::control::Sending;
 use kiloslot_proto::topology::{GroupId, Move, MoveId, Refusal, StoppedMove, Topology};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Routes, SlotRanges, State, ranges};
 use crate::app::App;
 use crate::observations::Observations;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Moves {
     pub topology_version: u64,
     pub moves: Vec<MoveStatus>,
@@ -25,7 +26,7 @@ pub struct Moves {
     pub stopped: Vec<StoppedMove>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
     /// For its turn, or for a primary.
@@ -35,7 +36,7 @@ pub enum Phase {
     Sealed,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct MoveStatus {
     pub id: MoveId,
     pub from: GroupId,
@@ -58,7 +59,7 @@ pub struct MoveStatus {
 }
 
 /// What is left out stays as it is.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MoveChange {
     pub paused: Option<bool>,
@@ -67,7 +68,7 @@ pub struct MoveChange {
 }
 
 /// The moves that a request applied to.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Affected {
     pub moves: Vec<MoveId>,
 }

@@ -12,6 +12,7 @@ use kiloslot_coordinator::Event;
 use kiloslot_proto::control::{Report, Request, SlotUsage};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{GroupId, Move, MoveId, Refusal, Topology};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::slots::{ask_primary, measure};
@@ -23,7 +24,7 @@ use crate::planner::{self, Transfers};
 /// For when a decision rests on the figure. It covers every key of a cluster of four million.
 const CAREFUL_SAMPLE: usize = 4096;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Migrate {
     /// A slot, a range or a comma list, such as `"0-511,700"`.
@@ -34,7 +35,7 @@ pub struct Migrate {
     pub max_bytes_per_second: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rebalance {
     pub by: Measure,
@@ -42,7 +43,7 @@ pub struct Rebalance {
     pub max_bytes_per_second: Option<u64>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Drain {
     pub dry_run: bool,
@@ -50,7 +51,7 @@ pub struct Drain {
 }
 
 /// What a rebalance evens out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
     #[default]
@@ -59,14 +60,14 @@ pub enum Measure {
     Load,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Plan {
     pub moves: Vec<PlannedMove>,
     /// The groups that give or receive.
     pub groups: Vec<GroupChange>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PlannedMove {
     /// `null` in a dry run.
     pub id: Option<MoveId>,
@@ -76,7 +77,7 @@ pub struct PlannedMove {
     pub size: Size,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GroupChange {
     pub id: GroupId,
     pub before: Size,
@@ -84,7 +85,7 @@ pub struct GroupChange {
 }
 
 /// The sum over some slots.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Size {
     pub slots: usize,
     pub keys: u64,

@@ -6,6 +6,7 @@ use futures_util::{StreamExt, stream};
 use kiloslot_proto::control::{Request, SlotUsage};
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
 use kiloslot_proto::topology::{GroupId, Refusal, Topology};
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ use crate::observer::{self, QUICK_SAMPLE};
 
 const GROUPS_AT_ONCE: usize = 64;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Slots {
     /// All 1,024, in order. Those of a silent group are zeros.
     pub slots: Vec<SlotUsage>,
@@ -37,9 +38,8 @@ pub(super) async fn measure(
     sample: usize,
 ) -> (Vec<SlotUsage>, Vec<(GroupId, ApiError)>) {
     let owners = topology.slots_by_group().into_iter().filter(|(_, owned)| owned.intersects(&wanted));
-    let ask = async |group| (group, ask_primary::<Vec<SlotUsage>>(topology, group, &Request::Slots { sample }).await);
-    let questions: Vec<_> = owners.map(|(group, _)| ask(group)).collect();
-    let answers: Vec<_> = stream::iter(questions).buffered(GROUPS_AT_ONCE).collect().await;
+    let owners = owners.map(|(group, _)| group).collect();
+    let answers = ask_primaries::<Vec<SlotUsage>>(topology, owners, &Request::Slots { sample }).await;
 
     let mut slots: Vec<_> = (0..SLOT_COUNT as u16).map(|slot| SlotUsage { slot, ..SlotUsage::default() }).collect();
     let mut failures = Vec::new();
@@ -53,6 +53,16 @@ pub(super) async fn measure(
         }
     }
     (slots, failures)
+}
+
+pub(super) async fn ask_primaries<T: DeserializeOwned>(
+    topology: &Topology,
+    groups: Vec<GroupId>,
+    request: &Request,
+) -> Vec<(GroupId, Result<T, ApiError>)> {
+    let ask = async |group| (group, ask_primary(topology, group, request).await);
+    let questions: Vec<_> = groups.into_iter().map(ask).collect();
+    stream::iter(questions).buffered(GROUPS_AT_ONCE).collect().await
 }
 
 pub(super) async fn ask_primary<T: DeserializeOwned>(

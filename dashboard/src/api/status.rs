@@ -6,35 +6,40 @@ use axum::Json;
 use axum::routing::get;
 use kiloslot_coordinator::Member;
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::stats::Persistence;
 use kiloslot_proto::topology::{Group, GroupId, Server, ServerId};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::moves::{self, MoveStatus};
 use super::{Routes, SlotRanges, State, ranges};
 use crate::app::App;
+use crate::health::{self, Problem};
 use crate::observations::Observations;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub cluster: String,
     pub topology_version: u64,
     /// Every slot has an owner whose primary serves.
     pub ready: bool,
+    /// What is wrong, worst first.
+    pub problems: Vec<Problem>,
     pub coordinator: CoordinatorStatus,
     pub groups: Vec<GroupStatus>,
     pub moves: Vec<MoveStatus>,
-    pub proxies: Vec<Member>,
+    pub proxies: Vec<ProxyStatus>,
     pub dashboards: Vec<DashboardStatus>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct CoordinatorStatus {
     pub url: String,
     /// Why it does not answer.
     pub error: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct GroupStatus {
     pub id: GroupId,
     pub slots: SlotRanges,
@@ -47,15 +52,16 @@ pub struct GroupStatus {
     pub servers: Vec<ServerStatus>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ServerRole {
     Primary,
+    #[default]
     Replica,
 }
 
 /// The figures are those of the server's last report.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ServerStatus {
     pub id: ServerId,
     pub addr: String,
@@ -74,9 +80,24 @@ pub struct ServerStatus {
     pub keys: u64,
     pub used_memory: u64,
     pub max_memory: u64,
+    pub requests_per_second: f64,
+    pub persistence: Option<Persistence>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ProxyStatus {
+    #[serde(flatten)]
+    pub member: Member,
+    /// Why it does not answer.
+    pub error: Option<String>,
+    /// It has not taken up a topology that is some seconds old.
+    pub behind: bool,
+    pub clients: u64,
+    pub requests_per_second: f64,
+    pub errors_per_second: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DashboardStatus {
     #[serde(flatten)]
     pub member: Member,
@@ -95,15 +116,31 @@ pub(crate) fn status(app: &App) -> Status {
     let groups: Vec<GroupStatus> = topology.groups.iter().map(group).collect();
     let dashboard =
         |member: &Member| DashboardStatus { member: member.clone(), acting: topology.controller == Some(member.run) };
-    Status {
+    let mut status = Status {
         cluster: app.options.cluster.clone(),
         topology_version: topology.version,
         ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
+        problems: Vec::new(),
         coordinator: CoordinatorStatus { url: app.coordinator.url().into(), error: seen.coordinator_error.clone() },
         groups,
         moves: moves::statuses(&topology, &seen, now),
-        proxies: seen.proxies.clone(),
+        proxies: seen.proxies.iter().map(|member| proxy_status(member, &seen)).collect(),
         dashboards: seen.dashboards.iter().map(dashboard).collect(),
+    };
+    status.problems = health::problems(&status);
+    status
+}
+
+fn proxy_status(member: &Member, seen: &Observations) -> ProxyStatus {
+    let load = seen.loads.get(&member.run).cloned().unwrap_or_default();
+    let topology_version = member.topology_version.max(load.topology_version);
+    ProxyStatus {
+        member: Member { topology_version, ..member.clone() },
+        error: load.error,
+        behind: load.behind,
+        clients: load.clients,
+        requests_per_second: load.requests_per_second,
+        errors_per_second: load.errors_per_second,
     }
 }
 
@@ -131,6 +168,7 @@ fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: In
     let sighting = seen.of(server);
     let up = sighting.is_some_and(|sighting| sighting.live_report(now).is_some());
     let report = sighting.and_then(|sighting| sighting.last_report().cloned()).unwrap_or_default();
+    let load = seen.loads.get(&server.run);
     ServerStatus {
         id: server.id,
         addr: server.addr.clone(),
@@ -146,5 +184,7 @@ fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: In
         keys: report.keys,
         used_memory: report.used_memory,
         max_memory: report.max_memory,
+        requests_per_second: load.map_or(0.0, |load| load.requests_per_second),
+        persistence: load.and_then(|load| load.persistence.clone()),
     }
 }

@@ -16,6 +16,8 @@ macro_rules! random_bytes {
     ($(#[$doc:meta])* $name:ident, $len:literal) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(schemars::JsonSchema)]
+        #[schemars(with = "String")]
         pub struct $name(pub [u8; $len]);
 
         impl $name {

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::format::slots_as_text;
@@ -48,7 +49,7 @@ pub struct Attempt {
 }
 
 /// A move that was cancelled or could not go on. The slots that it had handed over stay where they are.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StoppedMove {
     pub id: MoveId,

@@ -1,0 +1,41 @@
+//! One entry for each route.
+
+use serde_json::Value;
+
+use super::Description;
+use crate::access::Session;
+use crate::api::status::{GroupStatus, Status};
+use crate::api::{events, groups, history, keys, moves, plans, slots, slow_log};
+
+pub(super) fn describe(api: &mut Description) {
+    api.add("GET /status", "The whole cluster, and what is wrong with it").gives::<Status>();
+    api.add("GET /session", "What the caller may do").gives::<Session>();
+    api.add("GET /openapi.json", "This description").gives::<Value>();
+    api.add("GET /history", "Traffic and memory over the last hour")
+        .query::<history::After>()
+        .gives::<history::History>();
+    api.add("GET /events", "The last events, oldest first").query::<events::Page>().gives::<events::Events>();
+
+    api.add("GET /slots", "Each slot's keys, memory and load").gives::<slots::Slots>();
+    api.add("GET /key", "Where a key lives and what it holds").query::<keys::Which>().gives::<keys::Key>();
+    api.add("GET /keys", "The biggest and the hottest keys").query::<keys::Limit>().gives::<keys::TopKeys>();
+    api.add("GET /slow-log", "The slow log of all primaries").query::<keys::Limit>().gives::<slow_log::SlowLog>();
+
+    api.add("GET /moves", "The moves under way").gives::<moves::Moves>();
+    api.add("POST /moves", "Move slots to a group").takes::<plans::Migrate>().gives::<plans::Plan>();
+    api.add("PATCH /moves", "Pause, resume or limit all moves").takes::<moves::MoveChange>().gives::<moves::Affected>();
+    api.add("DELETE /moves", "Cancel all moves").gives::<moves::Affected>();
+    api.add("PATCH /moves/{id}", "Pause, resume or limit a move")
+        .takes::<moves::MoveChange>()
+        .gives::<moves::Affected>();
+    api.add("DELETE /moves/{id}", "Cancel a move").gives::<moves::Affected>();
+    api.add("POST /rebalance", "Even out slots, memory or load").takes::<plans::Rebalance>().gives::<plans::Plan>();
+
+    let add_group = api.add("POST /groups", "Add a group").takes::<groups::NewGroup>();
+    add_group.answers::<GroupStatus>("201", "Added").answers::<GroupStatus>("200", "It was there already");
+    api.add("PATCH /groups/{id}", "Set a group's share in a rebalance")
+        .takes::<groups::Weight>()
+        .gives::<GroupStatus>();
+    api.add("DELETE /groups/{id}", "Remove a group that owns no slots").gives_nothing();
+    api.add("POST /groups/{id}/drain", "Move all slots off a group").takes::<plans::Drain>().gives::<plans::Plan>();
+}

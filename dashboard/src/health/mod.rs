@@ -1,0 +1,218 @@
+//! What is wrong with the cluster and what to do about it, in plain words. A function of the status alone.
+
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::fmt::Display;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::api::moves::{MoveStatus, Phase};
+use crate::api::status::{GroupStatus, ProxyStatus, ServerRole, ServerStatus, Status};
+
+const FULL_MEMORY_SHARE: f64 = 0.9;
+/// A group is hot when it has so many times the mean rate of the others.
+const HOT_RATIO: f64 = 2.0;
+/// Below this rate, neither an uneven load nor a share of errors says much.
+const BUSY_REQUESTS_PER_SECOND: f64 = 200.0;
+const HIGH_ERROR_SHARE: f64 = 0.05;
+const STUCK_RETRIES: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    /// Worth knowing.
+    Notice,
+    /// Clients are served, but one more fault could change that.
+    Warning,
+    /// Clients are affected now.
+    Critical,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Problem {
+    pub level: Level,
+    /// For programs, such as `group_down`.
+    pub kind: String,
+    pub what: String,
+    pub advice: String,
+}
+
+pub fn problems(status: &Status) -> Vec<Problem> {
+    let mut found = Found::default();
+    found.in_control_plane(status);
+    found.in_groups(status);
+    found.in_servers(status);
+    found.in_proxies(&status.proxies);
+    found.in_moves(&status.moves);
+    found.in_load(status);
+    found.0.sort_by_key(|problem| Reverse(problem.level));
+    found.0
+}
+
+#[derive(Default)]
+struct Found(Vec<Problem>);
+
+/// Some things of one kind that share a fault, so that a hundred groups make one sentence.
+struct Subject {
+    noun: [&'static str; 2],
+    names: Vec<String>,
+}
+
+fn subject<N: Display>(noun: [&'static str; 2], names: impl Iterator<Item = N>) -> Subject {
+    Subject { noun, names: names.map(|name| name.to_string()).collect() }
+}
+
+impl Found {
+    fn add(&mut self, level: Level, kind: &str, what: String, advice: &str) {
+        self.0.push(Problem { level, kind: kind.into(), what, advice: advice.into() });
+    }
+
+    /// `predicate` comes in the singular and the plural. An empty subject adds nothing.
+    fn say(&mut self, level: Level, kind: &str, subject: Subject, predicate: [&str; 2], advice: &str) {
+        let ([one, many], [does, they_do]) = (subject.noun, predicate);
+        let what = match &subject.names[..] {
+            [] => return,
+            [only] => format!("{one} {only} {does}."),
+            [first @ .., last] if first.len() < 4 => format!("{many} {} and {last} {they_do}.", first.join(", ")),
+            all => format!("{many} {} and {} more {they_do}.", all[..3].join(", "), all.len() - 3),
+        };
+        self.add(level, kind, what, advice);
+    }
+
+    fn in_control_plane(&mut self, status: &Status) {
+        if let Some(error) = &status.coordinator.error {
+            let what = format!("The coordinator does not answer: {error}.");
+            let advice = "Traffic goes on, but no failover or move can happen. Bring the coordinator back.";
+            self.add(Level::Warning, "coordinator_down", what, advice);
+        }
+        if status.groups.iter().all(|group| group.slot_count == 0) {
+            let advice = "Start a server for each group: kiloslot server --coordinator URL --group 1.";
+            self.add(Level::Critical, "no_slots", "No slot has an owner yet.".into(), advice);
+        }
+    }
+
+    fn in_groups(&mut self, status: &Status) {
+        let groups = |is: &dyn Fn(&GroupStatus) -> bool| {
+            subject(["Group", "Groups"], status.groups.iter().filter(|group| is(group)).map(|group| group.id))
+        };
+        let serves = |group: &GroupStatus| group.slot_count > 0 && group.ready;
+
+        let down = groups(&|group| group.slot_count > 0 && !group.ready);
+        let advice = "Requests for those slots wait, then fail. A replica that is in sync takes over by itself; if \
+                      there is none, start the primary again.";
+        self.say(Level::Critical, "group_down", down, ["has no working primary", "have no working primary"], advice);
+
+        let alone = groups(&|group| serves(group) && group.servers.len() == 1);
+        let advice = "A primary with no replica has nobody to take over from it. Add a server to the group.";
+        self.say(Level::Notice, "no_replica", alone, ["has no replica", "have no replica"], advice);
+
+        let spans_zones = zone_count(&status.groups) > 1;
+        let is_in_one_zone = |group: &GroupStatus| zone_count(std::slice::from_ref(group)) == 1;
+        let exposed = groups(&|group| spans_zones && serves(group) && group.servers.len() > 1 && is_in_one_zone(group));
+        let predicate = ["has all its servers in one zone", "each have all their servers in one zone"];
+        self.say(Level::Notice, "one_zone", exposed, predicate, "Add a server in another zone.");
+
+        let is_unused = |group: &GroupStatus| group.slot_count == 0 && status.moves.is_empty();
+        let idle = groups(&|group| status.ready && is_unused(group) && group.ready && group.weight > 0);
+        self.say(
+            Level::Notice,
+            "no_share",
+            idle,
+            ["owns no slots", "own no slots"],
+            "Rebalance to share the slots out.",
+        );
+    }
+
+    fn in_servers(&mut self, status: &Status) {
+        let servers = |is: &dyn Fn(&ServerStatus) -> bool| {
+            let all = status.groups.iter().flat_map(|group| group.servers.iter().map(|server| (group.id, server)));
+            let faulty = all.filter(|(_, server)| is(server));
+            subject(["Server", "Servers"], faulty.map(|(group, server)| format!("{} (group {group})", server.addr)))
+        };
+
+        let failing = servers(&|server| server.persistence.as_ref().is_some_and(|persistence| persistence.failing));
+        let advice = "Writes may be refused. Free some disk space, and see the server's log.";
+        self.say(Level::Critical, "disk_failing", failing, ["cannot write to disk"; 2], advice);
+
+        let silent = servers(&|server| !server.up);
+        let advice = "Start it again, or remove it if it is gone for good.";
+        self.say(Level::Warning, "server_down", silent, ["does not answer", "do not answer"], advice);
+
+        let behind = servers(&|server| server.up && server.role == ServerRole::Replica && !server.in_sync);
+        let advice = "A replica cannot take over until it has caught up. If this lasts, see its log.";
+        self.say(Level::Warning, "replica_behind", behind, ["is not in sync", "are not in sync"], advice);
+
+        let is_full =
+            |s: &ServerStatus| s.max_memory > 0 && s.used_memory as f64 > s.max_memory as f64 * FULL_MEMORY_SHARE;
+        let full = servers(&|server| server.role == ServerRole::Primary && is_full(server));
+        let advice = "At the limit, keys are evicted or writes refused. Move slots away, or raise maxmemory.";
+        self.say(
+            Level::Warning,
+            "memory_full",
+            full,
+            ["is over 90% of maxmemory", "are over 90% of maxmemory"],
+            advice,
+        );
+    }
+
+    fn in_proxies(&mut self, all: &[ProxyStatus]) {
+        let proxies = |is: fn(&ProxyStatus) -> bool| {
+            subject(["Proxy", "Proxies"], all.iter().filter(|proxy| is(proxy)).map(|proxy| &proxy.member.addr))
+        };
+        if all.is_empty() {
+            let advice = "Clients have nothing to connect to. Start one: kiloslot proxy --coordinator URL.";
+            self.add(Level::Critical, "no_proxy", "No proxy is running.".into(), advice);
+        }
+        let silent = proxies(|proxy| proxy.error.is_some());
+        let advice = "Check that it runs, and that the dashboard can reach its --http-listen address.";
+        self.say(Level::Warning, "proxy_silent", silent, ["does not report", "do not report"], advice);
+
+        let predicate = ["has an old topology", "have an old topology"];
+        let advice = "Its requests for slots that have moved will fail. Check its connection to the coordinator.";
+        self.say(Level::Warning, "proxy_behind", proxies(|proxy| proxy.behind), predicate, advice);
+
+        let requests: f64 = all.iter().map(|proxy| proxy.requests_per_second).sum();
+        let errors: f64 = all.iter().map(|proxy| proxy.errors_per_second).sum();
+        if requests >= BUSY_REQUESTS_PER_SECOND && errors > requests * HIGH_ERROR_SHARE {
+            let what = format!("{:.0}% of requests get an error.", 100.0 * errors / requests);
+            self.add(Level::Warning, "many_errors", what, "INFO errorstats tells which errors they are.");
+        }
+    }
+
+    fn in_moves(&mut self, all: &[MoveStatus]) {
+        let moves =
+            |is: fn(&MoveStatus) -> bool| subject(["Move", "Moves"], all.iter().filter(|m| is(m)).map(|m| m.id));
+        let stuck = moves(|m| m.retries >= STUCK_RETRIES || m.waiting_for_group.is_some());
+        let advice = "Both groups need a working primary, and each must reach the other. Cancelling is always safe.";
+        self.say(Level::Warning, "move_stuck", stuck, ["makes no progress", "make no progress"], advice);
+        let paused = moves(|m| m.phase == Phase::Paused);
+        self.say(
+            Level::Notice,
+            "move_paused",
+            paused,
+            ["is paused", "are paused"],
+            "Resume or cancel on the slot map.",
+        );
+    }
+
+    fn in_load(&mut self, status: &Status) {
+        let rate = |group: &GroupStatus| group.servers.iter().map(|server| server.requests_per_second).sum::<f64>();
+        let owners: Vec<_> = status.groups.iter().filter(|group| group.slot_count > 0).collect();
+        let Some(busiest) = owners.iter().max_by(|a, b| rate(a).total_cmp(&rate(b))) else { return };
+        let (most, total) = (rate(busiest), owners.iter().map(|group| rate(group)).sum::<f64>());
+        let others = (owners.len() - 1) as f64;
+        if most >= BUSY_REQUESTS_PER_SECOND && most * others > HOT_RATIO * (total - most) {
+            let what = format!("Group {} is hot: it takes {:.0}% of the requests.", busiest.id, 100.0 * most / total);
+            let advice = "The hottest keys show why. Move busy slots off it, or rebalance by load.";
+            self.add(Level::Notice, "hot_group", what, advice);
+        }
+    }
+}
+
+fn zone_count(groups: &[GroupStatus]) -> usize {
+    groups.iter().flat_map(|group| &group.servers).map(|server| &server.zone).collect::<BTreeSet<_>>().len()
+}

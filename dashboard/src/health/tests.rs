@@ -1,0 +1,80 @@
+use kiloslot_coordinator::{Member, Role};
+use kiloslot_proto::stats::Persistence;
+
+use super::*;
+
+fn healthy(group_count: u32) -> Status {
+    let server = |group, role, zone: &str| {
+        let (addr, zone) = (format!("{zone}{group}:7000"), zone.into());
+        ServerStatus { addr, role, zone, in_sync: true, up: true, ready: true, ..ServerStatus::default() }
+    };
+    let group = |id| {
+        let servers = vec![server(id, ServerRole::Primary, "a"), server(id, ServerRole::Replica, "b")];
+        GroupStatus { id, slot_count: 8, weight: 100, ready: true, servers, ..GroupStatus::default() }
+    };
+    let proxy = ProxyStatus {
+        member: Member::new(Role::Proxy, "p:19000"),
+        error: None,
+        behind: false,
+        clients: 1,
+        requests_per_second: 1000.0,
+        errors_per_second: 0.0,
+    };
+    Status { ready: true, groups: (1..=group_count).map(group).collect(), proxies: vec![proxy], ..Status::default() }
+}
+
+fn sentences(status: &Status) -> Vec<String> {
+    problems(status).into_iter().map(|problem| problem.what).collect()
+}
+
+#[test]
+fn each_fault_is_named() {
+    type Fault = fn(&mut Status);
+    let faults: [(Fault, &str); 13] = [
+        (|s| s.coordinator.error = Some("timed out".into()), "The coordinator does not answer: timed out."),
+        (|s| s.groups.clear(), "No slot has an owner yet."),
+        (|s| s.groups[1].ready = false, "Group 2 has no working primary."),
+        (|s| s.groups[0].servers.truncate(1), "Group 1 has no replica."),
+        (|s| s.groups[0].servers[1].zone = "a".into(), "Group 1 has all its servers in one zone."),
+        (|s| s.groups[1].slot_count = 0, "Group 2 owns no slots."),
+        (|s| s.groups[0].servers[1].up = false, "Server b1:7000 (group 1) does not answer."),
+        (|s| s.groups[0].servers[1].in_sync = false, "Server b1:7000 (group 1) is not in sync."),
+        (
+            |s| (s.groups[0].servers[0].used_memory, s.groups[0].servers[0].max_memory) = (95, 100),
+            "Server a1:7000 (group 1) is over 90% of maxmemory.",
+        ),
+        (|s| s.proxies.clear(), "No proxy is running."),
+        (|s| s.proxies[0].behind = true, "Proxy p:19000 has an old topology."),
+        (|s| s.proxies[0].errors_per_second = 250.0, "25% of requests get an error."),
+        (|s| s.groups[1].servers[0].requests_per_second = 900.0, "Group 2 is hot: it takes 100% of the requests."),
+    ];
+    assert!(sentences(&healthy(2)).is_empty());
+    for (fault, sentence) in faults {
+        let mut status = healthy(2);
+        fault(&mut status);
+        assert_eq!(sentences(&status), [sentence]);
+    }
+}
+
+#[test]
+fn a_shared_fault_is_one_sentence_and_the_worst_comes_first() {
+    let mut status = healthy(100);
+    status.groups.iter_mut().for_each(|group| group.servers.truncate(1));
+    for group in &mut status.groups[4..6] {
+        group.servers[0].persistence = Some(Persistence { failing: true, ..Persistence::default() });
+    }
+    let expected = [
+        "Servers a5:7000 (group 5) and a6:7000 (group 6) cannot write to disk.",
+        "Groups 1, 2, 3 and 97 more have no replica.",
+    ];
+    assert_eq!(sentences(&status), expected);
+}
+
+#[test]
+fn an_even_load_or_a_lone_group_is_not_hot() {
+    for group_count in [1, 3] {
+        let mut status = healthy(group_count);
+        status.groups.iter_mut().for_each(|group| group.servers[0].requests_per_second = 5000.0);
+        assert!(sentences(&status).is_empty());
+    }
+}

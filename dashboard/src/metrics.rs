@@ -1,0 +1,74 @@
+//! The dashboard's metrics, which cover the whole cluster, and its readiness.
+
+use kiloslot_monitor::{Metrics, Monitored};
+
+use crate::api::status::{GroupStatus, ServerRole, ServerStatus, Status, status};
+use crate::app::App;
+use crate::health::Level;
+
+type Figure<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+const OF_CLUSTER: [Figure<Status>; 7] = [
+    ("cluster_ready", "Whether every slot has a working primary", |status| status.ready.into()),
+    ("cluster_topology_version", "The newest topology seen", |status| status.topology_version),
+    ("cluster_coordinator_up", "Whether the coordinator answers", |status| status.coordinator.error.is_none().into()),
+    ("cluster_proxies", "Proxies that are registered", |status| status.proxies.len() as u64),
+    ("cluster_clients", "Clients of all proxies", |status| status.proxies.iter().map(|proxy| proxy.clients).sum()),
+    ("cluster_moves", "Moves under way", |status| status.moves.len() as u64),
+    ("cluster_slots_moving", "Slots that moves have yet to hand over", |status| {
+        status.moves.iter().map(|m| (m.slots_total - m.slots_done) as u64).sum()
+    }),
+];
+
+const OF_GROUP: [Figure<GroupStatus>; 8] = [
+    ("group_ready", "Whether its primary serves", |group| group.ready.into()),
+    ("group_slots", "Slots owned", |group| group.slot_count as u64),
+    ("group_epoch", "Rises whenever a primary starts or is promoted", |group| group.epoch),
+    ("group_replicas", "Replicas listed", |group| replicas(group).count() as u64),
+    ("group_replicas_in_sync", "Replicas that could take over", |group| {
+        replicas(group).filter(|s| s.ready).count() as u64
+    }),
+    ("group_keys", "Keys on its primary", |group| of_primary(group, |server| server.keys)),
+    ("group_memory_bytes", "Memory used by its primary", |group| of_primary(group, |server| server.used_memory)),
+    ("group_max_memory_bytes", "Its primary's maxmemory, or 0", |group| of_primary(group, |server| server.max_memory)),
+];
+
+fn replicas(group: &GroupStatus) -> impl Iterator<Item = &ServerStatus> {
+    group.servers.iter().filter(|server| server.role == ServerRole::Replica)
+}
+
+fn of_primary(group: &GroupStatus, figure: fn(&ServerStatus) -> u64) -> u64 {
+    group.servers.iter().find(|server| server.role == ServerRole::Primary).map_or(0, figure)
+}
+
+impl Monitored for App {
+    async fn write_metrics(&self, metrics: &mut Metrics) {
+        let status = status(self);
+        let is_acting = self.topology().controller == Some(self.me.run);
+        metrics.gauge("dashboard_acting", "Whether this dashboard is the one that decides").is(u8::from(is_acting));
+        for (name, help, figure) in OF_CLUSTER {
+            metrics.gauge(name, help).is(figure(&status));
+        }
+        let mut problems = metrics.gauge("cluster_problems", "Problems that the page shows");
+        for (name, level) in [("notice", Level::Notice), ("warning", Level::Warning), ("critical", Level::Critical)] {
+            problems.with(&[("level", name)], status.problems.iter().filter(|problem| problem.level == level).count());
+        }
+        for (name, help, figure) in OF_GROUP {
+            let mut family = metrics.gauge(name, help);
+            status.groups.iter().for_each(|group| family.with(&[("group", &group.id.to_string())], figure(group)));
+        }
+        let mut up = metrics.gauge("group_server_up", "Whether the server answers this dashboard");
+        for group in &status.groups {
+            for server in &group.servers {
+                let labels = [("group", &*group.id.to_string()), ("server", &server.addr), ("zone", &server.zone)];
+                up.with(&labels, u8::from(server.up));
+            }
+        }
+        metrics.commands("cluster", &self.history().commands);
+    }
+
+    async fn readiness(&self) -> Result<(), String> {
+        let error = self.observations().coordinator_error.clone();
+        error.map_or(Ok(()), |error| Err(format!("the coordinator does not answer: {error}")))
+    }
+}
