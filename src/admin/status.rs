@@ -26,7 +26,7 @@ fn describe(status: &Status) -> String {
     if !status.moves.is_empty() {
         parts.push(moves::table_of(&status.moves));
     }
-    let proxies = status.proxies.iter().map(|proxy| (proxy, "proxy"));
+    let proxies = status.proxies.iter().map(|proxy| (&proxy.member, "proxy"));
     let dashboards = status.dashboards.iter();
     let dashboards = dashboards.map(|it| (&it.member, if it.acting { "dashboard (acting)" } else { "dashboard" }));
     let rows = proxies.chain(dashboards).map(|(it, role)| [role.into(), it.addr.clone(), it.version.clone()]);
