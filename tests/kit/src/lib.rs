@@ -9,17 +9,25 @@
 //! ```
 
 mod client;
+mod cluster;
+mod etcd;
+mod http;
 mod port;
 mod process;
 mod seed;
 mod server;
+mod service;
 mod value;
 mod wait;
 
 pub use client::{Client, words};
+pub use cluster::{Cluster, Shape, admin};
+pub use etcd::Etcd;
+pub use http::{Response, http};
 pub use port::Port;
 pub use process::{Process, kiloslot};
 pub use seed::{rng, seed};
-pub use server::{Redis, Server};
+pub use server::{Redis, Server, temporary_dir};
+pub use service::Service;
 pub use value::Value;
 pub use wait::{DEADLINE, wait_for, wait_until};

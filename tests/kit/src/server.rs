@@ -113,7 +113,7 @@ impl DerefMut for Server {
     }
 }
 
-fn temporary_dir() -> TempDir {
+pub fn temporary_dir() -> TempDir {
     tempfile::Builder::new().prefix("kiloslot-").tempdir().expect("cannot make a temporary folder")
 }
 

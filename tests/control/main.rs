@@ -1,0 +1,3 @@
+//! The control plane: the coordinator, the dashboard's API, `up` and `admin`.
+
+mod coordinator;

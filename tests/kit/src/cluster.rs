@@ -1,0 +1,228 @@
+//! A cluster of real processes, each of which a test can kill, freeze and restart.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use kiloslot_proto::slot::slot_of;
+use serde_json::Value as Json;
+use tempfile::TempDir;
+
+use crate::server::temporary_dir;
+use crate::{Client, Etcd, Port, Process, Server, Service, http, kiloslot, wait_for, wait_until};
+
+/// What to start: `Shape { replicas: 1, ..Shape::default() }.start()`.
+#[derive(Clone, Copy)]
+pub struct Shape<'a> {
+    pub groups: u32,
+    /// For each group.
+    pub replicas: usize,
+    pub proxies: usize,
+    pub dashboards: usize,
+    /// With none, the coordinator is a folder.
+    pub etcd_members: usize,
+    pub server_args: &'a [&'a str],
+    /// The text of the proxies' TOML file.
+    pub proxy_config: &'a str,
+    pub dashboard_config: &'a str,
+}
+
+impl Default for Shape<'_> {
+    fn default() -> Self {
+        Self {
+            groups: 2,
+            replicas: 0,
+            proxies: 1,
+            dashboards: 1,
+            etcd_members: 0,
+            server_args: &[],
+            proxy_config: "",
+            dashboard_config: "",
+        }
+    }
+}
+
+impl Shape<'_> {
+    /// Returns once every replica is in sync and every proxy answers. Each group's first server is its primary.
+    pub fn start(self) -> Cluster {
+        let (dir, etcd) = (temporary_dir(), (self.etcd_members > 0).then(|| Etcd::start(self.etcd_members)));
+        let mut cluster = Cluster {
+            proxies: Vec::new(),
+            dashboards: Vec::new(),
+            groups: BTreeMap::new(),
+            coordinator: etcd.as_ref().map_or_else(|| format!("file:{}/coordinator", dir.path().display()), Etcd::url),
+            etcd,
+            server_args: self.server_args.iter().map(|&arg| arg.into()).collect(),
+            dir,
+        };
+        for _ in 0..self.dashboards {
+            let dashboard =
+                cluster.start_front("dashboard", &format!("--groups={}", self.groups), self.dashboard_config);
+            cluster.dashboards.push(dashboard);
+        }
+        for group in (1..=self.groups).flat_map(|group| std::iter::repeat_n(group, 1 + self.replicas)) {
+            cluster.add_server(group, &[]);
+        }
+        cluster.wait_until_ready();
+        for _ in 0..self.proxies {
+            cluster.add_proxy(self.proxy_config);
+        }
+        cluster
+    }
+}
+
+pub struct Cluster {
+    pub proxies: Vec<Service>,
+    pub dashboards: Vec<Service>,
+    pub groups: BTreeMap<u32, Vec<Server>>,
+    pub etcd: Option<Etcd>,
+    /// Its URL.
+    pub coordinator: String,
+    server_args: Vec<String>,
+    dir: TempDir,
+}
+
+impl Cluster {
+    /// Two groups with no replicas, one proxy and one dashboard. For anything else see [`Shape`].
+    pub fn start() -> Self {
+        Shape::default().start()
+    }
+
+    /// Of the first proxy.
+    pub fn addr(&self) -> SocketAddr {
+        self.proxies[0].addr()
+    }
+
+    pub fn client(&self) -> Client {
+        self.proxies[0].client()
+    }
+
+    /// Starts a server, with `args` after those that all have. A group that is new has no slots.
+    pub fn add_server(&mut self, group: u32, args: &[&str]) -> &mut Server {
+        let number = group.to_string();
+        let own = ["--coordinator", &self.coordinator, "--group", &number];
+        let args = Vec::from_iter(self.server_args.iter().map(String::as_str).chain(own).chain(args.iter().copied()));
+        let server = Server::start(&args);
+        self.groups.entry(group).or_default().push_mut(server)
+    }
+
+    /// Starts a proxy of two threads, given the text of its TOML file.
+    pub fn add_proxy(&mut self, config: &str) -> &mut Service {
+        let proxy = self.start_front("proxy", "--threads=2", config);
+        wait_until("the proxy to answer", || {
+            Client::try_connect(proxy.addr()).and_then(|mut it| it.try_call("PING")).is_ok()
+        });
+        self.proxies.push_mut(proxy)
+    }
+
+    fn start_front(&self, role: &str, flag: &str, config: &str) -> Service {
+        let (port, mut command) = (Port::reserve(), kiloslot());
+        command.args([role, flag, "--coordinator", &self.coordinator, "--listen", &port.addr().to_string()]);
+        if !config.is_empty() {
+            let file = self.dir.path().join(format!("{role}-{}.toml", port.number()));
+            std::fs::write(&file, config).expect("cannot write a file");
+            command.arg("--config").arg(file);
+        }
+        Service::start(role, port, &command)
+    }
+
+    /// `GET /api/v1/status`, from the first dashboard that is up.
+    #[track_caller]
+    pub fn status(&self) -> Json {
+        let ask = |dashboard: &Service| http(dashboard.addr(), "GET /api/v1/status", &[], "").ok();
+        wait_for("a dashboard to answer", || self.dashboards.iter().find_map(ask)).json()
+    }
+
+    /// A group's part of the status, or null.
+    #[track_caller]
+    pub fn group_status(&self, group: u32) -> Json {
+        items(&self.status()["groups"]).iter().find(|it| it["id"] == group).cloned().unwrap_or_default()
+    }
+
+    /// Until every slot is served, and every server that runs is in sync and has acted on the newest topology.
+    #[track_caller]
+    pub fn wait_until_ready(&mut self) {
+        let runs = |server: &mut Server| server.exit_status().is_none().then(|| server.id());
+        let pids: Vec<u32> = self.groups.values_mut().flatten().filter_map(runs).collect();
+        wait_until("the cluster to be ready", || {
+            let status = self.status();
+            let is_ready = |it: &&Json| it["ready"] == true && it["topology_version"] == status["topology_version"];
+            let ready = items(&status["groups"]).iter().flat_map(|group| items(&group["servers"])).filter(is_ready);
+            status["ready"] == true && pids.iter().all(|&pid| ready.clone().any(|server| server["pid"] == pid))
+        });
+    }
+
+    /// The server that the dashboard takes for the group's primary now.
+    #[track_caller]
+    pub fn primary(&mut self, group: u32) -> &mut Server {
+        self.server_with_role(group, "primary")
+    }
+
+    /// The first of the others.
+    #[track_caller]
+    pub fn replica(&mut self, group: u32) -> &mut Server {
+        self.server_with_role(group, "replica")
+    }
+
+    #[track_caller]
+    fn server_with_role(&mut self, group: u32, role: &str) -> &mut Server {
+        let status = self.group_status(group);
+        let entry = items(&status["servers"]).iter().find(|server| server["role"] == role).cloned().unwrap_or_default();
+        let found = self.groups.values_mut().flatten().find(|server| entry["addr"] == server.addr().to_string());
+        found.unwrap_or_else(|| panic!("group {group} has no {role}: {status}"))
+    }
+
+    /// `stem` and the first number that makes it a key which the group owns now.
+    #[track_caller]
+    pub fn key_in(&self, group: u32, stem: &str) -> String {
+        let ranges: Vec<[u16; 2]> =
+            serde_json::from_value(self.group_status(group)["slots"].take()).unwrap_or_default();
+        let is_owned = |slot| ranges.iter().any(|&[first, last]| (first..=last).contains(&slot));
+        let mut keys = (0..100_000).map(|number| format!("{stem}{number}"));
+        keys.find(|key| is_owned(slot_of(key.as_bytes()))).expect("the group owns no slot")
+    }
+
+    /// Runs `kiloslot admin` with the words of `line`, which must succeed, and gives what it printed.
+    #[track_caller]
+    pub fn admin(&self, line: &str) -> String {
+        match self.try_admin(line) {
+            Ok(printed) => printed,
+            Err(reason) => panic!("admin {line}: {reason}"),
+        }
+    }
+
+    /// Its standard output if it succeeds, and otherwise its standard error.
+    pub fn try_admin(&self, line: &str) -> Result<String, String> {
+        admin(&Vec::from_iter(self.dashboards.iter().map(Service::addr)), line)
+    }
+
+    /// Starts `kiloslot admin` and does not wait for it.
+    pub fn spawn_admin(&self, line: &str) -> Process {
+        Process::spawn("admin", admin_command(&Vec::from_iter(self.dashboards.iter().map(Service::addr)), line))
+    }
+}
+
+/// As [`Cluster::try_admin`], for any dashboards.
+pub fn admin(dashboards: &[SocketAddr], line: &str) -> Result<String, String> {
+    use std::process::Stdio;
+    let mut child = admin_command(dashboards, line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    let child = child.as_mut().expect("cannot run kiloslot");
+    let (stdout, stderr) = (child.stdout.take().expect("it is piped"), child.stderr.take().expect("it is piped"));
+    let stdout = std::thread::spawn(|| std::io::read_to_string(stdout).unwrap_or_default());
+    let stderr = std::thread::spawn(|| std::io::read_to_string(stderr).unwrap_or_default());
+    let status = crate::wait::poll(|| child.try_wait().ok().flatten());
+    let _ = child.kill().and_then(|()| child.wait());
+    let (stdout, stderr) = (stdout.join().unwrap_or_default(), stderr.join().unwrap_or_default());
+    assert!(status.is_some() && !stderr.contains(" panicked at "), "admin {line} hung or panicked: {stderr}");
+    if status.is_some_and(|status| status.success()) { Ok(stdout) } else { Err(stderr) }
+}
+
+fn admin_command(dashboards: &[SocketAddr], line: &str) -> std::process::Command {
+    let urls = Vec::from_iter(dashboards.iter().map(|addr| format!("http://{addr}")));
+    let mut command = kiloslot();
+    command.args(["admin", "--dashboard", &urls.join(",")]).args(line.split_whitespace());
+    command
+}
+
+fn items(list: &Json) -> &[Json] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
