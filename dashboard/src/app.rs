@@ -10,6 +10,7 @@ use tracing::{info, warn};
 
 use crate::Options;
 use crate::config::Config;
+use crate::controller::Policy;
 use crate::observations::Observations;
 use crate::traffic::History;
 
@@ -33,6 +34,14 @@ impl App {
 
     pub fn topology(&self) -> Arc<Topology> {
         self.watch.borrow().clone()
+    }
+
+    pub fn policy(&self) -> Policy {
+        Policy {
+            first_groups: self.options.groups,
+            move_batch_bytes: self.config.move_batch_bytes,
+            down_after: Duration::from_millis(self.config.down_after_ms),
+        }
     }
 
     pub fn observations(&self) -> MutexGuard<'_, Observations> {

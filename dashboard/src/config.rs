@@ -17,12 +17,15 @@ pub struct Config {
     pub read_only_password_file: Option<PathBuf>,
     /// The names, besides `localhost`, by which operators reach this dashboard.
     pub allowed_hosts: Vec<String>,
+    /// How long a primary must be silent before it is replaced.
+    pub down_after_ms: u64,
 }
 
 impl Default for Config {
     fn default() -> Self {
         Self {
             move_batch_bytes: Policy::default().move_batch_bytes,
+            down_after_ms: Policy::default().down_after.as_millis() as u64,
             password_file: None,
             read_only_password_file: None,
             allowed_hosts: Vec::new(),

@@ -7,7 +7,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::topology::{Attempt, AttemptId, RunId};
+use crate::failover::CopyReport;
+use crate::topology::{Attempt, AttemptId, RunId, ServerId};
 
 pub const PEER_COMMAND: &str = "KS.PEER";
 pub const PEER_VERSION: &str = "1";
@@ -18,6 +19,8 @@ pub enum Purpose {
     Control,
     /// The source of a move sends one attempt.
     Move,
+    /// A primary renews its lease with a replica.
+    Lease,
 }
 
 impl Purpose {
@@ -25,11 +28,12 @@ impl Purpose {
         match self {
             Self::Control => "control",
             Self::Move => "move",
+            Self::Lease => "lease",
         }
     }
 
     pub fn from_name(name: &[u8]) -> Option<Self> {
-        [Self::Control, Self::Move].into_iter().find(|purpose| purpose.name().as_bytes() == name)
+        [Self::Control, Self::Move, Self::Lease].into_iter().find(|purpose| purpose.name().as_bytes() == name)
     }
 }
 
@@ -48,6 +52,8 @@ pub enum Request {
     TopKeys { count: usize },
     /// Answered with the last `count` [`crate::insight::SlowCommand`]s, newest first.
     SlowLog { count: usize },
+    /// Asks a primary to make way for this replica, or for the best one. Answered with the successor's id.
+    HandOver { to: Option<ServerId> },
 }
 
 /// A server's account of itself.
@@ -64,6 +70,7 @@ pub struct Report {
     pub used_memory: u64,
     /// 0 for no limit.
     pub max_memory: u64,
+    pub copy: CopyReport,
     pub sending: Option<Sending>,
     pub receiving: Option<Receiving>,
 }

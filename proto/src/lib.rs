@@ -3,6 +3,7 @@
 pub mod buffer;
 pub mod commands;
 pub mod control;
+pub mod failover;
 pub mod glob;
 pub mod insight;
 pub mod link;

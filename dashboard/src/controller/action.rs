@@ -2,10 +2,13 @@ use kiloslot_coordinator::Event;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, MoveId, Refusal, Topology};
 
+use super::failover::Promotion;
+
 /// One change that the controller wants.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     AssignSlots(Vec<GroupId>),
+    Promote(Promotion),
     BeginAttempt { id: MoveId, slots: SlotSet },
     CommitAttempt { id: MoveId, confirmed: Attempt, bytes: u64 },
     StopMove { id: MoveId, reason: String },
@@ -19,6 +22,7 @@ impl Action {
                 topology.assign_evenly(groups)?;
                 Ok(Some(Event::info("slots_assigned", format!("the slots were split over groups {groups:?}"))))
             }
+            Self::Promote(promotion) => promotion.apply(topology).map(Some),
             Self::BeginAttempt { id, slots } => topology.begin_attempt(*id, *slots).map(|_| None),
             Self::CommitAttempt { id, confirmed, bytes } => {
                 let before = topology.find_move(*id)?.clone();

@@ -2,10 +2,11 @@
 
 mod action;
 mod assign;
+pub mod failover;
 mod moves;
 mod runner;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use kiloslot_proto::topology::Topology;
 
@@ -20,11 +21,13 @@ pub struct Policy {
     pub first_groups: Option<u32>,
     /// How much of a group's memory one attempt of a move takes on, unless a single slot is bigger.
     pub move_batch_bytes: u64,
+    /// How long a primary must be silent, to this dashboard and to its replicas, before it is replaced.
+    pub down_after: Duration,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { first_groups: None, move_batch_bytes: 64 << 20 }
+        Self { first_groups: None, move_batch_bytes: 64 << 20, down_after: Duration::from_secs(1) }
     }
 }
 
@@ -32,6 +35,7 @@ impl Default for Policy {
 pub fn decide(topology: &Topology, seen: &Observations, policy: &Policy, now: Instant) -> Vec<Action> {
     let mut actions = Vec::new();
     actions.extend(assign::decide(topology, seen, policy, now));
+    actions.extend(failover::decide(topology, seen, policy, now));
     actions.extend(moves::decide(topology, seen, policy, now));
     actions
 }

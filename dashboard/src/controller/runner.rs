@@ -14,7 +14,7 @@ const TICK: Duration = Duration::from_millis(100);
 const STANDBY_TICK: Duration = Duration::from_millis(250);
 
 pub async fn run(app: &App) {
-    let policy = Policy { first_groups: app.options.groups, move_batch_bytes: app.config.move_batch_bytes };
+    let policy = app.policy();
     let mut watch = app.watch.clone();
     let mut was_acting = false;
     loop {

@@ -54,7 +54,7 @@ pub enum Grounds {
     InSync,
     /// Every member of the in-sync set restarted, and the caller found this one to be the furthest ahead.
     BestOfRestarted,
-    /// The operator accepts the loss of whatever it lacks.
+    /// No better copy is left, or the operator accepts the loss of whatever it lacks.
     Forced,
 }
 
@@ -105,9 +105,10 @@ impl Group {
         self.servers.iter().filter(|server| Some(server.id) != self.primary)
     }
 
-    /// Whether `id` may promote itself, as no other server can hold an acknowledged write that it lacks.
+    /// Whether `id` may promote itself. Even a replica that is behind is a rival: it holds more than a primary that
+    /// came back empty.
     pub fn has_no_rival(&self, id: ServerId) -> bool {
-        self.primary == Some(id) && self.replicas().all(|server| server.standing == Standing::Behind)
+        self.primary == Some(id) && self.replicas().next().is_none()
     }
 
     pub(super) fn fault(&self, id: GroupId) -> Option<&'static str> {

@@ -18,6 +18,10 @@ settings_table! {
     zone: String = "", Text, FIXED;
     /// `replicated` holds each reply until all in-sync replicas have what it reflects; `async` does not wait.
     durability: Durability = "replicated", Choice;
+    /// Writes are refused while the group's in-sync set, the primary included, is smaller than this.
+    min_in_sync: usize = "1", Integer(1, INT);
+    /// The milliseconds of silence that cost a replica its place in the in-sync set. The read lease is half of it.
+    in_sync_timeout: u64 = "1500", Integer(400, 600_000), FIXED;
 
     /// The addresses to listen on. One with a leading `-` is skipped if the machine lacks it.
     bind: Vec<BindAddress> = "127.0.0.1 -::1", Structured, FIXED;

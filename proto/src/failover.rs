@@ -1,0 +1,51 @@
+//! What a group's servers tell each other and the dashboard about their copies of the data.
+//!
+//! A primary keeps a peer connection with the purpose `lease` to each of its replicas. On it, it sends a
+//! [`LeaseRequest`] as a line of JSON several times a second, and each is answered with `true` or `false`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::topology::RunId;
+
+/// How far a copy has come. Of two copies of a group, the one with the higher position is the newer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    /// The epoch whose primary wrote the end of its log. It is 0 for a copy that holds nothing from the group.
+    pub epoch: u64,
+    /// The length of its log in bytes.
+    pub offset: u64,
+}
+
+impl Position {
+    pub fn is_blank(self) -> bool {
+        self.epoch == 0
+    }
+}
+
+impl std::fmt::Display for Position {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "offset {} of epoch {}", self.offset, self.epoch)
+    }
+}
+
+/// A server's account of its place in its group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CopyReport {
+    /// The group's epoch, as far as this server knows.
+    pub epoch: u64,
+    pub position: Position,
+    /// The primary that it follows.
+    pub follows: Option<RunId>,
+    /// How long it has not heard from that primary.
+    pub silence_ms: u64,
+}
+
+/// Asks a replica to promise that, should it be promoted, it will serve nothing for the next `duration_ms`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LeaseRequest {
+    pub epoch: u64,
+    pub from: RunId,
+    pub to: RunId,
+    pub duration_ms: u32,
+}

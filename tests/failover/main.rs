@@ -1,0 +1,3 @@
+//! Failover: the decision code in a simulation, and real processes under faults.
+
+mod simulation;
