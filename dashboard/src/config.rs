@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow};
 use serde::Deserialize;
 
 use crate::controller::Policy;
+use crate::notify::Webhook;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -19,6 +20,8 @@ pub struct Config {
     pub allowed_hosts: Vec<String>,
     /// How long a primary must be silent before it is replaced.
     pub down_after_ms: u64,
+    /// Each event is posted here as JSON.
+    pub webhook: Option<Webhook>,
 }
 
 impl Default for Config {
@@ -26,6 +29,7 @@ impl Default for Config {
         Self {
             move_batch_bytes: Policy::default().move_batch_bytes,
             down_after_ms: Policy::default().down_after.as_millis() as u64,
+            webhook: None,
             password_file: None,
             read_only_password_file: None,
             allowed_hosts: Vec::new(),

@@ -15,6 +15,7 @@ mod config;
 pub mod controller;
 pub mod health;
 mod metrics;
+mod notify;
 pub mod observations;
 mod observer;
 mod page;
@@ -92,6 +93,8 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
         () = observer::watch_members(&app) => {}
         () = traffic::collect(&app) => {}
         () = controller::run(&app) => {}
+        () = notify::follow_events(&app) => {}
+        () = notify::report_stuck_groups(&app) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }

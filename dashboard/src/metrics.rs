@@ -64,6 +64,8 @@ impl Monitored for App {
                 up.with(&labels, u8::from(server.up));
             }
         }
+        let mut events = metrics.counter("cluster_events_total", "Events since this dashboard started");
+        self.observations().event_counts.iter().for_each(|(kind, count)| events.with(&[("kind", kind)], count));
         metrics.commands("cluster", &self.history().commands);
     }
 

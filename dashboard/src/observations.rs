@@ -1,6 +1,6 @@
 //! What a dashboard has seen for itself, as plain data. Decisions rest on this, the topology and the time.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::Member;
@@ -22,6 +22,8 @@ pub struct Observations {
     pub dashboards: Vec<Member>,
     /// Why the coordinator did not answer the last time that it was asked.
     pub coordinator_error: Option<String>,
+    /// How many events of each kind the cluster has had since this dashboard started.
+    pub event_counts: BTreeMap<String, u64>,
     /// When this dashboard last tried to begin an attempt of each move.
     pub attempts_begun: HashMap<MoveId, Instant>,
 }

@@ -5,6 +5,7 @@ mod groups;
 mod moves;
 mod output;
 mod progress;
+mod servers;
 mod status;
 
 use anyhow::Result;
@@ -81,6 +82,11 @@ enum Command {
     /// Add, weigh, drain or remove a group
     #[command(subcommand)]
     Group(groups::Command),
+    /// Add or remove a replica
+    #[command(subcommand)]
+    Server(servers::Command),
+    /// Make a replica its group's primary, with no error for any client
+    Promote(servers::Promotion),
 }
 
 /// What every command works with.
@@ -117,5 +123,7 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
             moves::steer(admin, id, Some(change), "Set the rate of").await
         }
         Command::Group(command) => groups::run(admin, command).await,
+        Command::Server(command) => servers::run(admin, command).await,
+        Command::Promote(promotion) => servers::promote(admin, promotion).await,
     }
 }

@@ -67,7 +67,14 @@ async fn remove(app: State, Path(id): Path<GroupId>) -> Result<StatusCode, ApiEr
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn describe(app: &App, id: GroupId) -> Answer<GroupStatus> {
+pub(super) fn describe(app: &App, id: GroupId) -> Answer<GroupStatus> {
     let topology = app.topology();
-    Ok(Json(group_status(id, topology.group(id)?, topology.slots_of(id), &app.observations(), Instant::now())))
+    Ok(Json(group_status(
+        id,
+        topology.group(id)?,
+        topology.slots_of(id),
+        &app.observations(),
+        &app.policy(),
+        Instant::now(),
+    )))
 }

@@ -8,6 +8,8 @@ pub mod keys;
 pub mod moves;
 pub mod openapi;
 pub mod plans;
+pub mod promote;
+pub mod servers;
 pub mod session;
 pub mod slots;
 pub mod slow_log;
@@ -45,6 +47,8 @@ fn routes() -> Routes {
         .merge(moves::routes())
         .merge(plans::routes())
         .merge(groups::routes())
+        .merge(servers::routes())
+        .merge(promote::routes())
         .merge(history::routes())
         .merge(keys::routes())
         .merge(slow_log::routes())

@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 use super::moves::{self, MoveStatus};
 use super::{Routes, SlotRanges, State, ranges};
 use crate::app::App;
+use crate::controller::Policy;
+use crate::controller::failover::{Verdict, judge};
 use crate::health::{self, Problem};
 use crate::observations::Observations;
 
@@ -48,6 +50,8 @@ pub struct GroupStatus {
     pub epoch: u64,
     /// Its primary serves.
     pub ready: bool,
+    /// Why no other server can take over from a primary that is down.
+    pub stuck: Option<String>,
     /// The primary comes first.
     pub servers: Vec<ServerStatus>,
 }
@@ -69,6 +73,8 @@ pub struct ServerStatus {
     pub zone: String,
     pub priority: u32,
     pub in_sync: bool,
+    /// How far a replica is behind. Reports come at different times, so it may be off by a quarter second of writes.
+    pub lag_bytes: Option<u64>,
     /// It answers this dashboard.
     pub up: bool,
     /// It is up and in sync, and has loaded its data.
@@ -112,7 +118,8 @@ pub(super) fn routes() -> Routes {
 pub(crate) fn status(app: &App) -> Status {
     let (topology, seen, now) = (app.topology(), app.observations(), Instant::now());
     let slots = topology.slots_by_group();
-    let group = |(&id, group)| group_status(id, group, slots.get(&id).copied().unwrap_or_default(), &seen, now);
+    let group =
+        |(&id, group)| group_status(id, group, slots.get(&id).copied().unwrap_or_default(), &seen, &app.policy(), now);
     let groups: Vec<GroupStatus> = topology.groups.iter().map(group).collect();
     let dashboard =
         |member: &Member| DashboardStatus { member: member.clone(), acting: topology.controller == Some(member.run) };
@@ -149,10 +156,16 @@ pub(super) fn group_status(
     group: &Group,
     slots: SlotSet,
     seen: &Observations,
+    policy: &Policy,
     now: Instant,
 ) -> GroupStatus {
     let primary = group.primary().map(|server| server_status(server, ServerRole::Primary, seen, now));
-    let replicas = group.replicas().map(|server| server_status(server, ServerRole::Replica, seen, now));
+    let position = |server| Some(seen.of(server)?.live_report(now)?.copy.position);
+    let replicas = group.replicas().map(|server| {
+        let both = group.serving().and_then(position).zip(position(server)).filter(|(a, b)| a.epoch == b.epoch);
+        let lag_bytes = both.map(|(primary, replica)| primary.offset.saturating_sub(replica.offset));
+        ServerStatus { lag_bytes, ..server_status(server, ServerRole::Replica, seen, now) }
+    });
     GroupStatus {
         id,
         slots: ranges(slots),
@@ -160,6 +173,10 @@ pub(super) fn group_status(
         weight: group.weight,
         epoch: group.epoch,
         ready: primary.as_ref().is_some_and(|primary| primary.ready),
+        stuck: match judge(id, group, seen, policy, now) {
+            Verdict::Stuck(reason) => Some(reason),
+            Verdict::Leave | Verdict::Promote(_) => None,
+        },
         servers: primary.into_iter().chain(replicas).collect(),
     }
 }
@@ -176,6 +193,7 @@ fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: In
         zone: server.zone.clone(),
         priority: server.priority,
         in_sync: server.standing.is_in_sync(),
+        lag_bytes: None,
         up,
         ready: up && report.ready && server.standing.is_in_sync(),
         error: sighting.and_then(|sighting| sighting.error.clone()),

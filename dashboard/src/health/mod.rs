@@ -106,6 +106,11 @@ impl Found {
                       there is none, start the primary again.";
         self.say(Level::Critical, "group_down", down, ["has no working primary", "have no working primary"], advice);
 
+        for (id, reason) in status.groups.iter().filter_map(|group| Some((group.id, group.stuck.as_ref()?))).take(3) {
+            let (cause, advice) = reason.split_once(". ").unwrap_or((reason, ""));
+            self.add(Level::Critical, "group_stuck", format!("Group {id} cannot fail over: {cause}."), advice);
+        }
+
         let alone = groups(&|group| serves(group) && group.servers.len() == 1);
         let advice = "A primary with no replica has nobody to take over from it. Add a server to the group.";
         self.say(Level::Notice, "no_replica", alone, ["has no replica", "have no replica"], advice);

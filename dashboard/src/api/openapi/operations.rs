@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use super::Description;
 use crate::access::Session;
-use crate::api::status::{GroupStatus, Status};
-use crate::api::{events, groups, history, keys, moves, plans, slots, slow_log};
+use crate::api::status::{GroupStatus, ServerStatus, Status};
+use crate::api::{events, groups, history, keys, moves, plans, promote, servers, slots, slow_log};
 
 pub(super) fn describe(api: &mut Description) {
     api.add("GET /status", "The whole cluster, and what is wrong with it").gives::<Status>();
@@ -37,5 +37,12 @@ pub(super) fn describe(api: &mut Description) {
         .takes::<groups::Weight>()
         .gives::<GroupStatus>();
     api.add("DELETE /groups/{id}", "Remove a group that owns no slots").gives_nothing();
+    api.add("POST /groups/{id}/promote", "Change a group's primary")
+        .takes::<promote::Promote>()
+        .gives::<promote::Promoted>();
+    api.add("POST /groups/{id}/servers", "Add a replica")
+        .takes::<servers::NewServer>()
+        .answers::<ServerStatus>("201", "Joined");
+    api.add("DELETE /groups/{id}/servers/{server}", "Remove a replica").gives_nothing();
     api.add("POST /groups/{id}/drain", "Move all slots off a group").takes::<plans::Drain>().gives::<plans::Plan>();
 }

@@ -1,0 +1,123 @@
+//! `POST /groups/{id}/promote`: an operator changes a group's primary.
+
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::extract::Path;
+use axum::routing::post;
+use kiloslot_coordinator::Event;
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_proto::control::{Purpose, Request};
+use kiloslot_proto::failover::Position;
+use kiloslot_proto::topology::{Grounds, Group, GroupId, Server, ServerId};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::servers::{find, settle};
+use super::status::GroupStatus;
+use super::{Answer, ApiError, Routes, State};
+use crate::app::App;
+
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(20);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Promote {
+    /// An address or an id. By default, the best replica.
+    pub server: Option<String>,
+    /// While the primary is down, promote a server even if it lacks acknowledged writes.
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Promoted {
+    pub group: GroupStatus,
+    /// What a forced promotion gave up.
+    pub loss: Option<String>,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new().route("/groups/{id}/promote", post(promote))
+}
+
+async fn promote(app: State, Path(id): Path<GroupId>, Json(request): Json<Promote>) -> Answer<Promoted> {
+    let group = app.topology().group(id)?.clone();
+    let wanted = request.server.as_deref().map(|name| find(id, &group, name)).transpose()?;
+    let is_up =
+        |server: &&Server| app.observations().of(server).and_then(|it| it.live_report(Instant::now())).is_some();
+    let (successor, loss) = match (group.serving().filter(is_up), &wanted) {
+        (Some(primary), Some(wanted)) if primary.id == wanted.id => (primary.id, None),
+        (Some(primary), _) => (ask_to_hand_over(&app, id, primary, wanted.as_ref()).await?, None),
+        (None, _) => {
+            let candidates = wanted.as_ref().map_or(&group.servers[..], std::slice::from_ref);
+            let rank = |server: &&Server| (server.standing.is_in_sync(), last_position(&app, server));
+            let best = candidates.iter().filter(is_up).max_by_key(rank);
+            let best = best.ok_or_else(|| ApiError::unavailable(format!("no such server of group {id} is up")))?;
+            (best.id, replace_primary(&app, id, &group, best, request.force).await?)
+        }
+    };
+    // So that a script can go on to stop the old primary, or switch back.
+    let is_settled = |now: &GroupStatus| {
+        let was_in_sync = |id| group.server(id).is_some_and(|server| server.standing.is_in_sync());
+        let leads = now.ready && now.servers[0].id == successor;
+        leads && now.servers.iter().all(|server| server.ready || !server.up || !was_in_sync(server.id))
+    };
+    Ok(Json(Promoted { group: settle(&app, id, SETTLE_TIMEOUT, is_settled).await?, loss }))
+}
+
+/// The primary makes the swap itself, at a moment when no request is in flight.
+async fn ask_to_hand_over(
+    app: &App,
+    id: GroupId,
+    primary: &Server,
+    wanted: Option<&Server>,
+) -> Result<ServerId, ApiError> {
+    if let Some(server) = wanted.filter(|server| server.priority == 0) {
+        return Err(ApiError::conflict(format!("{} has the priority 0, which means never", server.addr)));
+    }
+    let peer = Peer::connect(&primary.addr, &app.topology().secret, Purpose::Control).await;
+    let mut peer = peer.map_err(|error| ApiError::unavailable(format!("cannot reach {}: {error}", primary.addr)))?;
+    let answer = peer.ask(&Request::HandOver { to: wanted.map(|server| server.id) }, HAND_OVER_TIMEOUT).await;
+    answer.map_err(|error| ApiError::conflict(format!("the primary of group {id} did not hand over: {error}")))
+}
+
+async fn replace_primary(
+    app: &App,
+    id: GroupId,
+    group: &Group,
+    successor: &Server,
+    force: bool,
+) -> Result<Option<String>, ApiError> {
+    let loss = (!successor.standing.is_in_sync()).then(|| describe_loss(app, group, successor));
+    let grounds = match &loss {
+        None => Grounds::InSync,
+        Some(_) if force => Grounds::Forced,
+        Some(loss) => return Err(ApiError::conflict(format!("{loss}. Use --force to accept that"))),
+    };
+    app.change(|topology| topology.promote(id, group.epoch, successor.id, successor.run, grounds)).await?;
+    let message = format!("an operator made {} the primary of group {id}", successor.addr);
+    app.announce(match &loss {
+        None => Event::info("promotion", message),
+        Some(loss) => Event::warning("forced_promotion", format!("{message}: {loss}")),
+    });
+    Ok(loss)
+}
+
+fn describe_loss(app: &App, group: &Group, successor: &Server) -> String {
+    let own = last_position(app, successor);
+    let holds = if own.is_blank() { "holds nothing of the group's".into() } else { format!("ends at {own}") };
+    let newest = group.servers.iter().map(|server| last_position(app, server)).max().filter(|&newest| newest > own);
+    let reached = newest.map_or_else(|| format!("epoch {}", group.epoch), |newest| format!("at least {newest}"));
+    format!(
+        "{} is not in sync: its copy {holds}, and the group has reached {reached}. With it as the primary every \
+         write acknowledged in between is lost, since the other servers copy from it when they return",
+        successor.addr
+    )
+}
+
+fn last_position(app: &App, server: &Server) -> Position {
+    let seen = app.observations();
+    seen.of(server).and_then(|it| it.last_report()).map(|report| report.copy.position).unwrap_or_default()
+}
