@@ -24,6 +24,13 @@ enum Command {
     Dashboard(kiloslot_dashboard::Options),
     /// Look at a cluster and reshape it, through its dashboard
     Admin(admin::Options),
+    /// Verify an RDB file, an append-only file, or all of these in a server's folder
+    Check {
+        path: std::path::PathBuf,
+        /// Keep what can be read of a damaged file, with the original beside it
+        #[arg(long)]
+        fix: bool,
+    },
     /// Print a script that completes kiloslot's commands in a shell
     Completions { shell: clap_complete::Shell },
     /// Print the OpenAPI description of the dashboard's API
@@ -37,6 +44,7 @@ fn main() -> ExitCode {
         Command::Up(options) => up::run(options),
         Command::Admin(options) => admin::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
+        Command::Check { path, fix } => kiloslot_server::disk::check(&path, fix, &mut std::io::stdout()),
         Command::Completions { shell } => print_completions(shell),
         Command::Openapi => print(format!("{:#}\n", kiloslot_dashboard::api::openapi::document()).as_bytes()),
     };

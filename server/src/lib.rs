@@ -5,6 +5,7 @@ pub mod args;
 pub mod commands;
 pub mod config;
 pub mod db;
+pub mod disk;
 pub mod error;
 pub mod failover;
 pub mod rdb;

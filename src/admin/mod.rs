@@ -1,10 +1,13 @@
 //! `kiloslot admin`: the dashboard's API on the command line.
 
+mod backup;
 mod client;
 mod groups;
+mod import;
 mod moves;
 mod output;
 mod progress;
+mod remote;
 mod servers;
 mod status;
 
@@ -79,6 +82,10 @@ enum Command {
         rate: u64,
         id: Option<MoveId>,
     },
+    /// Copy the keys of RDB files or of live Redis servers into the cluster
+    Import(import::Options),
+    /// Write an RDB file for each group, which `import` restores into a cluster of any shape
+    Backup(backup::Options),
     /// Add, weigh, drain or remove a group
     #[command(subcommand)]
     Group(groups::Command),
@@ -122,6 +129,8 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
             let change = MoveChange { max_bytes_per_second: Some(rate), ..MoveChange::default() };
             moves::steer(admin, id, Some(change), "Set the rate of").await
         }
+        Command::Import(options) => import::run(admin, options).await,
+        Command::Backup(options) => backup::run(admin, options).await,
         Command::Group(command) => groups::run(admin, command).await,
         Command::Server(command) => servers::run(admin, command).await,
         Command::Promote(promotion) => servers::promote(admin, promotion).await,

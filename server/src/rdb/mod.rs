@@ -29,7 +29,7 @@ pub use error::{Error, Fault};
 pub use load::{LoadOptions, Loaded, load};
 pub use payload::{dump, dump_functions, is_sealed, restore, restore_functions};
 pub use reader::{Hint, Item, ReadOptions, Reader};
-pub use writer::{WriteOptions, Writer};
+pub use writer::{Progress, WriteOptions, Writer};
 
 use kiloslot_proto::number::parse_integer;
 use kiloslot_store::Keyspace;

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::SystemTime;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, SystemTime};
 
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::{Entry, Keyspace, Slot, UnixMs};
@@ -19,13 +19,29 @@ pub struct WriteOptions {
     pub checksum: bool,
     /// With an eviction policy that goes by use, how to read each key's usage so as to save it.
     pub usage: Option<Usage>,
-    /// Counts the keys that have been written.
-    pub progress: Arc<AtomicUsize>,
+    /// A pause after each key, with which tests make a save last.
+    pub key_delay: Duration,
+    pub progress: Arc<Progress>,
+}
+
+/// Shared with the thread that wants the snapshot.
+#[derive(Default)]
+pub struct Progress {
+    /// How many have been written.
+    pub keys: AtomicUsize,
+    /// Makes the writer fail at its next key.
+    pub cancelled: AtomicBool,
 }
 
 impl Default for WriteOptions {
     fn default() -> Self {
-        WriteOptions { compress: true, checksum: true, usage: None, progress: Arc::default() }
+        WriteOptions {
+            compress: true,
+            checksum: true,
+            usage: None,
+            key_delay: Duration::ZERO,
+            progress: Arc::default(),
+        }
     }
 }
 
@@ -71,7 +87,7 @@ impl<'a> Writer<'a> {
             for number in 0..SLOT_COUNT as u16 {
                 let slot = database.replace_slot(number, Slot::new());
                 slot.entries().iter().try_for_each(|entry| self.entry(db, entry))?;
-                self.options.progress.fetch_add(slot.len(), Ordering::Relaxed);
+                self.options.progress.keys.fetch_add(slot.len(), Ordering::Relaxed);
             }
         }
         Ok(())
@@ -93,6 +109,12 @@ impl<'a> Writer<'a> {
             Some(usage) => self.out.raw(&[opcode::FREQUENCY, usage.count(entry, self.now) as u8]),
         }
         encode::write(&mut self.out, Some(entry.key()), entry.held());
+        if !self.options.key_delay.is_zero() {
+            std::thread::sleep(self.options.key_delay);
+        }
+        if self.options.progress.cancelled.load(Ordering::Relaxed) {
+            return Err(io::Error::other("the snapshot is no longer wanted"));
+        }
         self.out.check()
     }
 

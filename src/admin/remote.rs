@@ -1,0 +1,224 @@
+//! A blocking connection to something that speaks Redis's protocol: a source, a proxy or a server.
+
+use std::fmt;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use kiloslot_proto::resp::{ReplyScanner, write_command};
+use percent_encoding::percent_decode_str;
+pub use redis_protocol::resp2::types::OwnedFrame as Frame;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Redis's `repl-timeout`. A primary that is busy with a snapshot sends a newline each second.
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(60);
+
+/// `redis://[[user]:password@]host[:port]`. It prints without the password.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Url {
+    pub addr: String,
+    pub user: Option<String>,
+    pub password: Option<String>,
+}
+
+impl FromStr for Url {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Url> {
+        let rest = text.strip_prefix("redis://").context("a server's URL starts with redis://")?;
+        let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
+        let (host, database) = place.split_once('/').unwrap_or((place, ""));
+        ensure!(!host.is_empty(), "the URL names no host");
+        ensure!(matches!(database, "" | "0"), "the URL of {host} names a database, but all databases are copied");
+        let has_port = host.rsplit_once(':').is_some_and(|(_, port)| !port.ends_with(']'));
+        let (user, password) = login.split_once(':').unwrap_or(("", login));
+        let decoded =
+            |part: &str| (!part.is_empty()).then(|| percent_decode_str(part).decode_utf8_lossy().into_owned());
+        let addr = if has_port { host.into() } else { format!("{host}:6379") };
+        Ok(Url { addr, user: decoded(user), password: decoded(password) })
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "redis://{}", self.addr)
+    }
+}
+
+/// How to log in to the cluster's proxies and servers.
+#[derive(clap::Args)]
+pub struct Login {
+    /// The cluster's user, if not `default`
+    #[arg(long, value_name = "NAME", env = "KILOSLOT_USER")]
+    user: Option<String>,
+    /// The password that the cluster's clients give
+    #[arg(long, env = "KILOSLOT_PASSWORD", hide_env_values = true)]
+    password: Option<String>,
+}
+
+impl Login {
+    pub fn at(&self, addr: &str) -> Url {
+        Url { addr: addr.into(), user: self.user.clone(), password: self.password.clone() }
+    }
+}
+
+pub struct Remote {
+    pub stream: BufReader<TcpStream>,
+    addr: String,
+}
+
+impl Remote {
+    pub fn connect(url: &Url) -> Result<Remote> {
+        let stream = open(&url.addr).with_context(|| format!("cannot connect to {}", url.addr))?;
+        let mut remote = Remote { stream: BufReader::with_capacity(64 * 1024, stream), addr: url.addr.clone() };
+        match (&url.user, &url.password) {
+            (Some(user), password) => remote.call(&["AUTH", user, password.as_deref().unwrap_or_default()])?,
+            (None, Some(password)) => remote.call(&["AUTH", password])?,
+            (None, None) => remote.call(&["PING"])?,
+        };
+        Ok(remote)
+    }
+
+    pub fn send(&mut self, requests: &[u8]) -> Result<()> {
+        self.stream.get_mut().write_all(requests).with_context(|| format!("cannot write to {}", self.addr))
+    }
+
+    /// An error reply is a frame like any other.
+    pub fn receive(&mut self) -> Result<Frame> {
+        let (mut scanner, mut earlier) = (ReplyScanner::default(), Vec::new());
+        loop {
+            let bytes = self.stream.fill_buf().with_context(|| format!("{} does not answer", self.addr))?;
+            ensure!(!bytes.is_empty(), "{} closed the connection", self.addr);
+            if earlier.is_empty() && bytes[0] == b'\n' {
+                self.stream.consume(1);
+                continue;
+            }
+            let (before, fresh) = (earlier.len(), bytes.len());
+            if before > 0 {
+                earlier.extend_from_slice(bytes);
+            }
+            let input = if before > 0 { &earlier } else { bytes };
+            let strange = || anyhow!("{} does not speak Redis's protocol", self.addr);
+            if let Some(len) = scanner.scan(input).map_err(|_| strange())? {
+                let frame = redis_protocol::resp2::decode::decode(&input[..len]).ok().flatten().ok_or_else(strange)?.0;
+                self.stream.consume(len - before);
+                return Ok(frame);
+            }
+            if before == 0 {
+                earlier.extend_from_slice(bytes);
+            }
+            self.stream.consume(fresh);
+        }
+    }
+
+    pub fn try_call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Frame> {
+        let mut request = Vec::new();
+        write_command(&mut request, &args.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+        self.send(&request)?;
+        self.receive()
+    }
+
+    /// An error reply is a failure.
+    pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Frame> {
+        match self.try_call(args)? {
+            Frame::Error(error) => {
+                bail!("{} answered {} with: {}", self.addr, args[0].as_ref().escape_ascii(), error.escape_debug())
+            }
+            frame => Ok(frame),
+        }
+    }
+
+    /// The fields of one section of INFO.
+    pub fn info(&mut self, section: &str) -> Result<Vec<(String, String)>> {
+        let Frame::BulkString(text) = self.call(&["INFO", section])? else { bail!("{} has no INFO", self.addr) };
+        let field = |line: &str| line.split_once(':').map(|(name, value)| (name.into(), value.into()));
+        Ok(String::from_utf8_lossy(&text).lines().filter_map(field).collect())
+    }
+
+    /// The numbers of the databases in use, each with its count of keys.
+    pub fn databases(&mut self) -> Result<Vec<(usize, u64)>> {
+        let database = |(name, value): &(String, String)| {
+            Some((
+                name.strip_prefix("db")?.parse().ok()?,
+                value.strip_prefix("keys=")?.split(',').next()?.parse().ok()?,
+            ))
+        };
+        Ok(self.info("keyspace")?.iter().filter_map(database).collect())
+    }
+
+    /// One step of SCAN: the keys, and the cursor unless that was the last.
+    pub fn scan(&mut self, cursor: &[u8]) -> Result<(Vec<Vec<u8>>, Option<Vec<u8>>)> {
+        let reply = self.call(&[b"SCAN", cursor, b"COUNT", b"1000"])?;
+        let Frame::Array(parts) = reply else { bail!("{} has no SCAN", self.addr) };
+        let Ok([Frame::BulkString(next), Frame::Array(keys)]) = <[Frame; 2]>::try_from(parts) else {
+            bail!("{} answered SCAN in an unknown form", self.addr)
+        };
+        let keys = keys.into_iter().filter_map(|key| if let Frame::BulkString(key) = key { Some(key) } else { None });
+        Ok((keys.collect(), (next != b"0").then_some(next)))
+    }
+
+    /// Asks for a snapshot as a replica would. Gives the stream's id and offset, or the reason for a refusal.
+    pub fn ask_for_snapshot(&mut self, and_stream: bool) -> Result<Result<(String, u64), String>> {
+        // Old servers refuse these, and do without.
+        self.try_call(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
+        if !and_stream {
+            self.try_call(&["REPLCONF", "rdb-only", "1"])?;
+        }
+        let text = match self.try_call(&["PSYNC", "?", "-1"])? {
+            Frame::SimpleString(text) => String::from_utf8_lossy(&text).into_owned(),
+            Frame::Error(refusal) => return Ok(Err(refusal.escape_debug().to_string())),
+            _ => String::new(),
+        };
+        let start = text.strip_prefix("FULLRESYNC ").and_then(|rest| rest.split_once(' '));
+        let start = start.and_then(|(id, offset)| Some((id.to_owned(), offset.parse().ok()?)));
+        start.map(Ok).with_context(|| format!("{} answered PSYNC in an unknown form", self.addr))
+    }
+
+    /// Reads up to the snapshot's first byte, and gives the length of the mark that follows its last.
+    pub fn await_snapshot(&mut self) -> Result<u64> {
+        let mut line = Vec::new();
+        while line.trim_ascii().is_empty() {
+            line.clear();
+            let read = std::io::Read::take(&mut self.stream, 1024).read_until(b'\n', &mut line);
+            ensure!(read.with_context(|| format!("{} sends no snapshot", self.addr))? > 0, "{} hung up", self.addr);
+        }
+        match line.trim_ascii() {
+            [b'$', b'E', b'O', b'F', b':', mark @ ..] => Ok(mark.len() as u64),
+            [b'$', ..] => Ok(0),
+            other => bail!("{} sent no snapshot, but: {}", self.addr, other.escape_ascii()),
+        }
+    }
+}
+
+fn open(addr: &str) -> std::io::Result<TcpStream> {
+    let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
+    for addr in addr.to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT));
+    }
+    let stream = outcome?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(SILENCE_LIMIT))?;
+    stream.set_write_timeout(Some(SILENCE_LIMIT))?;
+    Ok(stream)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_gives_the_address_and_the_login() {
+        for (text, addr, user, password) in [
+            ("redis://host", "host:6379", None, None),
+            ("redis://[::1]/0", "[::1]:6379", None, None),
+            ("redis://:p%40ss@[::1]:7000/", "[::1]:7000", None, Some("p@ss")),
+            ("redis://me:a:b@c@host:1", "host:1", Some("me"), Some("a:b@c")),
+        ] {
+            let url: Url = text.parse().unwrap();
+            assert_eq!((&*url.addr, url.user.as_deref(), url.password.as_deref()), (addr, user, password));
+        }
+        assert!(["http://host", "redis://", "redis://host/3"].iter().all(|text| text.parse::<Url>().is_err()));
+    }
+}
