@@ -10,6 +10,7 @@
 
 mod client;
 mod cluster;
+mod dataset;
 mod etcd;
 mod http;
 mod port;
@@ -22,6 +23,7 @@ mod wait;
 
 pub use client::{Client, words};
 pub use cluster::{Cluster, Shape, admin};
+pub use dataset::Contents;
 pub use etcd::Etcd;
 pub use http::{Response, http};
 pub use port::Port;
