@@ -102,6 +102,11 @@ impl<'a> Args<'a> {
         self.len() > values && self.flag(word)
     }
 
+    /// Takes one of several words, in any letter case, and gives its meaning. Anything else is a syntax error.
+    pub fn choice<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T> {
+        choices.iter().find(|(word, _)| self.flag(word)).map(|&(_, meaning)| meaning).ok_or(Error::SYNTAX)
+    }
+
     #[inline]
     pub fn integer(&mut self) -> Result<i64> {
         parse_integer(self.bytes()?).ok_or(Error::NOT_INTEGER)

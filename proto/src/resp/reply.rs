@@ -130,6 +130,13 @@ impl<'a> Reply<'a> {
         write_header(self.out, b':', count);
     }
 
+    pub fn count_or_null(&mut self, count: Option<usize>) {
+        match count {
+            Some(count) => self.count(count),
+            None => self.null(),
+        }
+    }
+
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         write_bulk(self.out, bytes.as_ref());

@@ -1,10 +1,18 @@
 //! The commands on data, a file for each family. They know nothing of sockets, groups or replicas.
 
+mod bitmap;
+mod collection;
 mod dump;
 mod expire;
+mod hash;
 mod keys;
 mod keyspace;
+mod lcs;
+mod list;
 mod scan;
+mod set;
+mod sort;
+mod sorted_set;
 mod string;
 
 pub use keys::encoding_name;
@@ -22,6 +30,13 @@ pub const FAMILIES: &[&[(&str, Handler)]] = &[
     keys::HANDLERS,
     keyspace::HANDLERS,
     string::HANDLERS,
+    bitmap::HANDLERS,
+    lcs::HANDLERS,
+    list::HANDLERS,
+    hash::HANDLERS,
+    set::HANDLERS,
+    sorted_set::HANDLERS,
+    sort::HANDLERS,
 ];
 
 /// What nearly every family needs.

@@ -4,14 +4,9 @@ use super::directive::{Directive, Traits, ignored_table, recall, remember, takes
 use super::syntax::*;
 
 ignored_table! {
-    "Collections choose their own encodings." {
-        "hash-max-listpack-entries": i64 = "512", Integer(0, LONG);
-        "hash-max-listpack-value": i64 = "64", Memory(0, LONG);
+    "Lists choose the size of their own pages, and do not compress them." {
         "list-max-listpack-size": i64 = "-2", Integer(-INT - 1, INT);
         "list-compress-depth": i64 = "0", Integer(0, INT);
-        "set-max-intset-entries": i64 = "512", Integer(0, LONG);
-        "zset-max-listpack-entries": i64 = "128", Integer(0, LONG);
-        "zset-max-listpack-value": i64 = "64", Memory(0, LONG);
     }
     "Big values are always freed in the background." {
         "lazyfree-lazy-eviction": bool = "no", YesNo;

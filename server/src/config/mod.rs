@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 pub use directive::{DIRECTIVES, Directive, Traits};
 use kiloslot_proto::glob;
+use kiloslot_store::{PackLimit, Packing};
 pub use load::NotApplied;
 pub use settings::Config;
 pub use syntax::Named;
@@ -34,6 +35,21 @@ impl Config {
     /// A file named in a directive: a relative name starts from `dir`.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.dir.join(name)
+    }
+
+    /// The limits of the collections' compact forms.
+    #[inline]
+    pub fn packing(&self) -> Packing {
+        Packing {
+            hash: PackLimit { entries: self.hash_max_listpack_entries, string_bytes: self.hash_max_listpack_value },
+            sorted_set: PackLimit {
+                entries: self.zset_max_listpack_entries,
+                string_bytes: self.zset_max_listpack_value,
+            },
+            set_integers: self.set_max_intset_entries,
+            stream_node_entries: self.stream_node_max_entries,
+            stream_node_bytes: self.stream_node_max_bytes,
+        }
     }
 
     /// CONFIG GET: the names that any of the patterns match, with their values.

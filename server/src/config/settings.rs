@@ -85,6 +85,16 @@ settings_table! {
     lfu_decay_time: u32 = "1", Integer(0, INT);
     /// The size above which a HyperLogLog counter takes its dense form.
     hll_sparse_max_bytes: usize = "3000", Memory(0, LONG);
+    /// The most fields of a compact hash, which keeps them in the order of their arrival.
+    hash_max_listpack_entries: usize = "512", Integer(0, LONG);
+    /// The longest field or value of a compact hash.
+    hash_max_listpack_value: usize = "64", Memory(0, LONG);
+    /// The most members of a compact set of integers, which keeps them in ascending order.
+    set_max_intset_entries: usize = "512", Integer(0, LONG);
+    /// The most members of a sorted set that has no table to find them by name.
+    zset_max_listpack_entries: usize = "128", Integer(0, LONG);
+    /// The longest member of such a sorted set.
+    zset_max_listpack_value: usize = "64", Memory(0, LONG);
     /// The most entries in one block of a stream, which is the step of approximate trimming; 0 for no limit.
     stream_node_max_entries: usize = "100", Integer(0, LONG);
     /// The most bytes in one block of a stream; 0 for no limit.

@@ -65,6 +65,7 @@ impl Db {
             listeners: Default::default(),
             scope: SlotSet::ALL,
             woken_by: None,
+            caller: Default::default(),
             index: 0,
             now: 0,
             step: Step::default(),

@@ -43,6 +43,7 @@ pub struct Db {
     pub scope: SlotSet,
     /// Set while a blocked command runs again: the hash of the key that woke it.
     pub woken_by: Option<u64>,
+    pub caller: Caller,
     index: usize,
     now: UnixMs,
     step: lifecycle::Step,
@@ -58,6 +59,15 @@ pub struct Listeners {
     pub keys: bool,
     pub effects: bool,
     pub events: Events,
+}
+
+/// The little that a few commands must know of who runs them.
+#[derive(Clone, Copy, Default)]
+pub struct Caller {
+    /// XREAD refuses BLOCK, and SORT gives a set a repeatable order.
+    pub is_script: bool,
+    /// The user may not read every key, so SORT refuses BY and GET.
+    pub has_key_limits: bool,
 }
 
 #[derive(Default)]
@@ -314,6 +324,19 @@ impl Db {
             self.keyspace[self.index].remove(key);
             self.notify(key, Events::GENERIC, "del");
         }
+    }
+
+    /// Has the change that was just reported count as this many, which for `save` rules is one for each element.
+    #[inline]
+    pub fn count_as(&mut self, changes: usize) {
+        self.journal.changes = self.journal.changes + changes as u64 - 1;
+    }
+
+    /// Like [`Db::changed`] for a stream's consumer groups, whose changes void no WATCH and wake nobody.
+    pub fn amended(&mut self, key: Key, class: Events, event: &'static str) {
+        self.step.changed = true;
+        self.journal.changes += 1;
+        self.notify(key, class, event);
     }
 
     /// A further event for a key, which is no change by itself.

@@ -4,6 +4,9 @@ use crate::{Hash, List, Set, SortedSet};
 
 /// One of the types in a `Value`.
 pub trait Collection: Default + Clone + Send + Sync + 'static {
+    /// What TYPE answers.
+    const TYPE_NAME: &'static str;
+
     fn from_value(value: &Value) -> Option<&Self>;
     fn from_value_mut(value: &mut Value) -> Option<&mut Self>;
     fn into_value(self) -> Value;
@@ -54,6 +57,8 @@ macro_rules! values {
         }
 
         $(impl Collection for $kind {
+            const TYPE_NAME: &'static str = $name;
+
             #[inline]
             fn from_value(value: &Value) -> Option<&Self> {
                 if let Value::$kind(inner) = value { Some(inner) } else { None }
