@@ -1,0 +1,45 @@
+//! The functions that scripts can call, beyond and in place of Lua's own.
+
+mod bit;
+mod json;
+mod message_pack;
+mod random;
+mod redis;
+mod register;
+mod standard;
+mod structs;
+
+pub use json::reset_settings;
+pub use redis::push_redis;
+
+use crate::vm::{Index, Native, Stack};
+
+/// Adds the libraries to the standard globals, and takes out what is unsafe there.
+pub fn install(stack: &Stack, globals: Index) {
+    standard::install(stack, globals);
+    for (name, natives) in [("bit", bit::NATIVES), ("cmsgpack", message_pack::NATIVES), ("struct", structs::NATIVES)] {
+        register(stack, stack.push_table(0), natives);
+        stack.set_field(globals, name);
+    }
+    json::push_shared(stack);
+    stack.set_field(globals, "cjson");
+    stack.get_field(globals, "math");
+    register(stack, stack.top(), random::NATIVES);
+    stack.pop(1);
+}
+
+pub fn register(stack: &Stack, table: Index, natives: &[(&str, Native)]) {
+    for (name, native) in natives {
+        stack.push_native(*native);
+        stack.set_field(table, name);
+    }
+}
+
+/// Puts each guard in front of the standard function of its name.
+pub fn guard(stack: &Stack, table: Index, guards: &[(&str, Native)]) {
+    for (name, guard) in guards {
+        stack.get_field(table, name);
+        stack.push_closure(*guard);
+        stack.set_field(table, name);
+    }
+}

@@ -1,0 +1,199 @@
+//! The globals that scripts see, and cannot change.
+//!
+//! Stock Lua has no read-only tables, so scripts hold *fronts*: empty tables whose metatables lead reads to the real
+//! table and refuse writes. The registry maps each front to its real table. The raw functions of the standard library
+//! are guarded, to look through a front or to refuse it.
+
+use crate::library;
+use crate::vm::{Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
+
+const FRONT: &str = "globals";
+const FRONT_METATABLE: &str = "globals.metatable";
+const READ_ONLY: &str = "Attempt to modify a readonly table";
+
+/// Which globals are behind the one front that all code has for its environment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Globals {
+    Script,
+    Function,
+    /// A library's source sees little but `redis.register_function`.
+    Loading,
+}
+
+impl Globals {
+    /// The real table's key in the registry.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Script => "globals.script",
+            Self::Function => "globals.function",
+            Self::Loading => "globals.loading",
+        }
+    }
+
+    /// Puts these globals behind the front.
+    pub fn select(self, stack: &Stack) {
+        stack.get_field(REGISTRY, FRONT_METATABLE);
+        stack.get_field(REGISTRY, self.key());
+        stack.set_field(stack.top() - 1, "__index");
+        push_front(stack);
+        stack.get_field(REGISTRY, self.key());
+        remember_front(stack);
+        stack.pop(1);
+    }
+}
+
+/// Pushes the table that scripts know as `_G`.
+pub fn push_front(stack: &Stack) {
+    stack.get_field(REGISTRY, FRONT);
+}
+
+/// Builds all three sets of globals from the standard ones.
+pub fn build(stack: &Stack) {
+    stack.push_copy(Stack::GLOBALS);
+    let standard = stack.top();
+    library::install(stack, standard);
+    guard_raw_access(stack, standard);
+
+    let (front, metatable) = (stack.push_table(0), push_refusing_metatable(stack));
+    stack.push_record("__index", || stack.push_copy(front));
+    seal(stack);
+    stack.set_field(metatable, "__metatable");
+    stack.push_copy(metatable);
+    stack.set_field(REGISTRY, FRONT_METATABLE);
+    stack.set_metatable(front);
+    stack.set_field(REGISTRY, FRONT);
+
+    for name in ["string", "table", "math", "coroutine", "cjson", "cmsgpack", "struct", "bit"] {
+        stack.get_field(standard, name);
+        seal(stack);
+        stack.set_field(standard, name);
+    }
+    hide_string_metatable(stack, standard);
+    push_front(stack);
+    stack.set_field(standard, "_G");
+
+    for globals in [Globals::Script, Globals::Function, Globals::Loading] {
+        let table = stack.push_table(0);
+        if globals != Globals::Loading {
+            copy_entries(stack, standard, table);
+        }
+        library::push_redis(stack, globals);
+        if globals == Globals::Loading {
+            refuse_unknown_names(stack, stack.top());
+        }
+        seal(stack);
+        stack.set_field(table, "redis");
+        refuse_unknown_names(stack, table);
+        stack.set_field(REGISTRY, globals.key());
+    }
+    stack.pop(1);
+}
+
+fn copy_entries(stack: &Stack, from: Index, to: Index) {
+    let copied = stack.for_each(from, || {
+        stack.push_copy(-2);
+        stack.push_copy(-2);
+        stack.set(to)
+    });
+    assert!(copied.is_ok(), "a table's keys are valid keys");
+}
+
+/// Replaces the table at the top with a front for it.
+fn seal(stack: &Stack) {
+    let (real, front) = (stack.top(), stack.push_table(0));
+    let metatable = push_refusing_metatable(stack);
+    stack.push_copy(real);
+    stack.set_field(metatable, "__index");
+    stack.push_boolean(false);
+    stack.set_field(metatable, "__metatable");
+    stack.set_metatable(front);
+    stack.push_copy(front);
+    stack.push_copy(real);
+    remember_front(stack);
+    stack.replace(real);
+}
+
+/// Pops a real table and the front below it.
+fn remember_front(stack: &Stack) {
+    assert!(stack.set(REGISTRY).is_ok(), "a table is a valid key");
+}
+
+fn push_refusing_metatable(stack: &Stack) -> Index {
+    stack.push_record("__newindex", || stack.push_native(|_| Err(Raise::message(READ_ONLY))));
+    stack.top()
+}
+
+fn refuse_unknown_names(stack: &Stack, table: Index) {
+    stack.push_record("__index", || {
+        stack.push_native(|stack| {
+            let name = crate::until_nul(stack.string(2)?);
+            Err(Raise::message([b"Script attempted to access nonexistent global variable '", name, b"'"].concat()))
+        });
+    });
+    stack.set_metatable(table);
+}
+
+/// Methods of strings still come straight from the real table, but `getmetatable("")` leads only to fronts.
+fn hide_string_metatable(stack: &Stack, standard: Index) {
+    stack.push_bytes(b"");
+    let string = stack.top();
+    stack.push_record("__index", || {
+        stack.get_field(standard, "string");
+        stack.get(REGISTRY);
+    });
+    stack.push_record("__index", || {
+        stack.get_field(standard, "string");
+    });
+    seal(stack);
+    stack.set_field(string + 1, "__metatable");
+    stack.set_metatable(string);
+    stack.pop(1);
+}
+
+fn guard_raw_access(stack: &Stack, standard: Index) {
+    stack.get_field(standard, "next");
+    stack.set_field(REGISTRY, "next.plain");
+    let guards: [(&str, Native); 4] =
+        [("rawset", refuse_front), ("setmetatable", refuse_front), ("rawget", look_through), ("next", look_through)];
+    library::guard(stack, standard, &guards);
+    stack.get_field(standard, "next");
+    stack.set_field(REGISTRY, "next.guarded");
+    library::register(stack, standard, &[("pairs", pairs)]);
+    stack.get_field(standard, "table");
+    library::guard(stack, stack.top(), &[("insert", refuse_front)]);
+    stack.pop(1);
+}
+
+/// If the first argument is a front, pushes its real table.
+fn push_real(stack: &Stack) -> bool {
+    if stack.argument_kind(1) != Kind::Table {
+        return false;
+    }
+    stack.push_copy(1);
+    let is_front = stack.get(REGISTRY) == Kind::Table;
+    if !is_front {
+        stack.pop(1);
+    }
+    is_front
+}
+
+fn refuse_front(stack: &mut Stack) -> Outcome {
+    if push_real(stack) { stack.give_bytes(READ_ONLY.as_bytes()).and(Err(Raise::Top)) } else { Ok(0) }
+}
+
+fn look_through(stack: &mut Stack) -> Outcome {
+    if push_real(stack) {
+        stack.release_arguments();
+        stack.replace(1);
+    }
+    Ok(0)
+}
+
+/// A loop over an ordinary table gets the plain `next`, and so pays nothing for the guard.
+fn pairs(stack: &mut Stack) -> Outcome {
+    stack.expect(1, Kind::Table)?;
+    stack.get_field(REGISTRY, if push_real(stack) { "next.guarded" } else { "next.plain" });
+    stack.push_copy(1);
+    stack.push_nil();
+    Ok(3)
+}

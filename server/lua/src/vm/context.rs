@@ -1,0 +1,136 @@
+//! What natives share: the memory account, and the task that is running.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::ptr::{NonNull, null_mut};
+use std::time::Instant;
+
+use kiloslot_proto::resp::{Protocol, Span};
+use mlua::ffi;
+
+use crate::{Function, Host, Stop};
+
+/// A size that the allocator always refuses.
+pub(super) const IMPOSSIBLE_BYTES: usize = usize::MAX / 4;
+
+pub struct Context {
+    pub used_bytes: Cell<usize>,
+    pub limit_bytes: Cell<usize>,
+    pub task: RefCell<Task>,
+    /// Once this is set, the task only unwinds.
+    pub stop: Cell<Option<Stop>>,
+    /// Where the task failed or was stopped, such as `@user_script:3`.
+    pub place: RefCell<Option<Vec<u8>>>,
+    /// The task has changed a setting of the collector or of cjson, which the next one must not inherit.
+    pub settings_changed: Cell<bool>,
+    /// The state of `math.random`.
+    pub random: Cell<u64>,
+    /// A request's frame and spans and its reply, kept so that `redis.call` allocates nothing.
+    pub scratch: RefCell<(Vec<u8>, Vec<Span>, Vec<u8>)>,
+    pub(super) rust_in_control: Cell<bool>,
+    pub(super) main_thread: Cell<*mut ffi::lua_State>,
+    host: Cell<Option<NonNull<dyn Host>>>,
+}
+
+#[derive(Default)]
+pub enum Task {
+    #[default]
+    Idle,
+    /// A library's source is registering its functions.
+    Loading {
+        functions: Vec<Function>,
+        deadline: Option<Instant>,
+    },
+    Running {
+        read_only: bool,
+        protocol: Protocol,
+    },
+}
+
+impl Context {
+    pub(super) fn new() -> Self {
+        Self {
+            used_bytes: Cell::new(0),
+            limit_bytes: Cell::new(usize::MAX),
+            task: RefCell::default(),
+            stop: Cell::new(None),
+            place: RefCell::default(),
+            settings_changed: Cell::new(false),
+            // Unlike Redis's it starts anywhere, or each group would draw the same numbers.
+            random: Cell::new(fastrand::u64(..)),
+            scratch: RefCell::default(),
+            rust_in_control: Cell::new(true),
+            main_thread: Cell::new(null_mut()),
+            host: Cell::new(None),
+        }
+    }
+
+    /// Whether the limit leaves room for this much besides Lua's own memory.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        self.used_bytes.get().saturating_add(bytes) <= self.limit_bytes.get()
+    }
+
+    /// Lets natives reach `host` while `work` runs.
+    pub fn lend<R>(&self, host: &mut dyn Host, work: impl FnOnce() -> R) -> R {
+        struct Loan<'a>(&'a Context);
+        impl Drop for Loan<'_> {
+            fn drop(&mut self) {
+                self.0.host.set(None);
+            }
+        }
+        // SAFETY: only the lifetime changes, and the loan takes the pointer back before that lifetime ends.
+        let host = unsafe { std::mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into()) };
+        self.host.set(Some(host));
+        let _loan = Loan(self);
+        work()
+    }
+
+    /// `None` if no host has been lent.
+    pub fn with_host<R>(&self, work: impl FnOnce(&mut dyn Host) -> R) -> Option<R> {
+        let mut host = self.host.take()?;
+        // SAFETY: it is on loan, and having taken the pointer we hold the only reference.
+        let result = work(unsafe { host.as_mut() });
+        self.host.set(Some(host));
+        Some(result)
+    }
+
+    /// Whether the task may go on.
+    pub(super) fn poll(&self) -> Result<(), Stop> {
+        if let Some(stop) = self.stop.get() {
+            return Err(stop);
+        }
+        if matches!(*self.task.borrow(), Task::Loading { deadline: Some(deadline), .. } if deadline < Instant::now()) {
+            return Err(Stop::Killed);
+        }
+        self.with_host(|host| host.poll()).unwrap_or(Ok(()))
+    }
+}
+
+/// Lua's allocator. It goes past the server's count, so that a script's garbage evicts no keys.
+pub(super) unsafe extern "C" fn allocate(
+    context: *mut c_void,
+    block: *mut c_void,
+    old: usize,
+    new: usize,
+) -> *mut c_void {
+    // SAFETY: Lua passes the context that it was made with, and a block that is null or came from here.
+    unsafe {
+        let context = &*context.cast::<Context>();
+        let may_fail = new > old && !context.rust_in_control.get();
+        if may_fail && (new >= IMPOSSIBLE_BYTES || !context.has_room_for(new - old)) {
+            return null_mut();
+        }
+        let moved = if new == 0 {
+            libmimalloc_sys::mi_free(block);
+            null_mut()
+        } else {
+            libmimalloc_sys::mi_realloc(block, new)
+        };
+        if new == 0 || !moved.is_null() {
+            context.used_bytes.set(context.used_bytes.get() - old + new);
+        } else if !may_fail {
+            std::alloc::handle_alloc_error(std::alloc::Layout::from_size_align_unchecked(new, 1));
+        }
+        moved
+    }
+}
