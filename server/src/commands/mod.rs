@@ -1,10 +1,13 @@
 //! The commands on data, a file for each family. They know nothing of sockets, groups or replicas.
 
 mod bitmap;
+mod bloom;
 mod collection;
 mod dump;
 mod expire;
+mod geo;
 mod hash;
+mod hyperloglog;
 mod keys;
 mod keyspace;
 mod lcs;
@@ -13,6 +16,7 @@ mod scan;
 mod set;
 mod sort;
 mod sorted_set;
+mod stream;
 mod string;
 
 pub use keys::encoding_name;
@@ -37,6 +41,10 @@ pub const FAMILIES: &[&[(&str, Handler)]] = &[
     set::HANDLERS,
     sorted_set::HANDLERS,
     sort::HANDLERS,
+    stream::HANDLERS,
+    geo::HANDLERS,
+    hyperloglog::HANDLERS,
+    bloom::HANDLERS,
 ];
 
 /// What nearly every family needs.

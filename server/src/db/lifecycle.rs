@@ -128,6 +128,16 @@ impl Db {
         entry.is_expired(self.now) && self.expiry != Expiry::Ignore
     }
 
+    /// Whether the command comes from a log.
+    pub fn is_replaying(&self) -> bool {
+        self.expiry == Expiry::Ignore
+    }
+
+    /// Whether a client is reading a replica, whose data only the primary's log may change.
+    pub fn is_copy(&self) -> bool {
+        self.expiry == Expiry::Hide
+    }
+
     /// Whether a deadline that a command sets means "delete now". A log's deadlines are kept as they are.
     pub fn is_past(&self, deadline: UnixMs) -> bool {
         deadline <= self.now && self.expiry != Expiry::Ignore

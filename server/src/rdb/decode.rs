@@ -9,19 +9,21 @@ use super::format::{kind, module_name, node};
 use super::input::Input;
 use super::listpack::{Cell, Cells};
 use super::old_blobs::{Visit, intset, ziplist, zipmap};
+use super::{bloom, stream};
 
 /// Walks a blob's cells.
 type Walk = fn(&[u8], Visit) -> Result<()>;
 
 /// Serves one value after another, keeping its buffers.
 pub struct Decoder {
+    packing: Packing,
     builder: Builder,
     scratch: Vec<u8>,
 }
 
 impl Decoder {
     pub fn new(packing: Packing) -> Self {
-        Decoder { builder: Builder::new(packing), scratch: Vec::new() }
+        Decoder { packing, builder: Builder::new(packing), scratch: Vec::new() }
     }
 
     /// Gives `None` for a collection with no element, which old versions of Redis could leave behind.
@@ -76,10 +78,13 @@ impl Decoder {
             kind::HASH_LISTPACK => self.packed(input, Shape::Hash, listpack),
             kind::SORTED_SET_ZIPLIST => self.packed(input, Shape::SortedSet, ziplist),
             kind::SORTED_SET_LISTPACK => self.packed(input, Shape::SortedSet, listpack),
-            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => Err(Fault::Unsupported("a stream".into())),
-            kind::MODULE_1 | kind::MODULE => {
-                Err(Fault::Unsupported(format!("a value of the module type {}", module_name(input.length()?))))
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
+                Ok(Some(Value::Stream(stream::read(input, kind, self.packing)?)))
             }
+            kind::MODULE_1 | kind::MODULE => match input.length()? {
+                bloom::MODULE_ID => Ok(Some(Value::Bloom(bloom::read(input)?))),
+                id => Err(Fault::Unsupported(format!("a value of the module type {}", module_name(id)))),
+            },
             _ if kind::HASH_WITH_DEADLINES.contains(&kind) => {
                 Err(Fault::Unsupported("a hash whose fields expire (HEXPIRE, from Redis 7.4 on)".into()))
             }

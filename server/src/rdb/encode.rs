@@ -47,6 +47,14 @@ pub fn write(out: &mut Output, key: Option<&[u8]>, held: Held) {
             start(if packed { kind::SORTED_SET_LISTPACK } else { kind::SORTED_SET });
             write_sorted_set(out, set, packed);
         }
+        Value::Stream(stream) => {
+            start(kind::STREAM_2);
+            super::stream::write(out, stream);
+        }
+        Value::Bloom(filter) => {
+            start(kind::MODULE);
+            super::bloom::write(out, filter);
+        }
     }
 }
 

@@ -7,6 +7,7 @@
 //! We write version 10, that of Redis 7.0, and read versions 1 to 12. The reader trusts nothing: a length allocates
 //! only as its bytes arrive, every packed blob is walked to its end, and what we cannot hold is refused by name.
 
+mod bloom;
 mod builder;
 mod checksum;
 mod decode;
@@ -21,6 +22,7 @@ mod old_blobs;
 mod output;
 mod payload;
 mod reader;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod writer;

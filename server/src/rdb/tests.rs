@@ -2,7 +2,8 @@
 
 use std::io::BufReader;
 
-use kiloslot_store::{Entry, Hash, Held, Key, List, Packing, Set, SortedSet, Value};
+use kiloslot_store::stream::{ConsumerGroup, Stream, StreamId};
+use kiloslot_store::{Bloom, BloomOptions, Entry, Hash, Held, Key, List, Packing, Set, SortedSet, Value};
 
 use super::checksum::Checksum;
 use super::format::kind;
@@ -31,11 +32,43 @@ fn shown(entry: &Entry) -> String {
         Held::Collection(Value::Set(set)) => set.iter().map(|member| text(&member)).collect(),
         Held::Collection(Value::Hash(hash)) => hash.iter().map(|(f, v)| text(&f) + "=" + &text(&v)).collect(),
         Held::Collection(Value::SortedSet(set)) => set.iter().map(|(m, s)| format!("{}={s:?}", text(&m))).collect(),
+        Held::Collection(Value::Stream(stream)) => shown_stream(stream),
+        Held::Collection(Value::Bloom(filter)) => filter
+            .layers()
+            .iter()
+            .map(|layer| format!("{:?}={:?}", filter.options(), (layer.items, &layer.pages)))
+            .collect(),
     };
     if matches!(entry.held(), Held::Collection(value) if value.encoding() == "hashtable") {
         parts.sort();
     }
     parts.join(" ")
+}
+
+fn shown_stream(stream: &Stream) -> Vec<String> {
+    let log = &stream.log;
+    let mut parts = vec![format!("{:?}", (log.last_id, log.max_deleted_id, log.entries_added))];
+    parts.extend(log.after(StreamId::MIN).map(|entry| format!("{:?}={:?}", entry.id, Vec::from_iter(entry.fields()))));
+    for (name, group) in stream.groups.iter() {
+        parts.push(format!("{:?}", (name, group.last_id, group.entries_read)));
+        parts.extend(group.pending().iter().map(|(id, it)| format!("{:?}", (id, &it.consumer, it.time, it.count))));
+        parts.extend(group.consumers().iter().map(|(name, it)| format!("{:?}", (name, it.seen_at, it.pending_len()))));
+    }
+    parts
+}
+
+fn any_stream(strings: &[Vec<u8>]) -> Stream {
+    let (mut stream, mut group) = (Stream::default(), ConsumerGroup::default());
+    for (ms, string) in (1..).zip(strings) {
+        let (id, consumer) = (StreamId { ms, sequence: u64::MAX / ms }, [ms as u8 % 3]);
+        stream.log.append(id, &[[&consumer, string]], Packing::default());
+        group.advance(id, &stream.log);
+        group.see(&consumer, 7);
+        group.assign(id, &consumer, 9, ms);
+    }
+    stream.log.remove(StreamId { ms: 1, sequence: u64::MAX });
+    stream.groups.insert(b"group"[..].into(), group);
+    stream
 }
 
 fn contents(keyspace: &Keyspace) -> Vec<(usize, Vec<u8>, Option<i64>, String)> {
@@ -66,7 +99,7 @@ fn any_snapshot(seed: u64, keys: usize, scale: usize) -> Snapshot {
         let (count, max_len) = (1 + random.usize(..scale) / random.usize(1..9), random.usize(1..100));
         let strings: Vec<_> = (0..count).map(|_| any_string(&mut random, max_len)).collect();
         let mut score = || random.choice([0.0, -0.0, 1.5, -7.0, 1e300, 2f64.powi(63), f64::INFINITY, 0.1]).unwrap();
-        let value = match number % 6 {
+        let value = match number % 8 {
             0 => Some(Value::List(List::from_elements(&strings))),
             1 => Some(Value::Set(Set::from_members(&strings, packing.set_integers))),
             2 => Some(Value::Set(Set::from_members(&[number.pow(5).to_string(), "-3".into()], packing.set_integers))),
@@ -74,6 +107,12 @@ fn any_snapshot(seed: u64, keys: usize, scale: usize) -> Snapshot {
             4 => {
                 let pairs: Vec<_> = strings.iter().map(|member| (member, score())).collect();
                 Some(Value::SortedSet(SortedSet::from_pairs(&pairs, packing.sorted_set)))
+            }
+            5 => Some(Value::Stream(any_stream(&strings))),
+            6 => {
+                let mut filter = Bloom::new(BloomOptions { capacity: 5, ..Default::default() }).unwrap();
+                strings.iter().for_each(|item| _ = filter.insert(item));
+                Some(Value::Bloom(filter))
             }
             _ => None,
         };
@@ -177,7 +216,7 @@ fn expired_keys_are_dropped_only_on_request() {
 
 #[test]
 fn a_file_cut_or_changed_anywhere_is_an_error() {
-    let file = written(&any_snapshot(3, 6, 8), WriteOptions::default());
+    let file = written(&any_snapshot(3, 8, 8), WriteOptions::default());
     for offset in 0..file.len() {
         assert!(matches!(load_bytes(&file[..offset]), Err(Error { fault: Fault::Truncated, .. })), "{offset}");
         for change in [0x01, 0x40, 0x80, 0xff] {

@@ -39,3 +39,20 @@ pub fn prefetch<T>(address: *const T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
+
+/// MurmurHash64A with Redis's seed. It has no key, so it serves only what is stored by hash and has no chains to flood:
+/// HyperLogLog counters and Bloom filters.
+pub(crate) fn murmur64(bytes: &[u8]) -> u64 {
+    const MULTIPLIER: u64 = 0xc6a4_a793_5bd1_e995;
+    let fold = |word: u64| word ^ word >> 47;
+    let (words, tail) = bytes.as_chunks();
+    let mut hash = 0xadc8_3b19 ^ (bytes.len() as u64).wrapping_mul(MULTIPLIER);
+    for word in words {
+        let mixed = fold(u64::from_le_bytes(*word).wrapping_mul(MULTIPLIER)).wrapping_mul(MULTIPLIER);
+        hash = (hash ^ mixed).wrapping_mul(MULTIPLIER);
+    }
+    if !tail.is_empty() {
+        hash = (hash ^ tail.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte))).wrapping_mul(MULTIPLIER);
+    }
+    fold(fold(hash).wrapping_mul(MULTIPLIER))
+}

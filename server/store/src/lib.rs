@@ -1,22 +1,27 @@
 //! The storage server's copy-on-write data structures.
 
+mod bloom;
 mod dict;
 mod element;
 mod entry;
 mod hash;
 mod hashing;
+pub mod hyperloglog;
 mod keyspace;
 mod limits;
 mod list;
+mod ordered;
 mod packed;
 mod set;
 mod sorted_set;
+pub mod stream;
 pub mod table;
 #[cfg(test)]
 mod testing;
 mod tree;
 mod value;
 
+pub use bloom::{BLOOM_PAGE_BYTES, Bloom, BloomLayer, BloomOptions, Full};
 pub use element::Element;
 pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
 pub use hash::Hash;
@@ -24,6 +29,7 @@ pub use hashing::{hash_of, prefetch, set_hash_key};
 pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
 pub use limits::{PackLimit, Packing};
 pub use list::{End, List};
+pub use ordered::OrderedMap;
 pub use set::Set;
 pub use sorted_set::{LexBound, SortedSet};
 pub use table::{Item, SCAN_BITS, Table};

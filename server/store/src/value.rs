@@ -1,6 +1,7 @@
 //! Everything that a key can hold apart from a string.
 
-use crate::{Hash, List, Set, SortedSet};
+use crate::stream::Stream;
+use crate::{Bloom, Hash, List, Set, SortedSet};
 
 /// One of the types in a `Value`.
 pub trait Collection: Default + Clone + Send + Sync + 'static {
@@ -82,4 +83,6 @@ values! {
     Hash => "hash",
     Set => "set",
     SortedSet => "zset",
+    Stream => "stream",
+    Bloom => "MBbloom--",
 }

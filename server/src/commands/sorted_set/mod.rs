@@ -5,6 +5,7 @@ mod algebra;
 mod pop;
 mod range;
 
+pub use add::AddOptions;
 use algebra::Operation;
 use kiloslot_proto::number::format_double;
 use kiloslot_store::{Element, End, SortedSet};

@@ -151,6 +151,20 @@ impl<L: Leaf> Tree<L> {
         }
     }
 
+    /// The leaf that `search` would give, for a change that keeps its length and its first key.
+    pub fn search_mut(&mut self, mut test: impl FnMut(&Child<L>) -> bool) -> &mut L {
+        let mut tree = self;
+        loop {
+            match tree {
+                Tree::Leaf(leaf) => return leaf,
+                Tree::Branch(branch) => {
+                    let index = branch.last_child_passing(&mut test);
+                    tree = &mut Arc::make_mut(branch).children[index].tree;
+                }
+            }
+        }
+    }
+
     /// Changes the leaf that `locate` would give. A rank equal to the length is the end of the last leaf.
     #[inline]
     pub fn edit_at<R>(&mut self, rank: usize, change: impl FnOnce(&mut L, usize) -> R) -> R {

@@ -1,0 +1,212 @@
+//! XREAD and XREADGROUP.
+
+use std::time::Duration;
+
+use kiloslot_proto::resp::OwnedRequest;
+use kiloslot_store::Collection;
+use kiloslot_store::stream::{Stream, StreamId};
+
+use super::claim::Handover;
+use super::{ids, no_group, reply_each, reply_entries, reply_entry};
+use crate::commands::prelude::*;
+
+/// A client that waited and gave no COUNT gets at most this many entries, as in Redis.
+const WOKEN_COUNT: usize = 1000;
+
+#[derive(Default)]
+struct Query<'a> {
+    /// Zero for no limit.
+    count: usize,
+    /// Whether to wait, and for how long.
+    patience: Option<Option<Duration>>,
+    /// The group and the consumer.
+    reader: Option<[&'a [u8]; 2]>,
+    no_acknowledgement: bool,
+}
+
+/// Where a stream is read from.
+#[derive(Clone, Copy)]
+enum Position {
+    After(StreamId),
+    /// `>`: after the last entry that the group has read.
+    Undelivered,
+}
+
+impl<'a> Query<'a> {
+    /// Stops after STREAMS.
+    fn parse(db: &Db, args: &mut Args<'a>, is_group: bool) -> Result<Self> {
+        let only_groups = |option| {
+            Err(Error::new(format_args!(
+                "The {option} option is only supported by XREADGROUP. You called XREAD instead."
+            )))
+        };
+        let mut query = Query::default();
+        while !args.option("STREAMS", 1) {
+            if args.option("BLOCK", 1) {
+                query.patience = Some(timeout(db, args)?);
+            } else if args.option("COUNT", 1) {
+                query.count = args.integer()?.max(0) as usize;
+            } else if args.option("GROUP", 2) {
+                query.reader =
+                    Some(if is_group { [args.bytes()?, args.bytes()?] } else { return only_groups("GROUP") });
+            } else if args.flag("NOACK") {
+                query.no_acknowledgement = is_group || return only_groups("NOACK");
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        if !args.len().is_multiple_of(2) {
+            return Err(Error::fixed(
+                "ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.",
+            ));
+        } else if is_group && query.reader.is_none() {
+            return Err(Error::fixed("ERR Missing GROUP option for XREADGROUP"));
+        } else if query.count == 0 {
+            query.count = if db.woken_by.is_some() { WOKEN_COUNT } else { usize::MAX };
+        }
+        Ok(query)
+    }
+
+    fn position(&self, db: &Db, key: Key, text: &[u8]) -> Result<Position> {
+        let stream = db.read::<Stream>(key);
+        let Some([group, _]) = self.reader else {
+            let last_id = stream?.map_or(StreamId::MIN, |stream| stream.log.last_id);
+            return match text {
+                b"$" => Ok(Position::After(last_id)),
+                b">" => Err(Error::fixed(
+                    "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
+                )),
+                _ => ids::exact(text).map(Position::After),
+            };
+        };
+        match (stream.map(|stream| stream.map(|stream| stream.groups.get(group))), db.woken_by) {
+            (Ok(Some(Some(_))), _) => {}
+            (Ok(Some(None)), Some(_)) => {
+                return Err(Error::fixed("NOGROUP the consumer group this client was blocked on no longer exists"));
+            }
+            (_, Some(_)) => return Err(Error::fixed("UNBLOCKED the stream key no longer exists")),
+            (Err(error), None) => return Err(error),
+            (Ok(_), None) => {
+                let text = ["No such key '", "' or consumer group '", "' in XREADGROUP with GROUP option"];
+                return Err(no_group(text, [key.name, group]));
+            }
+        }
+        match text {
+            b">" => Ok(Position::Undelivered),
+            b"$" => Err(Error::fixed(
+                "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history of this consumer \
+                 by specifying a proper ID, or use the > ID to get new messages. \
+                 The $ ID would just return an empty result set.",
+            )),
+            // Redis keeps `>` as the highest id, so that id means the same.
+            _ => {
+                ids::exact(text).map(|id| if id == StreamId::MAX { Position::Undelivered } else { Position::After(id) })
+            }
+        }
+    }
+
+    /// Writes a stream's part of the reply, if it has one.
+    fn serve(&self, db: &mut Db, key: Key, position: Position, out: &mut Reply) -> Result<bool> {
+        let start = out.mark();
+        if !out.is_resp3() {
+            out.array(2);
+        }
+        out.bulk(key.name);
+        let served = match (self.reader, position) {
+            (Some(reader), Position::After(id)) => Handover::run(db, key, reader, |it| self.history(it, id, out))?,
+            (Some(reader), Position::Undelivered) => Handover::run(db, key, reader, |it| self.deliver(it, out))?,
+            (None, Position::After(id)) if let Some(stream) = db.read::<Stream>(key)? => {
+                let mut entries = stream.log.after(id).take(self.count).peekable();
+                entries.peek().is_some().then(|| reply_entries(entries, out)).is_some()
+            }
+            (None, _) => false,
+        };
+        if !served {
+            out.truncate(start);
+        }
+        Ok(served)
+    }
+
+    fn deliver(&self, handover: &mut Handover, out: &mut Reply) -> bool {
+        let mut entries = handover.log.after(handover.group.last_id).take(self.count).peekable();
+        if entries.peek().is_none() {
+            return false;
+        }
+        handover.see_consumer();
+        reply_each(entries, out, |entry, out| {
+            handover.group.advance(entry.id, handover.log);
+            if !self.no_acknowledgement {
+                handover.assign(entry.id, handover.now, 1);
+            }
+            reply_entry(&entry, out);
+        });
+        true
+    }
+
+    /// Delivers again what the consumer holds. Even an empty history is an answer.
+    fn history(&self, handover: &mut Handover, after: StreamId, out: &mut Reply) -> bool {
+        handover.see_consumer();
+        let (group, ids) = (&*handover.group, after.next().unwrap_or(StreamId::MAX)..=StreamId::MAX);
+        let held = group.consumers().get(handover.consumer).map(|consumer| group.pending_of(consumer, ids));
+        let held: Vec<_> = held.into_iter().flatten().take(self.count).map(|(id, old)| (id, old.count)).collect();
+        out.array(held.len());
+        for (id, count) in held {
+            if let Some(entry) = handover.log.get(id) {
+                handover.assign(id, handover.now, count.wrapping_add(1));
+                reply_entry(&entry, out);
+            } else {
+                out.array(2);
+                out.bulk(id.text());
+                out.null_array();
+            }
+        }
+        true
+    }
+}
+
+fn timeout(db: &Db, args: &mut Args) -> Result<Option<Duration>> {
+    if db.caller.is_script {
+        return Err(Error::quoting(
+            "",
+            args.request().arg(0),
+            " command is not allowed with BLOCK option from scripts",
+        ));
+    }
+    let millis = args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?;
+    let millis = u64::try_from(millis).map_err(|_| Error::fixed("ERR timeout is negative"))?;
+    Ok((millis > 0).then(|| Duration::from_millis(millis)))
+}
+
+pub fn read(db: &mut Db, args: &mut Args, out: &mut Reply, is_group: bool) -> Result<()> {
+    let query = Query::parse(db, args, is_group)?;
+    let (keys, mut positions) = (args.keys(args.len() / 2)?, Vec::new());
+    for (&key, text) in keys.iter().zip(args.rest()) {
+        positions.push(db.may_serve(key).then(|| query.position(db, key, text)).transpose()?);
+    }
+    let (header, mut served) = (out.defer(), 0);
+    for (&key, position) in keys.iter().zip(&positions) {
+        served += usize::from(position.map_or(Ok(false), |position| query.serve(db, key, position, out))?);
+    }
+    match served {
+        0 => out.null_array(),
+        _ if out.is_resp3() => out.close_map(header, served),
+        _ => out.close_array(header, served),
+    }
+    if let Some(timeout) = query.patience.filter(|_| served == 0) {
+        // A consumer is also woken when its stream goes, to be told so.
+        let wait = db.block(&keys, (!is_group).then_some(Stream::TYPE_NAME), timeout);
+        wait.retry = (!is_group).then(|| pinned(args, &positions));
+    }
+    Ok(())
+}
+
+/// The request with each `$` made into the id that it stands for now.
+fn pinned(args: &Args, positions: &[Option<Position>]) -> OwnedRequest {
+    let mut words: Vec<_> = args.request().args().map(<[u8]>::to_vec).collect();
+    for (word, position) in words.iter_mut().rev().zip(positions.iter().rev()) {
+        if let Some(Position::After(id)) = position {
+            *word = id.text().as_ref().to_vec();
+        }
+    }
+    OwnedRequest::from_args(words)
+}

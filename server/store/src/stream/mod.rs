@@ -1,0 +1,66 @@
+//! Streams: a log of entries in order of their ids, and the consumer groups that read it.
+
+mod block;
+mod group;
+mod id;
+mod log;
+
+use std::ops::{Deref, DerefMut};
+
+pub use block::StreamEntry;
+pub use group::{Consumer, ConsumerGroup, Delivery, Name};
+pub use id::StreamId;
+pub use log::{StreamLog, Threshold, Trim};
+use triomphe::Arc;
+
+use crate::OrderedMap;
+
+/// Unlike other collections, a stream goes on existing when it has no entry.
+#[derive(Clone, Default)]
+pub struct Stream(Arc<StreamParts>);
+
+#[derive(Clone, Default)]
+pub struct StreamParts {
+    pub log: StreamLog,
+    pub groups: OrderedMap<Name, ConsumerGroup>,
+}
+
+impl Deref for Stream {
+    type Target = StreamParts;
+
+    fn deref(&self) -> &StreamParts {
+        &self.0
+    }
+}
+
+impl DerefMut for Stream {
+    fn deref_mut(&mut self) -> &mut StreamParts {
+        Arc::make_mut(&mut self.0)
+    }
+}
+
+impl Stream {
+    pub fn len(&self) -> usize {
+        self.log.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        "stream"
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        let groups = sampled_usage(&self.groups, |name, group| name.len() + group.memory_usage());
+        size_of::<StreamParts>() + self.log.memory_usage() + groups
+    }
+}
+
+/// A map's own memory, and an estimate from its first entries of what all of them point to.
+fn sampled_usage<K: Ord + Clone, V: Clone>(map: &OrderedMap<K, V>, outside: impl Fn(&K, &V) -> usize) -> usize {
+    let samples = map.len().min(16);
+    let sampled: usize = map.iter().take(samples).map(|(key, value)| outside(key, value)).sum();
+    map.memory_usage() + sampled * map.len() / samples.max(1)
+}
