@@ -18,14 +18,14 @@ pub struct Identity {
     pub cluster: ClusterId,
     pub group: GroupId,
     pub server: ServerId,
-    /// The topology's version when this server last saw its group's slots change. A topology from before that,
+    /// The topology's version when this server last saw its group's slots or epoch change. A topology from before that,
     /// restored from a backup, would have it drop keys that no other group holds.
-    pub slots_version: u64,
+    pub last_change: u64,
 }
 
 impl Identity {
     pub fn new(cluster: ClusterId, group: GroupId) -> Self {
-        Self { format: FORMAT, cluster, group, server: ServerId(random()), slots_version: 0 }
+        Self { format: FORMAT, cluster, group, server: ServerId(random()), last_change: 0 }
     }
 
     /// `None` for a folder that has not been part of a cluster.
@@ -58,7 +58,7 @@ mod tests {
     fn format_1_is_read() {
         let dir = tempfile::tempdir().unwrap();
         assert_eq!(Identity::read(dir.path()).unwrap(), None);
-        let sample = r#"{"format":1,"cluster":"0011223344556677","group":3,"server":"aabbccddeeff","slots_version":9}"#;
+        let sample = r#"{"format":1,"cluster":"0011223344556677","group":3,"server":"aabbccddeeff","last_change":9}"#;
         fs::write(dir.path().join(FILE_NAME), sample).unwrap();
         let identity = Identity::read(dir.path()).unwrap().unwrap();
         assert_eq!((identity.group, identity.server.to_string().as_str()), (3, "aabbccddeeff"));

@@ -61,7 +61,8 @@ impl Coordinator {
     ///
     /// After [`Error::Unavailable`] the swap may have happened, or may yet: only a later version tells.
     pub async fn swap(&self, previous: Option<&Topology>, mut next: Topology) -> Result<Option<Arc<Topology>>> {
-        next.version = previous.map_or(next.version, |previous| previous.version) + 1;
+        // Only a restore brings a version of its own that is higher.
+        next.version = next.version.max(previous.map_or(0, |previous| previous.version)).saturating_add(1);
         next.validate()?;
         Ok(self.store.swap(previous, &next).await?.then(|| Arc::new(next)))
     }

@@ -8,4 +8,5 @@ pub mod db;
 pub mod disk;
 pub mod error;
 pub mod failover;
+pub mod moves;
 pub mod rdb;

@@ -10,6 +10,7 @@ mod progress;
 mod remote;
 mod servers;
 mod status;
+mod topology;
 
 use anyhow::Result;
 use kiloslot_dashboard::api::moves::MoveChange;
@@ -89,6 +90,9 @@ enum Command {
     /// Add, weigh, drain or remove a group
     #[command(subcommand)]
     Group(groups::Command),
+    /// Export or restore the topology
+    #[command(subcommand)]
+    Topology(topology::Command),
     /// Add or remove a replica
     #[command(subcommand)]
     Server(servers::Command),
@@ -132,6 +136,7 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
         Command::Import(options) => import::run(admin, options).await,
         Command::Backup(options) => backup::run(admin, options).await,
         Command::Group(command) => groups::run(admin, command).await,
+        Command::Topology(command) => topology::run(admin, command).await,
         Command::Server(command) => servers::run(admin, command).await,
         Command::Promote(promotion) => servers::promote(admin, promotion).await,
     }

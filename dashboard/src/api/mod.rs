@@ -14,6 +14,7 @@ pub mod session;
 pub mod slots;
 pub mod slow_log;
 pub mod status;
+mod topology;
 
 use std::sync::Arc;
 
@@ -47,6 +48,7 @@ fn routes() -> Routes {
         .merge(moves::routes())
         .merge(plans::routes())
         .merge(groups::routes())
+        .merge(topology::routes())
         .merge(servers::routes())
         .merge(promote::routes())
         .merge(history::routes())

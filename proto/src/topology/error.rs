@@ -41,4 +41,8 @@ pub enum Refusal {
     NotInMove(MoveId),
     #[error("that attempt is over")]
     AttemptIsOver,
+    #[error("the coordinator holds another cluster under this name")]
+    OtherCluster,
+    #[error("the coordinator has a newer topology in which slots have other owners: move them back instead")]
+    SlotsHaveMoved,
 }

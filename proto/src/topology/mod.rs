@@ -4,6 +4,7 @@
 //! before it touches anything, so a refused change leaves the document as it was, and a process that loses a swap
 //! simply calls the same method on the newer document.
 
+mod backup;
 mod error;
 mod format;
 mod group;
@@ -16,6 +17,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::backup::Restored;
 pub use self::error::Refusal;
 use self::format::SlotOwners;
 pub use self::format::{FORMAT, FormatError, slots_as_text};
@@ -41,6 +43,8 @@ pub struct Topology {
     /// frozen meanwhile finds every swap refused, since it rests on a version from before.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub controller: Option<RunId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Restored>,
     owners: SlotOwners,
     pub groups: BTreeMap<GroupId, Group>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -68,6 +72,7 @@ impl Topology {
             hash_key,
             secret,
             controller: None,
+            restored: None,
             owners: SlotOwners::default(),
             groups: BTreeMap::new(),
             moves: Vec::new(),

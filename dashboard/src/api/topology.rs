@@ -1,0 +1,33 @@
+//! `GET /topology` exports the topology, from memory. `PUT /topology?force=false` restores such an export.
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::Query;
+use axum::routing::get;
+use kiloslot_coordinator::Event;
+use kiloslot_proto::topology::Topology;
+use serde::Deserialize;
+
+use super::{Answer, ApiError, Routes, State};
+
+#[derive(Deserialize)]
+struct How {
+    #[serde(default)]
+    force: bool,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new().route("/topology", get(async |app: State| Json(app.topology().export())).put(restore))
+}
+
+async fn restore(app: State, Query(how): Query<How>, body: Bytes) -> Answer<Topology> {
+    let export = Topology::decode(&body).map_err(ApiError::bad_request)?;
+    let message = format!("the topology was restored from an export of version {}", export.version);
+    let stored = app.coordinator.read().await?;
+    let next = export.restore(stored.as_deref(), &app.topology(), how.force)?;
+    let restored = app.coordinator.swap(stored.as_deref(), next).await?;
+    let restored = restored.ok_or_else(|| ApiError::conflict("the topology changed meanwhile: try again"))?;
+    app.catch_up(restored.version).await;
+    app.announce(Event::warning("topology_restored", message));
+    Ok(Json(restored.export()))
+}

@@ -1,0 +1,5 @@
+//! Moving slots to another group.
+
+mod ledger;
+
+pub use ledger::{Ledger, Stage};

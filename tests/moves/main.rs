@@ -1,0 +1,3 @@
+//! Slots move while they are written to, and while processes die.
+
+mod simulation;
