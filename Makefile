@@ -18,3 +18,4 @@ lint:
 	@scripts/install-tools lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	npm --prefix dashboard run --silent lint

@@ -76,7 +76,9 @@ impl Coordinator {
 fn complaint(held: Option<&Topology>, found: Option<&Topology>) -> Option<&'static str> {
     match (held, found) {
         (_, None) => Some("holds no topology"),
-        (Some(held), Some(found)) if found.id != held.id && (held.is_assigned() || found.restored.is_none()) => Some("holds the topology of another cluster"),
+        (Some(held), Some(found)) if found.id != held.id && (held.is_assigned() || found.restored.is_none()) => {
+            Some("holds the topology of another cluster")
+        }
         (Some(held), Some(found)) if found.version < held.version => Some("has gone back to an older topology"),
         _ => None,
     }

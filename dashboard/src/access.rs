@@ -144,7 +144,8 @@ pub async fn check(State(gate): State<Arc<Gate>>, mut request: Request, next: Ne
     response
 }
 
-fn load_password(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
+/// From the file if there is one, and otherwise from the environment.
+pub fn load_password(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
     let (text, source) = match (file, std::env::var_os(variable)) {
         (Some(file), _) => (read_text(file)?, file.display().to_string()),
         (None, Some(value)) => (value.to_string_lossy().into_owned(), variable.into()),

@@ -32,7 +32,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
 use self::access::Gate;
-pub use self::access::PASSWORD_VARIABLE;
+pub use self::access::{PASSWORD_VARIABLE, load_password};
 use self::app::App;
 use self::config::Config;
 

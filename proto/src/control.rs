@@ -48,8 +48,10 @@ pub enum Request {
     Totals,
     /// Answered with [`crate::insight::KeyFacts`].
     Key { db: usize, name: Vec<u8> },
-    /// Answered with [`crate::insight::TopKeys`], up to `count` of each kind.
-    TopKeys { count: usize },
+    /// Answered with a list of up to `count` [`crate::insight::KeyFacts`].
+    HottestKeys { count: usize },
+    /// Answered with [`crate::insight::Biggest`].
+    BiggestKeys { count: usize },
     /// Answered with the last `count` [`crate::insight::SlowCommand`]s, newest first.
     SlowLog { count: usize },
     /// Asks a primary to make way for this replica, or for the best one. Answered with the successor's id.

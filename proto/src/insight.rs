@@ -33,12 +33,11 @@ pub struct KeyFacts {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct TopKeys {
-    pub biggest: Vec<KeyFacts>,
-    pub hottest: Vec<KeyFacts>,
-    /// How many of `keys` the search for the biggest has looked at. It goes on with each question.
-    pub keys_examined: u64,
-    pub keys: u64,
+pub struct Biggest {
+    pub keys: Vec<KeyFacts>,
+    /// How many keys of the `total` the search has looked at. It goes on with each question.
+    pub examined: u64,
+    pub total: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -8,5 +8,6 @@ pub mod db;
 pub mod disk;
 pub mod error;
 pub mod failover;
+pub mod insight;
 pub mod moves;
 pub mod rdb;

@@ -5,10 +5,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Bytes;
-use hyper::{Method, Request, Uri, header};
+use hyper::{Method, Request, StatusCode, Uri, header};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
+use kiloslot_dashboard::PASSWORD_VARIABLE;
 use kiloslot_dashboard::api::ErrorBody;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -20,10 +21,11 @@ pub struct Dashboard {
     client: Client<HttpConnector, Full<Bytes>>,
     /// Each is `host:port`. The first that takes a connection is asked.
     hosts: Vec<String>,
+    password: Option<String>,
 }
 
 impl Dashboard {
-    pub fn new(urls: &[String]) -> Result<Self> {
+    pub fn new(urls: &[String], password: Option<String>) -> Result<Self> {
         let host = |url: &String| {
             let uri: Uri = url.parse().ok().with_context(|| format!("{url:?} is not a dashboard's URL"))?;
             match (uri.scheme_str(), uri.authority()) {
@@ -34,7 +36,7 @@ impl Dashboard {
         let mut connector = HttpConnector::new();
         connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let client = Client::builder(TokioExecutor::new()).build(connector);
-        Ok(Self { client, hosts: urls.iter().map(host).collect::<Result<_>>()? })
+        Ok(Self { client, hosts: urls.iter().map(host).collect::<Result<_>>()?, password })
     }
 
     /// `path` is what follows `/api/v1`.
@@ -53,11 +55,14 @@ impl Dashboard {
     async fn exchange<T: DeserializeOwned>(&self, method: Method, path: &str, body: Bytes) -> Result<T> {
         let mut failure = anyhow!("no dashboard was named");
         for host in &self.hosts {
-            let request = Request::builder()
+            let mut request = Request::builder()
                 .method(&method)
                 .uri(format!("http://{host}/api/v1{path}"))
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(Full::new(body.clone()))?;
+            if let Some(password) = &self.password {
+                request.headers_mut().insert(header::AUTHORIZATION, format!("Bearer {password}").try_into()?);
+            }
             let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.client.request(request)).await;
             let response = match answer.with_context(|| format!("the dashboard at {host} does not answer"))? {
                 Ok(response) => response,
@@ -71,6 +76,9 @@ impl Dashboard {
             let body = response.into_body().collect().await?.to_bytes();
             let json: &[u8] = if body.is_empty() { b"null" } else { &body };
             let strange = || format!("{host} answered {status}, but not as this version's dashboard would");
+            if status == StatusCode::UNAUTHORIZED && self.password.is_none() {
+                bail!("the dashboard at {host} asks for a password: set {PASSWORD_VARIABLE}, or use --password-file");
+            }
             if !status.is_success() {
                 bail!(serde_json::from_slice(json).map_or_else(|_| strange(), |ErrorBody { error }| error));
             }

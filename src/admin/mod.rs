@@ -3,7 +3,9 @@
 mod backup;
 mod client;
 mod groups;
+mod health;
 mod import;
+mod keys;
 mod moves;
 mod output;
 mod progress;
@@ -12,9 +14,13 @@ mod servers;
 mod status;
 mod topology;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
+
 use anyhow::Result;
 use kiloslot_dashboard::api::moves::MoveChange;
 use kiloslot_dashboard::api::plans::{Measure, Migrate, Rebalance};
+use kiloslot_dashboard::{PASSWORD_VARIABLE, load_password};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{GroupId, MoveId};
 
@@ -28,6 +34,9 @@ pub struct Options {
     #[arg(long, global = true, value_name = "URL", value_delimiter = ',')]
     #[arg(env = "KILOSLOT_DASHBOARD", default_value = "http://127.0.0.1:18080")]
     dashboard: Vec<String>,
+    /// Holds the dashboard's password [default: $KILOSLOT_DASHBOARD_PASSWORD]
+    #[arg(long, global = true, value_name = "FILE")]
+    password_file: Option<PathBuf>,
     /// Print the API's JSON
     #[arg(long, global = true)]
     json: bool,
@@ -39,6 +48,27 @@ pub struct Options {
 enum Command {
     /// Show the groups, servers, moves, proxies and dashboards
     Status,
+    /// Say what is wrong and what to do. Fails if there is a warning or worse
+    Health,
+    /// Show requests, latency, errors and memory, one line for every two seconds
+    History {
+        /// How far back, up to 60
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        minutes: u64,
+    },
+    /// Show a key's slot, group, type, size and time to live
+    Key {
+        /// \xNN stands for any byte, and \\ for a backslash
+        name: OsString,
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        db: usize,
+    },
+    /// Show the keys most in demand
+    HotKeys(Limit),
+    /// Search for the keys with most memory
+    BigKeys(Limit),
+    /// Show the slow log of all groups
+    SlowLog(Limit),
     /// Show the keys, memory and load of slots [default: of those in use]
     Slots { slots: Option<SlotSet> },
     /// Show the latest moves, failovers and operators' actions
@@ -100,6 +130,13 @@ enum Command {
     Promote(servers::Promotion),
 }
 
+#[derive(clap::Args)]
+struct Limit {
+    /// How many, up to 128
+    #[arg(long, value_name = "N", default_value_t = 20)]
+    limit: usize,
+}
+
 /// What every command works with.
 struct Admin {
     dashboard: Dashboard,
@@ -107,7 +144,9 @@ struct Admin {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    let admin = Admin { dashboard: Dashboard::new(&options.dashboard)?, output: Output { json: options.json } };
+    let password = load_password(options.password_file.as_deref(), PASSWORD_VARIABLE)?;
+    let admin =
+        Admin { dashboard: Dashboard::new(&options.dashboard, password)?, output: Output { json: options.json } };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(dispatch(&admin, options.command))
 }
 
@@ -115,6 +154,12 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
     let pause = |paused| Some(MoveChange { paused: Some(paused), ..MoveChange::default() });
     match command {
         Command::Status => status::status(admin).await,
+        Command::Health => health::health(admin).await,
+        Command::History { minutes } => health::history(admin, minutes).await,
+        Command::Key { name, db } => keys::look_up(admin, &name, db).await,
+        Command::HotKeys(Limit { limit }) => keys::hottest(admin, limit).await,
+        Command::BigKeys(Limit { limit }) => keys::biggest(admin, limit).await,
+        Command::SlowLog(Limit { limit }) => keys::slow_log(admin, limit).await,
         Command::Slots { slots } => status::usage(admin, slots).await,
         Command::Events { limit } => status::events(admin, limit).await,
         Command::Migrate { slots, to, pace } => {

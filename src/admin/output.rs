@@ -1,9 +1,11 @@
 //! Tables for people, JSON for scripts.
 
 use std::io::Write;
+use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::HumanBytes;
+use indicatif::{HumanBytes, HumanDuration};
+use kiloslot_proto::topology::GroupId;
 use serde::Serialize;
 
 #[derive(Clone, Copy)]
@@ -53,4 +55,17 @@ pub fn slots(ranges: &[[u16; 2]]) -> String {
 /// `1 slot`, `2 slots`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn ago(unix_ms: u64) -> String {
+    let age = Duration::from_millis(kiloslot_coordinator::unix_ms().saturating_sub(unix_ms));
+    format!("{:#} ago", HumanDuration(age))
+}
+
+/// The line under a table that lacks some groups' figures, or nothing.
+pub fn silence(groups: &[GroupId]) -> String {
+    match groups {
+        [] => String::new(),
+        silent => format!("Not counted, for want of an answer: {} {silent:?}", count(silent.len(), "group")),
+    }
 }

@@ -1,15 +1,15 @@
 //! `status`, `slots` and `events`: looking at the cluster.
 
 use anyhow::Result;
-use kiloslot_coordinator::{Event, Severity, unix_ms};
+use kiloslot_coordinator::{Event, Severity};
 use kiloslot_dashboard::api::events::Events;
 use kiloslot_dashboard::api::slots::Slots;
 use kiloslot_dashboard::api::status::{GroupStatus, ServerRole, ServerStatus, Status};
 use kiloslot_proto::control::SlotUsage;
 use kiloslot_proto::slot::SlotSet;
 
-use super::output::{bytes, count, slots, table};
-use super::{Admin, moves};
+use super::output::{ago, bytes, silence, slots, table};
+use super::{Admin, health, moves};
 
 pub async fn status(admin: &Admin) -> Result<()> {
     admin.output.show(&admin.dashboard.get("/status").await?, describe)
@@ -18,9 +18,7 @@ pub async fn status(admin: &Admin) -> Result<()> {
 fn describe(status: &Status) -> String {
     let state = if status.ready { "ready" } else { "NOT READY" };
     let mut text = format!("Cluster {}: {state}, topology version {}\n", status.cluster, status.topology_version);
-    if let Some(error) = &status.coordinator.error {
-        text += &format!("Warning: {error}\n");
-    }
+    text += &health::describe(&status.problems);
     let headings = ["group", "slots", "weight", "server", "role", "zone", "state", "keys", "memory"];
     let mut parts = vec![text, table(headings, status.groups.iter().flat_map(group_rows))];
     if !status.moves.is_empty() {
@@ -63,20 +61,15 @@ pub async fn usage(admin: &Admin, wanted: Option<SlotSet>) -> Result<()> {
         let row = |it: &SlotUsage| {
             [it.slot.to_string(), it.keys.to_string(), bytes(it.memory), format!("{:.1}", it.requests_per_second)]
         };
-        let text = table(["slot", "keys", "memory", "requests/s"], answer.slots.iter().map(row));
-        match &answer.silent_groups[..] {
-            [] => text,
-            silent => format!("{text}Not counted, for want of an answer: {} {silent:?}", count(silent.len(), "group")),
-        }
+        table(["slot", "keys", "memory", "requests/s"], answer.slots.iter().map(row)) + &silence(&answer.silent_groups)
     })
 }
 
 pub async fn events(admin: &Admin, limit: usize) -> Result<()> {
     admin.output.show(&admin.dashboard.get(&format!("/events?limit={limit}")).await?, |answer: &Events| {
         let row = |event: &Event| {
-            let age = std::time::Duration::from_millis(unix_ms().saturating_sub(event.unix_ms));
             let mark = if event.severity == Severity::Warning { "Warning: " } else { "" };
-            [format!("{:#} ago", indicatif::HumanDuration(age)), format!("{mark}{}", event.message)]
+            [ago(event.unix_ms), format!("{mark}{}", event.message)]
         };
         table(["when", "what"], answer.events.iter().map(row))
     })

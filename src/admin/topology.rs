@@ -24,13 +24,17 @@ pub enum Command {
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
     match command {
-        Command::Export => Output { json: true }.show(&admin.dashboard.get::<Topology>("/topology").await?, |_| "".into()),
+        Command::Export => {
+            Output { json: true }.show(&admin.dashboard.get::<Topology>("/topology").await?, |_| "".into())
+        }
         Command::Restore { file, force } => {
             let read = || anyhow::Ok(Topology::decode(&std::fs::read(&file)?)?);
             let export = read().with_context(|| format!("cannot use {}", file.display()))?;
             let path = format!("/topology?force={force}");
             let restored: Topology = admin.dashboard.send(Method::PUT, &path, &export).await?;
-            admin.output.show(&restored, |restored| format!("Restored. The topology is at version {}.", restored.version))
+            admin
+                .output
+                .show(&restored, |restored| format!("Restored. The topology is at version {}.", restored.version))
         }
     }
 }

@@ -292,7 +292,8 @@ fn every_fault_at_every_step_is_survived() {
 fn faults_upon_faults_are_survived() {
     let mut rng = kiloslot_testkit::rng();
     for run in 0..200 {
-        let outcome = World::run(rng.u64(..), |step| (step < 1000 && rng.u8(..40) == 0).then(|| FAULTS[rng.usize(..6)]));
+        let outcome =
+            World::run(rng.u64(..), |step| (step < 1000 && rng.u8(..40) == 0).then(|| FAULTS[rng.usize(..6)]));
         assert!(outcome.is_ok(), "run {run}: {outcome:?}");
     }
 }

@@ -43,7 +43,8 @@ pub fn swap(dir: &Path, previous: Option<u64>, next: u64, contents: &[u8]) -> io
     // A restore leaps ahead. It takes the very next number first, since that is what any rival contends for.
     let claimed = previous.map_or(1, |previous| previous + 1);
     let link = |version| fs::hard_link(&draft, path_of(dir, version));
-    let linked = file.sync_all().and_then(|()| link(claimed)).and_then(|()| if next > claimed { link(next) } else { Ok(()) });
+    let linked =
+        file.sync_all().and_then(|()| link(claimed)).and_then(|()| if next > claimed { link(next) } else { Ok(()) });
     fs::remove_file(&draft)?;
     match linked {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(false),

@@ -1,4 +1,4 @@
-//! `GET /key` describes one key, and `GET /keys` lists the biggest and the hottest. Neither shows a value.
+//! `GET /key` describes one key, and `GET /keys/hottest` and `GET /keys/biggest` list some. None shows a value.
 
 use std::cmp::Reverse;
 
@@ -6,14 +6,14 @@ use axum::Json;
 use axum::extract::Query;
 use axum::routing::get;
 use kiloslot_proto::control::Request;
-use kiloslot_proto::insight::{self, KeyFacts};
+use kiloslot_proto::insight::{Biggest, KeyFacts};
 use kiloslot_proto::printable;
 use kiloslot_proto::slot::slot_of;
 use kiloslot_proto::topology::{GroupId, Refusal};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::slots::{ask_primaries, ask_primary};
+use super::slots::{ask_owners, ask_primary};
 use super::{Answer, Routes, State};
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -24,12 +24,17 @@ pub struct Key {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
-pub struct TopKeys {
-    pub biggest: Vec<Key>,
-    pub hottest: Vec<Key>,
-    /// How many of `keys` the search for the biggest has looked at. Each request takes it further.
-    pub keys_examined: u64,
-    pub keys: u64,
+pub struct HottestKeys {
+    pub keys: Vec<Key>,
+    pub silent_groups: Vec<GroupId>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct BiggestKeys {
+    pub keys: Vec<Key>,
+    /// How many keys of the `total` the search has looked at. Each request takes it further.
+    pub examined: u64,
+    pub total: u64,
     pub silent_groups: Vec<GroupId>,
 }
 
@@ -54,7 +59,7 @@ impl Limit {
 }
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/key", get(look_up)).route("/keys", get(top))
+    Routes::new().route("/key", get(look_up)).route("/keys/hottest", get(hottest)).route("/keys/biggest", get(biggest))
 }
 
 async fn look_up(app: State, Query(Which { name, db }): Query<Which>) -> Answer<Key> {
@@ -63,22 +68,27 @@ async fn look_up(app: State, Query(Which { name, db }): Query<Which>) -> Answer<
     Ok(Json(Key { group, facts: ask_primary(&topology, group, &Request::Key { db, name }).await? }))
 }
 
-async fn top(app: State, Query(limit): Query<Limit>) -> Json<TopKeys> {
-    let (topology, count, mut all) = (app.topology(), limit.get(), TopKeys::default());
-    let owners = topology.slots_by_group().into_keys().collect();
-    for (group, answer) in ask_primaries::<insight::TopKeys>(&topology, owners, &Request::TopKeys { count }).await {
-        let Ok(top) = answer else {
-            all.silent_groups.push(group);
-            continue;
-        };
-        all.biggest.extend(top.biggest.into_iter().map(|facts| Key { group, facts }));
-        all.hottest.extend(top.hottest.into_iter().map(|facts| Key { group, facts }));
-        all.keys_examined += top.keys_examined;
-        all.keys += top.keys;
+async fn hottest(app: State, Query(limit): Query<Limit>) -> Json<HottestKeys> {
+    let (count, mut keys) = (limit.get(), Vec::new());
+    let (answers, silent_groups) = ask_owners::<Vec<KeyFacts>>(&app.topology(), &Request::HottestKeys { count }).await;
+    for (group, hottest) in answers {
+        keys.extend(hottest.into_iter().map(|facts| Key { group, facts }));
     }
-    all.biggest.sort_by_key(|key| Reverse(key.facts.value.as_ref().map(|value| value.memory)));
-    all.hottest.sort_by(|a, b| b.facts.requests_per_second.total_cmp(&a.facts.requests_per_second));
-    all.biggest.truncate(count);
-    all.hottest.truncate(count);
+    keys.sort_by(|a, b| b.facts.requests_per_second.total_cmp(&a.facts.requests_per_second));
+    keys.truncate(count);
+    Json(HottestKeys { keys, silent_groups })
+}
+
+async fn biggest(app: State, Query(limit): Query<Limit>) -> Json<BiggestKeys> {
+    let count = limit.get();
+    let (answers, silent_groups) = ask_owners::<Biggest>(&app.topology(), &Request::BiggestKeys { count }).await;
+    let mut all = BiggestKeys { silent_groups, ..BiggestKeys::default() };
+    for (group, biggest) in answers {
+        all.keys.extend(biggest.keys.into_iter().map(|facts| Key { group, facts }));
+        all.examined += biggest.examined;
+        all.total += biggest.total;
+    }
+    all.keys.sort_by_key(|key| Reverse(key.facts.value.as_ref().map(|value| value.memory)));
+    all.keys.truncate(count);
     Json(all)
 }

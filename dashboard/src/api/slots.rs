@@ -55,7 +55,22 @@ pub(super) async fn measure(
     (slots, failures)
 }
 
-pub(super) async fn ask_primaries<T: DeserializeOwned>(
+/// Asks every group that owns slots. Returns the answers, and the groups that gave none.
+pub(super) async fn ask_owners<T: DeserializeOwned>(
+    topology: &Topology,
+    request: &Request,
+) -> (Vec<(GroupId, T)>, Vec<GroupId>) {
+    let (mut answers, mut silent) = (Vec::new(), Vec::new());
+    for (group, answer) in ask_primaries(topology, topology.slots_by_group().into_keys().collect(), request).await {
+        match answer {
+            Ok(answer) => answers.push((group, answer)),
+            Err(_) => silent.push(group),
+        }
+    }
+    (answers, silent)
+}
+
+async fn ask_primaries<T: DeserializeOwned>(
     topology: &Topology,
     groups: Vec<GroupId>,
     request: &Request,

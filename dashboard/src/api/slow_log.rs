@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Limit;
-use super::slots::ask_primaries;
+use super::slots::ask_owners;
 use super::{Routes, State};
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -34,15 +34,12 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn slow_log(app: State, Query(limit): Query<Limit>) -> Json<SlowLog> {
-    let (topology, count, mut log) = (app.topology(), limit.get(), SlowLog::default());
-    let owners = topology.slots_by_group().into_keys().collect();
-    for (group, answer) in ask_primaries::<Vec<SlowCommand>>(&topology, owners, &Request::SlowLog { count }).await {
-        match answer {
-            Ok(commands) => log.entries.extend(commands.into_iter().map(|command| SlowEntry { group, command })),
-            Err(_) => log.silent_groups.push(group),
-        }
+    let (count, mut entries) = (limit.get(), Vec::new());
+    let (answers, silent_groups) = ask_owners::<Vec<SlowCommand>>(&app.topology(), &Request::SlowLog { count }).await;
+    for (group, commands) in answers {
+        entries.extend(commands.into_iter().map(|command| SlowEntry { group, command }));
     }
-    log.entries.sort_by_key(|entry| Reverse(entry.command.unix_ms));
-    log.entries.truncate(count);
-    Json(log)
+    entries.sort_by_key(|entry| Reverse(entry.command.unix_ms));
+    entries.truncate(count);
+    Json(SlowLog { entries, silent_groups })
 }

@@ -27,6 +27,8 @@ pub struct Status {
     pub ready: bool,
     /// What is wrong, worst first.
     pub problems: Vec<Problem>,
+    /// It runs under `kiloslot up`, which starts and stops servers as they are added and removed.
+    pub starts_servers: bool,
     pub coordinator: CoordinatorStatus,
     pub groups: Vec<GroupStatus>,
     pub moves: Vec<MoveStatus>,
@@ -128,6 +130,7 @@ pub(crate) fn status(app: &App) -> Status {
         topology_version: topology.version,
         ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
         problems: Vec::new(),
+        starts_servers: app.options.supervised,
         coordinator: CoordinatorStatus { url: app.coordinator.url().into(), error: seen.coordinator_error.clone() },
         groups,
         moves: moves::statuses(&topology, &seen, now),

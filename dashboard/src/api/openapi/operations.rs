@@ -18,7 +18,8 @@ pub(super) fn describe(api: &mut Description) {
 
     api.add("GET /slots", "Each slot's keys, memory and load").gives::<slots::Slots>();
     api.add("GET /key", "Where a key lives and what it holds").query::<keys::Which>().gives::<keys::Key>();
-    api.add("GET /keys", "The biggest and the hottest keys").query::<keys::Limit>().gives::<keys::TopKeys>();
+    api.add("GET /keys/hottest", "The keys most in demand").query::<keys::Limit>().gives::<keys::HottestKeys>();
+    api.add("GET /keys/biggest", "The keys with most memory").query::<keys::Limit>().gives::<keys::BiggestKeys>();
     api.add("GET /slow-log", "The slow log of all primaries").query::<keys::Limit>().gives::<slow_log::SlowLog>();
 
     api.add("GET /moves", "The moves under way").gives::<moves::Moves>();

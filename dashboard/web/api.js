@@ -1,0 +1,40 @@
+// Requests to the dashboard's API. A failure is an Error whose message can be shown as it is.
+
+import { redraw, state } from "./state.js";
+
+const PASSWORD_ITEM = "kiloslot-password";
+const ACTION_TIMEOUT_MS = 60_000;
+
+/** @param {string | null} password kept until the tab is closed */
+export function usePassword(password) {
+  if (password === null) sessionStorage.removeItem(PASSWORD_ITEM);
+  else sessionStorage.setItem(PASSWORD_ITEM, password);
+}
+
+/**
+ * @param {"GET" | "POST" | "PATCH" | "DELETE"} method
+ * @param {string} path what follows `/api/v1`
+ * @param {{body?: object, timeoutMs?: number}} [options]
+ * @returns {Promise<any>}
+ */
+export async function call(method, path, { body, timeoutMs = ACTION_TIMEOUT_MS } = {}) {
+  const password = sessionStorage.getItem(PASSWORD_ITEM);
+  const headers = { "content-type": "application/json", ...(password && { authorization: `Bearer ${password}` }) };
+  const options = { method, headers, body: body && JSON.stringify(body), signal: AbortSignal.timeout(timeoutMs) };
+  const response = await fetch(`api/v1${path}`, options).catch(() => {
+    throw new Error(`the dashboard does not answer${method === "GET" ? "" : ", so this may or may not have happened"}`);
+  });
+  if (response.status === 401) {
+    state.needsPassword = true;
+    redraw();
+  }
+  if (response.ok) return response.status === 204 ? null : response.json();
+  const refusal = await response.json().catch(() => null);
+  throw new Error(refusal?.error ?? `the dashboard answered ${response.status} ${response.statusText}`);
+}
+
+/** @param {unknown} error */
+export function reasonOf(error) {
+  const reason = error instanceof Error ? error.message : String(error);
+  return reason.charAt(0).toUpperCase() + reason.slice(1) + (/[.?]$/.test(reason) ? "" : ".");
+}

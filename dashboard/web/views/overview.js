@@ -1,0 +1,103 @@
+// Health, the last hour in charts, and which groups carry the load.
+
+import { h } from "../dom.js";
+import { historyFeed, hottestFeed, recentEventsFeed } from "../feeds.js";
+import { bytes, micros, percent, rate, short } from "../format.js";
+import { bytesTop, chart } from "../parts/chart.js";
+import { health } from "../parts/health.js";
+import { movesCard } from "../parts/moves.js";
+import { table } from "../parts/table.js";
+import { card, choice, empty, failure, groupName, keyLink, meter, muted } from "../parts/widgets.js";
+import { eventList } from "./events.js";
+
+const MINUTE_MS = 60_000;
+const BUSIEST_SHOWN = 6;
+/** @type {[number, string][]} */
+const SPANS = [
+  [5, "5 min"],
+  [15, "15 min"],
+  [60, "1 hour"],
+];
+
+/** @type {import("../parts/chart.js").Chart[]} */
+const CHARTS = [
+  { title: "Requests", lines: [["a second", (point) => point.requests_per_second]], format: short },
+  {
+    title: "Latency",
+    lines: [
+      ["p50", (point) => point.p50_micros],
+      ["p99", (point) => point.p99_micros],
+      ["p99.9", (point) => point.p999_micros],
+    ],
+    format: micros,
+  },
+  { title: "Errors", lines: [["a second", (point) => point.errors_per_second]], format: short },
+  { title: "Memory", lines: [["on primaries", (point) => point.used_memory]], format: bytes, top: bytesTop },
+  { title: "Hit rate", lines: [["of reads", (point) => point.hit_rate]], format: percent, top: () => 1 },
+  { title: "Keys", lines: [["", (point) => point.keys]], format: short },
+];
+
+let minutes = 60;
+
+/** @type {View} */
+export const overview = {
+  title: "Overview",
+  feeds: [historyFeed, hottestFeed, recentEventsFeed],
+  draw: (status) => [
+    health(status),
+    movesCard(status.moves),
+    h(
+      "div.row.apart",
+      {},
+      h("h2", {}, "Traffic"),
+      choice("Time span", SPANS, minutes, (chosen) => (minutes = chosen)),
+    ),
+    charts(historyFeed.answer ?? []),
+    h("div.columns.wider-first", {}, busiestGroups(status), recentEvents()),
+  ],
+};
+
+/** @param {Api["Point"][]} points */
+function charts(points) {
+  const to = points.at(-1)?.unix_ms ?? Date.now();
+  // A young history fills the charts rather than huddling at their right edge.
+  const from = Math.max(to - minutes * MINUTE_MS, Math.min(points[0]?.unix_ms ?? to, to - MINUTE_MS));
+  const within = points.filter((point) => point.unix_ms >= from);
+  const drawn = CHARTS.map((figure) => chart(figure, within, { from, to }));
+  return h("div.charts", {}, drawn);
+}
+
+/** @param {Api["Status"]} status */
+function busiestGroups(status) {
+  const rows = status.groups.map(({ id, servers }) => ({
+    id,
+    requests: servers.reduce((sum, server) => sum + server.requests_per_second, 0),
+    memory: servers[0]?.used_memory ?? 0,
+    hottest: hottestFeed.answer?.keys.find((key) => key.group === id),
+  }));
+  rows.sort((a, b) => b.requests - a.requests || a.id - b.id);
+  const mostMemory = Math.max(...rows.map((row) => row.memory));
+  /** @type {Column<(typeof rows)[0]>[]} */
+  const columns = [
+    ["Group", ({ id }) => groupName(id)],
+    ["Requests", ({ id, requests }) => meter(requests / rows[0].requests, rate(requests), id)],
+    ["Memory", ({ id, memory }) => meter(memory / mostMemory, bytes(memory), id)],
+    ["Hottest key", ({ hottest }) => (hottest ? keyLink(hottest.name, hottest.db) : muted("–")), "fills"],
+    ["", ({ hottest }) => hottest && muted(rate(hottest.requests_per_second)), "number"],
+  ];
+  return card(
+    "Busiest groups",
+    h("a", { href: "#groups" }, rows.length > BUSIEST_SHOWN ? `All ${rows.length} groups` : "All groups"),
+    rows.length > 0 ? table(columns, rows.slice(0, BUSIEST_SHOWN)) : empty("No server has joined yet."),
+  );
+}
+
+function recentEvents() {
+  const { answer, error } = recentEventsFeed;
+  return card(
+    "Recent events",
+    h("a", { href: "#events" }, "All events"),
+    failure(error),
+    answer && eventList(answer.events),
+  );
+}

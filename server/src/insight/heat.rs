@@ -1,0 +1,159 @@
+//! Which slots and keys are in demand, from a sample of the requests.
+//!
+//! A request costs one decrement. Every so many, one is counted for all of them. The gap between samples follows the
+//! load, so that a server takes about 2,000 a second at most, and a quiet one counts every request. Gaps are random
+//! around their mean, or a client that alternates two keys would only ever be seen at one.
+
+use std::collections::HashMap;
+
+use kiloslot_proto::slot::SLOT_COUNT;
+use kiloslot_store::Key;
+
+use super::known::Known;
+
+/// The gap doubles with every so many samples in one tick, and halves after a tick with under a quarter of them.
+const SAMPLES_PER_TICK: u32 = 200;
+/// Counts fall to 1/e in this time.
+const FADE_SECONDS: f64 = 5.0;
+const LEAST_RATE: f64 = 0.05;
+/// The table is cut back to this whenever it has doubled, so a key with more than 1/256 of the requests stays in it.
+const KEYS_KEPT: usize = 256;
+/// With a gap of 500, a key that was sampled once looks like 500 requests, and is most likely one.
+const LEAST_SAMPLES: u32 = 3;
+
+pub struct Heat {
+    countdown: u32,
+    /// How many requests the next sample stands for.
+    gap: u32,
+    mean_gap: u32,
+    samples_this_tick: u32,
+    /// The time that the counts cover, faded as they are.
+    seconds: f64,
+    slots: Box<[f64; SLOT_COUNT]>,
+    keys: HashMap<(usize, u64), Demand>,
+}
+
+struct Demand {
+    key: Known,
+    requests: f64,
+    samples: u32,
+}
+
+impl Default for Heat {
+    fn default() -> Self {
+        let (slots, keys) = (Box::new([0.0; SLOT_COUNT]), HashMap::new());
+        Self { countdown: 1, gap: 1, mean_gap: 1, samples_this_tick: 0, seconds: 0.0, slots, keys }
+    }
+}
+
+impl Heat {
+    /// Called for each key of each request.
+    #[inline]
+    pub fn saw(&mut self, db: usize, key: Key) {
+        self.countdown -= 1;
+        if self.countdown == 0 {
+            self.sample(db, key);
+        }
+    }
+
+    #[cold]
+    fn sample(&mut self, db: usize, key: Key) {
+        let requests = f64::from(self.gap);
+        self.slots[usize::from(key.slot)] += requests;
+        let unseen = || Demand { key: Known::new(db, key), requests: 0.0, samples: 0 };
+        let demand = self.keys.entry(Known::id(db, key)).or_insert_with(unseen);
+        demand.requests += requests;
+        demand.samples = demand.samples.saturating_add(1);
+        if self.keys.len() >= 2 * KEYS_KEPT {
+            let mut counts: Vec<f64> = self.keys.values().map(|demand| demand.requests).collect();
+            let (_, &mut cut, _) = counts.select_nth_unstable_by(KEYS_KEPT, f64::total_cmp);
+            self.keys.retain(|_, demand| demand.requests > cut);
+        }
+
+        self.samples_this_tick += 1;
+        if self.samples_this_tick.is_multiple_of(SAMPLES_PER_TICK) {
+            self.mean_gap = (self.mean_gap * 2).min(1 << 20);
+        }
+        self.gap = fastrand::u32(1..2 * self.mean_gap);
+        self.countdown = self.gap;
+    }
+
+    /// Called about ten times a second, with the time since the last call.
+    pub fn tick(&mut self, seconds: f64) {
+        if std::mem::take(&mut self.samples_this_tick) < SAMPLES_PER_TICK / 4 {
+            self.mean_gap = self.mean_gap.div_ceil(2);
+            // A long gap that was drawn in a burst must not hide the few requests after it.
+            let cut = self.countdown.saturating_sub(2 * self.mean_gap - 1);
+            (self.countdown, self.gap) = (self.countdown - cut, self.gap - cut);
+        }
+        let kept = (-seconds / FADE_SECONDS).exp();
+        self.seconds = (self.seconds + seconds) * kept;
+        let least = LEAST_RATE * self.seconds;
+        self.slots.iter_mut().for_each(|requests| *requests = if *requests < least { 0.0 } else { *requests * kept });
+        self.keys.retain(|_, demand| {
+            demand.requests *= kept;
+            demand.requests >= least
+        });
+    }
+
+    fn rate(&self, requests: f64) -> f64 {
+        (100.0 * requests / self.seconds.max(1.0)).round() / 100.0
+    }
+
+    /// Requests a second.
+    pub fn of_slot(&self, slot: u16) -> f64 {
+        self.rate(self.slots[usize::from(slot)])
+    }
+
+    pub fn of_key(&self, db: usize, key: Key) -> f64 {
+        let demand = self.keys.get(&Known::id(db, key)).filter(|demand| demand.samples >= LEAST_SAMPLES);
+        demand.map_or(0.0, |demand| self.rate(demand.requests))
+    }
+
+    /// With their requests a second, hottest first.
+    pub fn hottest(&self) -> Vec<(&Known, f64)> {
+        let trusted = self.keys.values().filter(|demand| demand.samples >= LEAST_SAMPLES);
+        let mut keys: Vec<_> = trusted.map(|demand| (&demand.key, self.rate(demand.requests))).collect();
+        keys.sort_by(|a, b| b.1.total_cmp(&a.1));
+        keys
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hot_keys_stand_out_from_a_crowd_at_a_bounded_cost() {
+        fastrand::seed(6);
+        let (mut heat, mut crowd) = (Heat::default(), 0u32);
+        let (even, odd) = (Key::new(b"even"), Key::new(b"odd"));
+        for tick in 0..50 {
+            for _ in 0..1000 {
+                heat.saw(0, even);
+                heat.saw(0, odd);
+                for _ in 0..6 {
+                    crowd += 1;
+                    heat.saw(0, Key::new(&crowd.to_le_bytes()));
+                }
+            }
+            assert!(tick < 5 || heat.samples_this_tick < 2 * SAMPLES_PER_TICK);
+            heat.tick(0.1);
+        }
+        assert_eq!(heat.hottest().len(), 2);
+        for rate in [heat.of_key(0, even), heat.of_key(0, odd), heat.of_slot(odd.slot)] {
+            assert!((8500.0..11_500.0).contains(&rate), "{rate} is far from 10,000 a second");
+        }
+        assert_eq!(heat.of_key(1, even), 0.0);
+    }
+
+    #[test]
+    fn after_a_burst_heat_fades_and_single_requests_count_again() {
+        let (mut heat, burst, late) = (Heat::default(), Key::new(b"burst"), Key::new(b"late"));
+        (0..500_000).for_each(|_| heat.saw(0, burst));
+        (0..900).for_each(|_| heat.tick(0.1));
+        assert_eq!((heat.hottest().len(), heat.of_slot(burst.slot)), (0, 0.0));
+        (0..3).for_each(|_| heat.saw(0, late));
+        assert!(heat.of_key(0, late) > 0.0);
+    }
+}

@@ -1,0 +1,101 @@
+//! The search for the biggest keys. It walks the keyspace in short steps, and only when somebody asks.
+
+use std::cmp::Reverse;
+
+use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
+use kiloslot_store::{Key, Keyspace};
+
+use super::known::Known;
+use crate::db::entry_bytes;
+
+const KEYS_KEPT: usize = 128;
+/// A fraction of a millisecond.
+const KEYS_PER_STEP: usize = 1000;
+
+#[derive(Default)]
+pub struct Search {
+    /// Counts through the slots of database 0, then those of database 1, and so on.
+    place: usize,
+    /// Within that slot's table.
+    position: u64,
+    /// Over all walks.
+    pub examined: u64,
+    /// With their bytes, biggest first.
+    found: Vec<(Known, usize)>,
+}
+
+impl Search {
+    /// Looks at some more keys of the `served` slots. At the end of the keyspace it returns `false`, and the next
+    /// step starts over.
+    pub fn step(&mut self, keyspace: &Keyspace, served: &SlotSet) -> bool {
+        let stop_at = self.examined + KEYS_PER_STEP as u64;
+        while self.examined < stop_at {
+            let (db, slot) = (self.place / SLOT_COUNT, (self.place % SLOT_COUNT) as u16);
+            let Some(database) = keyspace.databases().get(db) else {
+                self.place = 0;
+                return false;
+            };
+            let mut next = None;
+            if served.contains(slot) {
+                next = database.slot(slot).entries().scan(self.position, KEYS_PER_STEP, |entry| {
+                    self.examined += 1;
+                    self.consider(entry_bytes(entry), || Known::new(db, Key::new(entry.key())));
+                });
+            }
+            self.position = next.unwrap_or(0);
+            self.place += if database.is_empty() { SLOT_COUNT - usize::from(slot) } else { next.is_none().into() };
+        }
+        true
+    }
+
+    pub fn consider(&mut self, bytes: usize, key: impl FnOnce() -> Known) {
+        if self.found.get(KEYS_KEPT - 1).is_some_and(|&(_, least)| bytes <= least) {
+            return;
+        }
+        let key = key();
+        self.found.retain(|(known, _)| *known != key);
+        self.found.insert(self.found.partition_point(|&(_, more)| more >= bytes), (key, bytes));
+        self.found.truncate(KEYS_KEPT);
+    }
+
+    /// Measures what was found anew, and forgets what has gone.
+    pub fn biggest(&mut self, keyspace: &Keyspace, served: &SlotSet) -> impl Iterator<Item = &Known> {
+        self.found.retain_mut(|(key, bytes)| {
+            let entry = key.entry(keyspace).filter(|_| served.contains(key.slot));
+            entry.inspect(|entry| *bytes = entry_bytes(entry)).is_some()
+        });
+        self.found.sort_by_key(|&(_, bytes)| Reverse(bytes));
+        self.found.iter().map(|(key, _)| key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kiloslot_store::Entry;
+
+    use super::*;
+
+    #[test]
+    fn one_walk_finds_the_few_big_keys_in_any_database() {
+        let mut keyspace = Keyspace::new(16);
+        let mut put =
+            |db, name: &[u8], len| keyspace[db].insert(Key::new(name), Entry::string(name, &vec![0; len], None));
+        (0..5000).for_each(|number| _ = put(0, format!("{{one slot}}{number}").as_bytes(), 10));
+        let long_name = [b'n'; 2000];
+        put(0, b"big", 50_000);
+        put(15, &long_name, 90_000);
+
+        let (mut search, mut steps) = (Search::default(), 1);
+        while search.step(&keyspace, &SlotSet::ALL) {
+            steps += 1;
+        }
+        assert!(steps >= 3 && search.examined == 5002, "{steps} steps over {} keys", search.examined);
+        let mut top = |keyspace: &Keyspace| {
+            let facts = search.biggest(keyspace, &SlotSet::ALL).next().unwrap().describe(keyspace, 0, 0.0);
+            (facts.name, facts.db, facts.value.unwrap().length)
+        };
+        assert_eq!(top(&keyspace), ("n".repeat(512) + "…", 15, 90_000));
+        keyspace[15].remove(Key::new(&long_name));
+        assert_eq!(top(&keyspace), ("big".into(), 0, 50_000));
+    }
+}

@@ -1,0 +1,48 @@
+//! `health` and `history`: how the cluster is doing.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use kiloslot_coordinator::unix_ms;
+use kiloslot_dashboard::api::history::History;
+use kiloslot_dashboard::api::status::Status;
+use kiloslot_dashboard::health::{Level, Problem};
+use kiloslot_dashboard::traffic::Point;
+
+use super::Admin;
+use super::output::{ago, bytes, table};
+
+pub async fn health(admin: &Admin) -> Result<()> {
+    let Status { problems, .. } = admin.dashboard.get("/status").await?;
+    let is_healthy = problems.iter().all(|problem| problem.level == Level::Notice);
+    let verdict = if is_healthy { "The cluster is healthy.\n" } else { "" };
+    admin.output.show(&serde_json::json!({ "problems": problems }), |_| format!("{verdict}{}", describe(&problems)))?;
+    ensure!(is_healthy, "the cluster needs attention");
+    Ok(())
+}
+
+pub fn describe(problems: &[Problem]) -> String {
+    problems.iter().map(|Problem { level, what, advice, .. }| format!("{level:?}: {what} {advice}\n")).collect()
+}
+
+pub async fn history(admin: &Admin, minutes: u64) -> Result<()> {
+    let after = unix_ms().saturating_sub(minutes.saturating_mul(60_000));
+    admin.output.show(&admin.dashboard.get(&format!("/history?after={after}")).await?, |history: &History| {
+        let row = |point: &Point| {
+            let time =
+                |micros: Option<u64>| micros.map_or("-".into(), |it| format!("{:.1?}", Duration::from_micros(it)));
+            [
+                ago(point.unix_ms),
+                format!("{:.0}", point.requests_per_second),
+                format!("{:.0}", point.errors_per_second),
+                time(point.p50_micros),
+                time(point.p99_micros),
+                point.hit_rate.map_or("-".into(), |share| format!("{:.1}%", share * 100.0)),
+                point.keys.to_string(),
+                bytes(point.used_memory),
+            ]
+        };
+        let headings = ["when", "requests/s", "errors/s", "p50", "p99", "hit rate", "keys", "memory"];
+        table(headings, history.points.iter().map(row))
+    })
+}
