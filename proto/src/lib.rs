@@ -1,5 +1,6 @@
 //! The vocabulary that Kiloslot's processes share.
 
+pub mod acl;
 pub mod buffer;
 pub mod commands;
 pub mod control;
