@@ -1,3 +1,7 @@
 //! Holds Kiloslot against real Redis.
 
+mod cases;
+mod differential;
+mod lua;
 mod table;
+mod target;

@@ -13,6 +13,7 @@ pub use flags::{Access, Categories, Flags};
 pub use index::{find, id, lookup};
 use keys::{Finder, KeySpec};
 pub use keys::{Key, Keys};
+pub use syntax::Argument;
 pub use table::{ALL, COUNT};
 
 use crate::resp::Request;

@@ -2,14 +2,23 @@
 
 use crate::resp::Reply;
 
+/// A keyword in capitals, a value's name, or a group of parts.
 #[derive(Default)]
-struct Argument<'a> {
-    word: &'a str,
+pub struct Argument<'a> {
+    /// Empty for a group.
+    pub word: &'a str,
     /// The parts of a sequence, or the choices.
-    parts: Vec<Argument<'a>>,
-    is_choice: bool,
-    optional: bool,
-    repeated: bool,
+    pub parts: Vec<Argument<'a>>,
+    pub is_choice: bool,
+    pub optional: bool,
+    pub repeated: bool,
+}
+
+impl super::Command {
+    /// Its [`syntax`](Self::syntax) as a tree.
+    pub fn arguments(&self) -> Vec<Argument<'static>> {
+        sequence(&mut { self.syntax })
+    }
 }
 
 pub(super) fn write_arguments(mut syntax: &str, out: &mut Reply) {

@@ -1,0 +1,80 @@
+//! Sends the same random commands to real Redis and to us, and compares every reply and then all the data.
+//!
+//! The commands are made from the syntax in the command table, so a new row is covered as soon as it exists.
+//! `KILOSLOT_SEED=random KILOSLOT_ROUNDS=2000` searches further.
+
+mod compare;
+mod generate;
+mod values;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use kiloslot_testkit::{Client, Redis, Value};
+
+use crate::target::{Start, on_both};
+use generate::{Generator, Step};
+
+const ROUNDS: usize = 40;
+/// They go as one pipeline, which also shows that a proxy keeps their order.
+const STEPS_IN_A_ROUND: usize = 400;
+
+on_both!(every_reply_is_that_of_redis);
+
+fn every_reply_is_that_of_redis(start: Start) {
+    let (redis, target) = (Redis::start(&[]), start(&[]));
+    let mut generator = Generator::new(kiloslot_testkit::rng(), &mut redis.client());
+    let mut succeeded = BTreeSet::new();
+    // By command, so that one fault does not hide the others.
+    let mut differences = BTreeMap::new();
+    for round in 0..std::env::var("KILOSLOT_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap()) {
+        let open = if round % 2 == 0 { |client| client } else { Client::resp3 };
+        let mut clients = [redis.client(), target.client()].map(open);
+        let steps = generator.round(round, STEPS_IN_A_ROUND);
+        let [theirs, ours] = clients.each_mut().map(|client| run(client, &steps));
+        let agreed = (0..steps.len()).take_while(|&at| compare::agree(&steps[at], &theirs[at], &ours[at])).count();
+        succeeded.extend((0..agreed).filter(|&at| !theirs[at].is_error()).map(|at| steps[at].command.name));
+        if let Some(step) = steps.get(agreed) {
+            let (history, theirs, ours) = (history(&steps[..=agreed]), &theirs[agreed], &ours[agreed]);
+            let report = format!(
+                "round {round}:\n{history}  Redis: {:.900}\n   ours: {:.900}",
+                theirs.to_string(),
+                ours.to_string()
+            );
+            differences.entry(step.command.name).or_insert(report);
+        } else if differences.is_empty() {
+            let [theirs, ours] = [redis.client(), target.client()].map(|mut client| compare::contents(&mut client));
+            let differing = theirs.keys().chain(ours.keys()).find(|key| theirs.get(*key) != ours.get(*key));
+            if let Some(key) = differing {
+                let writes = steps.iter().filter(|step| step.args.contains(&key.1)).map(|step| format!("{step}\n"));
+                let (writes, theirs, ours) = (String::from_iter(writes), theirs.get(key), ours.get(key));
+                differences.insert("", format!("round {round}:\n{writes}left\n  Redis: {theirs:?}\n   ours: {ours:?}"));
+            }
+        }
+    }
+    assert!(differences.is_empty(), "{}", Vec::from_iter(differences.into_values()).join("\n\n"));
+    let untried =
+        Vec::from_iter(generator.commands().map(|command| command.name).filter(|name| !succeeded.contains(name)));
+    assert!(untried.is_empty(), "these never got past their checks: {untried:?}");
+}
+
+/// Gives each step's own reply, out of whatever it was wrapped in.
+fn run(client: &mut Client, steps: &[Step]) -> Vec<Value> {
+    let requests = Vec::from_iter(steps.iter().map(Step::requests));
+    let mut replies = client.pipeline_args(&requests.concat()).into_iter();
+    let own_reply = |requests: &Vec<_>| match &Vec::from_iter(replies.by_ref().take(requests.len()))[..] {
+        [_, Value::Status(_), Value::Array(results)] if results.len() == 1 => results[0].clone(),
+        [reply] => reply.clone(),
+        all => Value::Error(format!("{all:?}").into()),
+    };
+    requests.iter().map(own_reply).collect()
+}
+
+/// The last step, after the latest writes to its keys.
+fn history(steps: &[Step]) -> String {
+    let (last, earlier) = steps.split_last().unwrap();
+    let related =
+        earlier.iter().filter(|step| step.is_write() && step.keys().any(|key| last.keys().any(|own| own == key)));
+    let mut shown = Vec::from_iter([last].into_iter().chain(related.rev().take(4)));
+    shown.reverse();
+    shown.iter().map(|step| format!("  {:.300}\n", step.to_string())).collect()
+}
