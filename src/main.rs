@@ -8,6 +8,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+#[global_allocator]
+static ALLOCATOR: kiloslot_server::allocator::Allocator = kiloslot_server::allocator::Allocator;
+
 /// A Redis cluster that clients cannot tell from one Redis.
 #[derive(Parser)]
 #[command(name = "kiloslot", version)]
@@ -20,6 +23,12 @@ struct Cli {
 enum Command {
     /// Run a whole cluster on this machine. Redis directives, such as --maxmemory 1gb, go to every server
     Up(up::Options),
+    /// Run a storage server. It takes redis-server's arguments, and --coordinator URL --group N to join a cluster
+    Server {
+        /// A redis.conf, then directives such as --port 7001
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FILE] [--DIRECTIVE VALUE")]
+        args: Vec<std::ffi::OsString>,
+    },
     /// Run a dashboard: the web page, the HTTP API, and the controller of moves and failovers
     Dashboard(kiloslot_dashboard::Options),
     /// Look at a cluster and reshape it, through its dashboard
@@ -42,6 +51,7 @@ fn main() -> ExitCode {
     logging::start();
     let outcome: anyhow::Result<()> = match cli.command {
         Command::Up(options) => up::run(options),
+        Command::Server { args } => kiloslot_server::run(args),
         Command::Admin(options) => admin::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Check { path, fix } => kiloslot_server::disk::check(&path, fix, &mut std::io::stdout()),

@@ -1,13 +1,19 @@
 //! The storage server.
 
+pub mod admin;
 pub mod allocator;
 pub mod args;
 pub mod commands;
 pub mod config;
 pub mod db;
 pub mod disk;
+pub mod engine;
 pub mod error;
 pub mod failover;
 pub mod insight;
 pub mod moves;
+pub mod net;
 pub mod rdb;
+mod start;
+
+pub use start::run;

@@ -115,6 +115,16 @@ impl Journal {
         })
     }
 
+    /// Like [`Journal::effects`]. An effect on the whole keyspace comes with the slots that it covered.
+    pub fn scoped_effects(&self) -> impl Iterator<Item = (usize, &[u8], Option<&SlotSet>)> {
+        let mut scope = None;
+        self.records().filter_map(move |record| match record {
+            Record::Effect { db, frame } => Some((db, frame, scope.take())),
+            Record::Slots { slots, .. } => scope.replace(slots).and(None),
+            _ => None,
+        })
+    }
+
     pub fn clear(&mut self) {
         self.changes = 0;
         self.bytes.clear();

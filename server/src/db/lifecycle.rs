@@ -26,6 +26,14 @@ pub(super) enum Noticed {
     Miss,
 }
 
+pub struct Suspended {
+    journal: super::Journal,
+    trial: Option<Box<Trial>>,
+    index: usize,
+    now: UnixMs,
+    expiry: Expiry,
+}
+
 /// What the running handler has done so far.
 #[derive(Default)]
 pub(super) struct Step {
@@ -96,6 +104,23 @@ impl Db {
         }
         (self.step.changed, self.step.emitted) = (false, false);
         self.step.wait.take()
+    }
+
+    /// Sets a script that is half done aside, so that commands which change no key can run.
+    pub fn suspend(&mut self) -> Suspended {
+        let expiry = std::mem::replace(&mut self.expiry, Expiry::Hide);
+        Suspended {
+            journal: std::mem::take(&mut self.journal),
+            trial: self.trial.take(),
+            index: self.index,
+            now: self.now,
+            expiry,
+        }
+    }
+
+    pub fn resume(&mut self, suspended: Suspended) {
+        Suspended { journal: self.journal, trial: self.trial, index: self.index, now: self.now, expiry: self.expiry } =
+            suspended;
     }
 
     /// Starts a trial. `before` holds the versions that an earlier part of the same trial kept.

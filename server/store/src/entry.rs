@@ -111,6 +111,14 @@ impl Entry {
         Entry::build(key, Payload::Collection(value), deadline)
     }
 
+    /// Starts loading the key and the start of a short value.
+    #[inline]
+    pub fn prefetch(&self) {
+        let start = self.0.as_ptr().cast::<u8>().cast_const();
+        crate::prefetch(start);
+        crate::prefetch(start.wrapping_add(64));
+    }
+
     /// The same value under another key or with another deadline. Costs the same whatever the value's size.
     pub fn copy_as(&self, key: &[u8], deadline: Option<UnixMs>) -> Entry {
         let payload = match (self.long_string(), self.held()) {

@@ -58,7 +58,11 @@ impl Values {
                 return lines.iter().map(|line| words(line)).collect();
             }
             _ => {
-                return vec![words("MSET w_1 3 w_2 1 w_7 2"), words("HSET h_1 f 9"), words("RPUSH generic0 2 1 7 -1 2")];
+                return vec![
+                    words("MSET w_1 3 w_2 1 w_7 2"),
+                    words("HSET h_1 f 9"),
+                    words("RPUSH generic0 2 1 7 -1 2"),
+                ];
             }
         };
         let command = kiloslot_proto::commands::lookup(verb.as_bytes()).unwrap();

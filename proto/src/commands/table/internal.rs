@@ -14,8 +14,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "id [TIMEOUT|ERROR]", "Ends a blocked call."),
     command("ks.exec", -2).internal()
         .about("7.0.0", "count [token...] [frame...]", "Runs a whole MULTI block."),
-    command("ks.link", -4).internal().while_busy()
-        .about("7.0.0", "version <SHARED|CALL> proxy-id", "Opens a link."),
+    command("ks.link", -4).internal().no_auth().any_state().while_busy()
+        .about("7.0.0", "version <SHARED|CALL> proxy-id [secret]", "Opens a link."),
     command("ks.part", -3).internal()
         .about("7.0.0", "slots command [argument...]", "Runs a keyspace-wide command over some slots."),
     command("ks.resume", -2).internal().while_busy()
@@ -26,6 +26,6 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "<CHANNEL|PATTERN|SHARD|MONITOR> name clients", "Sets a link's count of subscribers."),
     command("ks.unwatch", -2).internal().while_busy()
         .about("7.0.0", "token...", "Drops watch tokens."),
-    command("ks.watch", -2).keys(1, LAST, 1, RO).internal()
+    command("ks.watch", -2).keys(1, LAST, 1, RO).read().internal()
         .about("7.0.0", "key...", "Gives a token that a change to any of the keys voids."),
 ];

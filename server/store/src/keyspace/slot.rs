@@ -78,6 +78,15 @@ impl Slot {
         self.entries.find_mut(key.hash, |entry| entry.key() == key.name)
     }
 
+    /// Starts loading the entry that probably has this hash. It reads the bucket, so prefetch that some time before.
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64) {
+        self.entries.find(hash, |entry| {
+            entry.prefetch();
+            true
+        });
+    }
+
     /// The entry that a deadline from this slot's index speaks of, unless it has changed since.
     pub fn entry_with(&self, deadline: Deadline) -> Option<&Entry> {
         self.entries

@@ -1,0 +1,144 @@
+//! MEMORY, and INFO's section on it.
+
+use std::sync::atomic::Ordering;
+
+use super::info::Info;
+use crate::allocator::{purge, resident_bytes, used_bytes};
+use crate::config::Named;
+use crate::engine::hooks;
+use crate::engine::prelude::*;
+use crate::net::Connection;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("memory|stats", stats),
+    ("memory|doctor", doctor),
+    ("memory|purge", purge_now),
+    ("memory|malloc-stats", malloc_stats),
+];
+
+/// Where the memory is, in bytes.
+struct Account {
+    used: usize,
+    peak: usize,
+    resident: usize,
+    clients: usize,
+    log: usize,
+    /// All that is not keys and values.
+    overhead: usize,
+}
+
+impl Account {
+    fn of(engine: &Engine) -> Self {
+        let held =
+            |connection: &Connection| size_of::<Connection>() + connection.input.capacity() + connection.output.len();
+        let (used, clients, log) =
+            (used_bytes(), engine.clients.iter().map(held).sum::<usize>(), hooks::memory_not_counted(engine));
+        let overhead = (engine.stats.startup_memory + clients + log).min(used);
+        Account { used, peak: engine.stats.peak_memory.max(used), resident: resident_bytes(), clients, log, overhead }
+    }
+
+    fn dataset(&self) -> usize {
+        self.used - self.overhead
+    }
+}
+
+fn ratio(part: usize, whole: usize) -> f64 {
+    part as f64 / whole.max(1) as f64
+}
+
+/// As Redis prints sizes: `512B`, `1.50K`.
+fn human(bytes: usize) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
+        0 => format!("{bytes}B"),
+        power => {
+            format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), char::from(b"KMGTPE"[power as usize - 1]))
+        }
+    }
+}
+
+pub(super) fn section(engine: &Engine, info: &mut Info) {
+    let (account, config, backlog) = (Account::of(engine), engine.config(), engine.db.freer.backlog());
+    // SAFETY: it has no preconditions.
+    let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let sizes = [
+        ("used_memory", account.used),
+        ("used_memory_rss", account.resident),
+        ("used_memory_peak", account.peak),
+        ("total_system_memory", system),
+        ("maxmemory", config.maxmemory as usize),
+    ];
+    for (name, bytes) in sizes {
+        info.field(name, bytes);
+        info.field(format_args!("{name}_human"), human(bytes));
+    }
+    info.field("maxmemory_policy", config.maxmemory_policy.name());
+    info.field("used_memory_peak_perc", format_args!("{:.2}%", 100.0 * ratio(account.used, account.peak)));
+    info.field("used_memory_overhead", account.overhead);
+    info.field("used_memory_startup", engine.stats.startup_memory);
+    info.field("used_memory_dataset", account.dataset());
+    info.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(account.resident, account.used)));
+    info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
+    info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(engine.counted_memory()));
+    info.field("mem_clients_normal", account.clients);
+    info.field("mem_allocator", "mimalloc");
+    info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
+    info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
+}
+
+fn stats(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    let (account, keys) = (Account::of(engine), engine.db.keyspace.len());
+    let grown = account.used.saturating_sub(engine.stats.startup_memory);
+    let counts = [
+        ("peak.allocated", account.peak),
+        ("total.allocated", account.used),
+        ("startup.allocated", engine.stats.startup_memory),
+        ("replication.backlog", account.log),
+        ("clients.normal", account.clients),
+        ("overhead.total", account.overhead),
+        ("keys.count", keys),
+        ("keys.bytes-per-key", grown.checked_div(keys).unwrap_or(0)),
+        ("dataset.bytes", account.dataset()),
+        ("allocator.resident", account.resident),
+    ];
+    let ratios = [
+        ("dataset.percentage", 100.0 * ratio(account.dataset(), grown)),
+        ("peak.percentage", 100.0 * ratio(account.used, account.peak)),
+        ("fragmentation", ratio(account.resident, account.used)),
+    ];
+    out.map(counts.len() + ratios.len());
+    for (name, count) in counts {
+        out.bulk(name);
+        out.count(count);
+    }
+    for (name, ratio) in ratios {
+        out.bulk(name);
+        out.double(ratio);
+    }
+    Ok(())
+}
+
+fn doctor(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    const NOTABLE_BYTES: usize = 64 << 20;
+    let account = Account::of(engine);
+    let mut findings = String::new();
+    if account.resident > NOTABLE_BYTES + account.used * 3 / 2 {
+        let (resident, used) = (human(account.resident), human(account.used));
+        findings += &format!("The process holds {resident} for {used} in use. MEMORY PURGE gives free pages back.\n");
+    }
+    if account.clients > NOTABLE_BYTES {
+        findings += &format!("Connections hold {} in buffers. CLIENT LIST shows which.\n", human(account.clients));
+    }
+    out.verbatim(if findings.is_empty() { "No memory problem was found.\n" } else { &findings });
+    Ok(())
+}
+
+fn purge_now(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    purge();
+    out.ok();
+    Ok(())
+}
+
+fn malloc_stats(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    out.verbatim(format!("mimalloc: {} bytes allocated, {} bytes resident\n", used_bytes(), resident_bytes()));
+    Ok(())
+}

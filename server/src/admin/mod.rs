@@ -1,0 +1,41 @@
+//! The commands that are about the server and its connections, not about data.
+
+pub mod client;
+pub mod connection;
+pub mod info;
+pub mod memory;
+pub mod process;
+pub mod slow_log;
+
+use kiloslot_proto::resp::Request;
+pub use process::Shutdown;
+pub use slow_log::SlowLog;
+
+use crate::args::Args;
+use crate::error::Error;
+
+/// The Redis whose behaviour this server has. Clients choose their features by it.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+/// A request's arguments as MONITOR and the slow log may show them.
+pub fn without_secrets<'a>(request: Request<'a>) -> impl Iterator<Item = &'a [u8]> {
+    let is = move |index: usize, word: &str| request.arg_is(index, word);
+    let follows = move |index: usize, distance: usize, word: &str| index > distance && is(index - distance, word);
+    let is_secret = move |index: usize| match () {
+        () if is(0, "auth") => index > 0,
+        () if is(0, "hello") => follows(index, 1, "auth") || follows(index, 2, "auth"),
+        () if is(0, "migrate") => follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2"),
+        () if is(0, "config") => {
+            ["requirepass", "masterauth", "masteruser"].iter().any(|name| is(1, "set") && follows(index, 1, name))
+        }
+        () if is(0, "acl") => index > 1 && ["setuser", "getuser", "deluser"].iter().any(|name| is(1, name)),
+        () => false,
+    };
+    request.args().enumerate().map(move |(index, arg)| if is_secret(index) { b"(redacted)" } else { arg })
+}
+
+/// Redis's error for a subcommand that has arguments which it cannot place.
+pub fn unknown_usage(args: &Args) -> Error {
+    let advice = format!("'. Try {} HELP.", args.command().top_level().name.to_uppercase());
+    Error::quoting("unknown subcommand or wrong number of arguments for '", args.request().arg(1), &advice)
+}

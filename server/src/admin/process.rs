@@ -1,0 +1,52 @@
+//! The process itself: its clock, and ending it.
+
+use crate::engine::hooks;
+use crate::engine::prelude::*;
+
+pub const HANDLERS: &[(&str, Handler)] = &[("time", time), ("shutdown", shutdown)];
+
+/// How to end.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shutdown {
+    /// `None` saves if there are `save` rules.
+    pub save: Option<bool>,
+    /// Waits for no replica, and hands nothing over.
+    pub now: bool,
+    /// Ends even if the files cannot be written.
+    pub force: bool,
+}
+
+fn time(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    let micros = engine.clock.read() / 1000;
+    out.array(2);
+    out.bulk_integer(micros / 1_000_000);
+    out.bulk_integer(micros % 1_000_000);
+    Ok(())
+}
+
+fn shutdown(engine: &mut Engine, session: &mut Session, args: &mut Args, _: &mut Reply) -> Result<()> {
+    if args.len() == 1 && args.flag("ABORT") {
+        return Err(Error::fixed("ERR No shutdown in progress."));
+    }
+    let mut options = Shutdown::default();
+    while !args.is_empty() {
+        match () {
+            () if options.save != Some(false) && args.flag("SAVE") => options.save = Some(true),
+            () if options.save != Some(true) && args.flag("NOSAVE") => options.save = Some(false),
+            () if args.flag("NOW") => options.now = true,
+            () if args.flag("FORCE") => options.force = true,
+            () => return Err(Error::SYNTAX),
+        }
+    }
+    if session.is_link() {
+        return Err(Error::fixed("ERR a server cannot be stopped through a proxy"));
+    }
+    // A script that is half done must not be saved.
+    if let Some(busy) = engine.gates.busy.as_ref().filter(|_| options.save != Some(false)) {
+        return Err(busy.clone());
+    }
+    hooks::shutdown(engine, options)?;
+    // The reply is the end of the connection.
+    engine.defer(session, |_, _, _| {});
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! Running a log's effects on this server's copy of the data.
+
+use kiloslot_proto::commands::{self, id};
+use kiloslot_proto::resp::{OwnedRequest, Protocol};
+use kiloslot_proto::slot::SlotSet;
+
+use super::hooks;
+use super::prelude::*;
+use crate::db::Expiry;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// This server's own files. Nothing is logged or announced.
+    File,
+    /// The primary. The caller passes its stream on with [`Log::append_raw`](super::Log::append_raw).
+    Primary,
+    /// The source of a move. The effects are logged, and nothing is announced.
+    Move,
+    /// A transaction that another run prepared. The effects are logged and announced.
+    Transaction,
+}
+
+/// The state of one stream of effects.
+pub struct Applier {
+    source: Source,
+    /// The slots that FLUSHALL and its like cover.
+    pub scope: SlotSet,
+    /// The database that the stream has selected.
+    pub db: usize,
+    block: Option<Vec<OwnedRequest>>,
+    replies: Vec<u8>,
+}
+
+impl Applier {
+    pub fn new(source: Source) -> Self {
+        Applier { source, scope: SlotSet::ALL, db: 0, block: None, replies: Vec::new() }
+    }
+
+    /// Whether a MULTI has had no EXEC yet. Nothing of such a block has been applied.
+    pub fn is_in_block(&self) -> bool {
+        self.block.is_some()
+    }
+}
+
+impl Engine {
+    /// Applies one command, whatever the gates, locks and ownership say. Keys past their deadline count as present.
+    /// An error means that the command was unknown or failed; the rest of its block has been applied all the same.
+    pub fn apply(&mut self, applier: &mut Applier, request: Request) -> Result<()> {
+        if request.arg_is(0, "multi") {
+            applier.block = Some(Vec::new());
+            return Ok(());
+        }
+        let block = applier.block.take_if(|_| request.arg_is(0, "exec"));
+        if let Some(block) = &mut applier.block {
+            block.push(request.into());
+            return Ok(());
+        }
+        self.applying = Some(applier.source);
+        self.db.expiry = Expiry::Ignore;
+        self.refresh_listeners();
+        let outcome = match block {
+            Some(block) => {
+                block.iter().map(|request| self.apply_one(applier, request.request())).fold(Ok(()), Result::and)
+            }
+            None => self.apply_one(applier, request),
+        };
+        self.commit_journal();
+        (self.applying, self.db.expiry, self.db.scope) = (None, self.gates.expiry(), self.ownership.owned());
+        self.refresh_listeners();
+        self.commit();
+        outcome
+    }
+
+    fn apply_one(&mut self, applier: &mut Applier, mut request: Request) -> Result<()> {
+        const PING: usize = id("ping");
+        const PART: usize = id("ks.part");
+        let mut command = commands::resolve(&request).map_err(Error::with_code)?;
+        self.db.scope = applier.scope;
+        if command.id == PART {
+            self.db.scope = applier.scope & SlotSet::from_bytes(request.arg(1)).ok_or(Error::SYNTAX)?;
+            request = request.skip(2);
+            command = commands::resolve(&request).map_err(Error::with_code)?;
+        } else if command.id == PING {
+            request.get(1).inspect(|note| hooks::note(self, note));
+            return Ok(());
+        }
+        let mut session = Session { db: applier.db, nested: true, ..Session::new(Kind::Log, Default::default()) };
+        applier.replies.clear();
+        self.run(&mut session, command, request, None, &mut Reply::new(&mut applier.replies, Protocol::Resp2));
+        applier.db = session.db;
+        match applier.replies.strip_prefix(b"-") {
+            Some(error) => Err(Error::with_code(error.trim_ascii_end())),
+            None => Ok(()),
+        }
+    }
+}

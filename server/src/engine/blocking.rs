@@ -1,0 +1,290 @@
+//! Blocked commands. Each waits in a line for each of its keys, and is run again when that key may satisfy it.
+//!
+//! A command that is blocked on keys of several groups stands in the same lines as a *hint*: it is run on trial, taken
+//! back, and its sender is told to come and try in earnest. An element is kept for it for a moment.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
+
+use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::link::{Cancel, Refusal};
+use kiloslot_proto::resp::OwnedRequest;
+use kiloslot_store::{Held, Key};
+
+use super::prelude::*;
+use super::{Ending, Stop, Ticket, TimerId};
+use crate::db::{Copies, Reach, Wait, type_name};
+
+/// How long an element is kept for a hinted sender that does not come.
+const HINT_PATIENCE: Duration = Duration::from_millis(50);
+
+/// A database and a key's hash.
+type Place = (usize, u64);
+
+#[derive(Default)]
+pub struct Waiters {
+    /// By a number that rises, so that each line is in order of arrival.
+    all: HashMap<u64, Waiter>,
+    lines: HashMap<Place, Line>,
+    /// Lines whose key has changed.
+    ready: VecDeque<Place>,
+    /// Lines that met a lock or a held-off slot.
+    stalled: BTreeSet<Place>,
+    made: u64,
+}
+
+struct Line {
+    name: Vec<u8>,
+    waiters: BTreeSet<u64>,
+    is_ready: bool,
+    /// Elements that are kept for hinted senders.
+    promised: usize,
+}
+
+struct Waiter {
+    ticket: Ticket,
+    session: Session,
+    command: &'static Command,
+    request: OwnedRequest,
+    hashes: Vec<u64>,
+    type_name: Option<&'static str>,
+    timer: Option<TimerId>,
+    is_hint: bool,
+}
+
+impl Waiters {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub fn with_timeout(&self) -> usize {
+        self.all.values().filter(|waiter| waiter.timer.is_some()).count()
+    }
+
+    #[inline]
+    pub(super) fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn signal(&mut self, db: usize, key: Key) {
+        if !self.lines.is_empty() {
+            self.signal_place((db, key.hash));
+        }
+    }
+
+    pub(super) fn signal_all(&mut self, db: usize) {
+        let places = Vec::from_iter(self.lines.keys().copied().filter(|place| place.0 == db));
+        places.into_iter().for_each(|place| self.signal_place(place));
+    }
+
+    fn signal_place(&mut self, place: Place) {
+        if self.lines.get_mut(&place).is_some_and(|line| !std::mem::replace(&mut line.is_ready, true)) {
+            self.ready.push_back(place);
+        }
+    }
+
+    /// A hinted sender has had its turn at this key.
+    pub fn hint_used(&mut self, db: usize, hash: u64) {
+        if let Some(line) = self.lines.get_mut(&(db, hash)) {
+            line.promised = line.promised.saturating_sub(1);
+            self.signal_place((db, hash));
+        }
+    }
+}
+
+/// The reply to a blocked command that is ended from outside.
+pub fn write_unblocked(how: Cancel, out: &mut Reply) {
+    match how {
+        Cancel::Timeout => out.null_array(),
+        Cancel::Error => out.error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+    }
+}
+
+impl Engine {
+    pub(crate) fn block(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        request: Request,
+        wait: Wait,
+        is_hint: bool,
+    ) {
+        self.waiters.made += 1;
+        let number = self.waiters.made;
+        let ticket = self.defer(session, move |engine, ticket, ending| {
+            engine.remove_waiter(number);
+            if let Ending::Cancelled(how) = ending {
+                engine.answer(ticket, |out| write_unblocked(how, out));
+            }
+        });
+        let time_out = move |engine: &mut Engine| _ = engine.end_deferred(ticket, Ending::Cancelled(Cancel::Timeout));
+        let timer = wait.timeout.filter(|_| !is_hint).map(|timeout| self.after(timeout, time_out));
+        let mut hashes = Vec::new();
+        for name in wait.keys {
+            let hash = Key::new(&name).hash;
+            let new_line = || Line { name, waiters: BTreeSet::new(), is_ready: false, promised: 0 };
+            self.waiters.lines.entry((session.db, hash)).or_insert_with(new_line).waiters.insert(number);
+            hashes.push(hash);
+        }
+        let (session, request) = (session.fork(session.kind), wait.retry.unwrap_or_else(|| request.into()));
+        let waiter = Waiter { ticket, session, command, request, hashes, type_name: wait.type_name, timer, is_hint };
+        self.waiters.all.insert(number, waiter);
+        self.refresh_listeners();
+    }
+
+    fn remove_waiter(&mut self, number: u64) {
+        if let Some(waiter) = self.waiters.all.remove(&number) {
+            self.leave_lines(number, &waiter);
+        }
+    }
+
+    fn leave_lines(&mut self, number: u64, waiter: &Waiter) {
+        for place in waiter.hashes.iter().map(|&hash| (waiter.session.db, hash)) {
+            if self
+                .waiters
+                .lines
+                .get_mut(&place)
+                .is_some_and(|line| line.waiters.remove(&number) && line.waiters.is_empty())
+            {
+                self.waiters.lines.remove(&place);
+            }
+        }
+        waiter.timer.inspect(|&timer| self.cancel_timer(timer));
+        self.refresh_listeners();
+    }
+
+    pub(super) fn serve_waiters(&mut self) {
+        while self.gates.busy.is_none()
+            && let Some(place) = self.waiters.ready.pop_front()
+        {
+            let Some(line) = self.waiters.lines.get_mut(&place) else { continue };
+            line.is_ready = false;
+            let (name, mut next) = (line.name.clone(), 0);
+            while let Some(number) = self.next_in_line(place, Key::new(&name), next) {
+                self.try_waiter(number, place);
+                next = number + 1;
+            }
+        }
+    }
+
+    /// The first waiter from number `from` on that the key might satisfy.
+    fn next_in_line(&mut self, place: Place, key: Key, from: u64) -> Option<u64> {
+        let line = self.waiters.lines.get(&place)?;
+        let entry = self.db.keyspace[place.0].get(key);
+        let is_spare = |held| matches!(held, Held::Collection(value) if value.len() > line.promised);
+        let on_offer = entry.filter(|entry| is_spare(entry.held())).map(type_name);
+        let mut waiters = line.waiters.range(from..).copied();
+        let wants = |number: &u64| self.waiters.all.get(number).and_then(|waiter| waiter.type_name);
+        match on_offer {
+            Some(offered) => waiters.find(|number| wants(number).is_none_or(|wanted| wanted == offered)),
+            // Spares a long line of poppers a walk after each element.
+            None => waiters.next().filter(|number| wants(number).is_none_or(|wanted| wanted == "stream")),
+        }
+    }
+
+    fn try_waiter(&mut self, number: u64, place: Place) {
+        let Some(mut waiter) = self.waiters.all.remove(&number) else { return };
+        let mut reply = Vec::new();
+        match self.run_waiter(&mut waiter, place, &mut reply) {
+            Ok(true) => {
+                self.commit_journal();
+                if waiter.is_hint && waiter.type_name.is_some_and(|name| name != "stream") {
+                    self.promise(place);
+                }
+                self.leave_lines(number, &waiter);
+                return self.answer_as(waiter.ticket, !waiter.is_hint, |out| out.shared_raw(reply.into()));
+            }
+            Ok(false) => self.commit_journal(),
+            Err(_) => drop(self.waiters.stalled.insert(place)),
+        }
+        self.waiters.all.insert(number, waiter);
+        self.refresh_listeners();
+    }
+
+    /// Returns whether it has its reply.
+    fn run_waiter(&mut self, waiter: &mut Waiter, place: Place, reply: &mut Vec<u8>) -> Result<bool, Stop> {
+        let (command, request, session) = (waiter.command, waiter.request.request(), &mut waiter.session);
+        if command.is(Flags::WRITE) && self.gates.pause.is_some() {
+            return Err(Refusal::Sealed.into());
+        }
+        self.admit_keys(session, command, request, &mut true)?;
+        // Others may still wait for the keys that it changes, though it has left `all` for the moment.
+        self.db.listeners.keys = true;
+        self.db.woken_by = Some(place.1);
+        let out = &mut Reply::new(reply, session.protocol);
+        let wait = match waiter.is_hint {
+            true => {
+                out.ok();
+                self.rehearse(session, command, request)
+            }
+            false => self.run_again(session, command, request, None, out),
+        };
+        self.db.woken_by = None;
+        Ok(wait.is_none())
+    }
+
+    /// Runs a command and takes it back. Gives what it would wait for.
+    pub(crate) fn rehearse(
+        &mut self,
+        session: &mut Session,
+        command: &'static Command,
+        request: Request,
+    ) -> Option<Box<Wait>> {
+        self.db.begin_trial(Reach::Unlocked { slots: self.ownership.owned(), whole: false }, Copies::default());
+        let wait = self.run_again(session, command, request, None, &mut Reply::new(&mut Vec::new(), session.protocol));
+        self.db.end_trial().0.swap(&mut self.db.keyspace);
+        self.db.journal.clear();
+        wait
+    }
+
+    fn promise(&mut self, place: Place) {
+        let Some(line) = self.waiters.lines.get_mut(&place) else { return };
+        line.promised += 1;
+        self.after(HINT_PATIENCE, move |engine| {
+            engine.waiters.hint_used(place.0, place.1);
+            engine.commit();
+        });
+    }
+
+    /// Looks again at the lines that met a lock, a pause or a held-off slot.
+    pub fn retry_stalled_waiters(&mut self) {
+        if !self.waiters.stalled.is_empty() {
+            std::mem::take(&mut self.waiters.stalled).into_iter().for_each(|place| self.waiters.signal_place(place));
+            self.after(Duration::ZERO, Engine::commit);
+        }
+    }
+
+    /// Ends the waits that this server can no longer see through. A proxy sends its own again, to the right place.
+    pub(super) fn hand_back_waiters(&mut self) {
+        let mut numbers = Vec::from_iter(self.waiters.all.keys().copied());
+        numbers.sort_unstable();
+        for number in numbers {
+            let Waiter { ticket, ref session, command, ref request, .. } = self.waiters.all[&number];
+            let mut slots =
+                command.keys(&request.request()).map(|key| Key::new(request.request().arg(key.position)).slot);
+            let refusal = match self.gates.replica || (self.gates.suspended && session.is_link()) {
+                true => Some(Refusal::NotPrimary),
+                false => slots.find_map(|slot| self.ownership.refusal(slot, false)),
+            };
+            let error = match refusal {
+                Some(refusal) if session.is_link() => {
+                    self.remove_waiter(number);
+                    self.refuse(ticket, refusal);
+                    continue;
+                }
+                Some(Refusal::NotPrimary) if command.is(Flags::WRITE) => {
+                    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
+                }
+                Some(Refusal::Moved) => "UNBLOCKED the slot of a key has moved to another group: connect to a proxy",
+                _ => continue,
+            };
+            self.remove_waiter(number);
+            self.answer_as(ticket, false, |out| out.error(error));
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! The state that the keyspace thread owns, and the way of a request through it.
+//!
+//! ```text
+//! request ─▶ gates ─▶ ownership, locks ─▶ handler ─▶ journal ─▶ commit: log, watches, waiters, subscribers
+//! ```
+//!
+//! Persistence, replication and moves are each a field of [`Engine`] and a few lines in [`hooks`].
+
+mod apply;
+mod blocking;
+mod calls;
+mod clock;
+mod commit;
+mod deferred;
+mod dispatch;
+mod evict;
+mod expire;
+mod gates;
+mod handle;
+pub mod hooks;
+mod log;
+mod multi;
+mod ownership;
+mod pubsub;
+mod routes;
+mod session;
+mod stats;
+mod timers;
+mod watch;
+
+use std::sync::Arc;
+
+use kiloslot_proto::topology::{RunId, Topology};
+use kiloslot_store::Keyspace;
+
+pub use apply::{Applier, Source};
+pub use deferred::{Ending, Ticket};
+pub use dispatch::{Flow, Stop};
+pub use gates::{Gates, Obstacle, Pause};
+pub use handle::{Handle, Job};
+pub use log::{Log, Reader};
+pub use ownership::Ownership;
+pub use routes::{Handler, prelude};
+pub use session::{Kind, Replies, Session};
+pub use stats::{CommandStats, Stats};
+pub use timers::TimerId;
+
+use crate::admin::SlowLog;
+use crate::config::Config;
+use crate::db::Db;
+use crate::net::{Clients, Listeners};
+
+pub struct Engine {
+    pub db: Db,
+    pub log: Log,
+    pub gates: Gates,
+    pub ownership: Ownership,
+    pub clients: Clients,
+    pub clock: clock::Clock,
+    pub stats: Stats,
+    pub slow_log: SlowLog,
+    pub subscriptions: pubsub::Subscriptions,
+    pub waiters: blocking::Waiters,
+    pub watches: watch::Watches,
+    /// Names this run of the process.
+    pub run: RunId,
+    pub handle: Handle,
+    /// Runs the tasks that talk to other processes, on a thread of its own.
+    pub runtime: tokio::runtime::Handle,
+    /// The newest topology that this thread has acted on. A server outside a cluster has none.
+    pub topology: tokio::sync::watch::Sender<Option<Arc<Topology>>>,
+    pub(crate) timers: timers::Timers,
+    pub(crate) stopped: Option<anyhow::Result<()>>,
+    mailbox: handle::Mailbox,
+    calls: calls::Calls,
+    deferred: deferred::Deferred,
+    evictor: evict::Evictor,
+    expirer: expire::Expirer,
+    routes: &'static [routes::Route],
+    /// Whose log is being applied at this moment.
+    applying: Option<Source>,
+}
+
+/// The keys at one moment. It is cheap to take, and any thread may read it.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub keyspace: Keyspace,
+    /// Tells eviction that deleting a key may free nothing for now.
+    _pin: Arc<()>,
+}
+
+impl Engine {
+    pub fn new(config: Config, listeners: Listeners, runtime: tokio::runtime::Handle) -> anyhow::Result<Engine> {
+        let (clients, waker) = Clients::new(listeners)?;
+        let (handle, mailbox) = Handle::new(waker);
+        let mut run = RunId::default();
+        getrandom::fill(&mut run.0)?;
+        let mut engine = Engine {
+            ownership: Ownership::new(config.coordinator.is_none()),
+            db: Db::new(Arc::new(config))?,
+            log: Log::default(),
+            gates: Gates::default(),
+            clients,
+            clock: clock::Clock::new(),
+            stats: Stats::new(),
+            slow_log: SlowLog::default(),
+            subscriptions: Default::default(),
+            waiters: Default::default(),
+            watches: Default::default(),
+            run,
+            handle,
+            runtime,
+            topology: tokio::sync::watch::Sender::new(None),
+            timers: Default::default(),
+            stopped: None,
+            mailbox,
+            calls: Default::default(),
+            deferred: Default::default(),
+            evictor: Default::default(),
+            expirer: Default::default(),
+            routes: routes::all(),
+            applying: None,
+        };
+        engine.db.scope = engine.ownership.owned();
+        engine.adopt_config();
+        engine.read_clock();
+        engine.tick(0);
+        Ok(engine)
+    }
+
+    #[inline]
+    pub fn config(&self) -> &Arc<Config> {
+        &self.db.config
+    }
+
+    /// Whether the server belongs to a cluster.
+    #[inline]
+    pub fn is_grouped(&self) -> bool {
+        self.db.config.coordinator.is_some()
+    }
+
+    /// The TCP port.
+    pub fn port(&self) -> u16 {
+        self.clients.listeners.addresses.first().map_or(0, std::net::SocketAddr::port)
+    }
+
+    /// Puts new settings into effect, or keeps the old ones and gives the reply that says why.
+    pub fn set_config(&mut self, config: Config) -> Result<(), String> {
+        let old = std::mem::replace(&mut self.db.config, Arc::new(config));
+        let outcome = hooks::config_changed(self, &old);
+        if outcome.is_err() {
+            let refused = std::mem::replace(&mut self.db.config, old);
+            let _ = hooks::config_changed(self, &refused);
+        }
+        outcome
+    }
+
+    fn adopt_config(&mut self) {
+        self.refresh_listeners();
+        self.adopt_eviction_policy();
+        self.slow_log.trim(self.db.config.slowlog_max_len);
+    }
+
+    /// Take it between commands, not inside a script or a MULTI block, whose effects the log does not have yet.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot { keyspace: self.db.keyspace.clone(), _pin: self.evictor.pin() }
+    }
+
+    /// Ends the loop after this pass. The process exits with `outcome`.
+    pub fn stop(&mut self, outcome: anyhow::Result<()>) {
+        self.stopped.get_or_insert(outcome);
+    }
+
+    /// Whether [`Engine::stop`] was called, which a running script must heed.
+    pub fn is_stopping(&self) -> bool {
+        self.stopped.is_some()
+    }
+
+    #[inline]
+    pub fn read_clock(&mut self) {
+        self.clock.read();
+        self.db.set_now(self.clock.unix_ms());
+    }
+
+    pub(crate) fn has_queued_work(&self) -> bool {
+        self.calls.has_queued() || self.log.has_work() || self.mailbox.has_more()
+    }
+
+    fn tick(&mut self, count: u64) {
+        const TICKS_PER_SECOND: u64 = 10;
+        self.after(std::time::Duration::from_millis(1000 / TICKS_PER_SECOND), move |engine| {
+            engine.stats.sample();
+            if count.is_multiple_of(TICKS_PER_SECOND) {
+                engine.tend_connections();
+            }
+            engine.expire_if_due();
+            hooks::tick(engine);
+            engine.tick(count + 1);
+        });
+    }
+}

@@ -1,0 +1,124 @@
+//! For whom a command runs, and what earlier commands have left behind for it.
+
+use bytes::Bytes;
+use kiloslot_proto::commands::Command;
+use kiloslot_proto::resp::Protocol;
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_store::UnixMs;
+
+use super::Engine;
+use super::multi::Block;
+use super::pubsub::Subscribed;
+use crate::net::{ConnectionId, Detached};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// An ordinary Redis client.
+    #[default]
+    Client,
+    /// A proxy's shared link.
+    Shared,
+    /// A call link, which only takes calls in.
+    Calls,
+    /// One call, with its id.
+    Call(u64),
+    /// A log that is being applied.
+    Log,
+}
+
+/// What CLIENT REPLY has asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Replies {
+    #[default]
+    On,
+    Off,
+    /// This command's reply is dropped, and the next one's.
+    SkipNext,
+    Skip,
+}
+
+type Detach = Box<dyn FnOnce(&mut Engine, Detached)>;
+
+#[derive(Default)]
+pub struct Session {
+    pub kind: Kind,
+    pub connection: ConnectionId,
+    pub db: usize,
+    pub protocol: Protocol,
+    /// `None` is the default user.
+    pub user: Option<Bytes>,
+    pub authenticated: bool,
+    /// On a link, these two are those of the proxy's client, where the proxy has named one.
+    pub addr: Bytes,
+    pub name: Bytes,
+    pub local_addr: Bytes,
+    pub descriptor: i32,
+    pub from_this_machine: bool,
+    pub opened_at: UnixMs,
+    pub active_at: UnixMs,
+    pub last_command: Option<&'static Command>,
+    pub replies: Replies,
+    pub no_evict: bool,
+    /// The link has said READONLY: a replica may answer its reads.
+    pub reads_replica: bool,
+    /// Inside a MULTI block or a script, where nothing waits.
+    pub nested: bool,
+    /// Inside a script, which MONITOR shows in place of the client.
+    pub in_script: bool,
+    pub multi: Option<Box<Block>>,
+    pub watch: Option<u64>,
+    pub subscriptions: Subscribed,
+    /// On a shared link, the slots that are refused until the proxy resumes them.
+    pub refused: Option<Box<SlotSet>>,
+    /// Its last request will be answered later.
+    pub waiting: bool,
+    /// Its next request cannot run yet.
+    pub parked: bool,
+    /// The connection ends once its replies are sent.
+    pub closing: bool,
+    /// The newest replies reflect the data, so they wait for the log.
+    pub saw_data: bool,
+    /// Set by a command to take its TCP connection out of the loop, after its reply.
+    pub detach: Option<Detach>,
+}
+
+impl Session {
+    pub fn new(kind: Kind, connection: ConnectionId) -> Self {
+        Session { kind, connection, authenticated: kind != Kind::Client, ..Session::default() }
+    }
+
+    /// A session that runs one command in this one's context.
+    pub fn fork(&self, kind: Kind) -> Self {
+        Session {
+            db: self.db,
+            protocol: self.protocol,
+            user: self.user.clone(),
+            authenticated: true,
+            addr: self.addr.clone(),
+            name: self.name.clone(),
+            reads_replica: self.reads_replica,
+            ..Session::new(kind, self.connection)
+        }
+    }
+
+    /// Whether a proxy or another server is at the other end.
+    #[inline]
+    pub fn is_link(&self) -> bool {
+        matches!(self.kind, Kind::Shared | Kind::Calls | Kind::Call(_))
+    }
+
+    /// Whether the running command may [defer](Engine::defer) its reply.
+    #[inline]
+    pub fn may_wait(&self) -> bool {
+        !self.nested && matches!(self.kind, Kind::Client | Kind::Call(_))
+    }
+
+    #[inline]
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.waiting || self.parked || self.closing || self.detach.is_some()
+    }
+
+    pub(crate) fn may_time_out(&self) -> bool {
+        self.kind == Kind::Client && !self.waiting && !self.parked && self.subscriptions.is_empty()
+    }
+}

@@ -1,0 +1,159 @@
+//! Listening, and accepting connections.
+
+use std::fs::{File, Permissions};
+use std::io::{self, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use mio::net::{TcpListener, UnixListener};
+use socket2::{Domain, SockRef, TcpKeepalive, Type};
+
+use super::socket::Socket;
+use crate::config::Config;
+
+pub(super) enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener, String),
+}
+
+pub struct Listeners {
+    pub(super) all: Vec<Listener>,
+    /// The TCP addresses, with the port that was chosen if the setting is 0.
+    pub addresses: Vec<SocketAddr>,
+    /// Given up when descriptors run out, so that the client at the door can be told why.
+    spare: Option<File>,
+}
+
+pub(super) struct Accepted {
+    pub socket: Socket,
+    pub addr: String,
+    pub local_addr: String,
+    pub from_this_machine: bool,
+}
+
+pub(super) const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\r\n";
+
+impl Listeners {
+    pub fn bind(config: &Config) -> Result<Self> {
+        raise_descriptor_limit();
+        let mut listeners = Listeners { all: Vec::new(), addresses: Vec::new(), spare: File::open("/dev/null").ok() };
+        for address in &config.bind {
+            let port = listeners.addresses.first().map_or(config.port, SocketAddr::port);
+            match bind_tcp(&address.host, port, config.tcp_backlog) {
+                Ok(listener) => {
+                    listeners.addresses.push(listener.local_addr()?);
+                    listeners.all.push(Listener::Tcp(listener));
+                }
+                Err(error) if address.optional && (config.port == 0 || error.kind() != io::ErrorKind::AddrInUse) => {}
+                Err(error) => return Err(error).context(format!("cannot listen on {}:{port}", address.host)),
+            }
+        }
+        if let Some(path) = &config.unixsocket {
+            let listener = bind_unix(path, config.unixsocketperm).context(format!("cannot listen on {path}"))?;
+            listeners.all.push(Listener::Unix(listener, path.clone()));
+        }
+        ensure!(!listeners.all.is_empty(), "there is nothing to listen on: `bind` names no address of this machine");
+        Ok(listeners)
+    }
+
+    pub fn close(&mut self) {
+        self.all.clear();
+    }
+
+    /// The next connection at a listener, or `None` when there are no more for now.
+    pub(super) fn accept(&mut self, index: usize, config: &Config) -> Option<Accepted> {
+        loop {
+            match self.all[index].accept(config) {
+                Ok(accepted) => return Some(accepted),
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                    self.spare = None;
+                    let refused =
+                        self.all[index].accept(config).map(|mut client| client.socket.write(TOO_MANY_CLIENTS));
+                    self.spare = File::open("/dev/null").ok();
+                    refused.ok()?.ok();
+                }
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ECONNABORTED | libc::EINTR)) => {}
+                Err(_) => return None,
+            }
+        }
+    }
+}
+
+impl Listener {
+    pub fn source(&mut self) -> &mut dyn mio::event::Source {
+        match self {
+            Listener::Tcp(listener) => listener,
+            Listener::Unix(listener, _) => listener,
+        }
+    }
+
+    fn accept(&self, config: &Config) -> io::Result<Accepted> {
+        match self {
+            Listener::Tcp(listener) => {
+                let (stream, peer) = listener.accept()?;
+                // These fail only for a connection that is gone already, which the first read will tell.
+                let _ = stream.set_nodelay(true);
+                if config.tcp_keepalive > 0 {
+                    let idle = Duration::from_secs(config.tcp_keepalive.min(i16::MAX as u64));
+                    let probes =
+                        TcpKeepalive::new().with_time(idle).with_interval((idle / 3).max(Duration::from_secs(1)));
+                    let _ = SockRef::from(&stream).set_tcp_keepalive(&probes.with_retries(3));
+                }
+                Ok(Accepted {
+                    addr: peer.to_string(),
+                    local_addr: stream.local_addr().map(|addr| addr.to_string()).unwrap_or_default(),
+                    from_this_machine: peer.ip().to_canonical().is_loopback(),
+                    socket: Socket::Tcp(stream),
+                })
+            }
+            Listener::Unix(listener, path) => {
+                let (socket, addr) = (Socket::Unix(listener.accept()?.0), format!("{path}:0"));
+                Ok(Accepted { socket, local_addr: addr.clone(), addr, from_this_machine: true })
+            }
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Listener::Unix(_, path) = self {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+fn bind_tcp(host: &str, port: u16, backlog: i32) -> io::Result<TcpListener> {
+    let address = (host, port).to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    Ok(TcpListener::from_std(socket.into()))
+}
+
+fn bind_unix(path: &str, mode: u32) -> io::Result<UnixListener> {
+    if std::fs::symlink_metadata(path).is_ok_and(|left_over| left_over.file_type().is_socket()) {
+        std::fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    if mode != 0 {
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+    }
+    Ok(listener)
+}
+
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! One connection's turn: read, scan a batch of requests, start loading their keys, run them.
+
+use std::io::{self, Read};
+use std::ops::Range;
+
+use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::resp::{Limits, OwnedRequest, ProtocolError, Reply, Request, RequestScanner, Scan};
+use kiloslot_store::Key;
+
+use super::Connection;
+use super::clients::Scratch;
+use crate::engine::{Engine, Flow};
+
+const READ_BYTES: usize = 64 * 1024;
+/// A connection with more input than this goes to the back of the line.
+const TURN_BYTES: usize = 64 * 1024;
+/// The processor has about this many loads under way at once, over the two steps to a key.
+const BATCH_REQUESTS: usize = 32;
+const KEPT_SPANS: usize = 16 * 1024;
+
+pub(super) struct Scanned {
+    frame: Range<usize>,
+    spans: Range<usize>,
+    rewritten: Option<Box<OwnedRequest>>,
+    command: Option<&'static Command>,
+    /// The slot and hash of argument 1, where that is the only key.
+    key: Option<(u16, u64)>,
+}
+
+/// Why a turn ended.
+#[derive(PartialEq, Eq)]
+enum End {
+    NeedsInput,
+    /// The connection waits for something that will wake it.
+    Waits,
+    HasMore,
+}
+
+impl Engine {
+    pub(super) fn serve(&mut self, index: usize) {
+        let Some(place) = self.clients.places.get_mut(index) else { return };
+        place.in_ready = false;
+        let Some(mut connection) = place.connection.take_if(|_| !place.killed) else { return };
+        let mut scratch = self.clients.scratch.take().unwrap_or_default();
+        let end = self.read_and_run(index, &mut connection, &mut scratch);
+        scratch.spans.shrink_to(KEPT_SPANS);
+        self.clients.scratch = Some(scratch);
+
+        let limit = self.db.config.client_query_buffer_limit;
+        let mut is_lost = end.is_err() || connection.input.len() > limit;
+        if connection.input.len() > limit {
+            let addr = connection.session.addr.escape_ascii();
+            tracing::warn!("closing the client at {addr}: its waiting input is above client-query-buffer-limit");
+        }
+        let end = end.unwrap_or(End::Waits);
+        if connection.input_ended {
+            is_lost |= connection.session.waiting;
+            connection.session.closing |= end == End::NeedsInput;
+        }
+        let (id, detach) = (connection.session.connection, connection.session.detach.take());
+        let has_output = !connection.output.is_empty() || connection.session.closing;
+        self.clients.saw_data |= connection.session.saw_data;
+        let place = &mut self.clients.places[index];
+        let has_more = end == End::HasMore || place.readable;
+        (place.connection, is_lost) = (Some(connection), is_lost || place.killed);
+
+        if is_lost {
+            // At once if it is blocked, so that no element is taken for it.
+            self.close(index);
+        } else if let Some(then) = detach {
+            self.close(index).and_then(|connection| connection.detach()).map(|detached| then(self, detached));
+        } else {
+            if has_more {
+                self.clients.wake(id);
+            }
+            if has_output {
+                self.clients.mark_unsent(index);
+            }
+        }
+    }
+
+    fn read_and_run(&mut self, index: usize, connection: &mut Connection, scratch: &mut Scratch) -> io::Result<End> {
+        if connection.input.is_empty() {
+            let mut input = std::mem::take(&mut scratch.input);
+            input.resize(READ_BYTES, 0);
+            let read = self.read(index, connection, |connection| {
+                connection.socket.read(&mut input).map(|count| (count, count == READ_BYTES))
+            });
+            let end = read.map(|count| {
+                let (used, end) = self.run_requests(connection, &input[..count], scratch);
+                connection.input.extend(&input[used..count]);
+                end
+            });
+            scratch.input = input;
+            return end;
+        }
+        self.read(index, connection, |connection| {
+            let count = connection.input.read_from(&mut connection.socket, READ_BYTES)?;
+            Ok((count, connection.input.room() == 0))
+        })?;
+        let mut input = std::mem::take(&mut connection.input);
+        let (used, end) = self.run_requests(connection, input.bytes(), scratch);
+        input.consume(used);
+        connection.input = input;
+        Ok(end)
+    }
+
+    /// Reads once, if there is anything to read. `read` gives the count, and whether it filled its buffer.
+    fn read(
+        &mut self,
+        index: usize,
+        connection: &mut Connection,
+        read: impl FnOnce(&mut Connection) -> io::Result<(usize, bool)>,
+    ) -> io::Result<usize> {
+        let place = &mut self.clients.places[index];
+        if !std::mem::take(&mut place.readable) || connection.input_ended || connection.session.closing {
+            return Ok(0);
+        }
+        let (count, has_more) = match read(connection) {
+            Ok((count, is_full)) => {
+                connection.input_ended = count == 0;
+                (count, count > 0 && (is_full || place.hung_up))
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => (0, false),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => (0, true),
+            Err(error) => return Err(error),
+        };
+        place.readable = has_more;
+        self.stats.input_bytes += count as u64;
+        Ok(count)
+    }
+
+    /// Gives the number of bytes used up.
+    fn run_requests(&mut self, connection: &mut Connection, input: &[u8], scratch: &mut Scratch) -> (usize, End) {
+        let mut used = 0;
+        loop {
+            if connection.session.is_stopped() || connection.is_backed_up() {
+                return (used, End::Waits);
+            } else if used == input.len() {
+                return (used, End::NeedsInput);
+            } else if used >= TURN_BYTES {
+                return (used, End::HasMore);
+            }
+            let rest = &input[used..];
+            match self.scan_batch(connection, rest, scratch) {
+                Ok(0) => return (used, End::NeedsInput),
+                Ok(len) => used += self.run_batch(connection, rest, scratch).unwrap_or(len),
+                Err(error) => {
+                    self.stats.count_error(b"ERR");
+                    Reply::queued(&mut connection.output, connection.session.protocol).error(format!("ERR {error}"));
+                    connection.session.closing = true;
+                }
+            }
+        }
+    }
+
+    /// Gives the number of bytes scanned. Anything unusual ends a batch, and is met again at the start of the next.
+    #[inline]
+    fn scan_batch(
+        &self,
+        connection: &mut Connection,
+        input: &[u8],
+        scratch: &mut Scratch,
+    ) -> Result<usize, ProtocolError> {
+        let (limits, most) = match connection.session.authenticated {
+            true => (Limits::new(self.db.config.proto_max_bulk_len), BATCH_REQUESTS),
+            false => (Limits::UNAUTHENTICATED, 1),
+        };
+        let (database, mut scanner) =
+            (&self.db.keyspace[connection.session.db], std::mem::take(&mut connection.scanner));
+        scratch.spans.clear();
+        scratch.batch.clear();
+        let mut at = 0;
+        while at < input.len() && scratch.batch.len() < most {
+            let first_span = scratch.spans.len();
+            let (len, rewritten) = match scanner.scan(&input[at..], &limits, &mut scratch.spans) {
+                Ok(Scan::Request { len }) => (len, None),
+                Ok(Scan::Rewritten { len, request }) => (len, Some(request)),
+                _ if at > 0 => break,
+                Ok(Scan::Empty { len }) => return Ok(len),
+                Ok(Scan::Partial) => {
+                    connection.scanner = scanner;
+                    break;
+                }
+                Err(error) => return Err(error),
+            };
+            let spans = first_span..scratch.spans.len();
+            let mut scanned = Scanned { frame: at..at + len, spans, rewritten, command: None, key: None };
+            let request = scanned.request(input, scratch);
+            let command = commands::identify(&request);
+            let key =
+                request.get(1).filter(|_| command.is_some_and(|command| command.only_key() == Some(1))).map(Key::new);
+            if let Some(key) = key {
+                database.slot(key.slot).entries().prefetch(key.hash);
+            }
+            (scanned.command, scanned.key) = (command, key.map(|key| (key.slot, key.hash)));
+            scratch.batch.push(scanned);
+            (at, scanner) = (at + len, RequestScanner::default());
+        }
+        if scratch.batch.len() > 1 {
+            let keys = scratch.batch.iter().filter_map(|scanned| scanned.key);
+            keys.for_each(|(slot, hash)| database.slot(slot).prefetch_entry(hash));
+        }
+        Ok(at)
+    }
+
+    /// Gives the number of bytes used up, if it stopped early.
+    #[inline]
+    fn run_batch(&mut self, connection: &mut Connection, input: &[u8], scratch: &Scratch) -> Option<usize> {
+        self.read_clock();
+        connection.session.active_at = self.clock.unix_ms();
+        for scanned in &scratch.batch {
+            let request = scanned.request(input, scratch);
+            let key = scanned.key.map(|(slot, hash)| Key { name: request.arg(1), slot, hash });
+            let mut out = Reply::queued(&mut connection.output, connection.session.protocol);
+            if self.take_request(&mut connection.session, scanned.command, request, key, &mut out) == Flow::Park {
+                connection.session.parked = true;
+                self.clients.parked.push(connection.session.connection);
+                return Some(scanned.frame.start);
+            }
+            if !self.clients.outbox.is_empty() {
+                let id = connection.session.connection;
+                for (_, message) in self.clients.outbox.extract_if(.., |(to, _)| *to == id) {
+                    connection.output.push(message);
+                }
+            }
+            if connection.session.is_stopped() || connection.is_backed_up() {
+                return Some(scanned.frame.end);
+            }
+        }
+        None
+    }
+}
+
+impl Scanned {
+    #[inline]
+    fn request<'a>(&'a self, input: &'a [u8], scratch: &'a Scratch) -> Request<'a> {
+        match &self.rewritten {
+            Some(request) => request.request(),
+            None => Request::new(&input[self.frame.clone()], &scratch.spans[self.spans.clone()]),
+        }
+    }
+}

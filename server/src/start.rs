@@ -1,0 +1,49 @@
+//! From the command line to a running loop.
+
+use std::ffi::OsString;
+
+use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::admin::Shutdown;
+use crate::config::Config;
+use crate::engine::{Engine, hooks};
+use crate::net::Listeners;
+
+/// Runs a server on this thread until it is told to stop. `args` are redis-server's: a file, then directives.
+pub fn run(args: Vec<OsString>) -> Result<()> {
+    let (config, not_applied) = Config::load(args)?;
+    not_applied.log();
+    let listeners = Listeners::bind(&config)?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
+    // Neither is ever dropped: freeing every key one by one would only delay the exit.
+    let runtime = Box::leak(Box::new(runtime));
+    let engine = Box::leak(Box::new(Engine::new(config, listeners, runtime.handle().clone())?));
+    hooks::start(engine)?;
+    watch_signals(engine)?;
+    engine.stats.startup_memory = crate::allocator::used_bytes();
+    engine.clients.listeners.addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
+    let outcome = engine.serve_forever();
+    engine.clients.listeners.close();
+    outcome.inspect(|()| tracing::info!("stopped"))
+}
+
+/// SIGTERM lets a primary hand over first. SIGINT does not wait for that.
+fn watch_signals(engine: &Engine) -> Result<()> {
+    let _inside = engine.runtime.enter();
+    for (kind, name, now) in [(SignalKind::terminate(), "SIGTERM", false), (SignalKind::interrupt(), "SIGINT", true)] {
+        let (mut signals, handle) = (signal(kind)?, engine.handle.clone());
+        engine.runtime.spawn(async move {
+            while signals.recv().await.is_some() {
+                tracing::info!("stopping on {name}");
+                if let Err(error) =
+                    handle.ask(move |engine| hooks::shutdown(engine, Shutdown { now, ..Shutdown::default() })).await
+                {
+                    tracing::error!("going on in spite of {name}: {error}");
+                }
+            }
+        });
+    }
+    Ok(())
+}
