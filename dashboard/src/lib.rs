@@ -44,7 +44,7 @@ pub struct Options {
     /// Tells apart clusters that share a coordinator
     #[arg(long, value_name = "NAME", env = "KILOSLOT_CLUSTER", default_value = DEFAULT_CLUSTER)]
     pub cluster: String,
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:18080")]
+    #[arg(long, value_name = "ADDR", env = "KILOSLOT_DASHBOARD_LISTEN", default_value = "127.0.0.1:18080")]
     pub listen: String,
     /// The host:port at which operators reach this dashboard [default: the one that it listens on]
     #[arg(long, value_name = "ADDR")]

@@ -1,23 +1,36 @@
 //! `GET /topology` exports the topology, from memory. `PUT /topology?force=false` restores such an export.
 
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::Query;
+use axum::http::StatusCode;
 use axum::routing::get;
+use axum::{Extension, Json};
 use kiloslot_coordinator::Event;
 use kiloslot_proto::topology::Topology;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Answer, ApiError, Routes, State};
+use crate::access::Session;
 
-#[derive(Deserialize)]
-struct How {
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct How {
     #[serde(default)]
     force: bool,
 }
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/topology", get(async |app: State| Json(app.topology().export())).put(restore))
+    Routes::new().route("/topology", get(export).put(restore))
+}
+
+async fn export(app: State, Extension(session): Extension<Session>) -> Answer<Topology> {
+    if session.read_only {
+        return Err(ApiError::new(
+            StatusCode::FORBIDDEN,
+            "an export holds users' password hashes, and this password is read-only",
+        ));
+    }
+    Ok(Json(app.topology().export()))
 }
 
 async fn restore(app: State, Query(how): Query<How>, body: Bytes) -> Answer<Topology> {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Description;
 use crate::access::Session;
 use crate::api::status::{GroupStatus, ServerStatus, Status};
-use crate::api::{events, groups, history, keys, moves, plans, promote, servers, slots, slow_log};
+use crate::api::{events, groups, history, keys, moves, plans, promote, servers, slots, slow_log, topology};
 
 pub(super) fn describe(api: &mut Description) {
     api.add("GET /status", "The whole cluster, and what is wrong with it").gives::<Status>();
@@ -15,6 +15,8 @@ pub(super) fn describe(api: &mut Description) {
         .query::<history::After>()
         .gives::<history::History>();
     api.add("GET /events", "The last events, oldest first").query::<events::Page>().gives::<events::Events>();
+    api.add("GET /topology", "Export the topology, without its secret").gives::<Value>();
+    api.add("PUT /topology", "Restore an export").query::<topology::How>().takes::<Value>().gives::<Value>();
 
     api.add("GET /slots", "Each slot's keys, memory and load").gives::<slots::Slots>();
     api.add("GET /key", "Where a key lives and what it holds").query::<keys::Which>().gives::<keys::Key>();

@@ -1,0 +1,24 @@
+//! Runs the tests in dashboard/browser-tests, which drive Chromium against `kiloslot up`.
+
+use std::process::Command;
+
+use kiloslot_testkit::kiloslot;
+
+fn run(file: &str) {
+    let mut node = Command::new("node");
+    node.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/dashboard/browser-tests"));
+    node.args(["--test-reporter=spec", file]).env("KILOSLOT_BIN", kiloslot().get_program());
+    let output = node.output().expect("cannot run node: `make test` installs it");
+    let (report, errors) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success() && report.contains(" fail 0\n"), "{report}{errors}");
+}
+
+#[test]
+fn an_operator_observes_the_cluster() {
+    run("observe.test.js");
+}
+
+#[test]
+fn an_operator_reshapes_the_cluster() {
+    run("reshape.test.js");
+}
