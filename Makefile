@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build test lint
+.PHONY: up build deb test lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -9,6 +9,9 @@ up: build
 build:
 	@scripts/install-tools build
 	cargo build --release --locked
+
+deb: build
+	@deploy/debian/build $${CARGO_TARGET_DIR:-target}/release/kiloslot $${CARGO_TARGET_DIR:-target}
 
 test:
 	@scripts/install-tools test

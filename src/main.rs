@@ -6,6 +6,7 @@ mod up;
 
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
@@ -42,6 +43,8 @@ enum Command {
     },
     /// Print a script that completes kiloslot's commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: std::path::PathBuf },
     /// Print the OpenAPI description of the dashboard's API
     Openapi,
 }
@@ -56,6 +59,8 @@ fn main() -> ExitCode {
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Check { path, fix } => kiloslot_server::disk::check(&path, fix, &mut std::io::stdout()),
         Command::Completions { shell } => print_completions(shell),
+        Command::Man { folder } => clap_mangen::generate_to(Cli::command(), &folder)
+            .with_context(|| format!("cannot write to {}", folder.display())),
         Command::Openapi => print(format!("{:#}\n", kiloslot_dashboard::api::openapi::document()).as_bytes()),
     };
     match outcome {
