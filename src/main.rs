@@ -30,6 +30,8 @@ enum Command {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FILE] [--DIRECTIVE VALUE")]
         args: Vec<std::ffi::OsString>,
     },
+    /// Run a proxy, which is what clients connect to
+    Proxy(kiloslot_proxy::Options),
     /// Run a dashboard: the web page, the HTTP API, and the controller of moves and failovers
     Dashboard(kiloslot_dashboard::Options),
     /// Look at a cluster and reshape it, through its dashboard
@@ -56,6 +58,7 @@ fn main() -> ExitCode {
         Command::Up(options) => up::run(options),
         Command::Server { args } => kiloslot_server::run(args),
         Command::Admin(options) => admin::run(options),
+        Command::Proxy(options) => kiloslot_proxy::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
         Command::Check { path, fix } => kiloslot_server::disk::check(&path, fix, &mut std::io::stdout()),
         Command::Completions { shell } => print_completions(shell),

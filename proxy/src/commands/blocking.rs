@@ -1,0 +1,118 @@
+//! Commands that wait. They wait at a server, as calls, so any number of them share one connection.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use kiloslot_proto::commands::Command;
+use kiloslot_proto::link::Cancel;
+use kiloslot_proto::number::{parse_double, parse_integer};
+use kiloslot_proto::resp::{OwnedRequest, Request};
+use kiloslot_proto::slot::slot_of;
+
+use super::clients::milliseconds;
+use crate::errand::{Errand, Retries, Target, Terms, value};
+use crate::failure::{NOT_AN_INTEGER, Result};
+use crate::link::Patience;
+use crate::worker::{Micros, SECOND};
+
+const UNBLOCKED: &str = "UNBLOCKED client unblocked via CLIENT UNBLOCK";
+
+/// The position of the time after BLOCK, in XREAD and XREADGROUP.
+pub fn block_option(command: &Command, request: &Request) -> Option<usize> {
+    let first_key = command.keys(request).next()?.position;
+    let (mut at, mut found) = (1, None);
+    while at < first_key {
+        found = request.arg_is(at, "block").then_some(at + 1).or(found);
+        at += if request.arg_is(at, "group") { 3 } else { 2 - usize::from(request.arg_is(at, "noack")) };
+    }
+    found
+}
+
+/// How long the command is to wait; `None` is for ever. A server answers at once if it cannot read the time.
+fn timeout(command: &Command, request: &Request) -> Option<Micros> {
+    let micros = match command.name {
+        "xread" | "xreadgroup" => milliseconds(request.get(block_option(command, request)?)?).ok()?,
+        name => {
+            let at = if name.ends_with("mpop") { 1 } else { request.len() - 1 };
+            (parse_double(request.arg(at))? * SECOND as f64).ceil() as Micros
+        }
+    };
+    (micros > 0).then_some(micros)
+}
+
+/// Waits at the first key's owner, and at the next owner whenever the call is handed back or its server dies.
+pub async fn block(errand: Errand) -> Result<Bytes> {
+    let ends_at = timeout(errand.command, &errand.args()).map(|span| errand.worker().now.saturating_add(span));
+    let give_up_at = ends_at.map(|end| end.saturating_add(errand.worker().request_timeout));
+    let (home, request) = (errand.home()?, pin_stream_ends(&errand).await?);
+    errand.set_blocking();
+    let (mut patience, mut retries) = (Patience { give_up_at, cancel_at: None }, Retries::default());
+    let reply = loop {
+        let tried_at = errand.worker().now;
+        if let Some(reply) =
+            errand.attempt(home, &request, Terms { repeatable: true, patience: Some(patience) }).await?
+        {
+            break reply;
+        }
+        let now = errand.worker().now;
+        let ended_by = errand.blocking().and_then(|blocking| blocking.ended_by);
+        if ended_by == Some(Cancel::Error) {
+            return Err(UNBLOCKED.into());
+        } else if ended_by.is_some() || ends_at.is_some_and(|end| end <= now) {
+            break errand.reply(|out| out.null_array())?;
+        }
+        // The next server would start the time afresh.
+        patience.cancel_at = ends_at;
+        if now - tried_at > SECOND / 10 {
+            retries = Retries::default();
+        }
+        retries.pause(&errand).await?;
+    };
+    let is_abandoned = errand.blocking().is_some_and(|blocking| blocking.is_abandoned);
+    Ok(if is_abandoned && value::is_null(&reply) { Bytes::new() } else { reply })
+}
+
+/// Replaces each `$` in XREAD with the id that it stands for now. A second attempt would otherwise miss the entries
+/// that came between the two.
+async fn pin_stream_ends(errand: &Errand) -> Result<OwnedRequest> {
+    if errand.command.name != "xread" {
+        return Ok(errand.request.clone());
+    }
+    let args = errand.args();
+    let keys = errand.command.keys(&args);
+    let id_distance = keys.len();
+    let lookups = keys.filter(|key| args.arg(key.position + id_distance) == b"$").map(|key| async move {
+        let name = args.arg(key.position);
+        let request = OwnedRequest::from_args([b"XREVRANGE", name, b"+", b"-", b"COUNT", b"1"]);
+        (key.position + id_distance, errand.call(Target::Slot(slot_of(name)), &request, Terms::REPEATABLE).await)
+    });
+    let mut words: Vec<Vec<u8>> = args.args().map(Vec::from).collect();
+    for (position, last_entry) in join_all(lookups).await {
+        match value::checked(last_entry?).as_deref().map(|entries| value::element(value::element(entries, 0), 0)) {
+            Ok([]) => words[position] = b"0-0".into(),
+            Ok(id) => words[position] = value::text(id).into(),
+            // XREAD will find the same fault, or may be allowed where XREVRANGE is not.
+            Err(_) => {}
+        }
+    }
+    Ok(OwnedRequest::from_args(words))
+}
+
+/// The least number of replicas that have the client's writes, over the groups that it wrote to.
+pub async fn wait(errand: Errand) -> Result<Bytes> {
+    parse_integer(errand.args().arg(1)).ok_or(NOT_AN_INTEGER)?;
+    let span = milliseconds(errand.args().arg(2))?;
+    let (groups, give_up_at) = {
+        let worker = errand.worker();
+        let written = worker.clients[errand.client].session.written;
+        let owners = worker.routes.groups.iter().filter(|route| !route.slots.is_empty());
+        let wanted = owners.filter(|route| written.is_empty() || route.slots.intersects(&written));
+        let give_up_at = (span > 0).then(|| (worker.now + worker.request_timeout).saturating_add(span));
+        (wanted.map(|route| route.group).collect::<Vec<_>>(), give_up_at)
+    };
+    errand.set_blocking();
+    let terms = Terms { repeatable: true, patience: Some(Patience { give_up_at, cancel_at: None }) };
+    let calls = groups.into_iter().map(|group| errand.call(Target::Group(group), &errand.request, terms));
+    let counts = join_all(calls).await.into_iter().map(|reply| Ok(value::integer(&value::checked(reply?)?)));
+    let least = counts.collect::<Result<Vec<_>>>()?.into_iter().min().unwrap_or(0);
+    errand.reply(|out| out.integer(least))
+}

@@ -1,0 +1,137 @@
+//! The proxy's settings: a TOML file, with values from the command line on top.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+
+const MEBIBYTE: usize = 1024 * 1024;
+
+/// docs/configuration.md describes each setting.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub listen: String,
+    /// The address that others are told to use, if it is not the one that is bound.
+    pub announce: Option<String>,
+    pub unix_socket: Option<PathBuf>,
+    /// Lets another proxy with this setting listen on the same port at the same time.
+    pub reuse_port: bool,
+    /// 0 is one for each core.
+    pub threads: usize,
+    pub zone: String,
+    pub databases: u32,
+    pub ordering: Ordering,
+    pub cross_group_writes: CrossGroupWrites,
+    pub read_from: ReadFrom,
+    /// How long a request may be held, and how long its reply may take.
+    pub request_timeout_ms: u64,
+    pub drain_timeout_ms: u64,
+    /// The most requests of one client that are on their way at once.
+    pub max_in_flight: usize,
+    pub maxclients: usize,
+    /// Closes clients that are idle for so many seconds; 0 never does.
+    pub timeout: u64,
+    pub proto_max_bulk_len: usize,
+    pub client_query_buffer_limit: usize,
+    pub subscriber_buffer_limit: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Ordering {
+    /// A client's commands keep their order on each key.
+    PerKey,
+    /// They keep their order as a whole, as others see it too.
+    Strict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CrossGroupWrites {
+    Atomic,
+    /// MSET, DEL and UNLINK are split, and each group does its part by itself.
+    Scatter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ReadFrom {
+    Primary,
+    Replica,
+    Nearest,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: "127.0.0.1:19000".into(),
+            announce: None,
+            unix_socket: None,
+            reuse_port: false,
+            threads: 0,
+            zone: String::new(),
+            databases: 16,
+            ordering: Ordering::PerKey,
+            cross_group_writes: CrossGroupWrites::Atomic,
+            read_from: ReadFrom::Primary,
+            request_timeout_ms: 15_000,
+            drain_timeout_ms: 10_000,
+            max_in_flight: 128,
+            maxclients: 65_000,
+            timeout: 0,
+            proto_max_bulk_len: 512 * MEBIBYTE,
+            client_query_buffer_limit: 1024 * MEBIBYTE,
+            subscriber_buffer_limit: 32 * MEBIBYTE,
+        }
+    }
+}
+
+impl Config {
+    /// Reads `file`, if there is one, and applies `overrides`: pairs of a setting's name and its value.
+    pub fn load(file: Option<&Path>, overrides: &[(String, String)]) -> Result<Self> {
+        let mut table = match file {
+            Some(path) => read_table(path).with_context(|| path.display().to_string())?,
+            None => toml::Table::new(),
+        };
+        for (name, text) in overrides {
+            // `zone=1` is a string and `threads=1` a number: the setting decides.
+            let as_text = check(name, text.as_str().into());
+            let (name, value) = match text.parse() {
+                Ok(value) if as_text.is_err() => check(name, value),
+                _ => as_text,
+            }?;
+            table.insert(name, value);
+        }
+        let config: Self = table.try_into()?;
+        ensure!(config.threads <= 1024, "threads: at most 1024");
+        ensure!(config.databases > 0, "databases: at least 1");
+        ensure!(config.max_in_flight > 0, "max-in-flight: at least 1");
+        ensure!(config.maxclients > 0, "maxclients: at least 1");
+        ensure!((1..=86_400_000).contains(&config.request_timeout_ms), "request-timeout-ms: from 1 to 86400000");
+        Ok(config)
+    }
+}
+
+fn read_table(path: &Path) -> Result<toml::Table> {
+    let text = kiloslot_proto::text::decode(&std::fs::read(path)?)?;
+    let line_at = |offset: usize| text[..offset].matches('\n').count() + 1;
+    let entries: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> = toml::from_str(&text)
+        .map_err(|error| anyhow!("line {}: {}", line_at(error.span().unwrap_or_default().start), error.message()))?;
+    let checked = entries.into_iter().map(|(name, value)| {
+        check(name.get_ref(), value).with_context(|| format!("line {}", line_at(name.span().start)))
+    });
+    checked.collect()
+}
+
+/// One setting in its usual spelling, if the name is known and the value fits it.
+fn check(name: &str, value: toml::Value) -> Result<(String, toml::Value)> {
+    let name = name.to_ascii_lowercase().replace('_', "-");
+    let fits = |value: &toml::Value| toml::Table::from_iter([(name.clone(), value.clone())]).try_into::<Config>();
+    let Err(error) = fits(&value) else { return Ok((name, value)) };
+    match value.as_str().map(|text| text.to_ascii_lowercase().into()) {
+        Some(lower_case) if fits(&lower_case).is_ok() => Ok((name, lower_case)),
+        _ if error.message().starts_with("unknown field") => Err(anyhow!("unknown setting {name:?}")),
+        _ => Err(anyhow!("{name}: {}", error.message())),
+    }
+}

@@ -1,0 +1,148 @@
+//! The proxy's main thread: it starts the workers, follows the coordinator for them, and ends them on a signal.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use arc_swap::ArcSwap;
+use kiloslot_coordinator::{Coordinator, Member, Registration, Role, Watch};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::config::Config;
+use crate::net::Listener;
+use crate::shared::{Mailbox, Shared};
+use crate::view::View;
+use crate::worker::{self, Worker};
+
+/// Host names are resolved again this often.
+const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
+
+/// Serves until SIGTERM or SIGINT, and then until the requests in flight are answered.
+pub fn run(options: crate::Options) -> Result<()> {
+    let config = options.config()?;
+    raise_descriptor_limit();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(&options.coordinator, &options.cluster, config));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<()> {
+    let mut stop = StopSignals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+    let (tcp, bound) = Listener::tcp(&config.listen, config.reuse_port)
+        .with_context(|| format!("cannot listen on {}", config.listen))?;
+    let mut listeners = vec![tcp];
+    if let Some(path) = &config.unix_socket {
+        listeners.push(Listener::unix(path).with_context(|| format!("cannot listen on {}", path.display()))?);
+    }
+    let coordinator = Coordinator::connect(coordinator_url, cluster).await?;
+    let mut topology = tokio::select! {
+        watch = coordinator.watch() => watch,
+        () = stop.received() => return Ok(()),
+    };
+    let addr = config.announce.clone().unwrap_or_else(|| bound.to_string());
+    let mut member = Member { zone: config.zone.clone(), ..Member::new(Role::Proxy, addr) };
+    let first = topology.borrow_and_update().clone();
+    member.topology_version = first.version;
+
+    let threads = if config.threads > 0 { config.threads } else { std::thread::available_parallelism()?.get() };
+    let (mailboxes, loops): (Vec<_>, Vec<_>) = (0..threads).map(|_| event_loop()).collect::<Result<_>>()?;
+    let shared = Arc::new(Shared {
+        view: ArcSwap::from_pointee(View::new(first, &config, None).await),
+        config,
+        run: member.run,
+        bound,
+        started: Instant::now(),
+        coordinator: coordinator.clone(),
+        runtime: tokio::runtime::Handle::current(),
+        workers: mailboxes,
+        clients: 0.into(),
+        // Proxies behind one address must not share ids, or CLIENT KILL might hit a stranger.
+        last_client_id: (u64::from_le_bytes(member.run.0) >> 48 << 36).into(),
+        monitors: 0.into(),
+        draining: false.into(),
+    });
+    let mut workers = JoinSet::new();
+    for (index, (poll, jobs)) in loops.into_iter().enumerate() {
+        // The first worker accepts for all, and deals the clients out.
+        let (shared, listeners) = (shared.clone(), std::mem::take(&mut listeners));
+        let (ended, outcome) = tokio::sync::oneshot::channel();
+        std::thread::Builder::new()
+            .name(format!("worker-{index}"))
+            .spawn(move || ended.send(worker::run(shared, index, poll, jobs, listeners)))?;
+        workers.spawn(outcome);
+    }
+    let registration = coordinator.register(member).await?;
+    info!("listening on {bound} with {threads} threads");
+
+    tokio::select! {
+        () = follow(&shared, &mut topology, Some(&registration)) => {}
+        () = stop.received() => {}
+        Some(ended) = workers.join_next() => {
+            ended?.context("a worker panicked")?.context("a worker failed")?;
+            bail!("a worker ended");
+        }
+    }
+    info!("stopping: finishing the requests in flight");
+    shared.draining.store(true, Relaxed);
+    shared.tell_all(Worker::start_draining);
+    let drained = async { tokio::join!(registration.leave(), workers.join_all()) };
+    tokio::select! {
+        _ = drained => {}
+        () = follow(&shared, &mut topology, None) => {}
+        () = stop.received() => {}
+        () = tokio::time::sleep(Duration::from_millis(shared.config.drain_timeout_ms)) => {
+            warn!("leaving {} clients that were still busy", shared.clients.load(Relaxed));
+        }
+    }
+    Ok(())
+}
+
+fn event_loop() -> Result<(Mailbox, (mio::Poll, mpsc::Receiver<crate::shared::Job>))> {
+    let poll = mio::Poll::new()?;
+    let waker = Arc::new(mio::Waker::new(poll.registry(), worker::Source::Mailbox.token())?);
+    let (jobs, inbox) = mpsc::channel();
+    Ok((Mailbox { jobs, waker }, (poll, inbox)))
+}
+
+/// Hands each new topology to the workers. Never returns.
+async fn follow(shared: &Shared, topology: &mut Watch, registration: Option<&Registration>) {
+    loop {
+        if let Ok(Err(_closed)) = tokio::time::timeout(RESOLVE_PERIOD, topology.changed()).await {
+            std::future::pending::<()>().await;
+        }
+        let newest = topology.borrow_and_update().clone();
+        let version = newest.version;
+        shared.publish(newest).await;
+        if let Some(registration) = registration {
+            registration.update(|member| member.topology_version = version);
+        }
+    }
+}
+
+struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    async fn received(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// The soft limit is often 1,024, far below what `maxclients` allows.
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}

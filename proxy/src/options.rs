@@ -1,0 +1,48 @@
+//! The command line of `kiloslot proxy`.
+
+use std::path::PathBuf;
+
+use kiloslot_coordinator::DEFAULT_CLUSTER;
+
+use crate::config::Config;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// etcd://host:port[,host:port] or file:DIR
+    #[arg(long, value_name = "URL", env = "KILOSLOT_COORDINATOR")]
+    pub coordinator: String,
+    /// Tells apart clusters that share a coordinator
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_CLUSTER)]
+    pub cluster: String,
+    /// Where clients connect [default: 127.0.0.1:19000]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// The address that others are told to use, if it is not the one that is bound
+    #[arg(long, value_name = "ADDR")]
+    announce: Option<String>,
+    /// [default: one for each core]
+    #[arg(long, value_name = "N")]
+    threads: Option<usize>,
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Overrides a setting of the file, as in --set ordering=strict
+    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
+    set: Vec<(String, String)>,
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+impl Options {
+    pub(crate) fn config(&self) -> anyhow::Result<Config> {
+        let flags = [
+            ("listen", self.listen.clone()),
+            ("announce", self.announce.clone()),
+            ("threads", self.threads.map(|threads| threads.to_string())),
+        ];
+        let given = flags.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
+        Config::load(self.config.as_deref(), &Vec::from_iter(self.set.iter().cloned().chain(given)))
+    }
+}

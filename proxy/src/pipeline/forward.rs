@@ -1,0 +1,156 @@
+//! From a client's request to a link's output.
+
+use bytes::Bytes;
+use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::resp::Request;
+use kiloslot_proto::slot::slot_of;
+
+use super::op::State;
+use super::split::{Join, Spread};
+use super::{Lane, OpId};
+use crate::client::ClientId;
+use crate::config::Ordering;
+use crate::dispatch::{Flow, own};
+use crate::errand::at_home;
+use crate::link::{LinkId, Unready};
+use crate::worker::Worker;
+
+impl Worker {
+    #[inline]
+    pub fn forward(
+        &mut self,
+        id: ClientId,
+        command: &'static Command,
+        request: &Request,
+        shared: Option<&Bytes>,
+    ) -> Flow {
+        let (slot, spread) = match command.only_key() {
+            Some(position) => (slot_of(request.arg(position)), None),
+            None => match self.locate(command, request) {
+                Some(place) => place,
+                None => return self.hand_to_home(id, command, request, shared),
+            },
+        };
+        let is_read = command.is(Flags::READONLY);
+        let lane = self.lane(id, slot, is_read);
+        let client = &mut self.clients[id];
+        let pipeline = &mut client.pipeline;
+        if pipeline.sent > 0 && (lane != pipeline.lane || (pipeline.split_reads > 0 && !is_read)) {
+            spread.into_iter().for_each(|spread| self.ops.give_back_spread(spread));
+            return Flow::Wait;
+        }
+        if !is_read {
+            client.session.written.insert(slot);
+            spread.iter().flat_map(|spread| spread.slots()).for_each(|slot| client.session.written.insert(slot));
+        }
+        client.session.last_command = Some(command);
+
+        let op_id = self.ops.take();
+        let op = &mut self.ops[op_id];
+        (op.client, op.command, op.slot, op.taken_at) = (id, command, slot, self.now);
+        (op.state, op.silent, op.spread) = (State::Held, client.session.take_silence(), spread);
+        op.request.set(request.frame(), shared);
+        pipeline.lane = lane;
+        pipeline.held += 1;
+        pipeline.request_bytes += request.frame().len();
+        pipeline.queue.push_back(op_id);
+        if let Err(unready) = self.send(op_id, request) {
+            self.hold_or_fail(op_id, unready);
+        }
+        Flow::Taken
+    }
+
+    /// The first key's slot and, if there are more keys, theirs. `None` if the request cannot use shared links.
+    fn locate(&mut self, command: &'static Command, request: &Request) -> Option<(u16, Option<Box<Spread>>)> {
+        if command.is(Flags::PUBSUB) {
+            return Some((slot_of(request.arg(1)), None));
+        }
+        let mut keys = command.keys(request);
+        if keys.len() <= 1 {
+            return keys.next().map(|key| (slot_of(request.arg(key.position)), None));
+        }
+        let mut spread = self.ops.take_spread();
+        spread.set_keys(keys.map(|key| slot_of(request.arg(key.position))));
+        let first = spread.slots().next()?;
+        let config = &self.shared.config;
+        let fits = if config.ordering == Ordering::Strict {
+            spread.slots().all(|slot| slot == first)
+        } else if spread.is_within_one_group(&self.routes) {
+            true
+        } else {
+            spread.join = Join::of(command, request, config.cross_group_writes);
+            spread.join.is_some()
+        };
+        if fits {
+            return Some((first, Some(spread)));
+        }
+        self.ops.give_back_spread(spread);
+        None
+    }
+
+    #[inline]
+    fn lane(&self, id: ClientId, slot: u16, is_read: bool) -> Lane {
+        let (pipeline, config) = (&self.clients[id].pipeline, &self.shared.config);
+        // A read behind a write follows it to the primary rather than wait for it.
+        let may_leave_primary = pipeline.sent == 0 || pipeline.lane.to_replicas;
+        Lane {
+            routes_generation: self.routes.generation,
+            to_replicas: is_read && may_leave_primary && config.read_from != crate::config::ReadFrom::Primary,
+            slot: if config.ordering == Ordering::Strict { slot } else { 0 },
+        }
+    }
+
+    fn hand_to_home(
+        &mut self,
+        id: ClientId,
+        command: &'static Command,
+        request: &Request,
+        shared: Option<&Bytes>,
+    ) -> Flow {
+        if !self.clients[id].is_settled() {
+            return Flow::Wait;
+        }
+        let silent = self.clients[id].session.take_silence();
+        self.start_errand(id, command, own(request, shared), at_home, silent);
+        Flow::Taken
+    }
+
+    /// Sends a held op. If that fails it has not left, not even in part.
+    #[inline]
+    pub(super) fn send(&mut self, op_id: OpId, request: &Request) -> Result<(), Unready> {
+        let op = &self.ops[op_id];
+        let (id, slot) = (op.client, op.slot);
+        if op.spread.as_ref().is_some_and(|spread| spread.join.is_some()) {
+            self.send_split(op_id, request)?;
+        } else {
+            let link_id = self.shared_link(id, self.routes.owner(slot))?;
+            let (op, link) = (&self.ops[op_id], &self.links[link_id]);
+            if link.refuses(slot) || op.spread.iter().flat_map(|spread| spread.slots()).any(|slot| link.refuses(slot)) {
+                return Err(Unready::Resuming(link_id));
+            }
+            self.speak_for(id, link_id);
+            let link = &mut self.links[link_id];
+            self.ops[op_id].request.append_to(&mut link.output);
+            link.expect_reply(op_id, 0, self.now);
+        }
+        self.ops[op_id].state = State::Sent;
+        let pipeline = &mut self.clients[id].pipeline;
+        pipeline.held -= 1;
+        pipeline.sent += 1;
+        Ok(())
+    }
+
+    /// The link that takes this client's requests for a group.
+    #[inline]
+    pub(super) fn shared_link(&mut self, id: ClientId, owner: usize) -> Result<LinkId, Unready> {
+        let route = &self.routes.groups[owner];
+        let (group, primary) = (route.group, route.primary);
+        if let Some(reader) = route.reader.filter(|_| self.clients[id].pipeline.lane.to_replicas)
+            && self.prepare_reader(reader)
+        {
+            return Ok(reader);
+        }
+        let link = primary.ok_or_else(|| Unready::no_primary(group))?.shared;
+        self.prepare_link(link).map(|()| link)
+    }
+}

@@ -1,0 +1,101 @@
+//! The hot path: requests that travel on shared links, many at a time, with their replies put back in order.
+//!
+//! Each such request is an [`Op`](op::Op) in its client's [`Pipeline`]. Three rules keep a client's order on each key:
+//!
+//! 1. Its unanswered requests for a slot use one link, so after a change of routes it waits for them first.
+//! 2. Once one of its requests is refused, it sends nothing until all that it has sent is answered or refused. Then
+//!    the refused ones go again, in order. (The server sees to it that none was overtaken meanwhile.)
+//! 3. A read that is split over groups may have to be repeated as a whole, so only reads may follow it until it is
+//!    answered, and they are repeated with it.
+
+mod forward;
+mod op;
+mod recover;
+mod settle;
+mod split;
+
+use std::collections::VecDeque;
+
+pub use self::op::{OpId, Ops};
+pub use self::settle::Answer;
+use crate::worker::Micros;
+
+/// How many requests a new client may have in flight before the size of its replies is known.
+const FIRST_WINDOW: usize = 32;
+/// The window is kept so that requests in flight, and their replies, each come to about this much.
+const WINDOW_BYTES: usize = 4 * 1024 * 1024;
+
+/// One client's requests that have been taken and not yet answered, oldest first.
+#[derive(Default)]
+pub struct Pipeline {
+    queue: VecDeque<OpId>,
+    /// How many of them are with a server, and how many wait to be sent again.
+    sent: usize,
+    held: usize,
+    split_reads: usize,
+    request_bytes: usize,
+    window: usize,
+    max_window: usize,
+    /// The way that the sent ones took.
+    lane: Lane,
+    retry: Retry,
+}
+
+/// Requests that differ in this might overtake each other, so they are not in flight together.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Lane {
+    routes_generation: u32,
+    to_replicas: bool,
+    /// Under strict ordering, the one slot. Even on one link, a request may run while an earlier one is refused.
+    slot: u16,
+}
+
+/// The client's present run of refusals.
+#[derive(Clone, Copy, Default)]
+struct Retry {
+    since: Option<Micros>,
+    attempts: u32,
+    is_napping: bool,
+}
+
+impl Pipeline {
+    pub fn new(max_window: usize) -> Self {
+        Self { window: FIRST_WINDOW.min(max_window), max_window, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    #[inline]
+    pub fn has_held(&self) -> bool {
+        self.held > 0
+    }
+
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        self.queue.len() < self.window && self.held == 0 && self.request_bytes < WINDOW_BYTES
+    }
+
+    pub fn release(&mut self) {
+        self.queue.shrink_to_fit();
+    }
+
+    #[inline]
+    fn adapt_window(&mut self, reply_bytes: usize) {
+        if reply_bytes * (self.window + 1) <= WINDOW_BYTES {
+            self.window = (self.window + 1).min(self.max_window);
+        } else {
+            self.window = (WINDOW_BYTES / reply_bytes).max(2).min(self.window);
+        }
+    }
+}
+
+/// How long to wait before attempt number `attempts + 1`. A lock is usually gone within one round trip.
+pub fn backoff(attempts: u32) -> Micros {
+    match attempts {
+        0..2 => 0,
+        _ => (250 << attempts.min(8)).min(20_000),
+    }
+}

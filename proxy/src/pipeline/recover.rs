@@ -1,0 +1,150 @@
+//! Sending again what was refused, or could not be sent.
+
+use bytes::Bytes;
+use kiloslot_proto::commands::Flags;
+use kiloslot_proto::resp::{Limits, Request, RequestScanner, Span};
+
+use super::op::{Payload, State};
+use super::split::Join;
+use super::{Lane, OpId, Pipeline, Retry, backoff};
+use crate::client::ClientId;
+use crate::dispatch::own;
+use crate::errand::at_home;
+use crate::failure::Failure;
+use crate::link::Unready;
+use crate::worker::{MILLISECOND, Micros, Sleeper, Worker};
+
+impl Pipeline {
+    /// The oldest request has been answered, which ends the run of refusals. But once a deadline has passed, the
+    /// requests that were already waiting behind it get one attempt each, not a whole deadline.
+    pub(super) fn note_progress(&mut self, has_no_backlog: bool, now: Micros, timeout: Micros) {
+        let waited = self.retry.since.map_or(0, |since| now - since);
+        if !(timeout..timeout + timeout / 2).contains(&waited) || (has_no_backlog && self.is_empty()) {
+            self.retry = Retry::default();
+        }
+    }
+}
+
+impl Worker {
+    /// Ends a client's wait for its next attempt.
+    pub fn retry_now(&mut self, id: ClientId) {
+        if let Some(client) = self.clients.get_mut(id) {
+            client.pipeline.retry.is_napping = false;
+            self.touch(id);
+        }
+    }
+
+    /// Deals with a held op that could not be sent.
+    #[cold]
+    pub(super) fn hold_or_fail(&mut self, op_id: OpId, unready: Unready) {
+        let id = self.ops[op_id].client;
+        match unready {
+            Unready::Down(failure) => return self.fail_held(op_id, &failure),
+            Unready::Resuming(link) => self.links[link].wake_on_resume(id),
+            Unready::Reconnecting => {}
+        }
+        let retry = &mut self.clients[id].pipeline.retry;
+        retry.since.get_or_insert(self.now);
+        retry.attempts += 1;
+        if !std::mem::replace(&mut retry.is_napping, true) {
+            let until = self.now + backoff(retry.attempts).max(MILLISECOND);
+            self.nap(until, Sleeper::Client(id));
+        }
+    }
+
+    fn fail_held(&mut self, op_id: OpId, failure: &Failure) {
+        let op = &self.ops[op_id];
+        let may_have_begun = op.spread.as_ref().is_some_and(|spread| spread.has_written());
+        let unknown = Failure::outcome_unknown("some of the keys' groups are unavailable");
+        self.clients[op.client].pipeline.held -= 1;
+        self.complete(op_id, &(if may_have_begun { &unknown } else { failure }).to_reply(), None);
+    }
+
+    /// Makes the next attempt for a client that has held ops, if the time has come.
+    #[cold]
+    pub fn recover(&mut self, id: ClientId, spans: &mut Vec<Span>) {
+        let client = &mut self.clients[id];
+        let pipeline = &mut client.pipeline;
+        if pipeline.sent > 0 || pipeline.retry.is_napping || client.errand.is_some() {
+            return;
+        }
+        pipeline.lane = Lane { routes_generation: self.routes.generation, to_replicas: false, ..pipeline.lane };
+        let is_overdue = self.now - *pipeline.retry.since.get_or_insert(self.now) >= self.request_timeout;
+        self.repeat_reads_behind_split(id);
+
+        let queue = &self.clients[id].pipeline.queue;
+        let held: Vec<_> = queue.iter().copied().filter(|&op| self.ops[op].state == State::Held).collect();
+        if is_overdue {
+            self.stats.timeouts += 1;
+            let slot = self.ops[held[0]].slot;
+            let (group, millis) = (self.routes.of_slot(slot).group, self.request_timeout / MILLISECOND);
+            let failure = Failure::unavailable(format_args!("group {group} did not serve slot {slot} for {millis} ms"));
+            return held.into_iter().for_each(|op| self.fail_held(op, &failure));
+        }
+        for op_id in held {
+            if !self.resend(op_id, spans) {
+                break;
+            }
+        }
+        // The nap runs while the attempt is out, and is cut short if that succeeds.
+        let pipeline = &mut self.clients[id].pipeline;
+        if pipeline.sent > 0 && !pipeline.retry.is_napping {
+            pipeline.retry.attempts += 1;
+            if let pause @ 1.. = backoff(pipeline.retry.attempts) {
+                pipeline.retry.is_napping = true;
+                self.nap(self.now + pause, Sleeper::Client(id));
+            }
+        }
+    }
+
+    /// A read must not show an older state than the repeated read before it.
+    fn repeat_reads_behind_split(&mut self, id: ClientId) {
+        let pipeline = &mut self.clients[id].pipeline;
+        let mut is_behind = false;
+        for &op_id in &pipeline.queue {
+            let op = &mut self.ops[op_id];
+            if is_behind && op.state == State::Answered && op.command.is(Flags::READONLY) {
+                op.state = State::Held;
+                pipeline.held += 1;
+            }
+            let split_read = op.spread.as_mut().filter(|spread| spread.join.is_some_and(Join::is_read));
+            if let Some(spread) = split_read.filter(|_| op.state == State::Held) {
+                spread.unsplit();
+                is_behind = true;
+            }
+        }
+    }
+
+    /// Says whether the ops behind it may follow now.
+    fn resend(&mut self, op_id: OpId, spans: &mut Vec<Span>) -> bool {
+        let op = &self.ops[op_id];
+        let (id, command, silent) = (op.client, op.command, op.silent);
+        let frame = match &op.request {
+            Payload::Shared(frame) => frame.clone(),
+            Payload::Copied(frame) => Bytes::copy_from_slice(frame),
+        };
+        spans.clear();
+        let _ = RequestScanner::default().scan(&frame, &Limits::new(usize::MAX), spans);
+        let request = Request::new(&frame, spans);
+
+        let is_whole = op.spread.as_ref().filter(|spread| spread.join.is_none());
+        if is_whole.is_some_and(|spread| !spread.is_within_one_group(&self.routes)) {
+            // Its home runs it under locks, once all before it is answered.
+            let pipeline = &mut self.clients[id].pipeline;
+            if pipeline.queue.front() == Some(&op_id) {
+                pipeline.held -= 1;
+                self.retire_first(id);
+                self.start_errand(id, command, own(&request, Some(&frame)), at_home, silent);
+            }
+            return false;
+        }
+        match self.send(op_id, &request) {
+            Ok(()) => true,
+            Err(unready) => {
+                let has_failed = matches!(unready, Unready::Down(_));
+                self.hold_or_fail(op_id, unready);
+                has_failed
+            }
+        }
+    }
+}

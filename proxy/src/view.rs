@@ -1,0 +1,63 @@
+//! One version of the topology, with all that the workers need worked out from it.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use kiloslot_proto::topology::Topology;
+use tracing::warn;
+
+use crate::config::Config;
+
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(PartialEq)]
+pub struct View {
+    pub topology: Arc<Topology>,
+    /// What each server's address stands for. Workers never wait for a name server.
+    pub addrs: HashMap<String, Vec<SocketAddr>>,
+    pub limits: Limits,
+}
+
+/// The settings that the proxy shares with Redis. `CONFIG SET` overrides the proxy's own values.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Limits {
+    pub maxclients: usize,
+    pub idle_seconds: u64,
+    pub bulk_bytes: usize,
+    pub input_bytes: usize,
+}
+
+impl View {
+    /// A name that does not resolve keeps the addresses that it had in `previous`.
+    pub async fn new(topology: Arc<Topology>, config: &Config, previous: Option<&Self>) -> Self {
+        let servers = topology.groups.values().flat_map(|group| &group.servers);
+        let lookups = servers.map(|server| async {
+            let known = previous.and_then(|previous| previous.addrs.get(&server.addr));
+            let addrs = resolve(&server.addr).await.unwrap_or_else(|error| {
+                if known.is_none() {
+                    warn!("cannot resolve the server address {:?}: {error}", server.addr);
+                }
+                known.cloned().unwrap_or_default()
+            });
+            (server.addr.clone(), addrs)
+        });
+        let addrs = join_all(lookups).await.into_iter().collect();
+        let setting = |name: &str, own: usize| topology.settings.get(name).and_then(|v| v.parse().ok()).unwrap_or(own);
+        let limits = Limits {
+            maxclients: setting("maxclients", config.maxclients),
+            idle_seconds: setting("timeout", config.timeout as usize) as u64,
+            bulk_bytes: setting("proto-max-bulk-len", config.proto_max_bulk_len),
+            input_bytes: setting("client-query-buffer-limit", config.client_query_buffer_limit),
+        };
+        Self { topology, addrs, limits }
+    }
+}
+
+async fn resolve(addr: &str) -> std::io::Result<Vec<SocketAddr>> {
+    let mut addrs: Vec<_> = tokio::time::timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host(addr)).await??.collect();
+    addrs.sort();
+    Ok(addrs)
+}
