@@ -62,6 +62,13 @@ impl Peer {
         Ok(serde_json::from_slice(&self.read_line().await?)?)
     }
 
+    /// Ends when the other side has hung up.
+    pub async fn closed(&mut self) {
+        if self.stream.fill_buf().await.is_ok_and(|unread| !unread.is_empty()) {
+            std::future::pending().await
+        }
+    }
+
     /// One exchange on a control connection. After an error the connection is of no further use.
     pub async fn ask<T: DeserializeOwned>(&mut self, request: &Request, timeout: Duration) -> io::Result<T> {
         let exchange = async {

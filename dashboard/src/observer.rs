@@ -64,7 +64,9 @@ async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::co
     let mut wait_ms = 0;
     let mut meter = SendMeter::default();
     loop {
-        let report: Report = peer.ask(&Request::Report { wait_ms }, ANSWER_TIMEOUT).await?;
+        let is_acting = app.watch.borrow().controller == Some(app.me.run);
+        let request = if is_acting { Request::Steer { wait_ms } } else { Request::Report { wait_ms } };
+        let report: Report = peer.ask(&request, ANSWER_TIMEOUT).await?;
         if report.run != run {
             return Err(io::Error::other("another process answers at its address"));
         }

@@ -42,6 +42,8 @@ impl Purpose {
 pub enum Request {
     /// Answered with a [`Report`] as soon as there is news to act on, and after `wait_ms` otherwise.
     Report { wait_ms: u64 },
+    /// The same from the controller. A source seals slots only while the controller is there to commit them.
+    Steer { wait_ms: u64 },
     /// Answered with a [`SlotUsage`] for each slot owned. Memory is judged from up to `sample` keys of each.
     Slots { sample: usize },
     /// Answered with [`crate::stats::Totals`].

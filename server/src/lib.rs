@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod allocator;
 pub mod args;
+pub mod cluster;
 pub mod commands;
 pub mod config;
 pub mod db;

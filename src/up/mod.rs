@@ -31,6 +31,7 @@ const REPLICA_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Runs the cluster until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<()> {
+    options.check_directives()?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let folder = Folder::open(&options)?;

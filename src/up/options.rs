@@ -4,7 +4,9 @@ use std::ffi::OsString;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use anyhow::{Result, ensure};
 use clap::Args;
+use kiloslot_server::config::Config;
 
 #[derive(Clone, Debug, Args)]
 #[command(override_usage = "kiloslot up [OPTIONS] [--<redis directive> VALUE]...")]
@@ -48,6 +50,24 @@ pub struct Options {
     /// For every server, such as --maxmemory 1gb. Here appendonly is yes unless given
     #[arg(last = true, hide = true)]
     pub directives: Vec<OsString>,
+}
+
+impl Options {
+    /// Finds what would stop a server, before anything is started.
+    pub fn check_directives(&self) -> Result<()> {
+        let (config, not_applied) = Config::load(self.directives.clone())?;
+        let singular = [
+            ("daemonize", config.daemonize),
+            ("replicaof", config.replicaof.is_some()),
+            ("unixsocket", config.unixsocket.is_some()),
+            ("replica-announce-port", config.replica_announce_port != 0),
+        ];
+        for (name, is_given) in singular {
+            ensure!(!is_given, "--{name} makes no sense for all the servers of a cluster: use `kiloslot server`");
+        }
+        not_applied.log();
+        Ok(())
+    }
 }
 
 /// Given a whole command line for `up`, moves all but its own flags behind a `--`. Any other is left as it is.

@@ -306,7 +306,10 @@ fn setrange(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 /// Pads a string with zeros to at least `len` bytes. It reserves an eighth more, so that growing it bit by bit takes
 /// linear time without doubling the memory of a big one.
 pub fn grow_string(string: &mut Vec<u8>, len: usize) {
-    if len > string.capacity() {
+    if string.is_empty() {
+        // Zeroed pages come from the kernel untouched, so even a long string is made in no time.
+        *string = vec![0; len];
+    } else if len > string.capacity() {
         string.reserve_exact(len - string.len() + string.len() / 8);
     }
     string.resize(len.max(string.len()), 0);

@@ -158,7 +158,10 @@ impl Engine {
     ) -> Option<Box<Wait>> {
         let started = self.clock.unix_nanos();
         let wait = self.run_again(session, command, request, key, out);
-        self.account(session, command, request, started);
+        // Keys that arrive in a move are no news to statistics and monitors.
+        if self.applying != Some(super::Source::Move) {
+            self.account(session, command, request, started);
+        }
         wait
     }
 

@@ -7,12 +7,16 @@ use crate::db::Journal;
 use crate::error::Result;
 
 /// The port is bound and no key has been hashed yet. The loop starts when this returns.
-pub fn start(_engine: &mut Engine) -> anyhow::Result<()> {
+pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
+    crate::cluster::start(engine)?;
     Ok(())
 }
 
 /// Ten times a second, between commands.
-pub fn tick(_engine: &mut Engine) {}
+pub fn tick(engine: &mut Engine) {
+    crate::moves::tick(engine);
+    crate::cluster::publish(engine);
+}
 
 pub fn connected(engine: &mut Engine, session: &mut Session) {
     session.authenticated = engine.config().requirepass.is_none();
@@ -26,11 +30,13 @@ pub fn disconnected(engine: &mut Engine, session: &mut Session) {
 
 /// A command, MULTI block or script has ended, and this is what it did. Its effects have just entered the log.
 #[inline]
-pub fn committed(_engine: &mut Engine, _journal: &Journal) {}
+pub fn committed(engine: &mut Engine, journal: &Journal) {
+    crate::moves::committed(engine, journal);
+}
 
 /// Whether anything above needs a record of every changed key. Call [`Engine::refresh_listeners`] when that changes.
-pub fn wants_changed_keys(_engine: &Engine) -> bool {
-    false
+pub fn wants_changed_keys(engine: &Engine) -> bool {
+    engine.moves.is_sending()
 }
 
 /// The end of a pass: the last chance to add to the log before replies are judged by it. `saw_data` says whether any

@@ -69,6 +69,9 @@ pub struct Engine {
     pub runtime: tokio::runtime::Handle,
     /// The newest topology that this thread has acted on. A server outside a cluster has none.
     pub topology: tokio::sync::watch::Sender<Option<Arc<Topology>>>,
+    /// `None` outside a cluster.
+    pub cluster: Option<Arc<crate::cluster::Membership>>,
+    pub moves: crate::moves::Moves,
     pub(crate) timers: timers::Timers,
     pub(crate) stopped: Option<anyhow::Result<()>>,
     mailbox: handle::Mailbox,
@@ -111,6 +114,8 @@ impl Engine {
             handle,
             runtime,
             topology: tokio::sync::watch::Sender::new(None),
+            cluster: None,
+            moves: Default::default(),
             timers: Default::default(),
             stopped: None,
             mailbox,

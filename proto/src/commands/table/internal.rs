@@ -18,6 +18,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "version <SHARED|CALL> proxy-id [secret]", "Opens a link."),
     command("ks.part", -3).internal()
         .about("7.0.0", "slots command [argument...]", "Runs a keyspace-wide command over some slots."),
+    command("ks.peer", 4).internal().no_auth().any_state().while_busy()
+        .about("7.0.0", "version secret purpose", "Opens a connection from a dashboard or another server."),
     command("ks.resume", -2).internal().while_busy()
         .about("7.0.0", "slot...", "Lets a link use slots again after a refusal."),
     command("ks.script", 2).internal()

@@ -1,0 +1,67 @@
+//! Answering dashboards.
+
+use std::io;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_proto::control::{Report, Request};
+use serde::Serialize;
+use tokio::sync::watch;
+
+use super::{Membership, usage};
+
+const LONGEST_WAIT_MS: u64 = 10_000;
+/// The controller asks again as soon as it has an answer, and gets one four times a second.
+const ATTENDANCE_LIMIT: Duration = Duration::from_millis(750);
+
+/// When the controller last asked for a report.
+#[derive(Default)]
+pub struct Attendance(Mutex<Option<Instant>>);
+
+impl Attendance {
+    pub fn is_listening(&self) -> bool {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).is_some_and(|asked| asked.elapsed() < ATTENDANCE_LIMIT)
+    }
+
+    fn set(&self, asked: Option<Instant>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = asked;
+    }
+}
+
+pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
+    let mut reports = cluster.report.subscribe();
+    loop {
+        let request = match peer.receive().await {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                peer.send(&Err::<(), _>(format!("this server does not understand the request: {error}"))).await?;
+                continue;
+            }
+            request => request?,
+        };
+        match request {
+            Request::Report { wait_ms } => answer(&mut peer, report(&mut reports, wait_ms).await).await?,
+            Request::Steer { wait_ms } => {
+                cluster.controller.set(Some(Instant::now()));
+                tokio::select! {
+                    report = report(&mut reports, wait_ms) => answer(&mut peer, report).await?,
+                    () = peer.closed() => cluster.controller.set(None),
+                }
+            }
+            Request::Slots { sample } => answer(&mut peer, usage::measure(cluster, sample).await?).await?,
+            _ => peer.send(&Err::<(), _>("this server does not take such a request")).await?,
+        }
+    }
+}
+
+async fn answer(peer: &mut Peer, value: impl Serialize) -> io::Result<()> {
+    peer.send(&Ok::<_, ()>(value)).await
+}
+
+/// Waits for news that this connection has not been told.
+async fn report(reports: &mut watch::Receiver<Report>, wait_ms: u64) -> Report {
+    if wait_ms > 0 {
+        let _ = tokio::time::timeout(Duration::from_millis(wait_ms.min(LONGEST_WAIT_MS)), reports.changed()).await;
+    }
+    reports.borrow_and_update().clone()
+}

@@ -1,0 +1,76 @@
+//! Being a member of a group: joining it, following the topology, and answering peers.
+//!
+//! ```text
+//! coordinator ──watch──▶ side thread ──mail──▶ keyspace thread: `adopt` ──▶ ownership, role, moves
+//!   dashboard ◀─report── side thread ◀────────────────────────── `publish`
+//! ```
+
+mod control;
+mod join;
+mod peer;
+mod usage;
+
+use std::sync::Arc;
+
+use kiloslot_coordinator::{Coordinator, Watch};
+use kiloslot_proto::control::Report;
+use kiloslot_proto::topology::{GroupId, RunId, ServerId, Topology};
+use tokio::sync::watch;
+
+pub use self::join::start;
+pub use self::peer::HANDLERS;
+use crate::engine::{Engine, Handle};
+use crate::{allocator, moves};
+
+/// What both threads know about this server's place in its cluster.
+pub struct Membership {
+    pub coordinator: Coordinator,
+    /// The newest topology that is fit to follow. The keyspace thread may not have acted on it yet.
+    pub watch: Watch,
+    pub group: GroupId,
+    pub server: ServerId,
+    pub run: RunId,
+    pub engine: Handle,
+    /// Kept fresh by the keyspace thread, which wakes its readers only for news.
+    report: watch::Sender<Report>,
+    /// Whether the controller is listening.
+    pub controller: control::Attendance,
+}
+
+impl Membership {
+    pub fn topology(&self) -> Arc<Topology> {
+        self.watch.borrow().clone()
+    }
+
+    /// Whether `topology` has this very run as its group's primary.
+    pub fn leads_in(&self, topology: &Topology) -> bool {
+        topology.groups.get(&self.group).and_then(|group| group.serving()).is_some_and(|it| it.run == self.run)
+    }
+}
+
+/// Acts on a newer topology. Each part of the server that depends on it has a line here.
+fn adopt(engine: &mut Engine, topology: Arc<Topology>) {
+    let Some(cluster) = engine.cluster.clone() else { return };
+    engine.topology.send_replace(Some(topology.clone()));
+    let leads = cluster.leads_in(&topology);
+    engine.change_gates(|gates| gates.suspended = !leads);
+    moves::adopt(engine, &cluster, &topology);
+    publish(engine);
+}
+
+/// Brings the report up to date. Dashboards hear at once of what they act on, and of figures when they next ask.
+pub fn publish(engine: &Engine) {
+    let Some(cluster) = &engine.cluster else { return };
+    let topology_version = engine.topology.borrow().as_ref().map_or(0, |topology| topology.version);
+    let ready = !engine.gates.loading && !engine.gates.suspended;
+    let (sending, receiving) = engine.moves.report();
+    cluster.report.send_if_modified(|report| {
+        let is_news =
+            (report.topology_version, report.ready, &report.receiving) != (topology_version, ready, &receiving);
+        (report.topology_version, report.ready) = (topology_version, ready);
+        (report.sending, report.receiving) = (sending, receiving);
+        report.keys = engine.db.keyspace.len() as u64;
+        (report.used_memory, report.max_memory) = (allocator::used_bytes() as u64, engine.config().maxmemory);
+        is_news
+    });
+}

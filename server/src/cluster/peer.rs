@@ -1,0 +1,45 @@
+//! `KS.PEER`: a dashboard or another server takes its connection to the side thread.
+
+use std::io;
+use std::sync::Arc;
+
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_proto::control::{PEER_VERSION, Purpose};
+use tracing::debug;
+
+use super::{Membership, control};
+use crate::engine::prelude::*;
+use crate::moves;
+
+pub const HANDLERS: &[(&str, Handler)] = &[("ks.peer", open)];
+
+/// `KS.PEER version secret purpose`. The peer sends nothing more until it has the reply.
+fn open(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    let (version, secret, purpose) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let cluster = engine.cluster.clone().ok_or(Error::fixed("ERR this server is not part of a cluster"))?;
+    if version != PEER_VERSION.as_bytes() {
+        return Err(Error::new(format_args!("this server speaks version {PEER_VERSION} of the peer protocol")));
+    } else if !cluster.topology().secret.matches(secret) || session.kind != Kind::Client || session.nested {
+        return Err(Error::fixed("NOPERM a peer needs the cluster's secret"));
+    }
+    let purpose = Purpose::from_name(purpose).ok_or(Error::fixed("ERR this server knows no such purpose"))?;
+    session.detach = Some(Box::new(move |engine, detached| {
+        let stream = detached.stream;
+        engine.runtime.spawn(async move {
+            if let Err(error) = serve(cluster, purpose, stream).await {
+                debug!("a peer's {} connection has ended: {error}", purpose.name());
+            }
+        });
+    }));
+    out.ok();
+    Ok(())
+}
+
+async fn serve(cluster: Arc<Membership>, purpose: Purpose, stream: std::net::TcpStream) -> io::Result<()> {
+    let peer = Peer::new(tokio::net::TcpStream::from_std(stream)?);
+    match purpose {
+        Purpose::Control => control::serve(&cluster, peer).await,
+        Purpose::Move => moves::receive(&cluster, peer).await,
+        _ => Err(io::ErrorKind::Unsupported.into()),
+    }
+}

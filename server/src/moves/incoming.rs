@@ -1,0 +1,80 @@
+//! The target's steps on the keyspace thread.
+
+use kiloslot_proto::control::Received;
+use kiloslot_proto::resp::{Request, RequestScanner, Scan};
+use kiloslot_proto::topology::{Attempt, AttemptId};
+use tokio::sync::oneshot;
+use tracing::warn;
+
+use super::commands::NO_LIMITS;
+use super::{drop_strays, may_write};
+use crate::engine::{Applier, Engine, Source};
+use crate::{allocator, cluster};
+
+/// What is left free under `maxmemory`, so that clients' own writes find room while slots arrive.
+const MEMORY_MARGIN_BYTES: u64 = 1 << 20;
+
+/// Tells when a part of the log has become safe. It is dropped if that can no longer happen.
+pub type Promise = oneshot::Receiver<()>;
+
+pub fn accept(engine: &mut Engine, attempt: &Attempt) -> bool {
+    // Whatever an earlier attempt left must be gone before these slots count as kept.
+    drop_strays(engine);
+    may_write(engine) && engine.moves.ledger.accept(attempt)
+}
+
+/// `None` if the attempt cannot go on.
+pub fn apply(engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> Option<Promise> {
+    if !engine.moves.ledger.is_receiving(attempt.id) || !may_write(engine) {
+        return None;
+    }
+    if let Err(reason) = check_room(engine, commands.len()).and_then(|()| run_all(engine, attempt, commands)) {
+        warn!("refusing slots {}: {reason}", attempt.slots);
+        conclude(engine, attempt.id, Received::Refused { reason });
+        engine.moves.has_strays = true;
+        drop_strays(engine);
+    }
+    Some(when_released(engine))
+}
+
+fn check_room(engine: &Engine, bytes: usize) -> Result<(), String> {
+    let limit = engine.config().maxmemory;
+    // No command's data takes four times its own length.
+    if limit > 0 && (allocator::used_bytes() + 4 * bytes) as u64 + MEMORY_MARGIN_BYTES > limit {
+        return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
+    }
+    Ok(())
+}
+
+fn run_all(engine: &mut Engine, attempt: &Attempt, mut commands: &[u8]) -> Result<(), String> {
+    let (mut applier, mut spans) = (Applier::new(Source::Move), Vec::new());
+    applier.scope = attempt.slots;
+    while !commands.is_empty() {
+        spans.clear();
+        let Ok(Scan::Request { len }) = RequestScanner::default().scan(commands, &NO_LIMITS, &mut spans) else {
+            return Err("the target cannot read what the source sends".into());
+        };
+        let request = Request::new(&commands[..len], &spans);
+        engine.apply(&mut applier, request).map_err(|error| {
+            format!("the target cannot run {}: {}", request.arg(0).escape_ascii(), error.text().escape_ascii())
+        })?;
+        commands = &commands[len..];
+    }
+    Ok(())
+}
+
+fn when_released(engine: &mut Engine) -> Promise {
+    let (keep, promise) = oneshot::channel();
+    engine.log.when_released(move |_| keep.send(()).unwrap_or(()));
+    promise
+}
+
+/// For all that the log holds now to be on the in-sync replicas, and on disk if there is an AOF.
+pub fn when_safe(engine: &mut Engine) -> Promise {
+    when_released(engine)
+}
+
+pub fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {
+    engine.moves.ledger.conclude(id, outcome);
+    cluster::publish(engine);
+}

@@ -1,0 +1,188 @@
+//! The source's task: the snapshot, then rounds of the tail until little is left, then the seal.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_coordinator::{Role, unix_ms};
+use kiloslot_proto::control::Purpose;
+use kiloslot_proto::topology::Attempt;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, info};
+
+use super::Stage;
+use super::commands::{Chunk, Encoder, Piece};
+use super::outgoing::{LONGEST_TAIL_BYTES, Steps, give_up};
+use super::wire::{Message, PATIENCE, Synced};
+use crate::cluster::Membership;
+use crate::db::usage::Usage;
+
+/// The slots are sealed only when the tail is down to a few milliseconds of the target's work.
+const SEAL_TAIL_BYTES: u64 = 256 * 1024;
+/// How long slots stay sealed without a commit, beyond what the target has been seen to need.
+const SEAL_DEADLINE: Duration = Duration::from_secs(2);
+/// How long new transactions are kept out while old ones end, and then how long they are let in again.
+const CLOSING_PATIENCE: Duration = Duration::from_millis(250);
+const COORDINATOR_PATIENCE: Duration = Duration::from_millis(500);
+const IDLE_PAUSE: Duration = Duration::from_millis(20);
+const CHUNKS_AHEAD: usize = 8;
+
+pub struct Job {
+    pub cluster: Arc<Membership>,
+    pub attempt: Attempt,
+    pub target: String,
+    pub usage: Option<Usage>,
+}
+
+/// An attempt that goes well ends with this task being cancelled.
+pub async fn run(job: Job, snapshot: VecDeque<Piece>) {
+    let (engine, id, target) = (job.cluster.engine.clone(), job.attempt.id, job.target.clone());
+    let Err(error) = send(job, snapshot).await;
+    engine.run(move |engine| give_up(engine, id, format!("sending to {target}: {error}")));
+}
+
+async fn send(job: Job, snapshot: VecDeque<Piece>) -> io::Result<std::convert::Infallible> {
+    let topology = job.cluster.topology();
+    let mut peer = Peer::connect(&job.target, &topology.secret, Purpose::Move).await?;
+    peer.send(&Message::Begin { attempt: job.attempt, version: topology.version }).await?;
+    let mut sender = Sender { job, peer, sync_time: Duration::ZERO };
+    sender.send_pieces(snapshot, true).await?;
+    let rest = sender.catch_up_and_seal().await?;
+
+    let deadline = SEAL_DEADLINE + sender.sync_time.min(SEAL_DEADLINE);
+    let finish = async {
+        sender.send_pieces(rest, false).await?;
+        if sender.step(|steps| steps.advance(Stage::Ended)).await {
+            sender.peer.send(&Message::End).await?;
+        }
+        std::future::pending().await
+    };
+    timeout(deadline, finish)
+        .await
+        .map_err(|_| io::Error::other(format!("no commit within {deadline:.1?} of the seal")))?
+}
+
+struct Sender {
+    job: Job,
+    peer: Peer,
+    /// How long the target last took to make everything safe.
+    sync_time: Duration,
+}
+
+impl Sender {
+    /// The step is on its way even if nobody waits for its result.
+    fn step<T, F>(&self, step: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(Steps) -> T + Send + 'static,
+    {
+        let id = self.job.attempt.id;
+        self.job.cluster.engine.ask(move |engine| step(Steps::of(engine, id)))
+    }
+
+    /// Whether the operator has paused the move, and to what rate it is limited.
+    fn orders(&self) -> (bool, Option<u64>) {
+        let topology = self.job.cluster.watch.borrow();
+        let ours = topology.attempts().find(|(_, attempt)| attempt.id == self.job.attempt.id);
+        ours.map_or((false, None), |(m, _)| (m.paused, m.max_bytes_per_second))
+    }
+
+    /// Encodes on a thread of its own, since this one also carries leases and reports.
+    async fn send_pieces(&mut self, pieces: VecDeque<Piece>, is_paced: bool) -> io::Result<()> {
+        if pieces.is_empty() {
+            return Ok(());
+        }
+        let ((chunks, mut encoded), usage) = (mpsc::channel(CHUNKS_AHEAD), self.job.usage);
+        let encoding = tokio::task::spawn_blocking(move || {
+            let mut sink = |chunk| chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into());
+            Encoder::new(&mut sink, usage, unix_ms() as i64).encode(pieces)
+        });
+        while let Some(Chunk { bytes, memory }) = encoded.recv().await {
+            let (started, len) = (Instant::now(), bytes.len() as u64);
+            self.peer.send(&Message::Commands { bytes: len }).await?;
+            timeout(PATIENCE, self.peer.stream().write_all(&bytes)).await??;
+            drop(self.step(move |steps| steps.sent(len, if is_paced { memory } else { 0 })));
+            if is_paced {
+                self.pace(started, len).await?;
+            }
+        }
+        encoding.await?
+    }
+
+    /// Waits out a pause or a rate limit. The limit gives way before writers would have to.
+    async fn pace(&mut self, started: Instant, bytes: u64) -> io::Result<()> {
+        let mut spoke_at = started;
+        loop {
+            let (is_paused, rate) = self.orders();
+            let time = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+            let wait = if is_paused { IDLE_PAUSE } else { time.saturating_sub(started.elapsed()) };
+            if wait.is_zero() || (!is_paused && self.step(|steps| steps.tail_bytes()).await > LONGEST_TAIL_BYTES / 2) {
+                return Ok(());
+            }
+            if spoke_at.elapsed() > PATIENCE / 4 {
+                spoke_at = Instant::now();
+                self.peer.send(&Message::Commands { bytes: 0 }).await?;
+            }
+            sleep(wait.min(IDLE_PAUSE)).await;
+        }
+    }
+
+    /// Gives the writes that came between the last round and the seal.
+    async fn catch_up_and_seal(&mut self) -> io::Result<VecDeque<Piece>> {
+        let (mut closing_since, mut reopened_until) = (None, Instant::now());
+        let mut has_complained = false;
+        // Until the target has worked off the snapshot, the length of the tail says nothing about who is faster.
+        self.sync().await?;
+        loop {
+            let could_commit = self.could_commit().await;
+            if !could_commit && !std::mem::replace(&mut has_complained, true) {
+                info!(
+                    "slots {} are copied; the move waits for a dashboard and the coordinator",
+                    self.job.attempt.slots
+                );
+            }
+            let (sent, tail) = self.step(|steps| steps.take_tail()).await;
+            self.send_pieces(tail, false).await?;
+            let is_wanted = self.sync().await? && could_commit && !self.orders().0 && Instant::now() >= reopened_until;
+            if is_wanted && let Some(rest) = self.step(|steps| steps.try_to_seal(SEAL_TAIL_BYTES)).await {
+                debug!("slots {} are sealed", self.job.attempt.slots);
+                return Ok(rest);
+            }
+
+            let left = self.step(|steps| steps.tail_bytes()).await;
+            let is_short = left <= SEAL_TAIL_BYTES;
+            if is_short || !is_wanted || left > sent / 4 * 3 {
+                self.step(move |steps| steps.brake(is_wanted && !is_short)).await;
+            }
+            if is_wanted && is_short {
+                closing_since.get_or_insert_with(Instant::now);
+            }
+            if closing_since.take_if(|since| !is_wanted || since.elapsed() > CLOSING_PATIENCE).is_some() {
+                self.step(|steps| steps.advance(Stage::Copying)).await;
+                reopened_until = Instant::now() + CLOSING_PATIENCE;
+            }
+            if !is_wanted && is_short {
+                sleep(IDLE_PAUSE).await;
+            }
+        }
+    }
+
+    /// A seal that nobody ends stops clients, and serving must not depend on the control plane.
+    async fn could_commit(&self) -> bool {
+        let cluster = &self.job.cluster;
+        let answer = timeout(COORDINATOR_PATIENCE, cluster.coordinator.members(Role::Dashboard));
+        cluster.controller.is_listening() && matches!(answer.await, Ok(Ok(_)))
+    }
+
+    async fn sync(&mut self) -> io::Result<bool> {
+        let started = Instant::now();
+        self.peer.send(&Message::Sync).await?;
+        let Synced { may_seal } = timeout(PATIENCE, self.peer.receive()).await??;
+        self.sync_time = started.elapsed();
+        Ok(may_seal)
+    }
+}

@@ -1,0 +1,134 @@
+//! The writes to moving slots since their snapshot, picked out of the journal.
+//!
+//! Most effects are passed on as they are. One that also involves a key which is not moving, such as `SUNIONSTORE`
+//! from another slot, would do something else on the target. The keys that it changed are then sent by value.
+
+use std::collections::{BTreeSet, HashSet, VecDeque};
+
+use kiloslot_proto::commands::{self, Command, id};
+use kiloslot_proto::link::write_part;
+use kiloslot_proto::resp::{Request, RequestScanner, Span, write_command};
+use kiloslot_proto::slot::{SlotSet, slot_of};
+use kiloslot_store::{Key, Keyspace};
+
+use super::commands::{Batch, NO_LIMITS, Piece};
+use crate::db::{Journal, Record, entry_bytes};
+
+pub struct Tail {
+    slots: SlotSet,
+    pieces: VecDeque<Piece>,
+    /// About how many bytes the pieces will take to send.
+    bytes: u64,
+    spans: Vec<Span>,
+}
+
+impl Tail {
+    pub fn new(slots: SlotSet) -> Self {
+        Self { slots, pieces: VecDeque::new(), bytes: 0, spans: Vec::new() }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn take(&mut self) -> VecDeque<Piece> {
+        self.bytes = 0;
+        std::mem::take(&mut self.pieces)
+    }
+
+    /// Takes what concerns the slots from a journal that has just been committed to `keyspace`.
+    pub fn tap(&mut self, journal: &Journal, keyspace: &Keyspace) {
+        let mut spans = std::mem::take(&mut self.spans);
+        let mut by_value = HashSet::new();
+        let mut has_whole_slots = false;
+        for (db, frame, scope) in journal.scoped_effects() {
+            spans.clear();
+            if RequestScanner::default().scan(frame, &NO_LIMITS, &mut spans).is_err() {
+                continue;
+            }
+            has_whole_slots |= scope.is_some();
+            match scope {
+                Some(scope) => self.on_slots(db, *scope, Request::new(frame, &spans)),
+                None => self.on_keys(db, Request::new(frame, &spans), &mut by_value),
+            }
+        }
+        self.spans = spans;
+        if !by_value.is_empty() {
+            self.send_by_value(&by_value, journal, keyspace, has_whole_slots);
+        }
+    }
+
+    fn on_keys(&mut self, db: usize, request: Request, by_value: &mut HashSet<Vec<u8>>) {
+        const DEL: usize = id("del");
+        const UNLINK: usize = id("unlink");
+        const MSET: usize = id("mset");
+        const MSETNX: usize = id("msetnx");
+        let Some(command) = commands::identify(&request) else { return };
+        let slots = self.slots;
+        let is_moving = |key: &&[u8]| slots.contains(slot_of(key));
+        let keys = || command.keys(&request).map(|key| request.arg(key.position));
+        match command.id {
+            DEL | UNLINK => {
+                keys().filter(is_moving).for_each(|key| self.push(db, |out| write_command(out, &[b"DEL", key])))
+            }
+            MSET | MSETNX => {
+                let pairs = (1..request.len() - 1).step_by(2).map(|at| (request.arg(at), request.arg(at + 1)));
+                for (key, value) in pairs.filter(|(key, _)| is_moving(key)) {
+                    self.push(db, |out| write_command(out, &[b"SET", key, value]));
+                }
+            }
+            _ if !keys().any(|key| is_moving(&key)) => {}
+            _ if keys().all(|key| is_moving(&key) && !by_value.contains(key)) && names_all_keys(command) => {
+                self.push(db, |out| out.extend_from_slice(request.frame()));
+            }
+            _ => {
+                let written = command.keys(&request).filter(|key| key.written).map(|key| request.arg(key.position));
+                by_value.extend(written.filter(is_moving).map(<[u8]>::to_vec));
+            }
+        }
+    }
+
+    fn on_slots(&mut self, db: usize, covered: SlotSet, request: Request) {
+        let ours = self.slots & covered;
+        if !ours.is_empty() {
+            self.push(db, |out| write_part(out, &ours, &request));
+        }
+    }
+
+    fn send_by_value(&mut self, names: &HashSet<Vec<u8>>, journal: &Journal, keyspace: &Keyspace, in_every_db: bool) {
+        let changed = journal.records().filter_map(|record| match record {
+            Record::Key { db, key, changed: true, .. } if names.contains(key.name) => Some((db, key.name)),
+            _ => None,
+        });
+        let mut places: BTreeSet<(usize, &[u8])> = changed.collect();
+        // A SWAPDB that came after the change took the target's outdated value to another database.
+        if in_every_db {
+            places.extend((0..keyspace.databases().len()).flat_map(|db| names.iter().map(move |name| (db, &name[..]))));
+        }
+        for (db, name) in places {
+            match keyspace[db].get(Key::new(name)) {
+                None => self.push(db, |out| write_command(out, &[b"DEL", name])),
+                Some(entry) => {
+                    self.bytes += entry_bytes(entry) as u64;
+                    self.pieces.push_back(Piece::Key { db, entry: entry.clone() });
+                }
+            }
+        }
+    }
+
+    fn push(&mut self, db: usize, write: impl FnOnce(&mut Vec<u8>)) {
+        if !matches!(self.pieces.back(), Some(Piece::Commands(batch)) if !batch.is_full()) {
+            self.pieces.push_back(Piece::Commands(Batch::default()));
+        }
+        if let Some(Piece::Commands(batch)) = self.pieces.back_mut() {
+            let before = batch.bytes.len();
+            write(batch.in_database(db));
+            self.bytes += (batch.bytes.len() - before) as u64;
+        }
+    }
+}
+
+/// SORT's patterns reach keys that its arguments do not name.
+fn names_all_keys(command: &Command) -> bool {
+    command.id != const { id("sort") }
+}

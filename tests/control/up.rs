@@ -1,0 +1,143 @@
+//! `kiloslot up`, as a newcomer uses it.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use kiloslot_testkit::{Client, Etcd, Port, Process, admin, kiloslot, temporary_dir, wait_for, wait_until};
+use serde_json::{Value as Json, json};
+
+struct Up {
+    process: Process,
+    proxy: SocketAddr,
+    dashboard: SocketAddr,
+}
+
+fn spawn(dir: &Path, flags: &str) -> Process {
+    let mut command = kiloslot();
+    command.arg("up").arg("--dir").arg(dir).args(flags.split_whitespace());
+    Process::spawn("up", command)
+}
+
+impl Up {
+    fn start(dir: &Path, flags: &str) -> Self {
+        let process = spawn(dir, &format!("--port 0 --dashboard-port 0 --threads 1 {flags}"));
+        let addr = |label| process.wait_for_log(label).split_whitespace().next().unwrap().parse().unwrap();
+        Self { proxy: addr("  proxy "), dashboard: addr("  dashboard    http://"), process }
+    }
+
+    #[track_caller]
+    fn admin(&self, line: &str) -> String {
+        admin(&[self.dashboard], line).unwrap()
+    }
+
+    fn status(&self) -> Json {
+        serde_json::from_str(&self.admin("status --json")).unwrap()
+    }
+
+    fn slots(&self) -> Json {
+        self.status()["groups"].as_array().unwrap().iter().map(|group| json!([group["id"], group["slots"]])).collect()
+    }
+
+    fn children(&self) -> Vec<i32> {
+        let list = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.process.id())).unwrap();
+        list.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
+    }
+
+    fn fill(&self) {
+        let replies = Client::connect(self.proxy).pipeline((0..500).map(|number| format!("SET key{number} {number}")));
+        assert!(replies.iter().all(|reply| reply.matches("OK")));
+    }
+
+    #[track_caller]
+    fn expect_filled(&self) {
+        Client::connect(self.proxy).expect(&[("DBSIZE", "500"), ("MGET key0 key499", r#"["0", "499"]"#)]);
+    }
+}
+
+fn is_gone(pid: &i32) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
+}
+
+#[test]
+fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
+    let dir = temporary_dir();
+    let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0");
+    let slots = json!([[1, [[0, 341]]], [2, [[342, 682]]], [3, [[683, 1023]]]]);
+    assert_eq!(up.slots(), slots);
+    let server = &up.status()["groups"][0]["servers"][0];
+    assert_eq!(server["role"], "primary");
+    Client::connect(server["addr"].as_str().unwrap().parse().unwrap()).expect(&[
+        ("CONFIG GET maxmemory", r#"["maxmemory", "1073741824"]"#),
+        ("CONFIG GET appendonly", r#"["appendonly", "yes"]"#),
+    ]);
+    assert!(up.admin("status").contains("0-341 (342)"));
+    up.fill();
+
+    let children = up.children();
+    assert_eq!(children.len(), 5);
+    assert!(up.process.terminate().success());
+    assert!(children.iter().all(is_gone));
+    let mut up = Up::start(dir.path(), "");
+    assert_eq!(up.slots(), slots);
+    up.expect_filled();
+
+    let children = up.children();
+    up.process.kill();
+    wait_until("the children to end with it", || children.iter().all(is_gone));
+    Up::start(dir.path(), "").expect_filled();
+}
+
+#[test]
+fn every_child_that_dies_is_started_again() {
+    let (dir, etcd) = (temporary_dir(), Etcd::start(1));
+    let up = Up::start(dir.path(), &format!("--coordinator {}", etcd.url()));
+    up.fill();
+    let children = up.children();
+    for &pid in &children {
+        // SAFETY: a plain system call, on a process of this test's own.
+        unsafe { libc::kill(pid, libc::SIGKILL) };
+    }
+    wait_until("the children to die", || children.iter().all(is_gone));
+    wait_for("the proxy", || Client::try_connect(up.proxy).ok()).expect_eventually("DBSIZE", "500");
+    wait_until("the dashboard", || admin(&[up.dashboard], "status").is_ok_and(|text| text.contains(": ready")));
+    assert_eq!(up.children().len(), children.len());
+}
+
+#[test]
+fn a_running_cluster_grows_and_shrinks() {
+    let dir = temporary_dir();
+    let mut up = Up::start(dir.path(), "");
+    up.fill();
+    let before = up.children().len();
+    assert!(up.admin("group add").contains("Group 3 is ready"));
+    up.admin("rebalance --wait");
+    assert_eq!(up.slots(), json!([[1, [[0, 341]]], [2, [[512, 852]]], [3, [[342, 511], [853, 1023]]]]));
+    up.admin("group drain 1 --wait");
+    up.admin("group remove 1");
+    up.process.wait_for_log("of group 1 was removed");
+    wait_until("its servers to stop", || up.children().len() == before);
+    up.expect_filled();
+
+    let slots = up.slots();
+    assert!(up.process.terminate().success());
+    let up = Up::start(dir.path(), "");
+    assert_eq!(up.slots(), slots);
+    up.expect_filled();
+}
+
+#[test]
+fn what_stops_a_start_is_named_in_one_line() {
+    let (dir, closed) = (temporary_dir(), Port::reserve());
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port();
+    let refusal = |flags: &str, cause: &str| {
+        let mut process = spawn(dir.path(), &format!("--dashboard-port 0 {flags}"));
+        assert!(!process.wait().success());
+        assert!(process.log().lines().count() == 1 && process.log().contains(cause), "{}", process.log());
+    };
+    refusal(&format!("--port {port}"), &format!("cannot listen on 127.0.0.1:{port}"));
+    refusal(&format!("--port 0 --coordinator etcd://{}", closed.addr()), &closed.addr().to_string());
+    refusal("--port 0 --maxmemroy 1gb", "did you mean 'maxmemory'");
+    let _running = Up::start(dir.path(), "--groups 1 --replicas 0");
+    refusal("--port 0", "another `kiloslot up` is running");
+}

@@ -1,0 +1,87 @@
+//! Processes die in the middle of moves, and nobody repairs anything.
+
+use kiloslot_testkit::{Cluster, Shape, wait_until};
+
+use crate::load::{Load, expect_filled, fill};
+use crate::{begin_slow_move, finish_slow_move};
+
+const KEYS: usize = 2000;
+
+fn start(shape: Shape) -> Cluster {
+    let cluster = Shape { server_args: &["--appendonly", "yes"], dashboard_config: "move-batch-bytes = 30000", ..shape }.start();
+    fill(&mut cluster.client(), KEYS);
+    cluster
+}
+
+/// Each fault strikes after a random number of a move's batches, and so at any phase of the next.
+fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
+    let (mut rng, load) = (kiloslot_testkit::rng(), Load::counters(cluster.addr(), "counter", true));
+    for (fault, to) in faults.iter().zip([2, 1].into_iter().cycle()) {
+        cluster.admin(&format!("migrate 0-1023 --to {to}"));
+        let slots_done = rng.u64(..400);
+        wait_until("some batches", || cluster.status()["moves"][0]["slots_done"].as_u64().is_none_or(|done| done >= slots_done));
+        fault(cluster);
+        cluster.admin("moves --wait");
+        cluster.wait_until_ready();
+        assert_eq!(cluster.group_status(to)["slot_count"], 1024);
+        load.wait_for_a_round();
+    }
+    load.finish();
+    expect_filled(&mut cluster.client(), KEYS);
+    cluster.client().expect(&[("DBSIZE", &(KEYS + 64).to_string())]);
+}
+
+#[test]
+fn the_source_and_the_target_are_killed() {
+    let (first, second): (fn(&mut Cluster), fn(&mut Cluster)) = (|it| it.primary(1).restart(), |it| it.primary(2).restart());
+    move_under(&mut start(Shape::default()), &[first, first, second, second, second, first, first, second]);
+}
+
+#[test]
+fn the_dashboard_and_etcd_are_killed() {
+    let mut cluster = start(Shape { etcd_members: 1, ..Shape::default() });
+    move_under(&mut cluster, &[|it| it.dashboards[0].restart(), |it| it.etcd.as_mut().unwrap().restart()]);
+}
+
+#[test]
+fn slots_are_not_sealed_while_nobody_could_commit() {
+    let mut cluster = start(Shape::default());
+    let (tag, load) = (cluster.key_in(1, "tag"), Load::counters(cluster.addr(), "counter", false));
+    cluster.client().call(&format!("SETRANGE {tag} 300000 x"));
+    cluster.admin(&format!("migrate {} --to 2 --rate 200kb", kiloslot_proto::slot::slot_of(tag.as_bytes())));
+    wait_until("the copy to begin", || cluster.status()["moves"][0]["phase"] == "copying");
+    cluster.dashboards[0].kill();
+    cluster.groups[&1][0].wait_for_log("waits for a dashboard");
+    cluster.client().expect(&[(&format!("APPEND {tag} y"), "300002")]);
+    cluster.dashboards[0].restart();
+    cluster.admin("moves --wait");
+    cluster.primary(2).client().expect(&[(&format!("STRLEN {tag}"), "300002")]);
+    load.finish();
+}
+
+#[test]
+fn a_frozen_target_stops_no_client_of_the_source() {
+    let cluster = start(Shape::default());
+    let tag = cluster.key_in(1, "tag");
+    let mut moving = begin_slow_move(&cluster, &tag, &kiloslot_proto::slot::slot_of(tag.as_bytes()).to_string(), 2);
+    cluster.groups[&2][0].freeze();
+    let commands = vec![vec![b"SET".to_vec(), tag.clone().into(), vec![b'x'; 1 << 20]]; 60];
+    assert!(cluster.client().pipeline_args(&commands).iter().all(|reply| reply.matches("OK")));
+    cluster.groups[&2][0].thaw();
+    finish_slow_move(&cluster, &mut moving);
+    cluster.client().expect(&[(&format!("STRLEN {tag}"), "1048576")]);
+}
+
+#[test]
+fn snapshots_from_before_a_move_neither_bring_keys_back_nor_lose_them() {
+    let mut cluster = Shape { server_args: &["--save", "3600 1"], ..Shape::default() }.start();
+    let (kept, deleted) = (cluster.key_in(1, "kept"), cluster.key_in(1, "deleted"));
+    cluster.client().expect(&[(&format!("MSET {kept} 1 {deleted} 1"), "OK")]);
+    cluster.primary(1).client().expect(&[("SAVE", "OK")]);
+    cluster.admin("migrate 0-511 --to 2 --wait");
+    cluster.primary(2).restart();
+    cluster.client().expect_eventually(&format!("DEL {deleted}"), "1");
+    cluster.primary(1).restart();
+    cluster.admin("migrate 0-511 --to 1 --wait");
+    cluster.client().expect(&[("KEYS *", &format!("[\"{kept}\"]"))]);
+}
