@@ -5,3 +5,4 @@ mod differential;
 mod lua;
 mod table;
 mod target;
+mod types;

@@ -20,6 +20,7 @@ pub enum Wrapping {
     Script,
 }
 
+#[derive(Clone)]
 pub struct Step {
     pub command: &'static Command,
     pub args: Vec<Vec<u8>>,
@@ -35,7 +36,7 @@ fn is_generated(command: &Command) -> bool {
 }
 
 impl Step {
-    fn new(args: Vec<Vec<u8>>) -> Self {
+    pub fn new(args: Vec<Vec<u8>>) -> Self {
         let command = commands::identify(&OwnedRequest::from_args(&args).request()).unwrap();
         Self { command, args, wrapping: Wrapping::None }
     }

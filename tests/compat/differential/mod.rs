@@ -4,6 +4,7 @@
 //! `KILOSLOT_SEED=random KILOSLOT_ROUNDS=2000` searches further.
 
 mod compare;
+mod effects;
 mod generate;
 mod values;
 
@@ -18,6 +19,10 @@ const ROUNDS: usize = 40;
 /// They go as one pipeline, which also shows that a proxy keeps their order.
 const STEPS_IN_A_ROUND: usize = 400;
 
+fn rounds() -> usize {
+    std::env::var("KILOSLOT_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap())
+}
+
 on_both!(every_reply_is_that_of_redis);
 
 fn every_reply_is_that_of_redis(start: Start) {
@@ -26,7 +31,7 @@ fn every_reply_is_that_of_redis(start: Start) {
     let mut succeeded = BTreeSet::new();
     // By command, so that one fault does not hide the others.
     let mut differences = BTreeMap::new();
-    for round in 0..std::env::var("KILOSLOT_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap()) {
+    for round in 0..rounds() {
         let open = if round % 2 == 0 { |client| client } else { Client::resp3 };
         let mut clients = [redis.client(), target.client()].map(open);
         let steps = generator.round(round, STEPS_IN_A_ROUND);

@@ -94,13 +94,14 @@ impl Step {
     /// Replies, and says whether the field was written and whether that changed it.
     fn run(&self, string: &mut [u8], out: &mut Reply) -> Option<bool> {
         let (field, old) = (self.field, self.field.get(string));
+        let is_near = |value: i64| i64::try_from(field.values().end() - i128::from(value)).is_ok();
         let wanted = match self.action {
             Action::Get => {
                 out.integer(old as i64);
                 return None;
             }
-            Action::Set(value) if field.signed => value.into(),
-            // Redis takes a negative value for an unsigned field as a huge one.
+            Action::Set(value) if field.signed && (field.bits == 64 || is_near(value)) => value.into(),
+            // Redis takes a negative value as a huge one if the field is unsigned, or the distance overflows.
             Action::Set(value) => (value as u64).into(),
             Action::Add(step) => old + i128::from(step),
         };

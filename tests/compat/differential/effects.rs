@@ -1,0 +1,48 @@
+//! What commands leave behind apart from their replies: keyspace events, the log and snapshots.
+
+use kiloslot_testkit::{Client, Redis, Server, Value};
+
+use super::generate::{Generator, Step};
+use super::{STEPS_IN_A_ROUND, rounds, run};
+
+/// Every other round has limits so low that small collections cross them.
+const TIGHT_LIMITS: &str = "--hash-max-listpack-entries 4 --set-max-intset-entries 4 --zset-max-listpack-entries 4 \
+    --stream-node-max-entries 5 --stream-node-max-bytes 150 --hll-sparse-max-bytes 60";
+
+/// Each step's events. A message after each marks their end.
+fn events(server: &Server, steps: &[Step]) -> Vec<Vec<Value>> {
+    let (mut client, mut listener) = (server.client(), server.client());
+    listener.expect(&[("PSUBSCRIBE __keyevent@*", "[...]")]);
+    let marker = Step::new(kiloslot_testkit::words("PUBLISH __keyevent@end end"));
+    run(&mut client, &Vec::from_iter(steps.iter().flat_map(|step| [step.clone(), marker.clone()])));
+    let until_marker = |listener: &mut Client| {
+        let events = std::iter::repeat_with(|| Value::Array(listener.read().items()[2..].to_vec()));
+        events.take_while(|event| !event.matches(r#"["__keyevent@end"..."#)).collect()
+    };
+    steps.iter().map(|_| until_marker(&mut listener)).collect()
+}
+
+#[test]
+fn events_are_those_of_redis_and_a_restart_brings_the_same_data() {
+    let mut generator = Generator::new(kiloslot_testkit::rng(), &mut Redis::start(&[]).client());
+    for round in 0..rounds() / 2 {
+        let mut args = vec!["--notify-keyspace-events", "EAn"];
+        args.extend(TIGHT_LIMITS.split_whitespace().filter(|_| round % 2 == 1));
+        let redis = Redis::start(&args);
+        let mut server = Server::start(&[&args[..], &["--appendonly", "yes", "--appendfsync", "no"]].concat());
+        let steps = generator.round(round, STEPS_IN_A_ROUND);
+        let [theirs, ours] = [&redis, &server].map(|server| events(server, &steps));
+        for (at, (theirs, ours)) in theirs.iter().zip(&ours).enumerate() {
+            assert!(
+                theirs == ours,
+                "round {round}:\n{}  Redis: {theirs:?}\n   ours: {ours:?}",
+                super::history(&steps[..=at])
+            );
+        }
+        let contents = server.client().expect(&[("SAVE", "OK")]).contents();
+        for from_log in ["yes", "no"] {
+            server.restart_with(&["--appendonly", from_log]);
+            server.client().expect_contents(&contents);
+        }
+    }
+}
