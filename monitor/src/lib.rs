@@ -18,7 +18,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 
-pub use self::metrics::Metrics;
+pub use self::metrics::{Figure, Metrics};
 
 /// A process, as monitoring sees it.
 pub trait Monitored: Send + Sync + 'static {
@@ -34,6 +34,12 @@ pub fn routes<M: Monitored>(process: Arc<M>) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .with_state(process)
+}
+
+/// Serves for as long as it is polled.
+pub async fn serve(listener: tokio::net::TcpListener, routes: Router) {
+    // axum waits out every failure to accept, so this has no outcome.
+    _ = axum::serve(listener, routes).await;
 }
 
 async fn metrics<M: Monitored>(State(process): State<Arc<M>>) -> impl IntoResponse {

@@ -20,6 +20,9 @@ pub struct Family<'a> {
     name: String,
 }
 
+/// A name, what it means, and the value. A name that ends in `_total` is a counter's.
+pub type Figure = (&'static str, &'static str, u64);
+
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
 impl Metrics {
@@ -29,6 +32,14 @@ impl Metrics {
 
     pub fn counter(&mut self, name: &str, help: &str) -> Family<'_> {
         self.family(name, "counter", help)
+    }
+
+    /// Metrics without labels, under names that start with `part`.
+    pub fn figures(&mut self, part: &str, figures: &[Figure]) {
+        for (name, help, value) in figures {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            self.family(&format!("{part}_{name}"), kind, help).is(value);
+        }
     }
 
     /// The counts and latencies of each command, under names that start with `part`.

@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 const PATH: &str = "/totals";
 const LONGEST_ANSWER_BYTES: usize = 4 << 20;
 
-pub fn routes(totals: impl Fn() -> Totals + Clone + Send + Sync + 'static) -> Router {
-    Router::new().route(PATH, get(async move || Json(totals())))
+pub fn routes<F: Future<Output = Totals> + Send>(totals: impl Fn() -> F + Clone + Send + Sync + 'static) -> Router {
+    Router::new().route(PATH, get(async move || Json(totals().await)))
 }
 
 /// Asks the process that serves [`routes`] at `addr`.

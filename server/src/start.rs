@@ -20,6 +20,7 @@ pub fn run(args: Vec<OsString>) -> Result<()> {
     // Neither is ever dropped: freeing every key one by one would only delay the exit.
     let runtime = Box::leak(Box::new(runtime));
     let engine = Box::leak(Box::new(Engine::new(config, listeners, runtime.handle().clone())?));
+    crate::insight::monitor::start(engine)?;
     hooks::start(engine)?;
     watch_signals(engine)?;
     engine.stats.startup_memory = crate::allocator::used_bytes();

@@ -24,7 +24,7 @@ pub async fn hottest(admin: &Admin, limit: usize) -> Result<()> {
     admin.output.show(&answer, |answer| table_of(&answer.keys) + &silence(&answer.silent_groups))
 }
 
-/// Each request takes the search further, so this asks until it has covered every key or gets no further.
+/// Each request takes the search further, so this asks until it has covered every key or a walk starts over.
 pub async fn biggest(admin: &Admin, limit: usize) -> Result<()> {
     let mut examined = 0;
     loop {

@@ -27,6 +27,8 @@ settings_table! {
     bind: Vec<BindAddress> = "127.0.0.1 -::1", Structured, FIXED;
     /// The TCP port. With 0, a free one is chosen and logged.
     port: u16 = "6379", Integer(0, 65535), FIXED;
+    /// The port of `/metrics`, `/healthz` and `/readyz`, on the first address of `bind`; 0 for none.
+    http_port: u16 = "0", Integer(0, 65535), FIXED;
     /// The length of the queue of connections not yet accepted.
     tcp_backlog: i32 = "511", Integer(0, INT), FIXED;
     /// Seconds of silence before the kernel probes a connection; 0 for never.

@@ -198,6 +198,9 @@ impl Engine {
     pub(super) fn account(&mut self, session: &Session, command: &'static Command, request: Request, started: u64) {
         let nanos = self.clock.read().saturating_sub(started);
         self.stats.count_call(command, nanos);
+        if self.insight.heat.is_due() {
+            self.insight.heat.sample(session.db, command.keys(&request).map(|key| request.arg(key.position)));
+        }
         if nanos / 1000 >= self.db.config.slowlog_log_slower_than as u64 && !session.in_script {
             self.slow_log.add(&self.db.config, session, command, request, nanos / 1000, self.clock.unix_ms());
         }

@@ -59,6 +59,7 @@ pub struct Engine {
     pub clock: clock::Clock,
     pub stats: Stats,
     pub slow_log: SlowLog,
+    pub insight: crate::insight::Insight,
     pub subscriptions: pubsub::Subscriptions,
     pub waiters: blocking::Waiters,
     pub watches: watch::Watches,
@@ -107,6 +108,7 @@ impl Engine {
             clock: clock::Clock::new(),
             stats: Stats::new(),
             slow_log: SlowLog::default(),
+            insight: Default::default(),
             subscriptions: Default::default(),
             waiters: Default::default(),
             watches: Default::default(),
@@ -195,6 +197,7 @@ impl Engine {
         const TICKS_PER_SECOND: u64 = 10;
         self.after(std::time::Duration::from_millis(1000 / TICKS_PER_SECOND), move |engine| {
             engine.stats.sample();
+            engine.insight.heat.tick(std::time::Instant::now());
             if count.is_multiple_of(TICKS_PER_SECOND) {
                 engine.tend_connections();
             }

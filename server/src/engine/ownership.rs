@@ -18,8 +18,6 @@ pub struct Ownership {
     pub closing: SlotSet,
     /// Slots whose writes are held off for a moment, so that a move can catch up.
     throttled: SlotSet,
-    /// How many requests each slot has had since the start.
-    pub requests: Box<[u64; SLOT_COUNT]>,
     /// When a cross-group write last committed in each slot, or the server began to serve it.
     stamps: Vec<Option<Instant>>,
 }
@@ -33,7 +31,6 @@ impl Ownership {
             served: owned,
             closing,
             throttled,
-            requests: Box::new([0; _]),
             stamps: vec![None; SLOT_COUNT],
         }
     }
@@ -161,10 +158,7 @@ impl Engine {
             Some(Refusal::Moved) if !is_first => Err(Stop::Beyond),
             Some(refusal) => Err(refusal.into()),
             None if !self.db.locks.is_empty() && self.db.locks.holder(hash()).is_some() => Err(Refusal::Locked.into()),
-            None => {
-                self.ownership.requests[usize::from(slot) % SLOT_COUNT] += 1;
-                Ok(())
-            }
+            None => Ok(()),
         }
     }
 

@@ -9,8 +9,8 @@ use crate::db::{entry_bytes, type_name};
 #[derive(Clone, PartialEq)]
 pub struct Known {
     pub slot: u16,
-    db: usize,
-    hash: u64,
+    pub db: usize,
+    pub hash: u64,
     name_len: usize,
     /// One byte more than is ever shown, so that a cut shows.
     name_start: Box<[u8]>,
@@ -40,10 +40,5 @@ impl Known {
         });
         let name = printable::escape_start(&self.name_start, LONGEST_NAME_BYTES);
         KeyFacts { name, db: self.db, slot: self.slot, value, requests_per_second }
-    }
-
-    /// The same for no two keys, but for a chance of one in 2⁶⁴.
-    pub fn id(db: usize, key: Key) -> (usize, u64) {
-        (db, key.hash)
     }
 }

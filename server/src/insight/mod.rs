@@ -1,5 +1,13 @@
-//! What operators are told about keys: the hottest, the biggest, and any one by name.
+//! What operators are told: the hottest and the biggest keys, any key by name, the slow log, and the metrics.
 
-pub mod heat;
-pub mod known;
-pub mod sizes;
+pub mod answers;
+mod heat;
+mod known;
+pub mod monitor;
+mod sizes;
+
+#[derive(Default)]
+pub struct Insight {
+    pub heat: heat::Heat,
+    sizes: sizes::Search,
+}

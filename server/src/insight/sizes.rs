@@ -18,8 +18,8 @@ pub struct Search {
     place: usize,
     /// Within that slot's table.
     position: u64,
-    /// Over all walks.
-    pub examined: u64,
+    /// In the present walk.
+    examined: u64,
     /// With their bytes, biggest first.
     found: Vec<(Known, usize)>,
 }
@@ -32,7 +32,7 @@ impl Search {
         while self.examined < stop_at {
             let (db, slot) = (self.place / SLOT_COUNT, (self.place % SLOT_COUNT) as u16);
             let Some(database) = keyspace.databases().get(db) else {
-                self.place = 0;
+                (self.place, self.examined) = (0, 0);
                 return false;
             };
             let mut next = None;
@@ -46,6 +46,11 @@ impl Search {
             self.place += if database.is_empty() { SLOT_COUNT - usize::from(slot) } else { next.is_none().into() };
         }
         true
+    }
+
+    /// How many of the `total` keys the last walk has covered. That is all of them only once it has ended.
+    pub fn progress(&self, total: u64) -> u64 {
+        if self.examined == 0 { total } else { self.examined.min(total.saturating_sub(1)) }
     }
 
     pub fn consider(&mut self, bytes: usize, key: impl FnOnce() -> Known) {
@@ -87,9 +92,10 @@ mod tests {
 
         let (mut search, mut steps) = (Search::default(), 1);
         while search.step(&keyspace, &SlotSet::ALL) {
+            assert!(search.progress(5002) < 5002);
             steps += 1;
         }
-        assert!(steps >= 3 && search.examined == 5002, "{steps} steps over {} keys", search.examined);
+        assert!(steps >= 3 && search.progress(5002) == 5002, "{steps} steps");
         let mut top = |keyspace: &Keyspace| {
             let facts = search.biggest(keyspace, &SlotSet::ALL).next().unwrap().describe(keyspace, 0, 0.0);
             (facts.name, facts.db, facts.value.unwrap().length)
