@@ -14,6 +14,8 @@ pub struct Config {
     pub listen: String,
     /// The address that others are told to use, if it is not the one that is bound.
     pub announce: Option<String>,
+    /// For `/metrics`, `/healthz` and `/readyz`. By default, a free port on the address of `listen`.
+    pub http_listen: Option<String>,
     pub unix_socket: Option<PathBuf>,
     /// Lets another proxy with this setting listen on the same port at the same time.
     pub reuse_port: bool,
@@ -67,6 +69,7 @@ impl Default for Config {
         Self {
             listen: "127.0.0.1:19000".into(),
             announce: None,
+            http_listen: None,
             unix_socket: None,
             reuse_port: false,
             threads: 0,

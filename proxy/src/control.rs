@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use crate::config::Config;
+use crate::monitor;
 use crate::net::Listener;
 use crate::shared::{Mailbox, Shared};
 use crate::view::View;
@@ -38,13 +39,15 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     if let Some(path) = &config.unix_socket {
         listeners.push(Listener::unix(path).with_context(|| format!("cannot listen on {}", path.display()))?);
     }
+    let http = monitor::Port::bind(&config, bound).await?;
     let coordinator = Coordinator::connect(coordinator_url, cluster).await?;
     let mut topology = tokio::select! {
         watch = coordinator.watch() => watch,
         () = stop.received() => return Ok(()),
     };
     let addr = config.announce.clone().unwrap_or_else(|| bound.to_string());
-    let mut member = Member { zone: config.zone.clone(), ..Member::new(Role::Proxy, addr) };
+    let mut member =
+        Member { zone: config.zone.clone(), http_addr: Some(http.addr.clone()), ..Member::new(Role::Proxy, addr) };
     let first = topology.borrow_and_update().clone();
     member.topology_version = first.version;
 
@@ -75,6 +78,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
             .spawn(move || ended.send(worker::run(shared, index, poll, jobs, listeners)))?;
         workers.spawn(outcome);
     }
+    tokio::spawn(http.serve(shared.clone()));
     let registration = coordinator.register(member).await?;
     info!("listening on {bound} with {threads} threads");
 

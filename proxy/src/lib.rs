@@ -20,6 +20,7 @@ mod dispatch;
 mod errand;
 mod failure;
 mod link;
+mod monitor;
 mod net;
 mod options;
 mod pipeline;

@@ -10,6 +10,7 @@ use serde::Serialize;
 use tokio::sync::watch;
 
 use super::{Membership, usage};
+use crate::insight::answers;
 
 const LONGEST_WAIT_MS: u64 = 10_000;
 /// The controller asks again as soon as it has an answer, and gets one four times a second.
@@ -30,7 +31,7 @@ impl Attendance {
 }
 
 pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
-    let mut reports = cluster.report.subscribe();
+    let (engine, mut reports) = (&cluster.engine, cluster.report.subscribe());
     loop {
         let request = match peer.receive().await {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
@@ -49,6 +50,17 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
                 }
             }
             Request::Slots { sample } => answer(&mut peer, usage::measure(cluster, sample).await?).await?,
+            Request::Totals => answer(&mut peer, engine.ask(answers::totals).await).await?,
+            Request::Key { db, name } => {
+                answer(&mut peer, engine.ask(move |it| answers::key(it, db, &name)).await).await?
+            }
+            Request::HottestKeys { count } => {
+                answer(&mut peer, engine.ask(move |it| answers::hottest(it, count)).await).await?
+            }
+            Request::BiggestKeys { count } => answer(&mut peer, answers::biggest(engine, count).await).await?,
+            Request::SlowLog { count } => {
+                answer(&mut peer, engine.ask(move |it| answers::slow_log(it, count)).await).await?
+            }
             _ => peer.send(&Err::<(), _>("this server does not take such a request")).await?,
         }
     }

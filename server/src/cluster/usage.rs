@@ -10,7 +10,8 @@ use crate::db::entry_bytes;
 
 pub async fn measure(cluster: &Membership, sample: usize) -> io::Result<Vec<SlotUsage>> {
     let start = |engine: &mut crate::engine::Engine| {
-        let blank = |slot| SlotUsage { slot, ..SlotUsage::default() };
+        let blank =
+            |slot| SlotUsage { slot, requests_per_second: engine.insight.heat.of_slot(slot), ..SlotUsage::default() };
         (engine.snapshot(), Vec::from_iter(engine.ownership.owned().iter().map(blank)))
     };
     let (snapshot, mut slots) = cluster.engine.ask(start).await;

@@ -26,13 +26,7 @@ impl Ownership {
     pub(super) fn new(owns_all: bool) -> Self {
         let owned = if owns_all { SlotSet::ALL } else { SlotSet::EMPTY };
         let (closing, throttled) = (SlotSet::EMPTY, SlotSet::EMPTY);
-        Ownership {
-            owned,
-            served: owned,
-            closing,
-            throttled,
-            stamps: vec![None; SLOT_COUNT],
-        }
+        Ownership { owned, served: owned, closing, throttled, stamps: vec![None; SLOT_COUNT] }
     }
 
     /// Keys of other slots may be in the keyspace, on their way in or out. No client sees them, and they do not expire.

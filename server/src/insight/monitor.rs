@@ -41,7 +41,9 @@ impl Monitored for Handle {
 
     async fn readiness(&self) -> Result<(), String> {
         let obstacle = timeout(PATIENCE, self.ask(|engine| why_not_ready(engine))).await;
-        obstacle.unwrap_or(Some("it is loading its data, or running a long command")).map_or(Ok(()), |why| Err(why.into()))
+        obstacle
+            .unwrap_or(Some("it is loading its data, or running a long command"))
+            .map_or(Ok(()), |why| Err(why.into()))
     }
 }
 

@@ -1,0 +1,89 @@
+//! The proxy's HTTP port: metrics, health routes, and its totals for dashboards.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result};
+use kiloslot_monitor::{Metrics, Monitored};
+use kiloslot_proto::stats::Totals;
+use tokio::net::{TcpListener, TcpSocket};
+
+use crate::config::Config;
+use crate::shared::Shared;
+use crate::stats::Stats;
+
+pub struct Port {
+    listener: TcpListener,
+    /// As others reach it.
+    pub addr: String,
+}
+
+impl Port {
+    /// `bound` is where clients are taken.
+    pub async fn bind(config: &Config, bound: SocketAddr) -> Result<Self> {
+        let wanted = config.http_listen.clone().unwrap_or_else(|| SocketAddr::new(bound.ip(), 0).to_string());
+        let listen = async {
+            let addr = tokio::net::lookup_host(&wanted).await?.next().context("the name has no address")?;
+            let socket = if addr.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true)?;
+            socket.set_reuseport(config.reuse_port && addr.port() != 0)?;
+            socket.bind(addr)?;
+            anyhow::Ok(socket.listen(128)?)
+        };
+        let listener = listen.await.with_context(|| format!("cannot listen on {wanted}, the http-listen address"))?;
+        let local = listener.local_addr()?;
+        let announced = config.announce.as_ref().and_then(|addr| addr.rsplit_once(':'));
+        let addr = match announced.filter(|_| local.ip().is_unspecified()) {
+            Some((host, _)) => format!("{host}:{}", local.port()),
+            None => local.to_string(),
+        };
+        Ok(Self { listener, addr })
+    }
+
+    pub async fn serve(self, shared: Arc<Shared>) {
+        let routes = kiloslot_monitor::routes(shared.clone());
+        let totals = kiloslot_monitor::totals::routes(move || {
+            let shared = shared.clone();
+            async move { totals(&shared, &shared.stats().await) }
+        });
+        kiloslot_monitor::serve(self.listener, routes.merge(totals)).await
+    }
+}
+
+fn totals(shared: &Shared, stats: &Stats) -> Totals {
+    Totals {
+        commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).collect(),
+        clients: shared.clients.load(Relaxed) as u64,
+        topology_version: shared.view.load().topology.version,
+        ..Totals::default()
+    }
+}
+
+impl Monitored for Shared {
+    async fn write_metrics(&self, metrics: &mut Metrics) {
+        let stats = self.stats().await;
+        let totals = totals(self, &stats);
+        let figures = [
+            ("clients", "Clients connected", totals.clients),
+            ("topology_version", "The topology that it routes by", totals.topology_version),
+            ("connections_total", "Connections accepted", stats.connections),
+            ("rejected_connections_total", "Connections turned away", stats.rejected_connections),
+            ("input_bytes_total", "Bytes read from clients", stats.input_bytes),
+            ("output_bytes_total", "Bytes written to clients", stats.output_bytes),
+            ("refusals_total", "Requests that a server refused, and that were held to be sent again", stats.refusals),
+            ("timeouts_total", "Requests that passed their deadline", stats.timeouts),
+            ("links_lost_total", "Links to servers that broke", stats.links_lost),
+        ];
+        metrics.figures("proxy", &figures);
+        metrics.commands("proxy", &totals.commands);
+    }
+
+    /// A group that is down does not count: every proxy would leave the load balancer, and the other groups with them.
+    async fn readiness(&self) -> Result<(), String> {
+        if self.draining.load(Relaxed) {
+            return Err("it is stopping".into());
+        }
+        self.view.load().topology.is_assigned().then_some(()).ok_or_else(|| "no slot has an owner yet".into())
+    }
+}
