@@ -1,3 +1,44 @@
-//! Benchmarks beside peers.
+//! Benchmarks. Each runs Kiloslot beside its peers, in interleaved rounds, and prints the medians as Markdown tables.
 
-fn main() {}
+mod frame;
+mod proxy;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+use crate::frame::Settings;
+
+/// Measures Kiloslot beside Redis, twemproxy and Predixy. Use a quiet machine with at least two cores.
+#[derive(Parser)]
+struct Cli {
+    #[arg(default_value = "proxy")]
+    benchmarks: Vec<Benchmark>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Benchmark {
+    /// The proxy's CPU time per request, and throughput
+    Proxy,
+    /// The same with a connection for each request, and with big values
+    ProxyExtremes,
+    /// The CPU time of a proxy and two servers together, beside one Redis
+    Cluster,
+    /// The latency that a proxy adds at a fixed rate
+    Latency,
+    /// How the proxy's cost grows with threads, clients, keys and groups
+    Scale,
+}
+
+fn main() -> Result<()> {
+    let Cli { benchmarks, settings } = Cli::parse();
+    println!("{}; medians of {} rounds.", frame::machine(), settings.rounds);
+    benchmarks.into_iter().try_for_each(|benchmark| match benchmark {
+        Benchmark::Proxy => proxy::cost::usual(&settings),
+        Benchmark::ProxyExtremes => proxy::cost::extremes(&settings),
+        Benchmark::Cluster => proxy::cost::whole_cluster(&settings),
+        Benchmark::Latency => proxy::latency::run(&settings),
+        Benchmark::Scale => proxy::scale::run(&settings),
+    })
+}

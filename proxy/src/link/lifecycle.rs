@@ -8,6 +8,7 @@ use kiloslot_proto::resp::write_command;
 use tracing::{debug, info, warn};
 
 use super::{LinkId, Outage, Outcome, Role, State, Unready};
+use crate::config::ReadFrom;
 use crate::failure::Failure;
 use crate::net::Socket;
 use crate::worker::{MILLISECOND, Micros, SECOND, Source, Worker};
@@ -69,6 +70,11 @@ impl Worker {
         let secret = self.view.topology.secret.to_hex();
         let words = [&version, link.kind.word(), &run, &secret].map(str::as_bytes);
         write_command(link.output.tail(), &[&[link::LINK], &words[..]].concat());
+        link.wire.greetings = 1;
+        if link.kind == LinkKind::Shared && self.shared.config.read_from != ReadFrom::Primary {
+            write_command(link.output.tail(), &[b"READONLY"]);
+            link.wire.greetings += 1;
+        }
         link.state = State::Opening { since: self.now, greeting_end: link.output.queued_bytes() };
         let kind = link.kind;
         self.links[id].incarnation = self.serial();

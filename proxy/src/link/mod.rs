@@ -48,6 +48,8 @@ pub struct Link {
 struct Wire {
     socket: Option<Socket>,
     hung_up: bool,
+    /// How many of the greeting's commands are unanswered.
+    greetings: u8,
     heard_at: Micros,
     input: ReadBuffer,
     scanner: ReplyScanner,

@@ -82,7 +82,10 @@ impl Worker {
             if reply != b"+OK\r\n" {
                 return Err(format!("it turned the link down: {}", reply.trim_ascii_end().escape_ascii()));
             }
-            self.link_opened(id);
+            link.wire.greetings -= 1;
+            if link.wire.greetings == 0 {
+                self.link_opened(id);
+            }
             return Ok(());
         }
         let owned = || shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(reply));
