@@ -18,7 +18,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", super::memory::section),
-    ("Persistence", |engine, info| info.field("loading", u8::from(engine.gates.loading))),
+    ("Persistence", crate::disk::info),
     ("Stats", stats),
     ("Replication", |engine, info| info.field("role", if engine.gates.replica { "slave" } else { "master" })),
     ("CPU", cpu),

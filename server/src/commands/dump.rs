@@ -80,7 +80,7 @@ fn decode(db: &Db, key: Key, payload: &[u8], deadline: Option<UnixMs>) -> Result
     }
     // A listpack that holds the longest string is a little longer than it.
     let max_string_bytes = db.config.proto_max_bulk_len.saturating_add(64).min(u32::MAX as usize);
-    let options = ReadOptions { max_string_bytes, ..ReadOptions::default() };
+    let options = ReadOptions { max_string_bytes, ..ReadOptions::new(db.config.packing()) };
     rdb::restore(payload, key.name, deadline, options).map_err(|fault| match fault {
         Fault::Unsupported(_) => Error::new(format_args!("Bad data format: {fault}")),
         _ => Error::new("Bad data format"),

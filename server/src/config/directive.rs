@@ -97,6 +97,8 @@ macro_rules! settings_table {
             $($(#[doc = $summary])+ pub $field: $type,)*
             /// The file that was loaded, to which CONFIG REWRITE writes.
             pub file: Option<PathBuf>,
+            /// Whether `dir` was given at the start, rather than being the folder that the server was started in.
+            pub is_dir_given: bool,
             /// The words after `user` in each such line.
             pub users: Vec<Vec<Vec<u8>>>,
             /// The values given to directives that do not apply.
@@ -105,7 +107,8 @@ macro_rules! settings_table {
 
         impl Config {
             pub(super) fn blank() -> Self {
-                Self { $($field: Default::default(),)* file: None, users: Vec::new(), ignored: BTreeMap::new() }
+                let (file, is_dir_given, users, ignored) = Default::default();
+                Self { $($field: Default::default(),)* file, is_dir_given, users, ignored }
             }
         }
 

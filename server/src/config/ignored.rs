@@ -126,7 +126,6 @@ ignored_table! {
         "crash-memcheck-enabled": bool = "yes", YesNo;
         "use-exit-on-panic": bool = "no", YesNo, HIDDEN;
         "watchdog-period": i64 = "0", Integer(0, INT), HIDDEN;
-        "rdb-key-save-delay": i64 = "0", Integer(-INT - 1, INT), HIDDEN;
         "key-load-delay": i64 = "0", Integer(-INT - 1, INT), HIDDEN;
     }
     "The server does not speak TLS." {

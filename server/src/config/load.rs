@@ -133,6 +133,7 @@ impl Loader {
     }
 
     fn set(&mut self, directive: &'static Directive, values: &[Vec<u8>]) -> Result<(), String> {
+        self.config.is_dir_given |= directive.name == "dir";
         let is_save = directive.name == "save";
         if values.len() != 1 && !(directive.many_words && (is_save || !values.is_empty())) {
             let is_comment = values.iter().skip(1).any(|value| value.starts_with(b"#"));

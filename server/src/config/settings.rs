@@ -127,6 +127,8 @@ settings_table! {
     rdbcompression: bool = "yes", YesNo;
     /// Whether a snapshot's checksum is written and checked.
     rdbchecksum: bool = "yes", YesNo, FIXED;
+    /// Microseconds of pause after each key of a snapshot, for tests.
+    rdb_key_save_delay: i64 = "0", Integer(-INT - 1, INT), HIDDEN;
     /// Whether writes are logged to the append-only file.
     appendonly: bool = "no", YesNo;
     /// When that file is synced to disk: `always`, `everysec` or `no`.

@@ -9,8 +9,6 @@ use super::aof::{DataFile, Flaw, Manifest, keep_copy, truncate};
 use super::files::{Draft, FolderLock, at, folder_of};
 use crate::rdb::{self, Fault, Item, ReadOptions, Reader, WriteOptions, Writer};
 
-const ORIGINAL: &str = "original";
-
 /// What is wrong with one file.
 enum Problem {
     Snapshot(rdb::Error),
@@ -77,7 +75,7 @@ fn check_manifest(path: &Path, fix: bool, out: &mut dyn Write) -> Result<bool> {
         // What follows a gap would be applied to other data than it was written for. The manifest changes first, so
         // that a repair which is cut short leaves the damage in sight.
         if index + 1 < files.len() {
-            let original = keep_copy(path, 0, ORIGINAL)?;
+            let original = keep_original(path)?;
             manifest.logs.truncate(index + 1 - usize::from(manifest.base.is_some()));
             manifest.write(path)?;
             let (path, original) = (path.display(), original.display());
@@ -144,8 +142,12 @@ fn count_keys(file: &mut DataFile) -> Result<(u16, u64), rdb::Error> {
     Ok((reader.version(), keys))
 }
 
+fn keep_original(path: &Path) -> io::Result<PathBuf> {
+    keep_copy(path, 0, path.with_added_extension("original"))
+}
+
 fn repair(path: &Path, problem: Problem, out: &mut dyn Write) -> Result<()> {
-    let original = keep_copy(path, 0, ORIGINAL)?;
+    let original = keep_original(path)?;
     let done = match problem {
         Problem::Log { sound_bytes, text } => truncate(path, sound_bytes).map(|()| text)?,
         Problem::Snapshot(error) => {

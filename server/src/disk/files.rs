@@ -102,10 +102,14 @@ impl Drop for Draft {
     }
 }
 
+pub fn is_draft(name: &str) -> bool {
+    name.starts_with(TEMPORARY_PREFIX)
+}
+
 /// Deletes the drafts that a crash left. The caller holds the lock of the server's folder.
 pub fn remove_drafts(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if entry.file_name().to_string_lossy().starts_with(TEMPORARY_PREFIX) && fs::remove_file(entry.path()).is_ok() {
+        if is_draft(&entry.file_name().to_string_lossy()) && fs::remove_file(entry.path()).is_ok() {
             tracing::info!("deleted the unfinished file {}", entry.path().display());
         }
     }
@@ -113,6 +117,7 @@ pub fn remove_drafts(folder: &Path) {
 
 /// A lock on the folder itself: there is no file to go stale, and the kernel lets go when the process ends.
 pub struct FolderLock {
+    pub path: PathBuf,
     _folder: File,
 }
 
@@ -129,7 +134,7 @@ impl FolderLock {
                 tracing::warn!("cannot lock {} ({error}): see that no other server uses it", path.display());
             }
         }
-        Ok(FolderLock { _folder: folder })
+        Ok(FolderLock { path: path.to_owned(), _folder: folder })
     }
 
     /// Waits a little for a holder that is on its way out.

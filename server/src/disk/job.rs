@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, TryRecvError, channel};
 use std::time::Instant;
 
+use super::Capture;
 use super::files::Draft;
-use crate::rdb::{Progress, Snapshot, WriteOptions};
+use crate::rdb::Progress;
 
 /// Makes the keyspace thread run a pass, in which it finds what a background thread has left for it.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
@@ -24,19 +25,22 @@ pub struct Job<T> {
 impl<T: Send + 'static> Job<T> {
     /// Writes and syncs a draft in `folder`, which `finish` then gets on the same thread.
     pub fn start(
-        snapshot: Snapshot,
-        options: WriteOptions,
+        capture: Capture,
         folder: &Path,
         wake: &Wake,
         finish: impl FnOnce(Draft) -> io::Result<T> + Send + 'static,
     ) -> Job<T> {
         let (sender, outcome) = channel();
-        let job =
-            Job { started: Instant::now(), keys: snapshot.keyspace.len(), progress: options.progress.clone(), outcome };
+        let job = Job {
+            started: Instant::now(),
+            keys: capture.snapshot.keyspace.len(),
+            progress: capture.options.progress.clone(),
+            outcome,
+        };
         let (folder, wake, report) = (folder.to_owned(), wake.clone(), sender.clone());
         let write = move || {
             let mut draft = Draft::create(&folder)?;
-            snapshot.write_to(&mut draft, options)?;
+            capture.write_to(&mut draft)?;
             draft.file().sync_all()?;
             finish(draft)
         };

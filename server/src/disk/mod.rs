@@ -1,10 +1,174 @@
-//! Keeping the data on disk: snapshots and the append-only file.
+//! Keeping the data on disk: snapshots and the append-only file, in Redis's formats and under its names.
+//!
+//! [`aof`], [`job`] and [`read`] know files and threads, and nothing of the engine. The other modules tie them to it.
 
 pub mod aof;
+mod capture;
 mod check;
-pub mod files;
-pub mod job;
-pub mod record;
+pub mod commands;
+mod files;
+mod info;
+mod job;
+mod load;
+mod logging;
+mod read;
+mod record;
+mod saving;
 
+use std::sync::Arc;
+
+pub use capture::Capture;
 pub use check::check;
 pub use files::Draft;
+pub use info::info;
+
+use self::aof::Aof;
+use self::files::FolderLock;
+use self::job::Wake;
+use crate::config::{Config, set_error};
+use crate::engine::{Engine, Handle, Job, Obstacle};
+use crate::error::{Error, Result};
+
+const SAVES_FAIL: Error = Error::fixed(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. Commands that \
+     may modify the data set are disabled, because this instance is configured to report errors during writes if RDB \
+     snapshotting fails (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB error.",
+);
+
+pub struct Disk {
+    aof: Aof,
+    rewrite_wanted: bool,
+    /// How many bytes the AOF has been given: its positions, which unlike the log's offsets never go back.
+    position: u64,
+    /// Whether replies wait for the AOF.
+    is_holding: bool,
+    /// Each runs once the AOF is synced up to its position.
+    awaiting_sync: Vec<(u64, Job)>,
+    saver: saving::Saver,
+    loader: load::Loader,
+    lock: Option<FolderLock>,
+    wake: Wake,
+}
+
+impl Disk {
+    pub fn new(config: &Config, handle: &Handle) -> std::io::Result<Disk> {
+        let handle = handle.clone();
+        let wake: Wake = Arc::new(move || handle.run(poll));
+        Ok(Disk {
+            aof: Aof::new(config.appendfsync, wake.clone())?,
+            rewrite_wanted: false,
+            position: 0,
+            is_holding: false,
+            awaiting_sync: Vec::new(),
+            saver: saving::Saver::new(),
+            loader: load::Loader::default(),
+            lock: None,
+            wake,
+        })
+    }
+
+    /// Memory held for a disk that is full.
+    pub fn buffer_bytes(&self) -> usize {
+        self.aof.refused_bytes()
+    }
+}
+
+/// Locks the folder and starts to load it. The hash key must be set by now.
+pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
+    // SAFETY: ignoring a signal involves no handler. A file past its size limit is then an error like a full disk.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    let config = engine.config().clone();
+    // Servers that keep nothing and were given no folder may all run in the one that they were started from.
+    if config.is_dir_given || config.appendonly || !config.save.is_empty() {
+        engine.disk.lock = Some(FolderLock::wait_for(&config.dir)?);
+        files::remove_drafts(&config.dir);
+    }
+    Ok(engine.start_loading()?)
+}
+
+pub fn tick(engine: &mut Engine) {
+    if engine.disk.loader.is_reading() {
+        return;
+    }
+    engine.disk.aof.tick();
+    // One snapshot at a time, since each costs the memory of what changes meanwhile.
+    if !engine.disk.saver.is_running() && engine.disk.aof.rewriting_since().is_none() {
+        engine.disk.rewrite_wanted |= engine.has_aof_outgrown();
+        engine.disk.saver.is_wanted |= !engine.disk.rewrite_wanted && engine.is_save_due();
+    }
+    poll(engine);
+}
+
+/// Takes in what the disk's threads have finished, and starts what is wanted. It runs only between commands.
+fn poll(engine: &mut Engine) {
+    if !engine.disk.loader.is_reading() {
+        engine.poll_saver();
+        engine.poll_aof();
+        engine.finish_loading_if_safe();
+    }
+}
+
+pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
+    let config = engine.config().clone();
+    if config.dir != old.dir && engine.disk.lock.as_ref().is_none_or(|lock| lock.path != config.dir) {
+        if engine.disk.aof.enabled || engine.disk.loader.is_reading() {
+            return Err(set_error("dir", "the AOF, or the data being loaded, is in the present folder"));
+        }
+        engine.disk.lock = Some(FolderLock::take(&config.dir).map_err(|error| set_error("dir", &error.to_string()))?);
+    }
+    engine.disk.aof.policy = config.appendfsync;
+    if config.appendonly != old.appendonly && engine.disk.loader.is_reading() {
+        return Err(set_error("appendonly", "the data is still being loaded"));
+    } else if config.appendonly != engine.disk.aof.enabled && !engine.disk.loader.is_reading() {
+        engine.switch_aof(config.appendonly).map_err(|error| set_error("appendonly", &error.to_string()))?;
+    }
+    engine.refresh_disk_gates();
+    Ok(())
+}
+
+/// Makes the files complete. `save` is SHUTDOWN's SAVE or NOSAVE; with `force`, failures are only logged.
+pub fn shutdown(engine: &mut Engine, save: Option<bool>, force: bool) -> Result<()> {
+    // Part of the data must not take the place of all of it.
+    if engine.disk.loader.is_reading() {
+        return Ok(());
+    }
+    let mut outcome = engine.complete_aof();
+    if save.unwrap_or(!engine.config().save.is_empty()) && (outcome.is_ok() || force) {
+        outcome = outcome.and(engine.save_now());
+    }
+    engine.refresh_disk_gates();
+    match outcome {
+        Err(error) if !force && save != Some(false) => {
+            tracing::error!("not shutting down, since data would be lost ({error}); SHUTDOWN FORCE does so anyway");
+            return Err(Error::fixed("ERR Errors trying to SHUTDOWN. Check logs."));
+        }
+        Err(error) => tracing::error!("shutting down, although the files lack data: {error}"),
+        Ok(()) => {}
+    }
+    engine.abort_save();
+    Ok(())
+}
+
+impl Engine {
+    fn lock_folder(&mut self) -> std::io::Result<()> {
+        if self.disk.lock.is_none() {
+            self.disk.lock = Some(FolderLock::take(&self.config().dir)?);
+        }
+        Ok(())
+    }
+
+    /// Tells the engine whether writes may run, and how far replies may go.
+    fn refresh_disk_gates(&mut self) {
+        self.set_obstacle(Obstacle::Disk, self.disk_obstacle());
+        self.hand_out_log();
+        self.hold_replies();
+    }
+
+    fn disk_obstacle(&self) -> Option<Error> {
+        let config = self.config();
+        let saves_fail =
+            config.stop_writes_on_bgsave_error && !config.save.is_empty() && self.disk.saver.record.is_failing();
+        let log_fails = self.disk.aof.failure().map(|failure| Error::with_code(logging::refusal(failure)));
+        log_fails.or(saves_fail.then_some(SAVES_FAIL))
+    }
+}

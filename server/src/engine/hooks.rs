@@ -4,16 +4,38 @@ use super::{Engine, Session};
 use crate::admin::Shutdown;
 use crate::config::Config;
 use crate::db::Journal;
+use crate::disk;
 use crate::error::Result;
+use crate::rdb::{Aux, Snapshot};
 
 /// The port is bound and no key has been hashed yet. The loop starts when this returns.
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
     crate::cluster::start(engine)?;
+    // Last, since it may load at once, and so call `loaded` and `ready`.
+    disk::start(engine)
+}
+
+/// The aux fields that say where in which replication stream the log ends: short words, with no space in them.
+pub fn position(_engine: &Engine, _fields: &mut Aux) {}
+
+/// A snapshot is being taken, for a file or a replica. It has the keys and the position so far.
+pub fn capture(_engine: &Engine, _snapshot: &mut Snapshot) {}
+
+/// A snapshot's keys are about to replace the server's. An error refuses it.
+pub fn install(_engine: &mut Engine, _snapshot: &Snapshot) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The files have been read. `position` holds what [`position`] wrote, if anything, with `repl-offset` and
+/// `repl-stream-db` brought up to the end of the AOF.
+pub fn loaded(_engine: &mut Engine, _position: &Aux) {}
+
+/// Loading is over, and the AOF, if there is one, takes writes.
+pub fn ready(_engine: &mut Engine) {}
+
 /// Ten times a second, between commands.
 pub fn tick(engine: &mut Engine) {
+    disk::tick(engine);
     crate::moves::tick(engine);
     crate::cluster::publish(engine);
 }
@@ -46,25 +68,31 @@ pub fn before_replies(_engine: &mut Engine, _saw_data: bool) {}
 
 /// What has entered the log since the last call; it ends at `engine.log.offset()`. No reply that reflects it has left.
 /// It also runs inside a long script, so it must not look at keys.
-pub fn logged(_engine: &mut Engine, _bytes: &[u8]) {}
+pub fn logged(engine: &mut Engine, bytes: &[u8]) {
+    engine.log_to_disk(bytes);
+}
 
 /// A log that is being applied held `PING <note>`.
 pub fn note(_engine: &mut Engine, _note: &[u8]) {}
 
 /// The settings have changed from `old`. After an error it is called again, to change them back.
-pub fn config_changed(engine: &mut Engine, _old: &Config) -> Result<(), String> {
+pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
     engine.adopt_config();
+    disk::config_changed(engine, old)?;
     Ok(())
 }
 
 /// Memory that `maxmemory` leaves out, because evicting keys would make it grow: buffers of the log.
 pub fn memory_not_counted(engine: &Engine) -> usize {
-    engine.log.buffer_bytes()
+    engine.log.buffer_bytes() + engine.disk.buffer_bytes()
 }
 
 /// SHUTDOWN or a signal. An error keeps the server running.
-pub fn shutdown(engine: &mut Engine, _options: Shutdown) -> Result<()> {
+pub fn shutdown(engine: &mut Engine, options: Shutdown) -> Result<()> {
     engine.hand_out_log();
+    disk::shutdown(engine, options.save, options.force)?;
+    // The files are complete, so no write may be acknowledged in what is left of this pass.
+    engine.change_gates(|gates| gates.suspended = true);
     engine.stop(Ok(()));
     Ok(())
 }

@@ -53,6 +53,7 @@ use crate::net::{Clients, Listeners};
 pub struct Engine {
     pub db: Db,
     pub log: Log,
+    pub disk: crate::disk::Disk,
     pub gates: Gates,
     pub ownership: Ownership,
     pub clients: Clients,
@@ -101,6 +102,7 @@ impl Engine {
         getrandom::fill(&mut run.0)?;
         let mut engine = Engine {
             ownership: Ownership::new(config.coordinator.is_none()),
+            disk: crate::disk::Disk::new(&config, &handle)?,
             db: Db::new(Arc::new(config))?,
             log: Log::default(),
             gates: Gates::default(),

@@ -25,6 +25,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     crate::admin::memory::HANDLERS,
     crate::admin::process::HANDLERS,
     crate::admin::slow_log::HANDLERS,
+    crate::disk::commands::HANDLERS,
     crate::cluster::HANDLERS,
 ];
 

@@ -71,7 +71,9 @@ fn when_released(engine: &mut Engine) -> Promise {
 
 /// For all that the log holds now to be on the in-sync replicas, and on disk if there is an AOF.
 pub fn when_safe(engine: &mut Engine) -> Promise {
-    when_released(engine)
+    let (keep, promise) = oneshot::channel();
+    engine.when_synced(move |engine| engine.log.when_released(move |_| keep.send(()).unwrap_or(())));
+    promise
 }
 
 pub fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {

@@ -119,6 +119,24 @@ impl Clients {
             .for_each(|id| self.kill(id));
     }
 
+    /// Answers with `error` wherever a reply waits for the log, or may have to. For a disk that has failed.
+    pub fn fail_held_replies(&mut self, error: &str) {
+        let holding = self.iter().filter(|connection| connection.is_holding() || connection.session.saw_data);
+        for id in Vec::from_iter(holding.map(|connection| connection.session.connection)) {
+            match self.for_output(id, false) {
+                // These would be misled about their own state, or take an error for a reply.
+                Some(it)
+                    if it.session.multi.is_some()
+                        || (!it.session.is_link() && !it.session.subscriptions.is_empty()) =>
+                {
+                    self.kill(id);
+                }
+                Some(connection) => connection.fail_held_replies(error),
+                None => {}
+            }
+        }
+    }
+
     /// Lets a connection go on with its requests.
     pub fn wake(&mut self, id: ConnectionId) {
         if self.place(id).is_some() {

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
-use kiloslot_proto::resp::RequestScanner;
+use kiloslot_proto::resp::{Reply, ReplyScanner, RequestScanner};
 use kiloslot_store::UnixMs;
 
 use super::socket::Socket;
@@ -80,6 +80,28 @@ impl Connection {
         self.judged_to = self.output.queued_bytes();
         while self.holds.pop_front_if(|hold| hold.offset <= released).is_some() {}
         self.output.write_up_to(&mut self.socket, self.holds.front().map_or(u64::MAX, |hold| hold.from)).map(drop)
+    }
+
+    /// Puts `error` in the place of each reply that waits for the log. Notices and pushes stay.
+    pub(super) fn fail_held_replies(&mut self, error: &str) {
+        let held_from = self.holds.front().map_or(self.judged_to, |hold| hold.from).max(self.output.sent_bytes());
+        let unsent: Vec<u8> = self.output.chunks().flatten().copied().collect();
+        let (free, mut held) = unsent.split_at((held_from - self.output.sent_bytes()) as usize);
+        self.output.advance(unsent.len());
+        self.output.extend(free);
+        while let [first, ..] = held {
+            let len = match first {
+                b'@' => held.iter().position(|&byte| byte == b'\n').map(|end| end + 1),
+                _ => ReplyScanner::default().scan(held).ok().flatten(),
+            };
+            let piece = held.split_off(..len.unwrap_or(held.len())).unwrap_or_default();
+            match first {
+                b'@' | b'>' | b'-' => self.output.extend(piece),
+                _ => Reply::queued(&mut self.output, self.session.protocol).error(error),
+            }
+        }
+        self.holds.clear();
+        (self.judged_to, self.session.saw_data) = (self.output.queued_bytes(), false);
     }
 
     pub(super) fn exceeds(&mut self, limit: OutputLimit, now: UnixMs) -> bool {

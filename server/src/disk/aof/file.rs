@@ -73,19 +73,11 @@ impl DataFile {
     }
 }
 
-/// `path` with `.ending`, and a number too if that is taken.
-pub fn unused_name(path: &Path, ending: &str) -> PathBuf {
-    let numbered = |number: u32| match number {
-        1 => path.with_added_extension(ending),
-        _ => path.with_added_extension(format!("{ending}-{number}")),
-    };
-    (1..).map(numbered).find(|path| !path.exists()).expect("a folder is finite")
-}
-
-/// Keeps a copy of a file from `start` on, under a name with this ending.
-pub fn keep_copy(path: &Path, start: u64, ending: &str) -> io::Result<PathBuf> {
+/// Keeps a copy of a file from `start` on, as `copy` or, if that is taken, as `copy` with a number.
+pub fn keep_copy(path: &Path, start: u64, copy: PathBuf) -> io::Result<PathBuf> {
     let (mut file, mut draft) = (at(path, File::open(path))?, Draft::create(folder_of(path))?);
-    let copy = unused_name(path, ending);
+    let numbered = (2..).map(|number: u32| copy.with_added_extension(number.to_string()));
+    let copy = [copy.clone()].into_iter().chain(numbered).find(|name| !name.exists()).unwrap_or(copy.clone());
     at(&copy, file.seek(io::SeekFrom::Start(start)).and_then(|_| io::copy(&mut file, &mut draft)))?;
     draft.replace(&copy).map(|()| copy)
 }

@@ -95,9 +95,12 @@ impl Manifest {
     }
 
     pub fn write(&self, path: &Path) -> io::Result<()> {
-        let mut draft = Draft::create(folder_of(path))?;
-        at(path, draft.write_all(self.text().as_bytes()))?;
-        draft.replace(path)
+        self.draft(folder_of(path))?.replace(path)
+    }
+
+    pub fn draft(&self, folder: &Path) -> io::Result<Draft> {
+        let mut draft = Draft::create(folder)?;
+        at(folder, draft.write_all(self.text().as_bytes())).map(|()| draft)
     }
 
     /// Deletes the replaced files, and then their lines. What fails is left for the next time.

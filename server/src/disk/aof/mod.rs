@@ -39,7 +39,7 @@ const SYNC_PERIOD: Duration = Duration::from_secs(1);
 /// With more than this waiting for a full disk, the log is given up, and a rewrite starts it afresh.
 const MAX_REFUSED_BYTES: usize = 64 << 20;
 
-/// Positions are those of the engine's log.
+/// A position is a count of the bytes appended, to whichever files.
 pub struct Aof {
     pub enabled: bool,
     pub policy: AppendFsync,
@@ -126,6 +126,11 @@ impl Aof {
         (self.log.is_some() && self.failure.is_none()).then_some(position)
     }
 
+    /// How far the log would survive a loss of power.
+    pub fn synced_position(&self) -> Option<u64> {
+        self.log.as_ref().map(|_| self.synced)
+    }
+
     pub fn bytes(&self) -> u64 {
         self.closed_bytes + self.log.as_ref().map_or(0, |log| log.len)
     }
@@ -207,7 +212,7 @@ impl Aof {
         }
     }
 
-    fn ask_for_sync(&mut self) {
+    pub fn ask_for_sync(&mut self) {
         if self.log.is_some() && self.sync_asked < self.written {
             (self.sync_asked, self.last_sync) = (self.written, Instant::now());
             let files = self.tails().map(|tail| tail.file.clone()).collect();

@@ -7,9 +7,9 @@ use std::time::Instant;
 use super::syncer::{Commit, Task};
 use super::tail::Tail;
 use super::{Aof, Manifest};
+use crate::disk::Capture;
 use crate::disk::files::{Draft, at, folder_of, sync_folder};
 use crate::disk::job::{Job, drop_elsewhere, thread_lost};
-use crate::rdb::{Snapshot, WriteOptions};
 
 pub(super) struct Rewrite {
     pub started: Instant,
@@ -32,15 +32,8 @@ pub(super) enum Stage {
 }
 
 impl Aof {
-    /// `snapshot` is the data at `position`, and `preamble` is what the new log starts with.
-    pub fn start_rewrite(
-        &mut self,
-        (snapshot, options): (Snapshot, WriteOptions),
-        folder: &Path,
-        stem: &str,
-        preamble: &[u8],
-        position: u64,
-    ) {
+    /// `capture` is the data at `position`, and `preamble` is what the new log starts with.
+    pub fn start_rewrite(&mut self, capture: Capture, folder: &Path, stem: &str, preamble: &[u8], position: u64) {
         let open = || {
             at(folder, std::fs::create_dir_all(folder))?;
             let draft = Draft::create(folder)?;
@@ -50,8 +43,7 @@ impl Aof {
         match open() {
             Ok((draft, log)) => {
                 let parent = folder_of(folder).to_owned();
-                let base =
-                    Job::start(snapshot, options, folder, &self.wake, move |base| sync_folder(&parent).and(Ok(base)));
+                let base = Job::start(capture, folder, &self.wake, move |base| sync_folder(&parent).and(Ok(base)));
                 let stage =
                     Stage::Writing { base, log: draft, manifest: Manifest::path(folder, stem), stem: stem.into() };
                 (self.rewrite, self.appended) = (Some(Rewrite { started: Instant::now(), log, stage }), position);
@@ -123,7 +115,7 @@ impl Aof {
         self.write_with(Tail::retry);
     }
 
-    pub(super) fn fail_rewrite(&mut self, error: &io::Error) {
+    pub fn fail_rewrite(&mut self, error: &io::Error) {
         tracing::error!("cannot rewrite the AOF: {error}");
         self.rewrites.end(self.rewriting_since().unwrap_or_else(Instant::now), false);
         self.cancel_rewrite();

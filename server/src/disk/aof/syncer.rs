@@ -70,11 +70,14 @@ impl Commit {
         let (path, folder) = (&self.manifest, folder_of(&self.manifest));
         let old = Manifest::read(path).unwrap_or_default();
         let mut new = old.rewritten(folder, &self.stem);
-        let named = [self.base, self.log].into_iter().zip(new.files());
-        let committed = { named }
-            .try_for_each(|(draft, file)| draft.name(&folder.join(&file.name)))
-            .and_then(|()| sync_folder(folder))
-            .and_then(|()| new.write(path));
+        // The manifest's draft comes first. After a crash it tells a folder that has no manifest yet from one that
+        // has lost it.
+        let committed = new.draft(folder).and_then(|manifest| {
+            let mut drafts = [self.base, self.log].into_iter().zip(new.files());
+            drafts.try_for_each(|(draft, file)| draft.name(&folder.join(&file.name)))?;
+            sync_folder(folder)?;
+            manifest.replace(path)
+        });
         match committed {
             Ok(()) => {
                 // With a handle open, deleting a file costs nothing; the cost moves to closing it.

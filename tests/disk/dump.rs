@@ -1,0 +1,56 @@
+//! DUMP, RESTORE and MIGRATE, against Redis.
+
+use kiloslot_testkit::{Redis, Server};
+
+use crate::*;
+
+fn copy_by_dump(from: &mut Client, to: &mut Client) {
+    for (db, key) in from.contents().into_keys() {
+        from.call(&format!("SELECT {db}"));
+        let payload = from.call_args(&[b"DUMP", key.bytes()]);
+        let deadline = from.call_args(&[b"PEXPIRETIME", key.bytes()]).integer().max(0).to_string();
+        to.call(&format!("SELECT {db}"));
+        let reply = to.call_args(&[b"RESTORE", key.bytes(), deadline.as_bytes(), payload.bytes(), b"ABSTTL"]);
+        assert!(reply.matches("OK"), "{key:?}: {reply:?}");
+    }
+}
+
+#[test]
+fn every_type_is_dumped_and_restored_both_ways() {
+    let (redis, server) = (Redis::start(&["--sanitize-dump-payload", "yes"]), Server::start(&[]));
+    let (mut theirs, mut ours) = (redis.client(), server.client());
+    theirs.fill_with_every_type("");
+    let expected = theirs.contents();
+    copy_by_dump(&mut theirs, &mut ours);
+    ours.expect_contents(&expected);
+    theirs.call("FLUSHALL");
+    copy_by_dump(&mut ours, &mut theirs);
+    theirs.expect_contents(&expected);
+}
+
+#[test]
+fn small_values_dump_to_the_same_bytes_and_restore_answers_as_redis_does() {
+    let (redis, server) = (Redis::start(&[]), Server::start(&[]));
+    let (mut theirs, mut ours) = (redis.client(), server.client());
+    let payload = format!("{:?}", theirs.expect(&[("SET s hello", "OK")]).call("DUMP s"));
+    let script = "SET s hello;SET n -300;RPUSH l a 1 5000;HSET h f 1;SADD i 3 70000;ZADD z 1.5 a 2 b;\
+        DUMP s;DUMP n;DUMP l;DUMP h;DUMP i;DUMP z;DUMP nope;\
+        RESTORE s 0 @;RESTORE s x @;RESTORE new x @;RESTORE new -1 @;RESTORE new 0 junk;RESTORE new 0 @ NOPE;\
+        RESTORE new 0 @ IDLETIME -1;RESTORE new 0 @ FREQ 256;RESTORE new 0 @ FREQ 1 IDLETIME 1;RESTORE new 0 @ FREQ;\
+        RESTORE new 1000000 @;TTL new;RESTORE l 0 @ REPLACE;GET l;RESTORE l 1 @ REPLACE ABSTTL;EXISTS l";
+    for line in script.split(';').map(|line| line.replace('@', &payload)) {
+        let same_second = |reply: kiloslot_testkit::Value| {
+            if line == "TTL new" { format!("{}", (reply.integer() + 60) / 100) } else { format!("{reply:?}") }
+        };
+        assert_eq!(same_second(ours.call(&line)), same_second(theirs.call(&line)), "{line}");
+    }
+}
+
+#[test]
+fn a_relative_time_is_logged_as_the_deadline_that_it_gave() {
+    let mut server = Server::start(AOF);
+    let mut client = server.client();
+    let payload = client.expect(&[("SET a 1", "OK")]).call("DUMP a");
+    let expected = client.expect(&[(&format!("RESTORE b 1000000 {payload:?}"), "OK")]).contents();
+    restarted(&mut server).expect_contents(&expected);
+}
