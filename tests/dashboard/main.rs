@@ -5,6 +5,7 @@ mod browser;
 mod insight;
 mod metrics;
 mod openapi;
+mod package;
 
 use std::net::SocketAddr;
 
