@@ -1,5 +1,6 @@
 //! Benchmarks. Each runs Kiloslot beside its peers, in interleaved rounds, and prints the medians as Markdown tables.
 
+mod disk;
 mod frame;
 mod proxy;
 
@@ -29,6 +30,12 @@ enum Benchmark {
     Latency,
     /// How the proxy's cost grows with threads, clients, keys and groups
     Scale,
+    /// Saving, loading and a full sync of a million keys
+    Files,
+    /// Stalls and extra memory while 2 GB are saved under writes
+    Snapshot,
+    /// Throughput with the append-only file
+    Aof,
 }
 
 fn main() -> Result<()> {
@@ -39,6 +46,9 @@ fn main() -> Result<()> {
         Benchmark::ProxyExtremes => proxy::cost::extremes(&settings),
         Benchmark::Cluster => proxy::cost::whole_cluster(&settings),
         Benchmark::Latency => proxy::latency::run(&settings),
+        Benchmark::Files => disk::files(&settings),
+        Benchmark::Snapshot => disk::snapshot_under_writes(&settings),
+        Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
     })
 }

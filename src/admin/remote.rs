@@ -124,7 +124,7 @@ impl Remote {
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Frame> {
         match self.try_call(args)? {
             Frame::Error(error) => {
-                bail!("{} answered {} with: {}", self.addr, args[0].as_ref().escape_ascii(), error.escape_debug())
+                bail!("{} answered {} with: {}", self.addr, args[0].as_ref().escape_ascii(), printable(&error))
             }
             frame => Ok(frame),
         }
@@ -168,7 +168,7 @@ impl Remote {
         }
         let text = match self.try_call(&["PSYNC", "?", "-1"])? {
             Frame::SimpleString(text) => String::from_utf8_lossy(&text).into_owned(),
-            Frame::Error(refusal) => return Ok(Err(refusal.escape_debug().to_string())),
+            Frame::Error(refusal) => return Ok(Err(printable(&refusal))),
             _ => String::new(),
         };
         let start = text.strip_prefix("FULLRESYNC ").and_then(|rest| rest.split_once(' '));
@@ -190,6 +190,11 @@ impl Remote {
             other => bail!("{} sent no snapshot, but: {}", self.addr, other.escape_ascii()),
         }
     }
+}
+
+/// Another server's text, with nothing in it that a terminal would act on.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|letter| if letter.is_control() { letter.escape_debug().to_string() } else { letter.into() }).collect()
 }
 
 fn open(addr: &str) -> std::io::Result<TcpStream> {

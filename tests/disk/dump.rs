@@ -54,3 +54,24 @@ fn a_relative_time_is_logged_as_the_deadline_that_it_gave() {
     let expected = client.expect(&[(&format!("RESTORE b 1000000 {payload:?}"), "OK")]).contents();
     restarted(&mut server).expect_contents(&expected);
 }
+
+#[test]
+fn migrate_moves_keys_to_another_server_as_redis_does() {
+    let (mut server, closed) = (Server::start(AOF), kiloslot_testkit::Port::reserve());
+    let script = "MSET a 1 b 2 taken 3 copied 4;RPUSH list x y;EXPIRE list 5000;\
+        MIGRATE @ a 0 60000;MIGRATE @ a 0 60000 AUTH wrong;MIGRATE @ a 99 60000 AUTH secret;\
+        MIGRATE @ a 0 60000 AUTH secret;MIGRATE @ a 0 60000;MIGRATE @ copied 2 60000 COPY AUTH2 default secret;\
+        MIGRATE @ '' 0 60000 AUTH secret KEYS taken nope list;MIGRATE @ b 0 x;MIGRATE @ b 0 1 KEYS b;MIGRATE @ b 0 1 AUTH;\
+        MIGRATE @ taken 0 60000 REPLACE AUTH secret;MIGRATE 127.0.0.1 CLOSED b 0 60000";
+    let [ours, theirs] = [&server, &Redis::start(&[])].map(|source| {
+        let target = Redis::start(&["--requirepass", "secret"]);
+        let mut there = target.client();
+        there.expect(&[("AUTH secret", "OK"), ("SET taken 0", "OK")]);
+        let script = script.replace('@', &format!("127.0.0.1 {}", target.port())).replace("CLOSED", &closed.number().to_string());
+        let replies = source.client().pipeline(script.split(';'));
+        assert!((4000..=5000).contains(&there.call("TTL list").integer()));
+        (replies, source.client().contents(), there.expect(&[("PERSIST list", "1")]).contents())
+    });
+    assert_eq!(ours, theirs);
+    restarted(&mut server).expect_contents(&theirs.1);
+}

@@ -12,6 +12,7 @@ mod keys;
 mod keyspace;
 mod lcs;
 mod list;
+mod migrate;
 mod scan;
 mod set;
 mod sort;
@@ -30,6 +31,7 @@ pub type Handler = fn(&mut Db, &mut Args, &mut Reply) -> Result<()>;
 pub const FAMILIES: &[&[(&str, Handler)]] = &[
     // One a line, so that adding a family touches no other line.
     dump::HANDLERS,
+    migrate::HANDLERS,
     expire::HANDLERS,
     keys::HANDLERS,
     keyspace::HANDLERS,

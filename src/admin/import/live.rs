@@ -13,7 +13,7 @@ use super::copy::{Importer, now};
 use super::follow::Follower;
 use super::spool::Spool;
 use super::target::shown;
-use crate::admin::remote::{Frame, Remote, SILENCE_LIMIT, Url};
+use crate::admin::remote::{printable, Frame, Remote, SILENCE_LIMIT, Url};
 
 /// With more than this waiting in the spool, the import counts as lagging.
 const LAG_BYTES: u64 = 256 * 1024;
@@ -148,7 +148,7 @@ fn copy_keys(importer: &mut Importer, remote: &mut Remote, db: usize, keys: &[Ve
                 importer.copy_key(db, &entry.with_context(|| shown(db, key))?)?;
             }
             (Frame::Error(error), _) | (_, Frame::Error(error)) => {
-                bail!("{}: {}", shown(db, key), error.escape_debug())
+                bail!("{}: {}", shown(db, key), printable(&error))
             }
             // It has been deleted since SCAN saw it.
             _ => {}

@@ -25,12 +25,14 @@ use std::io::BufReader;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use kiloslot_dashboard::api::status::Status;
 use kiloslot_server::rdb::{Item, ReadOptions, Reader};
+use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{sleep, timeout};
 
 use self::claims::Claims;
 use self::copy::Importer;
@@ -38,6 +40,9 @@ use self::report::{Meter, Report};
 use super::Admin;
 use super::backup::rdb_files;
 use super::remote::{Login, Url};
+
+const POLL_PERIOD: Duration = Duration::from_millis(20);
+const PROXY_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -113,7 +118,7 @@ pub async fn run(admin: &Admin, options: Options) -> Result<()> {
     let mut meter = Meter::new(&shared.report);
     while !threads.iter().all(|thread| thread.is_finished()) {
         tokio::select! {
-            () = tokio::time::sleep(Duration::from_millis(20)) => meter.show(),
+            () = sleep(POLL_PERIOD) => meter.show(),
             _ = async { tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} } } => {
                 if !options.follow || shared.ending.swap(true, Ordering::Relaxed) {
                     bail!("stopped before the end; to finish, run the import again with --replace");
@@ -165,14 +170,15 @@ fn open(path: &Path) -> Result<BufReader<File>> {
 }
 
 async fn any_proxy(admin: &Admin) -> Result<String> {
-    let status: Status = admin.dashboard.get("/status").await?;
-    // One that has just died is still listed for a few seconds.
-    for proxy in &status.proxies {
-        let connecting =
-            tokio::time::timeout(Duration::from_secs(3), tokio::net::TcpStream::connect(&proxy.member.addr));
-        if let Ok(Ok(_)) = connecting.await {
-            return Ok(proxy.member.addr.clone());
+    // The dashboard's list lags a little: it lacks a proxy that has just started, and has one that has just died.
+    let started = Instant::now();
+    while started.elapsed() < PROXY_PATIENCE {
+        for proxy in admin.dashboard.get::<Status>("/status").await?.proxies {
+            if let Ok(Ok(_)) = timeout(PROXY_PATIENCE / 3, TcpStream::connect(&proxy.member.addr)).await {
+                return Ok(proxy.member.addr);
+            }
         }
+        sleep(POLL_PERIOD).await;
     }
     bail!("the dashboard knows no proxy that can be reached from here; name one with --proxy")
 }
