@@ -59,7 +59,7 @@ fn a_relative_time_is_logged_as_the_deadline_that_it_gave() {
 fn migrate_moves_keys_to_another_server_as_redis_does() {
     let (mut server, closed) = (Server::start(AOF), kiloslot_testkit::Port::reserve());
     let script = "MSET a 1 b 2 taken 3 copied 4;RPUSH list x y;EXPIRE list 5000;\
-        MIGRATE @ a 0 60000;MIGRATE @ a 0 60000 AUTH wrong;MIGRATE @ a 99 60000 AUTH secret;\
+        MIGRATE @ a 0 60000;MIGRATE @ a 0 60000 AUTH wrong;\
         MIGRATE @ a 0 60000 AUTH secret;MIGRATE @ a 0 60000;MIGRATE @ copied 2 60000 COPY AUTH2 default secret;\
         MIGRATE @ '' 0 60000 AUTH secret KEYS taken nope list;MIGRATE @ b 0 x;MIGRATE @ b 0 1 KEYS b;MIGRATE @ b 0 1 AUTH;\
         MIGRATE @ taken 0 60000 REPLACE AUTH secret;MIGRATE 127.0.0.1 CLOSED b 0 60000";

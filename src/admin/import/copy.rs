@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::io::BufRead;
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
@@ -12,6 +12,7 @@ use kiloslot_store::{Entry, Held, UnixMs};
 
 use super::claims::{Claim, KeyId};
 use super::deadlines::Postponed;
+use super::report::Lag;
 use super::target::{BATCH_BYTES, BATCH_COMMANDS, Target, accept, shown};
 use super::{Shared, pieces};
 use crate::admin::remote::Frame;
@@ -46,6 +47,10 @@ impl<'a> Importer<'a> {
     pub fn new(shared: &'a Shared, number: usize, name: String) -> Result<Self> {
         let (target, (postponed, clashed, batch)) = (Target::connect(&shared.target)?, Default::default());
         Ok(Importer { shared, number, name, target, postponed, clashed, batch, batch_db: 0, batch_bytes: 0 })
+    }
+
+    pub fn lag(&self) -> Arc<Lag> {
+        self.shared.report.lags[self.number].clone()
     }
 
     pub fn check_others(&self) -> Result<()> {

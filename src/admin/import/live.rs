@@ -30,7 +30,7 @@ pub fn import(importer: &mut Importer, url: &Url) -> Result<()> {
         }
     };
     let mark_bytes = remote.await_snapshot()?;
-    let mut stream = BufReader::with_capacity(64 * 1024, Spool::start(remote.stream, 0)?);
+    let mut stream = BufReader::with_capacity(64 * 1024, Spool::start(remote.stream, 0, importer.lag())?);
     importer.postponed.is_lagging = follows;
     let db = importer.copy_snapshot(&mut stream)?;
     if !follows {
@@ -51,7 +51,7 @@ fn follow(importer: &mut Importer, url: &Url, mut id: String, mut follower: Foll
         spool.acknowledge(follower.applied);
         let lag = spool.unread_bytes().max(caught_up_at.saturating_sub(follower.applied));
         importer.postponed.is_lagging = lag > LAG_BYTES || follower.applied < caught_up_at;
-        shared.report.set_lag(importer.number, lag);
+        importer.lag().set(lag);
         if last_offset.is_none() && shared.ending.load(Ordering::Relaxed) {
             last_offset = Some(end_of_stream(url).unwrap_or_else(|error| {
                 shared.report.say(&format!("Cannot ask {url} where its writes end ({error}); applying all that came."));
@@ -106,7 +106,7 @@ fn reconnect(importer: &Importer, url: &Url, id: &mut String, applied: u64) -> R
     if !new_id.is_empty() {
         *id = String::from_utf8_lossy(new_id).trim().into();
     }
-    Ok(Some(Spool::start(remote.stream, applied)?))
+    Ok(Some(Spool::start(remote.stream, applied, importer.lag())?))
 }
 
 /// For hosted servers, which refuse PSYNC. The copy is of no single point in time.

@@ -1,6 +1,6 @@
 //! `admin import`: copies RDB files and live servers into the cluster.
 //!
-//! It is an ordinary client of a proxy, so moves and failovers under way need no care here. Each source has a thread.
+//! It is an ordinary client of a proxy, so moves under way need no care here. Each source has a thread.
 //!
 //! ```text
 //! RDB file ───────────────────┐
@@ -190,7 +190,7 @@ fn import(shared: &Shared, number: usize, source: &Source) -> Result<()> {
             Source::Live(url) => live::import(&mut importer, url),
         };
         if shared.claims.is_some() && copied.is_ok() {
-            shared.report.set_lag(number, 0);
+            shared.report.lags[number].set(0);
         }
         copied.and(importer.settle_all_deadlines())
     });

@@ -4,8 +4,8 @@ use std::fmt;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -17,7 +17,24 @@ use crate::admin::output::{bytes, count};
 const SHOWN_CLASHES: u64 = 50;
 /// Where there is no terminal to draw a bar on.
 const LINE_PERIOD: Duration = Duration::from_secs(2);
-const NOT_FOLLOWING: u64 = u64::MAX;
+
+/// The bytes of a source's stream that wait to be applied. Its spool adds to them, so they grow while the import is stuck.
+#[derive(Default)]
+pub struct Lag {
+    is_known: AtomicBool,
+    bytes: AtomicU64,
+}
+
+impl Lag {
+    pub fn set(&self, bytes: u64) {
+        self.bytes.store(bytes, Relaxed);
+        self.is_known.store(true, Relaxed);
+    }
+
+    pub fn add(&self, bytes: u64) {
+        self.bytes.fetch_add(bytes, Relaxed);
+    }
+}
 
 pub struct Report {
     pub keys: AtomicU64,
@@ -28,8 +45,8 @@ pub struct Report {
     expected_keys: AtomicU64,
     kept: AtomicU64,
     replaced: AtomicU64,
-    /// For each source, the bytes of its stream that wait to be applied.
-    lags: Vec<AtomicU64>,
+    /// For each source.
+    pub lags: Vec<Arc<Lag>>,
     clash_list: Mutex<Option<io::Result<BufWriter<File>>>>,
     bar: ProgressBar,
     started: Instant,
@@ -57,7 +74,7 @@ impl Report {
             expected_keys,
             kept,
             replaced,
-            lags: (0..sources).map(|_| NOT_FOLLOWING.into()).collect(),
+            lags: (0..sources).map(|_| Arc::default()).collect(),
             clash_list: Mutex::new(clash_list.map(create).transpose()?.map(|file| Ok(BufWriter::new(file)))),
             bar: ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {wide_msg}")?),
             started: Instant::now(),
@@ -66,10 +83,6 @@ impl Report {
 
     pub fn expect_keys(&self, keys: u64) {
         self.expected_keys.fetch_add(keys, Relaxed);
-    }
-
-    pub fn set_lag(&self, source: usize, bytes: u64) {
-        self.lags[source].store(bytes, Relaxed);
     }
 
     pub fn say(&self, line: &str) {
@@ -114,7 +127,7 @@ impl<'a> Meter<'a> {
     pub fn show(&mut self) {
         let Report { keys, expired, kept, expected_keys, writes, lags, bar, started, .. } = self.report;
         let done = keys.load(Relaxed) + expired.load(Relaxed) + kept.load(Relaxed);
-        let lag: Option<u64> = lags.iter().map(|lag| Some(lag.load(Relaxed)).filter(|&lag| lag != NOT_FOLLOWING)).sum();
+        let lag: Option<u64> = lags.iter().map(|lag| lag.is_known.load(Relaxed).then(|| lag.bytes.load(Relaxed))).sum();
         bar.set_length(expected_keys.load(Relaxed).max(done));
         bar.set_position(done);
         bar.set_message(match lag {

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use kiloslot_proto::resp::write_command;
 
+use super::report::Lag;
 use crate::admin::remote::SILENCE_LIMIT;
 
 const POLL_PERIOD: Duration = Duration::from_millis(20);
@@ -43,14 +44,14 @@ struct State {
 }
 
 impl Spool {
-    pub fn start(stream: BufReader<TcpStream>, applied: u64) -> io::Result<Spool> {
+    pub fn start(stream: BufReader<TcpStream>, applied: u64, lag: Arc<Lag>) -> io::Result<Spool> {
         let socket = stream.get_ref().try_clone()?;
         socket.set_read_timeout(Some(POLL_PERIOD))?;
         let (state, grown) = Default::default();
         let inner = Arc::new(Inner { file: tempfile::tempfile()?, state, grown, applied: applied.into() });
         let shared = inner.clone();
         std::thread::Builder::new().name("spool".into()).spawn(move || {
-            let Err(error) = shared.receive(stream);
+            let Err(error) = shared.receive(stream, &lag);
             shared.state().end = Some(error.to_string());
             shared.grown.notify_all();
         })?;
@@ -106,7 +107,7 @@ impl Inner {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn receive(&self, mut stream: BufReader<TcpStream>) -> io::Result<std::convert::Infallible> {
+    fn receive(&self, mut stream: BufReader<TcpStream>, lag: &Lag) -> io::Result<std::convert::Infallible> {
         let (mut heard, mut acknowledged) = (Instant::now(), (0, Instant::now()));
         loop {
             match stream.fill_buf() {
@@ -117,6 +118,7 @@ impl Inner {
                     (&self.file).write_all(bytes).map_err(full)?;
                     stream.consume(len);
                     self.state().len += len as u64;
+                    lag.add(len as u64);
                     self.grown.notify_all();
                     heard = Instant::now();
                 }
