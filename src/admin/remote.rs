@@ -194,7 +194,9 @@ impl Remote {
 
 /// Another server's text, with nothing in it that a terminal would act on.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|letter| if letter.is_control() { letter.escape_debug().to_string() } else { letter.into() }).collect()
+    text.chars()
+        .map(|letter| if letter.is_control() { letter.escape_debug().to_string() } else { letter.into() })
+        .collect()
 }
 
 fn open(addr: &str) -> std::io::Result<TcpStream> {

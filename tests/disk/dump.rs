@@ -67,7 +67,9 @@ fn migrate_moves_keys_to_another_server_as_redis_does() {
         let target = Redis::start(&["--requirepass", "secret"]);
         let mut there = target.client();
         there.expect(&[("AUTH secret", "OK"), ("SET taken 0", "OK")]);
-        let script = script.replace('@', &format!("127.0.0.1 {}", target.port())).replace("CLOSED", &closed.number().to_string());
+        let script = script
+            .replace('@', &format!("127.0.0.1 {}", target.port()))
+            .replace("CLOSED", &closed.number().to_string());
         let replies = source.client().pipeline(script.split(';'));
         assert!((4000..=5000).contains(&there.call("TTL list").integer()));
         (replies, source.client().contents(), there.expect(&[("PERSIST list", "1")]).contents())

@@ -49,9 +49,12 @@ fn options<'a>(args: &mut Args<'a>, key: Key<'a>) -> Result<Options<'a>> {
 fn migrate(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     // In a group a command may be tried more than once, and must not stall the group for as long as a stranger likes.
     if db.config.coordinator.is_some() {
-        return Err(Error::new("MIGRATE is not supported in a cluster: use DUMP and RESTORE, or `kiloslot admin backup`"));
+        return Err(Error::new(
+            "MIGRATE is not supported in a cluster: use DUMP and RESTORE, or `kiloslot admin backup`",
+        ));
     }
-    let (host, port, key, database, timeout) = (args.bytes()?, args.bytes()?, args.key()?, args.integer(), args.integer());
+    let (host, port, key, database, timeout) =
+        (args.bytes()?, args.bytes()?, args.key()?, args.integer(), args.integer());
     let Options { copy, replace, login, mut keys } = options(args, key)?;
     let (timeout, database) = (timeout?, database?.to_string());
     keys.retain(|&key| db.get(key).is_some());

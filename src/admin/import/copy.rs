@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 use std::io::BufRead;
-use std::sync::{Arc, PoisonError};
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, PoisonError};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};

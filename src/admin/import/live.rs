@@ -13,7 +13,7 @@ use super::copy::{Importer, now};
 use super::follow::Follower;
 use super::spool::Spool;
 use super::target::shown;
-use crate::admin::remote::{printable, Frame, Remote, SILENCE_LIMIT, Url};
+use crate::admin::remote::{Frame, Remote, SILENCE_LIMIT, Url, printable};
 
 /// With more than this waiting in the spool, the import counts as lagging.
 const LAG_BYTES: u64 = 256 * 1024;

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use kiloslot_proto::resp::write_command;
 
-use crate::admin::remote::{printable, Frame, Remote, Url};
+use crate::admin::remote::{Frame, Remote, Url, printable};
 
 /// Big enough that round trips cost little; small enough that the cluster's other clients hardly wait.
 pub const BATCH_COMMANDS: usize = 1024;
