@@ -1,5 +1,6 @@
 // Requests to the dashboard's API. A failure is an Error whose message can be shown as it is.
 
+import { capitalized } from "./format.js";
 import { redraw, state } from "./state.js";
 
 const PASSWORD_ITEM = "kiloslot-password";
@@ -36,5 +37,5 @@ export async function call(method, path, { body, timeoutMs = ACTION_TIMEOUT_MS }
 /** @param {unknown} error */
 export function reasonOf(error) {
   const reason = error instanceof Error ? error.message : String(error);
-  return reason.charAt(0).toUpperCase() + reason.slice(1) + (/[.?]$/.test(reason) ? "" : ".");
+  return capitalized(reason) + (/[.?]$/.test(reason) ? "" : ".");
 }

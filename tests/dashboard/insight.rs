@@ -44,6 +44,17 @@ fn the_biggest_and_the_hottest_keys_are_found_in_any_group_and_print_as_text() {
 }
 
 #[test]
+fn a_big_key_that_was_found_counts_once_in_its_slot() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client();
+    client.pipeline((0..3000).map(|number| format!("SET {{}}{number} small")));
+    client.expect(&[("SETRANGE {}big 3999999 x", "4000000")]);
+    cluster.admin("big-keys");
+    let memory = ask(&cluster, "slots 0")["slots"][0]["memory"].as_u64().unwrap();
+    assert!((4_000_000..6_000_000).contains(&memory), "{memory}");
+}
+
+#[test]
 fn the_slow_log_covers_every_group_and_shows_no_password() {
     let cluster = Shape { server_args: &["--slowlog-log-slower-than", "0"], ..Shape::default() }.start();
     let mut client = cluster.client();

@@ -44,7 +44,7 @@ export function health(status) {
     `${servers.filter((server) => server.up).length} of ${count(servers.length, "server")} up`,
     count(status.proxies.length, "proxy", "proxies"),
   ];
-  const verdict = h("div", {}, h("h1", {}, VERDICTS[tone][1]), h("p.muted", {}, facts.join(" · ")));
+  const verdict = h("div", {}, h("h2", {}, VERDICTS[tone][1]), h("p.muted", {}, facts.join(" · ")));
   return h(
     "section.card.health",
     { "aria-label": "Health" },

@@ -1,7 +1,7 @@
 // All 1,024 slots as a grid, in which a range is picked by dragging, or with the arrow keys and Shift.
 //
-// Nothing rests on colour: each stretch of one group starts with its number and a gap, heat runs from light to dark,
-// slots that are moving are striped, and a selection is outlined.
+// Nothing rests on colour: each stretch of one group starts with its number, heat runs from light to dark, slots
+// that are moving are striped, those not served are crossed, and a selection is outlined.
 
 import { h } from "../dom.js";
 import { SLOT_COUNT, listOf } from "../slots.js";
@@ -23,6 +23,7 @@ const STEPS = {
  * @typedef {object} Picture
  * @property {number[]} owners
  * @property {number[]} targets where each slot is moving, or 0
+ * @property {Set<number>} down the groups that do not serve
  * @property {number[] | null} heat from 0 to 1, or `null` to colour by group
  * @property {Set<number>} selected
  * @property {(slots: number[]) => void} select
@@ -59,13 +60,13 @@ export function slotMap(picture) {
  * @param {number} slot
  * @param {Picture} picture
  */
-function cell(slot, { owners, targets, heat, selected }) {
+function cell(slot, { owners, targets, down, heat, selected }) {
   const owner = owners[slot];
   const column = slot % COLUMNS;
   const starts = owner !== owners[slot - 1];
   const edge = (/** @type {string} */ side, /** @type {boolean} */ isEdge) => selected.has(slot) && isEdge && side;
   const classes = [
-    owner === 0 ? "unowned" : heat && (heat[slot] > 0.55 ? "heat hot" : "heat"),
+    owner === 0 || down.has(owner) ? "unserved" : heat && (heat[slot] > 0.55 ? "heat hot" : "heat"),
     starts && column > 0 && "starts",
     targets[slot] > 0 && "moving",
     slot === pointedSlot && "pointed",
@@ -81,7 +82,7 @@ function cell(slot, { owners, targets, heat, selected }) {
     "--heat": heat?.[slot].toFixed(2),
   };
   const props = { "data-slot": slot, class: classes.filter(Boolean).join(" "), ...style };
-  return h("span", props, owner > 0 && (starts || column === 0) && owner);
+  return h("span", props, owner > 0 && (starts || column === 0) ? owner : down.has(owner) && "×");
 }
 
 /**

@@ -23,7 +23,9 @@ export function table(columns, rows) {
  * @param {import("../dom.js").Tag[]} bodies
  */
 export function sectionedTable(columns, bodies) {
-  const headings = columns.map(([heading, , kind]) => h("th", { scope: "col", class: kind }, heading));
+  const headings = columns.map(([heading, , kind]) =>
+    h(heading ? "th" : "td", { scope: heading ? "col" : null, class: kind }, heading),
+  );
   return h("div.scrolls", {}, h("table", {}, h("thead", {}, h("tr", {}, headings)), bodies));
 }
 

@@ -42,7 +42,7 @@ export function frame(views, shown, content) {
   );
   return [
     h("header.masthead", {}, bar, lost && lostConnection()),
-    h("main.stack", { key: shown.title, class: lost && "stale" }, content),
+    h("main.stack", { key: shown.title, class: lost && "stale" }, h("h1.unseen", {}, shown.title), content),
   ];
 }
 

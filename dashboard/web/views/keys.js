@@ -65,7 +65,7 @@ function lookUpCard() {
     hint,
     form("form.row.padded", lookUp, fields),
     failure(found.error),
-    found.key && facts(found.key),
+    h("div", { role: "status" }, found.key && facts(found.key)),
   );
 }
 
@@ -80,7 +80,7 @@ function facts({ name, slot, group, value }) {
   ];
   return h(
     "dl.facts",
-    { role: "status" },
+    {},
     fact("Key", h("code", {}, name || '""')),
     fact("Slot", h("a", { href: `#slots?select=${slot}` }, slot)),
     fact("Group", groupName(group)),

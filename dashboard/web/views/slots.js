@@ -1,7 +1,7 @@
 // The slot map, the form that moves what is selected on it, and the moves under way.
 
 import { h } from "../dom.js";
-import { hottestFeed, slotsFeed } from "../feeds.js";
+import { biggestFeed, hottestFeed, slotsFeed } from "../feeds.js";
 import { bytes, count, percent, rate, short } from "../format.js";
 import { icon } from "../parts/icons.js";
 import { movesCard } from "../parts/moves.js";
@@ -52,7 +52,10 @@ const selectSlots = (slots) => void (typed = textOf(rangesOf(slots)));
 /** @type {View} */
 export const slots = {
   title: "Slots",
-  feeds: [slotsFeed, hottestFeed],
+  // The search for big keys makes the slots' memory more exact.
+  get feeds() {
+    return paint === "memory" ? [slotsFeed, hottestFeed, biggestFeed] : [slotsFeed, hottestFeed];
+  },
   enter(query) {
     paint = PAINTS.find(([name]) => name === query.get("paint"))?.[0] ?? paint;
     typed = query.get("select") ?? typed;
@@ -61,10 +64,12 @@ export const slots = {
     const usage = slotsFeed.answer?.slots ?? [];
     const owners = ownersOf(status);
     const targets = groupsBySlot(status.moves, (move) => move.to);
+    const down = new Set(status.groups.filter((group) => !group.ready).map((group) => group.id));
     const selection = parse(typed);
     const heat = HEATS[paint];
     const values = owners.map((_, slot) => (heat && usage[slot]?.[heat.figure]) ?? 0);
-    const most = Math.max(...values);
+    // An even spread should look mild, so the scale ends well above the mean.
+    const most = Math.max(...values, (5 * values.reduce((all, value) => all + value)) / values.length);
     // The square root keeps ordinary slots apart beside one that dwarfs them.
     const shades = heat ? values.map((value) => Math.sqrt(value / (most || 1))) : null;
     const silent = slotsFeed.answer?.silent_groups ?? [];
@@ -76,9 +81,9 @@ export const slots = {
       card(
         "Slot map",
         tools,
-        slotMap({ owners, targets, heat: shades, selected: selection.slots, select: selectSlots }),
+        slotMap({ owners, targets, down, heat: shades, selected: selection.slots, select: selectSlots }),
         h("div.row.apart.caption", {}, readout(owners, targets, usage), heat && scale(heat.format(most))),
-        failure(silent.length > 0 ? `No figures from group ${silent.join(", ")}: its primary does not answer.` : ""),
+        failure(silent.length > 0 ? `No answer, and so no figures, from group ${silent.join(", ")}.` : ""),
         moveForm(status, selection, owners, usage),
       ),
       movesCard(status.moves),

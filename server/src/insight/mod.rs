@@ -6,8 +6,10 @@ mod known;
 pub mod monitor;
 mod sizes;
 
+pub use self::known::Known;
+
 #[derive(Default)]
 pub struct Insight {
     pub heat: heat::Heat,
-    sizes: sizes::Search,
+    pub sizes: sizes::Search,
 }

@@ -70,6 +70,10 @@ impl Search {
             entry.inspect(|entry| *bytes = entry_bytes(entry)).is_some()
         });
         self.found.sort_by_key(|&(_, bytes)| Reverse(bytes));
+        self.found()
+    }
+
+    pub fn found(&self) -> impl Iterator<Item = &Known> {
         self.found.iter().map(|(key, _)| key)
     }
 }
