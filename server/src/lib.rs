@@ -15,6 +15,7 @@ pub mod insight;
 pub mod moves;
 pub mod net;
 pub mod rdb;
+pub mod replication;
 mod start;
 
 pub use start::run;

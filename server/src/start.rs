@@ -34,10 +34,13 @@ pub fn run(args: Vec<OsString>) -> Result<()> {
 fn watch_signals(engine: &Engine) -> Result<()> {
     let _inside = engine.runtime.enter();
     for (kind, name, now) in [(SignalKind::terminate(), "SIGTERM", false), (SignalKind::interrupt(), "SIGINT", true)] {
-        let (mut signals, handle) = (signal(kind)?, engine.handle.clone());
+        let (mut signals, handle, cluster) = (signal(kind)?, engine.handle.clone(), engine.cluster.clone());
         engine.runtime.spawn(async move {
             while signals.recv().await.is_some() {
                 tracing::info!("stopping on {name}");
+                if let Some(agent) = cluster.as_ref().and_then(|cluster| cluster.agent.get()).filter(|_| !now) {
+                    agent.retire().await;
+                }
                 if let Err(error) =
                     handle.ask(move |engine| hooks::shutdown(engine, Shutdown { now, ..Shutdown::default() })).await
                 {

@@ -20,7 +20,7 @@ use super::Options;
 
 const FORMAT: u32 = 1;
 const DEFAULT_GROUPS: u32 = 2;
-const DEFAULT_REPLICAS: u32 = 0;
+const DEFAULT_REPLICAS: u32 = 1;
 
 /// The flags that hold for later runs too.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use kiloslot_testkit::{Cluster, Shape, wait_until};
 
-use crate::load::{Load, expect_filled, fill};
+use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 const KEYS: usize = 2000;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use kiloslot_proto::slot::slot_of;
 use kiloslot_testkit::{Client, Cluster, Redis, Shape, Value, wait_until};
 
-use crate::load::{Load, expect_filled, fill};
+use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 fn there_and_back(cluster: &Cluster, times: usize) {

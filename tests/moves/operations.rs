@@ -3,7 +3,7 @@
 use kiloslot_testkit::{Cluster, Shape, http, wait_until};
 use serde_json::{Value as Json, json};
 
-use crate::load::{Load, expect_filled, fill};
+use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 fn slot_counts(cluster: &Cluster) -> Json {

@@ -65,6 +65,7 @@ fn setinfo(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) ->
 /// Every connection in the order of its id. The one that asks is out of the loop, and its buffers are not at hand.
 fn everyone<'a>(engine: &'a Engine, asker: &'a Session) -> Vec<(&'a Session, Option<&'a Connection>)> {
     let others = engine.clients.iter().map(|connection| (&connection.session, Some(connection)));
+    let others = others.chain(engine.replication.sessions().map(|session| (session, None)));
     let is_out = matches!(asker.kind, Kind::Client | Kind::Shared);
     let mut all = Vec::from_iter(others.chain(is_out.then_some((asker, None))));
     all.sort_unstable_by_key(|(session, _)| session.connection);
@@ -73,6 +74,8 @@ fn everyone<'a>(engine: &'a Engine, asker: &'a Session) -> Vec<(&'a Session, Opt
 
 fn describe(engine: &Engine, session: &Session, connection: Option<&Connection>, text: &mut String) {
     let flags = [
+        (session.kind == Kind::Replica, 'S'),
+        (session.kind == Kind::Log, 'M'),
         (session.subscriptions.is_monitor(), 'O'),
         (session.subscriptions.is_subscriber(), 'P'),
         (session.multi.is_some(), 'x'),
@@ -127,13 +130,15 @@ fn info(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Repl
 type Filter<'a> = Box<dyn Fn(&Session) -> bool + 'a>;
 type Field = fn(&Session) -> &[u8];
 
-/// Replication's connections leave the loop, so no client here is a primary or a replica.
 fn type_filter(args: &mut Args) -> Result<Filter<'static>> {
     let name = args.bytes()?;
     match name.to_ascii_lowercase().as_slice() {
-        b"normal" => Ok(Box::new(|session| !session.subscriptions.is_subscriber())),
+        b"normal" => {
+            Ok(Box::new(|it| !it.subscriptions.is_subscriber() && !matches!(it.kind, Kind::Log | Kind::Replica)))
+        }
         b"pubsub" => Ok(Box::new(|session| session.subscriptions.is_subscriber())),
-        b"master" | b"replica" | b"slave" => Ok(Box::new(|_| false)),
+        b"master" => Ok(Box::new(|session| session.kind == Kind::Log)),
+        b"replica" | b"slave" => Ok(Box::new(|session| session.kind == Kind::Replica)),
         _ => Err(Error::quoting("Unknown client type '", name, "'")),
     }
 }
@@ -189,7 +194,12 @@ fn kill(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
     let matching = all.filter(|session| filters.iter().all(|filter| filter(session))).map(|session| session.connection);
     let doomed = Vec::from_iter(matching.filter(|&id| !(spares_asker && id == session.connection)));
     for &id in &doomed {
-        if id == session.connection { session.closing = true } else { engine.kill(id) }
+        if id == session.connection {
+            session.closing = true
+        } else {
+            engine.kill(id)
+        }
+        engine.kill_link(id);
     }
     match doomed.len() {
         0 if is_old_form => return Err(Error::fixed("ERR No such client")),

@@ -41,14 +41,18 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
             request => request?,
         };
         match request {
-            Request::Report { wait_ms } => answer(&mut peer, report(&mut reports, wait_ms).await).await?,
+            Request::Report { wait_ms } => answer(&mut peer, report(cluster, &mut reports, wait_ms).await).await?,
             Request::Steer { wait_ms } => {
                 cluster.controller.set(Some(Instant::now()));
                 tokio::select! {
-                    report = report(&mut reports, wait_ms) => answer(&mut peer, report).await?,
+                    report = report(cluster, &mut reports, wait_ms) => answer(&mut peer, report).await?,
                     () = peer.closed() => cluster.controller.set(None),
                 }
             }
+            Request::HandOver { to } => match cluster.agent.get() {
+                Some(agent) => peer.send(&agent.hand_over(to).await).await?,
+                None => peer.send(&Err::<(), _>("it is still loading its data")).await?,
+            },
             Request::Slots { sample } => answer(&mut peer, usage::measure(cluster, sample).await?).await?,
             Request::Totals => answer(&mut peer, engine.ask(answers::totals).await).await?,
             Request::Key { db, name } => {
@@ -61,7 +65,6 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
             Request::SlowLog { count } => {
                 answer(&mut peer, engine.ask(move |it| answers::slow_log(it, count)).await).await?
             }
-            _ => peer.send(&Err::<(), _>("this server does not take such a request")).await?,
         }
     }
 }
@@ -71,9 +74,10 @@ async fn answer(peer: &mut Peer, value: impl Serialize) -> io::Result<()> {
 }
 
 /// Waits for news that this connection has not been told.
-async fn report(reports: &mut watch::Receiver<Report>, wait_ms: u64) -> Report {
+async fn report(cluster: &Membership, reports: &mut watch::Receiver<Report>, wait_ms: u64) -> Report {
     if wait_ms > 0 {
         let _ = tokio::time::timeout(Duration::from_millis(wait_ms.min(LONGEST_WAIT_MS)), reports.changed()).await;
     }
-    reports.borrow_and_update().clone()
+    let report = reports.borrow_and_update().clone();
+    Report { copy: cluster.agent.get().map(|agent| agent.member().report()).unwrap_or_default(), ..report }
 }

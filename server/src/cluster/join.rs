@@ -47,6 +47,7 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         engine: engine.handle.clone(),
         report: watch::Sender::new(Report { run: engine.run, pid: std::process::id(), ..Report::default() }),
         controller: Default::default(),
+        agent: Default::default(),
     });
     engine.cluster = Some(cluster.clone());
     adopt(engine, topology);

@@ -10,7 +10,7 @@ mod join;
 mod peer;
 mod usage;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use kiloslot_coordinator::{Coordinator, Watch};
 use kiloslot_proto::control::Report;
@@ -20,6 +20,7 @@ use tokio::sync::watch;
 pub use self::join::start;
 pub use self::peer::HANDLERS;
 use crate::engine::{Engine, Handle};
+use crate::failover::{self, Agent};
 use crate::{allocator, moves};
 
 /// What both threads know about this server's place in its cluster.
@@ -35,6 +36,8 @@ pub struct Membership {
     report: watch::Sender<Report>,
     /// Whether the controller is listening.
     pub controller: control::Attendance,
+    /// Set once the data is loaded.
+    pub agent: OnceLock<Arc<Agent>>,
 }
 
 impl Membership {
@@ -52,8 +55,7 @@ impl Membership {
 fn adopt(engine: &mut Engine, topology: Arc<Topology>) {
     let Some(cluster) = engine.cluster.clone() else { return };
     engine.topology.send_replace(Some(topology.clone()));
-    let leads = cluster.leads_in(&topology);
-    engine.change_gates(|gates| gates.suspended = !leads);
+    failover::topology_changed(engine);
     moves::adopt(engine, &cluster, &topology);
     publish(engine);
 }
@@ -62,7 +64,7 @@ fn adopt(engine: &mut Engine, topology: Arc<Topology>) {
 pub fn publish(engine: &Engine) {
     let Some(cluster) = &engine.cluster else { return };
     let topology_version = engine.topology.borrow().as_ref().map_or(0, |topology| topology.version);
-    let ready = !engine.gates.loading && !engine.gates.suspended;
+    let ready = !engine.gates.loading && !engine.gates.suspended && !engine.gates.primary_lost;
     let (sending, receiving) = engine.moves.report();
     cluster.report.send_if_modified(|report| {
         let is_news =

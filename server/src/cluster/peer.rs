@@ -40,6 +40,6 @@ async fn serve(cluster: Arc<Membership>, purpose: Purpose, stream: std::net::Tcp
     match purpose {
         Purpose::Control => control::serve(&cluster, peer).await,
         Purpose::Move => moves::receive(&cluster, peer).await,
-        _ => Err(io::ErrorKind::Unsupported.into()),
+        Purpose::Lease => cluster.agent.get().ok_or(io::ErrorKind::WouldBlock)?.grant_leases(peer).await,
     }
 }

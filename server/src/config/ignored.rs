@@ -71,7 +71,6 @@ ignored_table! {
     }
     "Replication has one behaviour here, that of the default." {
         "repl-disable-tcp-nodelay": bool = "no", YesNo;
-        "repl-backlog-ttl": i64 = "3600", Integer(0, LONG);
         "replica-announced": bool = "yes", YesNo;
         "replica-ignore-maxmemory": bool = "yes", YesNo;
         "replica-ignore-disk-write-errors": bool = "no", YesNo;
@@ -91,7 +90,6 @@ ignored_table! {
     "A signal always shuts the server down as a plain SHUTDOWN does." {
         "shutdown-on-sigint": Vec<String> = "default", Words;
         "shutdown-on-sigterm": Vec<String> = "default", Words;
-        "shutdown-timeout": i64 = "10", Integer(0, INT);
     }
     "Latency is reported by the slow log and the metrics." {
         "latency-monitor-threshold": i64 = "0", Integer(0, LONG);

@@ -162,6 +162,10 @@ settings_table! {
     replica_announce_port: u16 = "0", Integer(0, 65535);
     /// How much of the latest writes is kept for replicas that reconnect.
     repl_backlog_size: usize = "1048576", Memory(1, LONG);
+    /// The seconds without a replica after which a primary outside a group frees that backlog; 0 for never.
+    repl_backlog_ttl: u64 = "3600", Integer(0, INT);
+    /// The seconds that a server which is stopping waits for its replicas to catch up.
+    shutdown_timeout: u64 = "10", Integer(0, INT);
     /// The seconds of silence that break a replication link.
     repl_timeout: u64 = "60", Integer(1, INT);
     /// The seconds between a primary's pings to its replicas.

@@ -4,9 +4,9 @@ use super::{Engine, Session};
 use crate::admin::Shutdown;
 use crate::config::Config;
 use crate::db::Journal;
-use crate::disk;
 use crate::error::Result;
 use crate::rdb::{Aux, Snapshot};
+use crate::{disk, failover, replication};
 
 /// The port is bound and no key has been hashed yet. The loop starts when this returns.
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
@@ -16,7 +16,9 @@ pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
 }
 
 /// The aux fields that say where in which replication stream the log ends: short words, with no space in them.
-pub fn position(_engine: &Engine, _fields: &mut Aux) {}
+pub fn position(engine: &Engine, fields: &mut Aux) {
+    engine.describe_position(fields);
+}
 
 /// A snapshot is being taken, for a file or a replica. It has the keys and the position so far.
 pub fn capture(_engine: &Engine, _snapshot: &mut Snapshot) {}
@@ -28,14 +30,21 @@ pub fn install(_engine: &mut Engine, _snapshot: &Snapshot) -> anyhow::Result<()>
 
 /// The files have been read. `position` holds what [`position`] wrote, if anything, with `repl-offset` and
 /// `repl-stream-db` brought up to the end of the AOF.
-pub fn loaded(_engine: &mut Engine, _position: &Aux) {}
+pub fn loaded(engine: &mut Engine, position: &Aux) {
+    engine.adopt_position(position);
+    replication::start(engine);
+}
 
 /// Loading is over, and the AOF, if there is one, takes writes.
-pub fn ready(_engine: &mut Engine) {}
+pub fn ready(engine: &mut Engine) {
+    failover::start(engine);
+}
 
 /// Ten times a second, between commands.
 pub fn tick(engine: &mut Engine) {
     disk::tick(engine);
+    replication::tick(engine);
+    failover::tick(engine);
     crate::moves::tick(engine);
     crate::cluster::publish(engine);
 }
@@ -64,11 +73,21 @@ pub fn wants_changed_keys(engine: &Engine) -> bool {
 /// The end of a pass: the last chance to add to the log before replies are judged by it. `saw_data` says whether any
 /// of them reflects the data. It also runs inside a long script, so it must not look at keys.
 #[inline]
-pub fn before_replies(_engine: &mut Engine, _saw_data: bool) {}
+pub fn before_replies(engine: &mut Engine, saw_data: bool) {
+    replication::before_replies(engine);
+    failover::before_replies(engine, saw_data);
+}
+
+/// A socket that was given to [`Clients::watch_socket`](crate::net::Clients::watch_socket) has had an event. It also
+/// runs inside a long script, so it must not look at keys.
+pub fn socket_ready(engine: &mut Engine, key: usize) {
+    replication::socket_ready(engine, key);
+}
 
 /// What has entered the log since the last call; it ends at `engine.log.offset()`. No reply that reflects it has left.
 /// It also runs inside a long script, so it must not look at keys.
 pub fn logged(engine: &mut Engine, bytes: &[u8]) {
+    replication::logged(engine, bytes);
     engine.log_to_disk(bytes);
 }
 
@@ -79,17 +98,21 @@ pub fn note(_engine: &mut Engine, _note: &[u8]) {}
 pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
     engine.adopt_config();
     disk::config_changed(engine, old)?;
+    engine.review_write_quorum();
     Ok(())
 }
 
 /// Memory that `maxmemory` leaves out, because evicting keys would make it grow: buffers of the log.
 pub fn memory_not_counted(engine: &Engine) -> usize {
-    engine.log.buffer_bytes() + engine.disk.buffer_bytes()
+    engine.log.buffer_bytes() + engine.disk.buffer_bytes() + engine.replication.memory()
 }
 
 /// SHUTDOWN or a signal. An error keeps the server running.
 pub fn shutdown(engine: &mut Engine, options: Shutdown) -> Result<()> {
     engine.hand_out_log();
+    if !options.now {
+        engine.let_replicas_catch_up();
+    }
     disk::shutdown(engine, options.save, options.force)?;
     // The files are complete, so no write may be acknowledged in what is left of this pass.
     engine.change_gates(|gates| gates.suspended = true);

@@ -102,6 +102,11 @@ impl Log {
         self.waiting.push_back((self.offset, Box::new(job)));
     }
 
+    /// Drops those jobs, for a primary that was replaced: what they wait for may be lost.
+    pub fn abandon_waiting(&mut self) {
+        self.waiting.clear();
+    }
+
     pub(super) fn next_released(&mut self) -> Option<Job> {
         let released = self.released();
         self.waiting.pop_front_if(|(offset, _)| *offset <= released).map(|(_, job)| job)

@@ -64,6 +64,9 @@ pub struct Engine {
     pub subscriptions: pubsub::Subscriptions,
     pub waiters: blocking::Waiters,
     pub watches: watch::Watches,
+    pub replication: crate::replication::Replication,
+    /// Set once a server in a group has loaded its data.
+    pub failover: Option<crate::failover::Failover>,
     /// Names this run of the process.
     pub run: RunId,
     pub handle: Handle,
@@ -114,6 +117,8 @@ impl Engine {
             subscriptions: Default::default(),
             waiters: Default::default(),
             watches: Default::default(),
+            replication: Default::default(),
+            failover: None,
             run,
             handle,
             runtime,

@@ -27,6 +27,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     crate::admin::slow_log::HANDLERS,
     crate::disk::commands::HANDLERS,
     crate::cluster::HANDLERS,
+    crate::replication::commands::HANDLERS,
 ];
 
 const WRAPPERS: &[&[(&str, Wrapper)]] = &[super::calls::WRAPPERS, super::multi::WRAPPERS];

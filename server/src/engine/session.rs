@@ -24,6 +24,8 @@ pub enum Kind {
     Call(u64),
     /// A log that is being applied.
     Log,
+    /// A replica, which has left the loop.
+    Replica,
 }
 
 /// What CLIENT REPLY has asked for.
@@ -67,6 +69,7 @@ pub struct Session {
     pub in_script: bool,
     pub multi: Option<Box<Block>>,
     pub watch: Option<u64>,
+    pub greeting: Option<Box<crate::replication::Greeting>>,
     pub subscriptions: Subscribed,
     /// On a shared link, the slots that are refused until the proxy resumes them.
     pub refused: Option<Box<SlotSet>>,

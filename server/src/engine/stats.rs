@@ -104,6 +104,7 @@ impl super::Engine {
         let Stats { started, changes, startup_memory, .. } = self.stats;
         self.stats = Stats { started, changes, startup_memory, ..Stats::new() };
         self.db.counters = Default::default();
+        self.replication.counters = Default::default();
         self.db.freer.backlog().freed_objects.store(0, std::sync::atomic::Ordering::Relaxed);
     }
 }

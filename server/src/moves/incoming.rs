@@ -72,7 +72,7 @@ fn when_released(engine: &mut Engine) -> Promise {
 /// For all that the log holds now to be on the in-sync replicas, and on disk if there is an AOF.
 pub fn when_safe(engine: &mut Engine) -> Promise {
     let (keep, promise) = oneshot::channel();
-    engine.when_synced(move |engine| engine.log.when_released(move |_| keep.send(()).unwrap_or(())));
+    engine.when_synced(move |engine| crate::failover::when_replicated(engine, move |_| keep.send(()).unwrap_or(())));
     promise
 }
 

@@ -13,6 +13,7 @@ use crate::engine::{Engine, Kind, Session, hooks};
 
 const WAKER: Token = Token(usize::MAX);
 const FIRST_LISTENER: usize = usize::MAX / 2;
+const FIRST_DETACHED: usize = usize::MAX / 4;
 /// A connection that has been silent for this long gives its buffers back.
 const IDLE_MS: i64 = 2000;
 
@@ -40,6 +41,17 @@ impl Clients {
             scratch: None,
         };
         Ok((clients, waker))
+    }
+
+    /// Has the loop call [`hooks::socket_ready`] with `key` whenever the socket becomes readable or writable.
+    pub fn watch_socket(&self, socket: &mut mio::net::TcpStream, key: usize) -> io::Result<()> {
+        self.poll.registry().register(socket, Token(FIRST_DETACHED + key), Interest::READABLE | Interest::WRITABLE)
+    }
+
+    /// An id for a connection that this server made.
+    pub fn outgoing_id(&mut self) -> ConnectionId {
+        self.last_number += 1;
+        ConnectionId { number: self.last_number, index: usize::MAX }
     }
 }
 
@@ -80,6 +92,7 @@ impl Engine {
             match event.token() {
                 WAKER => {}
                 Token(token @ FIRST_LISTENER..) => self.accept_all(token - FIRST_LISTENER),
+                Token(token @ FIRST_DETACHED..) => hooks::socket_ready(self, token - FIRST_DETACHED),
                 Token(index) => self.clients.note_event(index, event),
             }
         }

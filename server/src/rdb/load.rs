@@ -36,7 +36,11 @@ pub fn load(source: &mut dyn BufRead, options: LoadOptions) -> Result<Loaded, Er
                 let what = format!("database {db}, since `databases` is {}", options.databases);
                 return Err(reader.locate(Fault::Unsupported(what)));
             }
-            Item::Key { entry, .. } if options.drop_expired && entry.is_expired(options.now) => expired_keys += 1,
+            Item::Key { entry, .. }
+                if options.drop_expired && entry.is_expired(options.now) && !has_replicas(&snapshot) =>
+            {
+                expired_keys += 1
+            }
             Item::Key { db, entry, hint } => {
                 entry.set_usage(Hint::usage_word(hint, options.usage, options.now));
                 if snapshot.keyspace[db].insert(Key::new(reader.key()), entry).is_some() {
@@ -46,6 +50,11 @@ pub fn load(source: &mut dyn BufRead, options: LoadOptions) -> Result<Loaded, Er
         }
     }
     Ok(Loaded { snapshot, expired_keys, bytes: reader.offset() })
+}
+
+/// Replicas that go on from this snapshot's offset must be told of each key that expires, so it cannot just vanish.
+fn has_replicas(snapshot: &Snapshot) -> bool {
+    snapshot.aux.get("repl-id").is_some_and(|id| id.len() == 40)
 }
 
 impl Hint {

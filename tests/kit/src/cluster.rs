@@ -8,7 +8,7 @@ use serde_json::Value as Json;
 use tempfile::TempDir;
 
 use crate::server::temporary_dir;
-use crate::{Client, Etcd, Port, Process, Server, Service, http, kiloslot, wait_for, wait_until};
+use crate::{Client, Etcd, Network, Port, Process, Server, Service, http, kiloslot, wait_for, wait_until};
 
 /// What to start: `Shape { replicas: 1, ..Shape::default() }.start()`.
 #[derive(Clone, Copy)]
@@ -20,6 +20,8 @@ pub struct Shape<'a> {
     pub dashboards: usize,
     /// With none, the coordinator is a folder.
     pub etcd_members: usize,
+    /// Whether servers and etcd are reached through [`Cluster::network`], so that they can be cut off.
+    pub relayed: bool,
     pub server_args: &'a [&'a str],
     /// The text of the proxies' TOML file.
     pub proxy_config: &'a str,
@@ -34,6 +36,7 @@ impl Default for Shape<'_> {
             proxies: 1,
             dashboards: 1,
             etcd_members: 0,
+            relayed: false,
             server_args: &[],
             proxy_config: "",
             dashboard_config: "",
@@ -45,12 +48,20 @@ impl Shape<'_> {
     /// Returns once every replica is in sync and every proxy answers. Each group's first server is its primary.
     pub fn start(self) -> Cluster {
         let (dir, etcd) = (temporary_dir(), (self.etcd_members > 0).then(|| Etcd::start(self.etcd_members)));
+        let network = Network::default();
+        let endpoint = |member: &Service| {
+            let relay = self.relayed.then(|| network.relay()).inspect(|&relay| network.lead(relay, member.addr()));
+            relay.unwrap_or(member.addr()).to_string()
+        };
+        let url = |etcd: &Etcd| format!("etcd://{}", Vec::from_iter(etcd.members.iter().map(endpoint)).join(","));
         let mut cluster = Cluster {
             proxies: Vec::new(),
             dashboards: Vec::new(),
             groups: BTreeMap::new(),
-            coordinator: etcd.as_ref().map_or_else(|| format!("file:{}/coordinator", dir.path().display()), Etcd::url),
+            coordinator: etcd.as_ref().map_or_else(|| format!("file:{}/coordinator", dir.path().display()), url),
             etcd,
+            network,
+            is_relayed: self.relayed,
             server_args: self.server_args.iter().map(|&arg| arg.into()).collect(),
             dir,
         };
@@ -77,6 +88,8 @@ pub struct Cluster {
     pub etcd: Option<Etcd>,
     /// Its URL.
     pub coordinator: String,
+    pub network: Network,
+    is_relayed: bool,
     server_args: Vec<String>,
     dir: TempDir,
 }
@@ -99,9 +112,12 @@ impl Cluster {
     /// Starts a server, with `args` after those that all have. A group that is new has no slots.
     pub fn add_server(&mut self, group: u32, args: &[&str]) -> &mut Server {
         let number = group.to_string();
-        let own = ["--coordinator", &self.coordinator, "--group", &number];
+        let relay = self.is_relayed.then(|| self.network.relay());
+        let port = relay.map_or(0, |relay| relay.port()).to_string();
+        let own = ["--coordinator", &self.coordinator, "--group", &number, "--replica-announce-port", &port];
         let args = Vec::from_iter(self.server_args.iter().map(String::as_str).chain(own).chain(args.iter().copied()));
         let server = Server::start(&args);
+        relay.inspect(|&relay| self.network.lead(relay, server.addr()));
         self.groups.entry(group).or_default().push_mut(server)
     }
 
@@ -167,7 +183,8 @@ impl Cluster {
     fn server_with_role(&mut self, group: u32, role: &str) -> &mut Server {
         let status = self.group_status(group);
         let entry = items(&status["servers"]).iter().find(|server| server["role"] == role).cloned().unwrap_or_default();
-        let found = self.groups.values_mut().flatten().find(|server| entry["addr"] == server.addr().to_string());
+        let is_it = |server: &&mut Server| entry["addr"] == self.network.public(server.addr()).to_string();
+        let found = self.groups.values_mut().flatten().find(is_it);
         found.unwrap_or_else(|| panic!("group {group} has no {role}: {status}"))
     }
 

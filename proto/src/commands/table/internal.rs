@@ -14,6 +14,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "id [TIMEOUT|ERROR]", "Ends a blocked call."),
     command("ks.exec", -2).internal()
         .about("7.0.0", "count [token...] [frame...]", "Runs a whole MULTI block."),
+    command("ks.follow", 9).internal().no_auth().any_state()
+        .about("7.0.0", "version secret epoch primary-run run port id offset", "Asks a group's primary for its log."),
     command("ks.link", -4).internal().no_auth().any_state().while_busy()
         .about("7.0.0", "version <SHARED|CALL> proxy-id [secret]", "Opens a link."),
     command("ks.part", -3).internal()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
-use kiloslot_testkit::{Client, Value, wait_until};
+use crate::{Client, Value, wait_until};
 
 /// Runs `round` again and again on a thread of its own, with the number of rounds so far.
 pub struct Load {
@@ -38,7 +38,9 @@ impl Load {
             let replies = client.pipeline((0..possible.len()).map(|at| format!("INCR {stem}{at}")));
             for (at, (reply, (least, most))) in replies.iter().zip(&mut possible).enumerate() {
                 match reply {
-                    &Value::Integer(count) if (*least + 1..=*most + 1).contains(&count) => (*least, *most) = (count, count),
+                    &Value::Integer(count) if (*least + 1..=*most + 1).contains(&count) => {
+                        (*least, *most) = (count, count)
+                    }
                     _ if may_fail && reply.matches("-ERR outcome unknown...") => *most += 1,
                     _ if may_fail && reply.matches("-ERR unavailable...") => {}
                     _ => panic!("INCR {stem}{at} gave {reply} when it stood at {least} to {most}"),

@@ -1,0 +1,173 @@
+//! The member's dealings with other processes: the topology, leases and swaps. It runs beside the keyspace thread.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_coordinator::{Coordinator, Event, Severity, Watch};
+use kiloslot_proto::control::Purpose;
+use kiloslot_proto::failover::LeaseRequest;
+use kiloslot_proto::topology::RunId;
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, info, warn};
+
+use super::{Change, Identity, Member};
+use crate::engine::Handle;
+
+const PERIOD: Duration = Duration::from_millis(100);
+/// A lease connection that is silent for this long is made afresh, or given up.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Agent {
+    pub(super) me: Identity,
+    pub(super) coordinator: Coordinator,
+    pub(super) watch: Watch,
+    pub(super) engine: Handle,
+    /// The keyspace thread holds replies for want of a lease, and should be woken when one comes.
+    pub(super) is_shut: AtomicBool,
+    pub(super) handing_over: tokio::sync::Mutex<()>,
+    member: Mutex<Member>,
+    may_propose: Notify,
+}
+
+impl Agent {
+    pub(super) fn new(me: Identity, member: Member, coordinator: Coordinator, watch: Watch, engine: Handle) -> Self {
+        let (is_shut, handing_over, may_propose) = Default::default();
+        Self { me, coordinator, watch, engine, is_shut, handing_over, member: Mutex::new(member), may_propose }
+    }
+
+    pub fn member(&self) -> MutexGuard<'_, Member> {
+        self.member.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) async fn run(self: Arc<Self>) {
+        tokio::join!(self.follow_topology(), self.change_in_sync_set());
+    }
+
+    /// Also keeps one task for each replica that is to be asked for leases.
+    async fn follow_topology(self: &Arc<Self>) {
+        let mut watch = self.watch.clone();
+        let mut askers = HashMap::<(u64, RunId, String), AbortHandle>::new();
+        loop {
+            let (topology, now) = (watch.borrow_and_update().clone(), Instant::now());
+            self.member().see(&topology, now);
+            self.member().count_silence(now);
+            let mut gone = std::mem::take(&mut askers);
+            for (request, addr) in self.member().lease_requests() {
+                let key = (request.epoch, request.to, addr.clone());
+                let start = || tokio::spawn(self.clone().ask_for_leases(request, addr)).abort_handle();
+                let asker = gone.remove(&key).unwrap_or_else(start);
+                askers.insert(key, asker);
+            }
+            gone.into_values().for_each(|asker| asker.abort());
+            if let Ok(Err(_)) = timeout(PERIOD, watch.changed()).await {
+                return;
+            }
+        }
+    }
+
+    async fn ask_for_leases(self: Arc<Self>, request: LeaseRequest, addr: String) {
+        loop {
+            let (secret, started) = (self.watch.borrow().secret, Instant::now());
+            let error = match Peer::connect(&addr, &secret, Purpose::Lease).await {
+                Ok(peer) => self.renew(peer, &request).await,
+                Err(error) => {
+                    use ErrorKind::{ConnectionRefused, ConnectionReset, UnexpectedEof};
+                    if matches!(error.kind(), ConnectionRefused | ConnectionReset | UnexpectedEof) {
+                        self.member().gone(&request);
+                        self.may_propose.notify_one();
+                    }
+                    error
+                }
+            };
+            debug!("no lease from {addr}: {error}");
+            sleep(PERIOD.saturating_sub(started.elapsed())).await;
+        }
+    }
+
+    async fn renew(&self, mut peer: Peer, request: &LeaseRequest) -> io::Error {
+        loop {
+            let asked_at = Instant::now();
+            let exchange = async { peer.send(request).await.and(peer.receive::<bool>().await) };
+            match timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                Ok(true) => self.member().granted(request, asked_at),
+                Ok(false) => {}
+                Err(error) => return error,
+            }
+            if self.is_shut.load(Ordering::Acquire) {
+                self.engine.run(|_| {});
+            }
+            // Nothing comes unasked, so this ends early only if the replica dies.
+            if let Ok(Err(error)) = timeout(PERIOD.saturating_sub(asked_at.elapsed()), peer.receive::<bool>()).await {
+                return error;
+            }
+        }
+    }
+
+    /// A replica's end of a peer connection with the purpose `lease`.
+    pub async fn grant_leases(&self, mut peer: Peer) -> io::Result<()> {
+        loop {
+            let request: LeaseRequest = timeout(ANSWER_TIMEOUT, peer.receive()).await??;
+            let mut is_granted = self.member().grant(&request, Instant::now());
+            if !is_granted {
+                // A new primary may hear of its epoch a moment before its replicas do.
+                let mut watch = self.watch.clone();
+                let epoch_in = |topology: &Arc<_>| self.epoch_in(topology);
+                let _ = timeout(PERIOD, watch.wait_for(|topology| epoch_in(topology) >= request.epoch)).await;
+                let topology = watch.borrow().clone();
+                self.member().see(&topology, Instant::now());
+                is_granted = self.member().grant(&request, Instant::now());
+            }
+            peer.send(&is_granted).await?;
+        }
+    }
+
+    pub(super) fn epoch_in(&self, topology: &kiloslot_proto::topology::Topology) -> u64 {
+        topology.groups.get(&self.me.group).map_or(0, |group| group.epoch)
+    }
+
+    async fn change_in_sync_set(&self) {
+        loop {
+            let _ = timeout(PERIOD / 2, self.may_propose.notified()).await;
+            let Some(proposal) = self.member().propose() else { continue };
+            match self.coordinator.swap(Some(&proposal.previous), proposal.next).await {
+                Ok(Some(stored)) => {
+                    self.member().see(&stored, Instant::now());
+                    self.engine.run(|_| {});
+                    proposal.changes.iter().for_each(|change| self.announce(self.event_of(change)));
+                }
+                Ok(None) => {}
+                Err(error) => debug!("the in-sync set stays as it is for now: {error}"),
+            }
+        }
+    }
+
+    fn event_of(&self, change: &Change) -> Event {
+        let group = self.me.group;
+        match change {
+            Change::Add(server) => {
+                Event::info("replica_in_sync", format!("{} is in sync in group {group}", server.addr))
+            }
+            Change::Drop(server, fault) => Event::warning(
+                "replica_dropped",
+                format!("{} is no longer in sync in group {group}: {fault}", server.addr),
+            ),
+        }
+    }
+
+    pub(super) fn announce(&self, event: Event) {
+        match event.severity {
+            Severity::Info => info!("{}", event.message),
+            Severity::Warning => warn!("{}", event.message),
+        }
+        let coordinator = self.coordinator.clone();
+        tokio::spawn(async move {
+            coordinator.record(&event).await.inspect_err(|error| debug!("an event is lost: {error}"))
+        });
+    }
+}

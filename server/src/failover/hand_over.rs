@@ -1,0 +1,89 @@
+//! A planned change of primary. Any promotion of an in-sync replica is safe; what this adds is that no client notices,
+//! since the swap comes at a moment when every request has been either answered or refused.
+
+use std::time::{Duration, Instant};
+
+use kiloslot_coordinator::Event;
+use kiloslot_proto::topology::{Grounds, Server, ServerId};
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use super::{Agent, Duty, duty};
+
+/// A replica that has only just been a primary, or restarted, is in sync again within this.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(3);
+/// Requests wait at the proxies during these two.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+const SWAP_TIMEOUT: Duration = Duration::from_secs(2);
+const QUIET_PERIOD: Duration = Duration::from_millis(250);
+const LONGEST_LINGER: Duration = Duration::from_secs(3);
+
+impl Agent {
+    /// Makes way for the replica `wanted`, or for the best. After an error this server goes on as the primary.
+    pub async fn hand_over(&self, wanted: Option<ServerId>) -> Result<ServerId, String> {
+        let _turn = self.handing_over.lock().await;
+        let Duty::Lead { epoch } = self.member().duty() else { return Err("it is not the primary".into()) };
+        self.find_successor(wanted).await?;
+        // Clients are not kept waiting for a swap that has no chance.
+        let reachable = timeout(SWAP_TIMEOUT, self.coordinator.read()).await;
+        reachable.map_err(|_| "the coordinator does not answer")?.map_err(|error| error.to_string())?;
+
+        self.engine.run(move |engine| duty::set_leaving(engine, epoch, true));
+        let outcome = self.drain_and_swap(epoch, wanted).await;
+        let successor =
+            outcome.inspect_err(|_| self.engine.run(move |engine| duty::set_leaving(engine, epoch, false)))?;
+        let message = format!("{} is now the primary of group {}, by a planned switch", successor.addr, self.me.group);
+        self.announce(Event::info("promotion", message));
+        Ok(successor.id)
+    }
+
+    async fn find_successor(&self, wanted: Option<ServerId>) -> Result<Server, String> {
+        let started = Instant::now();
+        loop {
+            if let Some(successor) = self.member().successor(wanted, Instant::now()) {
+                return Ok(successor);
+            } else if self.member().lease_requests().is_empty() {
+                return Err("it has no replica".into());
+            } else if started.elapsed() > SUCCESSOR_TIMEOUT {
+                let which = if wanted.is_some() { "that replica is not" } else { "no replica that may be promoted is" };
+                return Err(format!("{which} up and in sync"));
+            }
+            sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    async fn drain_and_swap(&self, epoch: u64, wanted: Option<ServerId>) -> Result<Server, String> {
+        let drain = async {
+            while !self.engine.ask(|engine| duty::is_drained(engine)).await {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        timeout(DRAIN_TIMEOUT, drain).await.map_err(|_| "it is busy, or its replicas did not catch up in time")?;
+        let successor = self.member().successor(wanted, Instant::now()).ok_or("the replica is no longer in sync")?;
+        let swap = self
+            .coordinator
+            .update(|topology| topology.promote(self.me.group, epoch, successor.id, successor.run, Grounds::InSync));
+        let swapped = timeout(SWAP_TIMEOUT, swap).await.map_err(|_| "the coordinator does not answer")?;
+        self.member().see(&swapped.map_err(|error| error.to_string())?.0, Instant::now());
+        Ok(successor)
+    }
+
+    /// On SIGTERM: hands over if there is anyone to hand over to, and returns once the proxies have turned away. A
+    /// request that was on its way when the process ended would get an error.
+    pub async fn retire(&self) {
+        if self.member().in_sync_count() < 2 {
+            return;
+        }
+        if let Err(reason) = self.hand_over(None).await {
+            return warn!("stopping without a hand-over: {reason}");
+        }
+        let (started, mut last) = (Instant::now(), None);
+        while started.elapsed() < LONGEST_LINGER {
+            let input_bytes = self.engine.ask(|engine| engine.stats.input_bytes).await;
+            if last.replace(input_bytes) == Some(input_bytes) {
+                break;
+            }
+            sleep(QUIET_PERIOD).await;
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! A primary's side of a full sync: the snapshot goes to the socket as it is encoded, on a thread of its own.
+
+use std::io::{self, Seek, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::history::LogId;
+use crate::disk::Capture;
+
+pub struct Transfer {
+    /// The answer to PSYNC, which the older SYNC does not get.
+    pub preamble: String,
+    pub capture: Capture,
+    /// For a replica that must be told the length first: the folder for a nameless file to measure it in.
+    pub spool: Option<PathBuf>,
+    pub timeout: Duration,
+}
+
+impl Transfer {
+    /// Gives the snapshot's length.
+    pub fn send(self, mut stream: &TcpStream) -> io::Result<u64> {
+        stream.set_nonblocking(false)?;
+        stream.set_write_timeout(Some(self.timeout))?;
+        stream.write_all(self.preamble.as_bytes())?;
+        let Some(folder) = self.spool else {
+            let mark = LogId::random();
+            stream.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
+            let length = self.capture.write_to(&mut stream)?;
+            stream.write_all(mark.as_bytes())?;
+            return Ok(length);
+        };
+        let mut file = tempfile::tempfile_in(folder)?;
+        let length = self.capture.write_to(&mut file)?;
+        file.rewind()?;
+        stream.write_all(format!("${length}\r\n").as_bytes())?;
+        io::copy(&mut file, &mut stream)
+    }
+}

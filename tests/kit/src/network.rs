@@ -1,0 +1,160 @@
+//! Partitions without privileges: processes reach each other through relays on loopback, which a test can stall.
+//!
+//! A stalled connection stays open and silent, as it does when packets are dropped, and goes on when it is healed.
+
+use std::collections::HashMap;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Condvar, Mutex, OnceLock};
+use std::{fs, thread};
+
+#[derive(Default)]
+pub struct Network(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each relay's address, and where it leads.
+    relays: HashMap<SocketAddr, Option<SocketAddr>>,
+    cut: Option<Arc<Cut>>,
+    is_closed: bool,
+}
+
+struct Cut {
+    pids: Vec<u32>,
+    /// Whether a connection stalls, given whether one of those processes made it, and its target.
+    stalls: Box<dyn Fn(bool, SocketAddr) -> bool + Send + Sync>,
+}
+
+impl Network {
+    /// Opens a relay and gives its address. Connections wait until it [leads](Self::lead) somewhere.
+    pub fn relay(&self) -> SocketAddr {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("cannot open a relay");
+        let (addr, shared) = (listener.local_addr().expect("it is bound"), self.0.clone());
+        self.change(|state| state.relays.insert(addr, None));
+        thread::spawn(move || {
+            for near in listener.incoming().flatten().take_while(|_| !shared.state.lock().unwrap().is_closed) {
+                let shared = shared.clone();
+                thread::spawn(move || Connection::serve(shared, addr, near));
+            }
+        });
+        addr
+    }
+
+    pub fn lead(&self, relay: SocketAddr, target: SocketAddr) {
+        self.change(|state| state.relays.insert(relay, Some(target)));
+    }
+
+    /// The address by which other processes know `target`.
+    pub fn public(&self, target: SocketAddr) -> SocketAddr {
+        let state = self.0.state.lock().unwrap();
+        state.relays.iter().find(|(_, to)| **to == Some(target)).map_or(target, |(relay, _)| *relay)
+    }
+
+    /// Cuts off these processes, which listen on `addrs`, from all others. It replaces an earlier cut.
+    pub fn isolate(&self, pids: &[u32], addrs: &[SocketAddr]) {
+        let addrs = addrs.to_vec();
+        let stalls = Box::new(move |from_inside, target| from_inside != addrs.contains(&target));
+        self.change(|state| state.cut = Some(Arc::new(Cut { pids: pids.to_vec(), stalls })));
+    }
+
+    /// Stalls only the connections that these processes make to `addrs`. It replaces an earlier cut.
+    pub fn blind(&self, pids: &[u32], addrs: &[SocketAddr]) {
+        let addrs = addrs.to_vec();
+        let stalls = Box::new(move |from_inside, target| from_inside && addrs.contains(&target));
+        self.change(|state| state.cut = Some(Arc::new(Cut { pids: pids.to_vec(), stalls })));
+    }
+
+    pub fn heal(&self) {
+        self.change(|state| state.cut = None);
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let outcome = change(&mut self.0.state.lock().unwrap());
+        self.0.changed.notify_all();
+        outcome
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        let relays = self.change(|state| {
+            (state.is_closed, state.cut) = (true, None);
+            std::mem::take(&mut state.relays)
+        });
+        // Wakes each thread that waits to accept.
+        relays.keys().for_each(|relay| drop(TcpStream::connect(relay)));
+    }
+}
+
+struct Connection {
+    shared: Arc<Shared>,
+    relay: SocketAddr,
+    target: SocketAddr,
+    source_port: u16,
+    /// The maker's end, as it shows among that process's descriptors.
+    socket: OnceLock<String>,
+}
+
+impl Connection {
+    fn serve(shared: Arc<Shared>, relay: SocketAddr, near: TcpStream) -> Option<()> {
+        let is_aimless = |state: &mut State| state.relays.get(&relay) == Some(&None);
+        let target =
+            (*shared.changed.wait_while(shared.state.lock().unwrap(), is_aimless).unwrap().relays.get(&relay)?)?;
+        let this = Self { shared, relay, target, source_port: near.peer_addr().ok()?.port(), socket: OnceLock::new() };
+        this.wait_while_stalled(&mut None);
+        let far = TcpStream::connect(target).ok()?;
+        near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
+        thread::scope(|scope| {
+            scope.spawn(|| this.pump(&near, &far));
+            this.pump(&far, &near);
+        });
+        Some(())
+    }
+
+    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream) {
+        let (mut buffer, mut passed) = (vec![0; 64 * 1024], None);
+        loop {
+            let count = from.read(&mut buffer).unwrap_or(0);
+            self.wait_while_stalled(&mut passed);
+            if count == 0 || to.write_all(&buffer[..count]).is_err() {
+                let _ = to.shutdown(Shutdown::Both);
+                return;
+            }
+        }
+    }
+
+    /// `passed` is the last cut that was found not to concern this connection.
+    fn wait_while_stalled(&self, passed: &mut Option<Arc<Cut>>) {
+        loop {
+            let cut = self.shared.state.lock().unwrap().cut.clone();
+            let Some(cut) = cut.filter(|cut| passed.as_ref().is_none_or(|passed| !Arc::ptr_eq(passed, cut))) else {
+                return;
+            };
+            if (cut.stalls)(cut.pids.iter().any(|&pid| self.was_made_by(pid)), self.target) {
+                let lasts = |state: &mut State| state.cut.as_ref().is_some_and(|now| Arc::ptr_eq(now, &cut));
+                drop(self.shared.changed.wait_while(self.shared.state.lock().unwrap(), lasts));
+            }
+            *passed = Some(cut);
+        }
+    }
+
+    fn was_made_by(&self, pid: u32) -> bool {
+        let socket = self.socket.get_or_init(|| {
+            let ends = format!(":{:04X} 0100007F:{:04X} ", self.source_port, self.relay.port());
+            // The kernel may skip a line of the table while other sockets come and go.
+            let inode = (0..3).find_map(|_| {
+                let table = fs::read_to_string("/proc/net/tcp").ok()?;
+                Some(table.lines().find(|line| line.contains(&ends))?.split_whitespace().nth(9)?.to_owned())
+            });
+            format!("socket:[{}]", inode.unwrap_or_default())
+        });
+        let mut descriptors = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        descriptors.any(|entry| fs::read_link(entry.path()).is_ok_and(|link| link.as_os_str() == socket.as_str()))
+    }
+}
