@@ -1,0 +1,28 @@
+"""RQ, with its usual forking worker."""
+
+import multiprocessing
+
+from rounds import connection, run_rounds, square, wait_until
+from rq import Queue, Worker
+
+queue = Queue(connection=connection)
+
+
+def squares_of(numbers):
+    jobs = [queue.enqueue(square, numbers[0])]
+    jobs += [queue.enqueue(square, number, depends_on=jobs[0]) for number in numbers[1:]]
+    wait_until(lambda: all(job.is_finished or job.is_failed for job in jobs))
+    return [job.return_value() for job in jobs]
+
+
+def work():
+    Worker([queue], connection=connection).work(logging_level="WARNING")
+
+
+worker = multiprocessing.Process(target=work)
+worker.start()
+try:
+    run_rounds(squares_of, 5)
+    assert worker.is_alive() and queue.failed_job_registry.count == 0
+finally:
+    worker.kill()
