@@ -53,10 +53,13 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse_from(up::set_directives_apart(std::env::args_os()));
-    logging::start();
+    // A server starts its log itself, once it has read where that should go.
+    if !matches!(cli.command, Command::Server { .. }) {
+        drop(logging::start());
+    }
     let outcome: anyhow::Result<()> = match cli.command {
         Command::Up(options) => up::run(options),
-        Command::Server { args } => kiloslot_server::run(args),
+        Command::Server { args } => kiloslot_server::run(args, logging::start),
         Command::Admin(options) => admin::run(options),
         Command::Proxy(options) => kiloslot_proxy::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),

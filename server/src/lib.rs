@@ -6,6 +6,7 @@ pub mod args;
 pub mod cluster;
 pub mod commands;
 pub mod config;
+mod daemon;
 pub mod db;
 pub mod disk;
 pub mod engine;
@@ -16,6 +17,8 @@ pub mod moves;
 pub mod net;
 pub mod rdb;
 pub mod replication;
+pub mod script;
 mod start;
 
+pub use daemon::SetLogLevel;
 pub use start::run;

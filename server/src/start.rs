@@ -7,14 +7,17 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::admin::Shutdown;
 use crate::config::Config;
+use crate::daemon::{self, SetLogLevel};
 use crate::engine::{Engine, hooks};
 use crate::net::Listeners;
 
 /// Runs a server on this thread until it is told to stop. `args` are redis-server's: a file, then directives.
-pub fn run(args: Vec<OsString>) -> Result<()> {
+pub fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Result<()> {
     let (config, not_applied) = Config::load(args)?;
+    daemon::start_log(&config, start_log)?;
     not_applied.log();
     let listeners = Listeners::bind(&config)?;
+    daemon::settle(&config)?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
     // Neither is ever dropped: freeing every key one by one would only delay the exit.
@@ -27,6 +30,7 @@ pub fn run(args: Vec<OsString>) -> Result<()> {
     engine.clients.listeners.addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
     let outcome = engine.serve_forever();
     engine.clients.listeners.close();
+    daemon::remove_pid_file(engine.config());
     outcome.inspect(|()| tracing::info!("stopped"))
 }
 

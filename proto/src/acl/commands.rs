@@ -40,11 +40,11 @@ impl Edit {
 }
 
 /// Answers CAT, DRYRUN, GENPASS, GETUSER, LIST, LOG, USERS and WHOAMI.
-pub fn answer(command: &Command, request: &Request, users: &Users, me: &User, log: &mut Log, out: &mut Reply) {
+pub fn answer(command: &Command, request: &Request, users: &Users, me: &[u8], log: &mut Log, out: &mut Reply) {
     let shown = |index| String::from_utf8_lossy(request.arg(index));
     let number_or = |default| request.get(2).map_or(Some(default), parse_integer);
     match (command.own_name(), request.len()) {
-        ("whoami", _) => out.bulk(me.name()),
+        ("whoami", _) => out.bulk(me),
         ("users", _) => out.bulks(users.iter().map(|user| user.name())),
         ("list", _) => out.bulks(users.lines()),
         ("getuser", _) => match users.get(request.arg(2)) {

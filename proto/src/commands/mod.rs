@@ -1,5 +1,6 @@
 //! The command table. Each command is described once, and routing, dispatch, ACLs, `COMMAND` and the docs read that row.
 
+mod absent;
 mod builder;
 mod describe;
 mod flags;

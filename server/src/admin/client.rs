@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use kiloslot_proto::link::{Cancel, Topic};
 
+use super::access::user_name;
 use crate::engine::prelude::*;
 use crate::engine::{Ending, Replies};
 use crate::net::Connection;
@@ -111,19 +112,20 @@ fn describe(engine: &Engine, session: &Session, connection: Option<&Connection>,
         size_of::<Connection>() + input + room + queued + output,
         if output > 0 { "rw" } else { "r" },
         session.last_command.map_or("NULL", |command| command.name),
-        user_of(session).escape_ascii(),
+        user_name(session).escape_ascii(),
         session.protocol as u8,
     );
 }
 
-fn user_of(session: &Session) -> &[u8] {
-    session.user.as_deref().unwrap_or(b"default")
+/// A connection's line in CLIENT LIST.
+pub(super) fn line_of(engine: &Engine, session: &Session) -> String {
+    let mut text = String::new();
+    describe(engine, session, None, &mut text);
+    text
 }
 
 fn info(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    let mut text = String::new();
-    describe(engine, session, None, &mut text);
-    out.verbatim(text);
+    out.verbatim(line_of(engine, session));
     Ok(())
 }
 
@@ -170,7 +172,7 @@ fn kill_filter<'a>(args: &mut Args<'a>) -> Result<Filter<'a>> {
         return type_filter(args);
     }
     let fields: [(&str, Field); 3] =
-        [("ADDR", |session| &session.addr), ("LADDR", |session| &session.local_addr), ("USER", user_of)];
+        [("ADDR", |session| &session.addr), ("LADDR", |session| &session.local_addr), ("USER", user_name)];
     let (_, field) = fields.into_iter().find(|(word, _)| args.option(word, 1)).ok_or(Error::SYNTAX)?;
     let wanted = args.bytes()?;
     Ok(Box::new(move |session| field(session) == wanted))

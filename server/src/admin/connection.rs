@@ -11,7 +11,6 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("ping", ping),
     ("echo", echo),
     ("select", select),
-    ("auth", auth),
     ("hello", hello),
     ("reset", reset),
     ("quit", quit),
@@ -40,32 +39,6 @@ fn select(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut
     Ok(())
 }
 
-fn log_in(engine: &Engine, session: &mut Session, user: &[u8], password: &[u8]) -> Result<()> {
-    // Comparing digests takes a time that says nothing about the password.
-    let digest = |text: &[u8]| sha1_smol::Sha1::from(text).digest();
-    let is_right =
-        engine.config().requirepass.as_ref().is_none_or(|known| digest(known.as_bytes()) == digest(password));
-    if user != b"default" || !is_right {
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    session.authenticated = true;
-    Ok(())
-}
-
-fn auth(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if args.len() == 1 && engine.config().requirepass.is_none() {
-        return Err(Error::fixed(
-            "ERR AUTH <password> called without any password configured for the default user. Are you sure your \
-             configuration is correct?",
-        ));
-    }
-    let (user, password) = (if args.len() > 1 { args.bytes()? } else { b"default" }, args.bytes()?);
-    args.finish()?;
-    log_in(engine, session, user, password)?;
-    out.ok();
-    Ok(())
-}
-
 fn hello(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     let not_a_version = |_| Error::fixed("ERR Protocol version is not an integer or out of range");
     let protocol = match args.peek().map(|_| args.integer()).transpose().map_err(not_a_version)? {
@@ -84,12 +57,9 @@ fn hello(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
             return Err(Error::quoting("Syntax error in HELLO option '", option, "'"));
         }
     }
-    login.map_or(Ok(()), |(user, password)| log_in(engine, session, user, password))?;
+    login.map_or(Ok(()), |(user, password)| engine.log_in(session, args.request(), user, password))?;
     if !session.authenticated {
-        return Err(Error::fixed(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> \
-             option can be used to authenticate the client and select the RESP protocol version at the same time",
-        ));
+        return Err(Error::fixed(kiloslot_proto::acl::NO_AUTH_IN_HELLO));
     }
     session.name = name.unwrap_or_else(|| session.name.clone());
     session.protocol = protocol;

@@ -19,6 +19,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Clients", clients),
     ("Memory", super::memory::section),
     ("Persistence", crate::disk::info),
+    ("Memory", crate::script::section),
     ("Stats", stats),
     ("Stats", crate::replication::stats_section),
     ("Replication", crate::replication::section),
@@ -78,6 +79,7 @@ fn server(engine: &Engine, info: &mut Info) {
     info.field("config_file", shown(engine.config().file.as_deref()));
     if let Some(group) = engine.config().group {
         info.field("kiloslot_group", group);
+        info.field("kiloslot_topology_version", engine.topology.borrow().as_ref().map_or(0, |topology| topology.version));
         info.field("kiloslot_slots", engine.ownership.owned());
     }
 }

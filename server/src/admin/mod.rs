@@ -1,6 +1,9 @@
 //! The commands that are about the server and its connections, not about data.
 
+pub mod access;
 pub mod client;
+pub mod config;
+pub mod debug;
 pub mod connection;
 pub mod info;
 pub mod memory;

@@ -33,7 +33,11 @@ pub fn start(engine: &mut Engine) -> Result<()> {
 
     let (zone, priority) = (config.zone.clone(), config.replica_priority);
     let entry = Server { zone, priority, ..Server::new(identity.server, engine.run, addr) };
-    let (topology, ()) = runtime.block_on(coordinator.update(|topology| topology.join(group, entry.clone())))?;
+    let users = engine.access.users().to_rules();
+    let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
+        super::settings::offer_users(&users, topology);
+        topology.join(group, entry.clone())
+    }))?;
     ensure!(kiloslot_store::set_hash_key(topology.hash_key.0), "a key was hashed before the cluster was joined");
     info!("joined group {group} as server {} at {}", entry.id, entry.addr);
 

@@ -8,6 +8,7 @@
 mod control;
 mod join;
 mod peer;
+mod settings;
 mod usage;
 
 use std::sync::{Arc, OnceLock};
@@ -54,7 +55,8 @@ impl Membership {
 /// Acts on a newer topology. Each part of the server that depends on it has a line here.
 fn adopt(engine: &mut Engine, topology: Arc<Topology>) {
     let Some(cluster) = engine.cluster.clone() else { return };
-    engine.topology.send_replace(Some(topology.clone()));
+    let before = engine.topology.send_replace(Some(topology.clone()));
+    settings::adopt(engine, before.as_deref(), &topology);
     failover::topology_changed(engine);
     moves::adopt(engine, &cluster, &topology);
     publish(engine);

@@ -16,6 +16,7 @@ pub use directive::{DIRECTIVES, Directive, Traits};
 use kiloslot_proto::glob;
 use kiloslot_store::{PackLimit, Packing};
 pub use load::NotApplied;
+pub use rewrite::replace_file;
 pub use settings::Config;
 pub use syntax::Named;
 pub use values::*;

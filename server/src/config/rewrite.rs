@@ -17,7 +17,7 @@ impl Config {
     pub fn rewrite(&self) -> Result<(), String> {
         let file = self.file.as_ref().ok_or("ERR The server is running without a config file")?;
         let old = if file.exists() { read_text(file) } else { Ok(String::new()) };
-        old.and_then(|old| replace(file, &self.rewritten(&old)?))
+        old.and_then(|old| replace_file(file, &self.rewritten(&old)?))
             .map_err(|error| format!("ERR Rewriting config file: {error:#}"))
     }
 
@@ -79,7 +79,7 @@ fn quoted(word: &[u8]) -> String {
 }
 
 /// Replaces the file whole or not at all. The new one has the old one's permissions, since it may hold passwords.
-fn replace(file: &Path, text: &str) -> Result<()> {
+pub fn replace_file(file: &Path, text: &str) -> Result<()> {
     let file = file.canonicalize().unwrap_or_else(|_| file.to_owned());
     let mode = fs::metadata(&file).map_or(0o600, |metadata| metadata.permissions().mode());
     let draft = file.with_added_extension(format!("{}.tmp", std::process::id()));

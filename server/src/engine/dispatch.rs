@@ -178,6 +178,9 @@ impl Engine {
         let mark = out.mark();
         let mut args = Args::new(command, request, key);
         self.db.select(session.db);
+        if self.routes[command.id].touches == Touches::AnyKey {
+            self.db.caller.has_key_limits = self.has_key_limits(session, command, request);
+        }
         let outcome = match self.routes[command.id].runner {
             Runner::Data(handler) => handler(&mut self.db, &mut args, out),
             Runner::Engine(handler) => handler(self, session, &mut args, out),

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::resp::Protocol;
@@ -29,6 +30,8 @@ pub struct Gates {
     pub obstacles: [Option<Error>; 2],
     /// Whether any of the above is set.
     any: bool,
+    /// No room could be made for the command that passed last.
+    pub out_of_memory: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -98,9 +101,14 @@ impl Engine {
 
     /// Whether this session may send this command at all.
     #[inline]
-    pub(super) fn check_session(&mut self, session: &Session, command: &Command, _request: Request) -> Result<()> {
-        if !session.authenticated && !command.is(Flags::NO_AUTH) {
-            return Err(Error::fixed("NOAUTH Authentication required."));
+    pub(super) fn check_session(&mut self, session: &mut Session, command: &Command, request: Request) -> Result<()> {
+        if !session.authenticated {
+            self.check_stranger(session, command)?;
+        }
+        if self.access.has_limits() && session.kind == Kind::Client {
+            let place = if session.multi.is_some() { Place::Multi } else { Place::TopLevel };
+            let permission = self.check_permission(session, command, request, place);
+            permission.map_err(|denial| Error::with_code(denial.error(command)))?;
         }
         if !session.subscriptions.is_empty() { check_subscriber(session, command) } else { Ok(()) }
     }
@@ -108,7 +116,8 @@ impl Engine {
     /// Whether a command with these flags, or a MULTI block with their union, may run now. Makes room for it.
     #[inline]
     pub fn check_gates(&mut self, session: &Session, flags: Flags) -> Result<(), Stop> {
-        if self.db.config.maxmemory > 0 && !self.make_room() && flags.contains(Flags::DENY_OOM) {
+        self.gates.out_of_memory = self.db.config.maxmemory > 0 && !self.make_room();
+        if self.gates.out_of_memory && flags.contains(Flags::DENY_OOM) {
             return Err(Error::OUT_OF_MEMORY.into());
         }
         if self.gates.any { self.check_closed_gates(session, flags) } else { Ok(()) }

@@ -50,7 +50,7 @@ pub fn tick(engine: &mut Engine) {
 }
 
 pub fn connected(engine: &mut Engine, session: &mut Session) {
-    session.authenticated = engine.config().requirepass.is_none();
+    session.authenticated = engine.is_open_to(session);
 }
 
 pub fn disconnected(engine: &mut Engine, session: &mut Session) {
@@ -96,6 +96,7 @@ pub fn note(_engine: &mut Engine, _note: &[u8]) {}
 
 /// The settings have changed from `old`. After an error it is called again, to change them back.
 pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
+    engine.adopt_access_settings(old)?;
     engine.adopt_config();
     disk::config_changed(engine, old)?;
     engine.review_write_quorum();

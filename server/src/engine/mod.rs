@@ -60,6 +60,8 @@ pub struct Engine {
     pub clock: clock::Clock,
     pub stats: Stats,
     pub slow_log: SlowLog,
+    pub access: crate::admin::access::Access,
+    pub scripting: crate::script::Scripting,
     pub insight: crate::insight::Insight,
     pub subscriptions: pubsub::Subscriptions,
     pub waiters: blocking::Waiters,
@@ -106,6 +108,8 @@ impl Engine {
         let mut engine = Engine {
             ownership: Ownership::new(config.coordinator.is_none()),
             disk: crate::disk::Disk::new(&config, &handle)?,
+            access: crate::admin::access::Access::new(&config)?,
+            scripting: Default::default(),
             db: Db::new(Arc::new(config))?,
             log: Log::default(),
             gates: Gates::default(),
@@ -169,7 +173,14 @@ impl Engine {
         outcome
     }
 
+    /// Replaces the settings while the server is starting, before the parts that follow changes have begun.
+    pub fn start_with_config(&mut self, config: Config) {
+        self.db.config = Arc::new(config);
+        self.adopt_config();
+    }
+
     fn adopt_config(&mut self) {
+        crate::daemon::adopt_log_level(&self.db.config);
         self.refresh_listeners();
         self.adopt_eviction_policy();
         self.slow_log.trim(self.db.config.slowlog_max_len);
@@ -207,6 +218,8 @@ impl Engine {
             engine.insight.heat.tick(std::time::Instant::now());
             if count.is_multiple_of(TICKS_PER_SECOND) {
                 engine.tend_connections();
+                // If this fails, the log stays in the file that is open.
+                let _ = crate::daemon::reopen_log(engine.config());
             }
             engine.expire_if_due();
             hooks::tick(engine);

@@ -1,5 +1,6 @@
 //! MULTI blocks: queued by a client, or sent whole by a proxy.
 
+use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{self, Command, Flags, id};
 use kiloslot_proto::link::number;
 use kiloslot_proto::resp::{Limits, OwnedRequest, RequestScanner, Scan};
@@ -170,7 +171,12 @@ impl Engine {
         let run_all = |engine: &mut Engine, session: &mut Session, out: &mut Reply| {
             out.array(block.commands.len());
             for (command, request) in &block.commands {
-                engine.run_nested(session, command, request.request(), out);
+                // A proxy has done this for its client.
+                let is_checked = session.is_link() || !engine.access.has_limits();
+                match (!is_checked).then(|| engine.check_permission(session, command, request.request(), Place::Multi)) {
+                    Some(Err(denial)) => out.error(denial.error_in_exec()),
+                    _ => engine.run_nested(session, command, request.request(), out),
+                }
                 if engine.db.trial_has_missed() {
                     break;
                 }

@@ -19,13 +19,17 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     super::multi::HANDLERS,
     super::pubsub::HANDLERS,
     super::watch::HANDLERS,
+    crate::admin::access::HANDLERS,
     crate::admin::client::HANDLERS,
+    crate::admin::config::HANDLERS,
+    crate::admin::debug::HANDLERS,
     crate::admin::connection::HANDLERS,
     crate::admin::info::HANDLERS,
     crate::admin::memory::HANDLERS,
     crate::admin::process::HANDLERS,
     crate::admin::slow_log::HANDLERS,
     crate::disk::commands::HANDLERS,
+    crate::script::HANDLERS,
     crate::cluster::HANDLERS,
     crate::replication::commands::HANDLERS,
 ];
@@ -96,5 +100,9 @@ fn describe(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -
 }
 
 fn unsupported(_: &mut Engine, _: &mut Session, args: &mut Args, _: &mut Reply) -> Result<()> {
-    Err(Error::new(format_args!("'{}' is not supported by this server", args.command().name)))
+    Err(match args.command().absence_error() {
+        Some(error) => Error::with_code(error),
+        None if args.command().family == "cluster" => Error::fixed("ERR This instance has cluster support disabled"),
+        None => Error::new(format_args!("'{}' is not supported by this server", args.command().name)),
+    })
 }

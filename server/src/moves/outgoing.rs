@@ -35,6 +35,8 @@ pub struct Outgoing {
     advanced_at: Instant,
     pub progress: Sending,
     task: AbortHandle,
+    /// The target has served no slot, so it may have missed libraries and scripts.
+    is_target_new: bool,
 }
 
 pub fn begin(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology, attempt: Attempt) {
@@ -52,6 +54,7 @@ pub fn begin(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology
         advanced_at: Instant::now(),
         progress: Sending { attempt: attempt.id, ..Sending::default() },
         task,
+        is_target_new: found.is_some_and(|(m, _)| topology.slots_of(m.to).is_empty()),
     });
     engine.set_log_reader(Reader::Move, true);
 }
@@ -171,7 +174,11 @@ impl<'a> Steps<'a> {
         let is_closing = !ledger.closing().is_empty() || ledger.advance(self.id, Stage::Closing);
         let is_sealed = is_closing && !self.engine.db.locks.touch(&slots) && ledger.advance(self.id, Stage::Sealed);
         enforce(self.engine);
-        is_sealed.then(|| self.take_tail().1)
+        let mut code = super::commands::Batch::default();
+        if is_sealed && self.outgoing()?.is_target_new {
+            self.engine.write_scripting(code.in_database(0));
+        }
+        is_sealed.then(|| self.take_tail().1.into_iter().chain([Piece::Commands(code)]).collect())
     }
 
     pub fn advance(self, stage: Stage) -> bool {

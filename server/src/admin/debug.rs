@@ -1,0 +1,131 @@
+//! DEBUG, LATENCY, and the other commands that look into the server.
+
+use std::time::Duration;
+
+use kiloslot_proto::commands;
+use kiloslot_proto::number::scan_double;
+
+use super::{REDIS_VERSION, unknown_usage};
+use crate::commands::encoding_name;
+use crate::engine::prelude::*;
+use crate::rdb;
+
+pub const HANDLERS: &[(&str, Handler)] = &[
+    ("debug", debug),
+    ("lolwut", version),
+    ("latency|histogram", histogram),
+    // No latency events are sampled, as in a Redis whose `latency-monitor-threshold` is 0.
+    ("latency|latest", nothing),
+    ("latency|history", nothing),
+    ("latency|reset", |_, _, _, out| {
+        out.count(0);
+        Ok(())
+    }),
+    ("module|list", nothing),
+];
+
+const DEBUG_FORMS: [&str; 6] =
+    ["ERROR <text>", "HELP", "OBJECT <key>", "PROTOCOL <type>", "SET-ACTIVE-EXPIRE <0|1>", "SLEEP <seconds>"];
+
+fn nothing(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    out.array(0);
+    Ok(())
+}
+
+fn version(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+    out.verbatim(format!("Kiloslot {}. Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION")));
+    Ok(())
+}
+
+fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    // A proxy passes DEBUG on only for a client on its own machine, unless the setting is `yes`.
+    if !engine.config().enable_debug_command.admits(session.from_this_machine || session.is_link()) {
+        return Err(Error::fixed(
+            "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from \
+             a local connection, otherwise you need to set this option in the configuration file, and then restart the \
+             server.",
+        ));
+    }
+    match (&args.bytes()?.to_ascii_lowercase()[..], args.len()) {
+        (b"help", 0) => {
+            out.array(1 + DEBUG_FORMS.len());
+            out.simple("DEBUG <subcommand> [<argument> ...]. Subcommands are:");
+            DEBUG_FORMS.iter().for_each(|form| out.simple(form));
+        }
+        (b"error", 1) => out.error(args.bytes()?),
+        (b"object", 1) => {
+            let entry = engine.db.peek(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
+            // A payload has a byte for its type, and ten for its version and checksum.
+            let length = rdb::dump(entry.held(), true).len() - 11;
+            out.simple(format!("Value refcount:1 encoding:{} serializedlength:{length}", encoding_name(entry)));
+        }
+        (b"protocol", 1) => show_type(args.bytes()?, out)?,
+        (b"set-active-expire", 1) => {
+            engine.set_active_expiry(args.integer()? != 0);
+            out.ok();
+        }
+        (b"sleep", 1) => {
+            std::thread::sleep(Duration::try_from_secs_f64(scan_double(args.bytes()?).0).unwrap_or_default());
+            out.ok();
+        }
+        _ => return Err(unknown_usage(args)),
+    }
+    Ok(())
+}
+
+/// The samples that client libraries' tests expect.
+fn show_type(name: &[u8], out: &mut Reply) -> Result<()> {
+    match &name.to_ascii_lowercase()[..] {
+        b"string" => out.bulk("Hello World"),
+        b"integer" => out.integer(12345),
+        b"double" => out.double_text("3.141"),
+        b"bignum" => out.big_number("1234567999999999999999999999999999999"),
+        b"null" => out.null(),
+        name @ (b"array" | b"set" | b"map") => {
+            [Reply::array, Reply::set, Reply::map][usize::from(name != b"array") + usize::from(name == b"map")](out, 3);
+            for number in 0..3 {
+                out.integer(number);
+                if name == b"map" {
+                    out.boolean(number == 1);
+                }
+            }
+        }
+        b"attrib" => {
+            if out.is_resp3() {
+                out.raw(b"|1\r\n$14\r\nkey-popularity\r\n*2\r\n$7\r\nkey:123\r\n:90\r\n");
+            }
+            out.bulk("Some real reply following the attribute");
+        }
+        b"verbatim" => out.verbatim("This is a verbatim\nstring"),
+        name @ (b"true" | b"false") => out.boolean(name == b"true"),
+        _ => {
+            let names = "string|integer|double|bignum|null|array|set|map|attrib|verbatim|true|false";
+            return Err(Error::new(format_args!("Wrong protocol type name. Please use one of the following: {names}")));
+        }
+    }
+    Ok(())
+}
+
+/// For each command that has run: how many calls took less than each power of two of microseconds.
+fn histogram(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    let names = Vec::from_iter(args.rest().filter_map(commands::find).map(|command| command.id));
+    let is_wanted = |command: &commands::Command| {
+        args.request().len() == 2 || names.contains(&command.id) || names.contains(&command.top_level().id)
+    };
+    let latencies = commands::public().filter(|it| is_wanted(it)).map(|it| (it.name, &engine.stats.commands[it.id].latency));
+    let latencies = Vec::from_iter(latencies.filter(|(_, latency)| latency.count() > 0));
+    out.map(latencies.len());
+    for (name, latency) in latencies {
+        let mut steps = Vec::from_iter((0..40).map(|power| (1 << power, latency.count_below(1 << power))));
+        steps.retain(|&(_, count)| count > 0);
+        steps.dedup_by_key(|&mut (_, count)| count);
+        out.bulk(name);
+        out.map(2);
+        out.bulk("calls");
+        out.count(latency.count() as usize);
+        out.bulk("histogram_usec");
+        out.map(steps.len());
+        steps.iter().flat_map(|&(micros, count)| [micros, count as usize]).for_each(|number| out.count(number));
+    }
+    Ok(())
+}
