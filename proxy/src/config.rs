@@ -19,6 +19,8 @@ pub struct Config {
     pub unix_socket: Option<PathBuf>,
     /// Lets another proxy with this setting listen on the same port at the same time.
     pub reuse_port: bool,
+    /// Refuses clients on other machines while the default user has no password.
+    pub protected_mode: bool,
     /// 0 is one for each core.
     pub threads: usize,
     pub zone: String,
@@ -72,6 +74,7 @@ impl Default for Config {
             http_listen: None,
             unix_socket: None,
             reuse_port: false,
+            protected_mode: true,
             threads: 0,
             zone: String::new(),
             databases: 16,

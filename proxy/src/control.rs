@@ -67,6 +67,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         last_client_id: (u64::from_le_bytes(member.run.0) >> 48 << 36).into(),
         monitors: 0.into(),
         draining: false.into(),
+        refusals: Default::default(),
     });
     let mut workers = JoinSet::new();
     for (index, (poll, jobs)) in loops.into_iter().enumerate() {

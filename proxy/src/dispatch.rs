@@ -24,6 +24,11 @@ impl Worker {
             Ok(command) => command,
             Err(text) => return self.reject(id, commands::identify(request), text.into()),
         };
+        if !self.clients[id].session.login.is_trusted
+            && let Err(failure) = self.admit(id, command, request)
+        {
+            return self.reject(id, Some(command), failure);
+        }
         let session = &self.clients[id].session;
         if (session.transaction.is_some() || session.is_subscribed() || self.pause.is_some())
             && let Some(flow) = self.intercept(id, command, request, shared)

@@ -63,7 +63,9 @@ impl Worker {
     /// Takes up the newest topology.
     pub fn follow_view(&mut self) {
         let view = self.shared.view.load_full();
-        self.view = view.clone();
+        if std::mem::replace(&mut self.view, view.clone()).users != view.users {
+            self.follow_users();
+        }
         let mut departed = std::mem::take(&mut self.routes.servers);
         let mut slots = view.topology.slots_by_group();
         let mut groups = Vec::new();

@@ -30,6 +30,8 @@ pub struct Shared {
     /// While any client runs MONITOR, servers are told who sent each request.
     pub monitors: AtomicUsize,
     pub draining: AtomicBool,
+    /// ACL LOG.
+    pub refusals: std::sync::Mutex<kiloslot_proto::acl::Log>,
 }
 
 pub type Job = Box<dyn FnOnce(&mut Worker) + Send>;

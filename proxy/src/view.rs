@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use kiloslot_proto::acl::Users;
 use kiloslot_proto::topology::Topology;
 use tracing::warn;
 
@@ -19,6 +20,7 @@ pub struct View {
     /// What each server's address stands for. Workers never wait for a name server.
     pub addrs: HashMap<String, Vec<SocketAddr>>,
     pub limits: Limits,
+    pub users: Users,
 }
 
 /// The settings that the proxy shares with Redis. `CONFIG SET` overrides the proxy's own values.
@@ -28,6 +30,7 @@ pub struct Limits {
     pub idle_seconds: u64,
     pub bulk_bytes: usize,
     pub input_bytes: usize,
+    pub logged_refusals: usize,
 }
 
 impl View {
@@ -51,8 +54,9 @@ impl View {
             idle_seconds: setting("timeout", config.timeout as usize) as u64,
             bulk_bytes: setting("proto-max-bulk-len", config.proto_max_bulk_len),
             input_bytes: setting("client-query-buffer-limit", config.client_query_buffer_limit),
+            logged_refusals: setting("acllog-max-len", 128),
         };
-        Self { topology, addrs, limits }
+        Self { users: crate::commands::users_in(&topology), topology, addrs, limits }
     }
 }
 

@@ -27,7 +27,8 @@ pub fn start_log(config: &Config, start: impl FnOnce() -> SetLogLevel) -> Result
 pub fn reopen_log(config: &Config) -> Result<()> {
     let Some(path) = config.logfile.as_ref().map(|name| config.path(name)) else { return Ok(()) };
     let file = File::options().create(true).append(true).open(&path);
-    file.and_then(|file| redirect(libc::STDERR_FILENO, &file)).with_context(|| format!("cannot open logfile {}", path.display()))
+    file.and_then(|file| redirect(libc::STDERR_FILENO, &file))
+        .with_context(|| format!("cannot open logfile {}", path.display()))
 }
 
 pub fn adopt_log_level(config: &Config) {

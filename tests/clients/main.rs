@@ -41,7 +41,8 @@ fn run_while_slots_move(program: &str) {
     let cluster = cluster(1, "");
     let mut queue = spawn(program, &[], &cluster);
     queue.wait_for_log("round 1 done");
-    for line in ["migrate 342-682 --to 3", "migrate 0-341 --to 2", "migrate 683-1023 --to 1", "migrate 200-900 --to 2"] {
+    for line in ["migrate 342-682 --to 3", "migrate 0-341 --to 2", "migrate 683-1023 --to 1", "migrate 200-900 --to 2"]
+    {
         cluster.admin(&format!("{line} --wait"));
     }
     cluster.client().expect(&[("SET enough 1", "OK")]);

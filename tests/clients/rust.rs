@@ -17,7 +17,9 @@ fn redis_rs() -> RedisResult<()> {
         })?;
         assert_eq!((first, last), (0, 20));
 
-        let sum = redis::Script::new("local sum = 0 for _, key in ipairs(KEYS) do sum = sum + redis.call('get', key) end return sum");
+        let sum = redis::Script::new(
+            "local sum = 0 for _, key in ipairs(KEYS) do sum = sum + redis.call('get', key) end return sum",
+        );
         assert_eq!(sum.key(&keys).invoke::<i64>(&mut redis)?, 30);
 
         let mut scanned: Vec<String> = redis.scan_match(format!("{protocol}*"))?.collect::<RedisResult<_>>()?;

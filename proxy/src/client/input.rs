@@ -171,7 +171,9 @@ impl Worker {
             }
             let rest = &input[taken..];
             spans.clear();
-            match client.scanner.scan(rest, &Limits::new(self.view.limits.bulk_bytes), spans) {
+            let is_known = client.session.login.is_authenticated;
+            let limits = if is_known { Limits::new(self.view.limits.bulk_bytes) } else { Limits::UNAUTHENTICATED };
+            match client.scanner.scan(rest, &limits, spans) {
                 Ok(Scan::Request { len }) if len >= BY_REFERENCE_BYTES => return (taken, Stop::Big(len)),
                 Ok(Scan::Request { len }) => match self.dispatch(id, &Request::new(&rest[..len], spans), None) {
                     Flow::Taken => taken += len,

@@ -54,7 +54,7 @@ impl Worker {
             self.shared.clients.fetch_sub(1, Relaxed);
             return warn!("cannot take a client: {error}");
         }
-        self.clients.insert(Client {
+        let id = self.clients.insert(Client {
             socket: Some(socket),
             peer,
             session: Session::new(number),
@@ -76,6 +76,7 @@ impl Worker {
             is_touched: false,
             is_unflushed: false,
         });
+        self.log_out(id);
     }
 
     /// Takes no more requests from the client, and closes its connection once the replies that are due have left.

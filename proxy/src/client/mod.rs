@@ -69,6 +69,10 @@ pub struct Pause {
 }
 
 impl Client {
+    pub fn is_on_this_machine(&self) -> bool {
+        self.peer.is_none_or(|peer| peer.ip().to_canonical().is_loopback())
+    }
+
     /// Whether all earlier requests are answered.
     #[inline]
     pub fn is_settled(&self) -> bool {

@@ -8,11 +8,12 @@ use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::Protocol;
 use kiloslot_proto::slot::SlotSet;
 
-use crate::commands::{Transaction, Watched};
+use crate::commands::{Login, Transaction, Watched};
 
 #[derive(Default)]
 pub struct Session {
     pub id: u64,
+    pub login: Login,
     pub db: u32,
     pub protocol: Protocol,
     pub name: Vec<u8>,

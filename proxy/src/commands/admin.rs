@@ -71,6 +71,9 @@ pub async fn slow_log(errand: Errand) -> Result<Bytes> {
 pub async fn debug(errand: Errand) -> Result<Bytes> {
     let args = errand.args();
     match (args.arg(1).to_ascii_lowercase().as_slice(), args.len()) {
+        _ if !errand.worker().clients[errand.client].is_on_this_machine() => {
+            Err(refusal(errand.command, "it is passed on only for clients on the proxy's machine"))
+        }
         (b"object", 3) => errand.call(Target::Slot(slot_of(args.arg(2))), &errand.request, Terms::REPEATABLE).await,
         (b"help" | b"protocol" | b"error" | b"stringmatch-len", _) => on_any_primary(errand).await,
         (b"sleep" | b"set-active-expire", _) | (b"reload", 2) => on_every_primary(errand).await,

@@ -93,7 +93,7 @@ impl Filter {
                 && self.kind.is_none_or(|wanted| wanted == kind)
                 && self.addr.as_ref().is_none_or(|addr| addr == client.address().as_bytes())
                 && self.local_addr.as_ref().is_none_or(|addr| addr == local_address(client).as_bytes())
-                && self.user.as_ref().is_none_or(|user| user == b"default")
+                && self.user.as_ref().is_none_or(|user| user == client.session.login.name().as_bytes())
                 && self.except != Some(client.session.id)
         };
         worker.clients.iter().filter(|(_, client)| matches(client)).map(|(id, _)| id).collect()
@@ -226,7 +226,7 @@ impl Worker {
     }
 
     /// A line of CLIENT LIST.
-    fn describe_client(&self, client: &Client) -> String {
+    pub fn describe_client(&self, client: &Client) -> String {
         let session = &client.session;
         let flags = [
             ('O', session.is_monitor()),
@@ -243,7 +243,7 @@ impl Worker {
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} multi={queued} \
              qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} \
-             tot-mem={} events=r cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
+             tot-mem={} events=r cmd={} user={} redir=-1 resp={} lib-name={} lib-ver={}\n",
             session.id,
             client.address(),
             local_address(client),
@@ -260,6 +260,7 @@ impl Worker {
             input.room(),
             size_of::<Client>() + input.capacity() + output + queued_bytes,
             session.last_command.map_or("NULL", |command| command.name),
+            session.login.name(),
             session.protocol as u8,
             String::from_utf8_lossy(&session.library_name),
             String::from_utf8_lossy(&session.library_version),

@@ -5,7 +5,7 @@ use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::topology::Topology;
 
 use crate::errand::{Errand, Target, Terms, value};
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Result, SYNTAX};
 
 /// How the names start of settings that belong to one server: its files, addresses, role and credentials.
 #[rustfmt::skip]
@@ -39,6 +39,21 @@ pub async fn get(errand: Errand) -> Result<Bytes> {
 }
 
 pub async fn set(errand: Errand) -> Result<Bytes> {
+    let args = Vec::from_iter(errand.args().args());
+    let (pairs, []) = args.as_chunks() else { return Err(SYNTAX.into()) };
+    // A password is kept as a hash, among the users.
+    let (passwords, others): (Vec<[&[u8]; 2]>, Vec<_>) =
+        pairs.iter().partition(|[name, _]| usual_name(name) == "requirepass");
+    if others.len() > 1 {
+        set_on_servers(errand.with(errand.command, OwnedRequest::from_args(others.concat()))).await?;
+    }
+    if let Some(password) = passwords.last().map(|[_, password]| password.to_vec()) {
+        super::access::change_users(&errand, move |users| users.require_password(&password)).await?;
+    }
+    Ok(value::OK)
+}
+
+async fn set_on_servers(errand: Errand) -> Result<()> {
     let names: Vec<_> = errand.args().args().skip(2).step_by(2).map(usual_name).collect();
     let is_local = |name: &&String| LOCAL_SETTINGS.iter().any(|local| name.starts_with(local));
     if let Some(name) = names.iter().find(is_local) {
@@ -60,7 +75,7 @@ pub async fn set(errand: Errand) -> Result<Bytes> {
     // Every server will learn of it. Those that answer now have done so before the client's next command.
     let told = errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &errand.request));
     futures_util::future::join_all(told).await;
-    Ok(value::OK)
+    Ok(())
 }
 
 /// Two spellings of one setting must not both be stored.
@@ -77,13 +92,16 @@ async fn current_values(errand: &Errand, names: &[String]) -> Result<Vec<(String
 }
 
 /// Swaps the topology, and waits until this proxy acts on the new one.
-pub async fn change_topology(errand: &Errand, mut change: impl FnMut(&mut Topology) + Send + 'static) -> Result<()> {
+pub async fn change_topology<T: Send + 'static>(
+    errand: &Errand,
+    mut change: impl FnMut(&mut Topology) -> T + Send + 'static,
+) -> Result<T> {
     let shared = errand.shared();
     let swap = shared.runtime.clone().spawn(async move {
-        let (topology, ()) = shared.coordinator.update(|topology| Ok(change(topology))).await?;
+        let (topology, outcome) = shared.coordinator.update(|topology| Ok(change(topology))).await?;
         shared.publish(topology).await;
         shared.ask_all(|_| ()).await;
-        kiloslot_coordinator::Result::Ok(())
+        kiloslot_coordinator::Result::Ok(outcome)
     });
     let outcome = swap.await.map_err(|_| Failure::unavailable("the proxy is stopping"))?;
     outcome

@@ -7,7 +7,7 @@ use kiloslot_proto::resp::{Protocol, Reply, Request};
 use super::clients::check_name;
 use super::info::REDIS_VERSION;
 use crate::client::{ClientId, Session};
-use crate::failure::{Failure, NOT_AN_INTEGER, Result, SYNTAX};
+use crate::failure::{Failure, NOT_AN_INTEGER, Result};
 use crate::subscriptions::TOPICS;
 use crate::worker::Worker;
 
@@ -54,7 +54,9 @@ pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Rep
         }
     }
     if let Some((user, password)) = login {
-        log_in(worker, id, Some(user), password)?;
+        worker.log_in(id, request, user, password)?;
+    } else if !worker.clients[id].session.login.is_authenticated {
+        return Err(kiloslot_proto::acl::NO_AUTH_IN_HELLO.into());
     }
     if let Some(name) = name {
         worker.rename_client(id, name);
@@ -70,26 +72,6 @@ pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Rep
     ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);
     Ok(())
-}
-
-pub fn auth(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    match request.len() {
-        2 => log_in(worker, id, None, request.arg(1))?,
-        3 => log_in(worker, id, Some(request.arg(1)), request.arg(2))?,
-        _ => return Err(SYNTAX.into()),
-    }
-    out.ok();
-    Ok(())
-}
-
-fn log_in(_: &mut Worker, _: ClientId, user: Option<&[u8]>, _: &[u8]) -> Result<()> {
-    match user {
-        Some(b"default") => Ok(()),
-        Some(_) => Err("WRONGPASS invalid username-password pair or user is disabled.".into()),
-        None => Err("ERR AUTH <password> called without any password configured for the default user. Are you sure \
-                     your configuration is correct?"
-            .into()),
-    }
 }
 
 pub fn select(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
@@ -112,6 +94,7 @@ pub fn reset(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) ->
     let old = std::mem::replace(session, Session::new(session.id));
     (session.library_name, session.library_version) = (old.library_name, old.library_version);
     (session.last_command, session.written) = (old.last_command, old.written);
+    worker.log_out(id);
     out.simple("RESET");
     Ok(())
 }

@@ -1,10 +1,12 @@
 //! What the proxy does with each command. One that has keys and is not named here is simply forwarded.
 
+mod access;
 mod admin;
 mod blocking;
 mod clients;
 mod config;
 mod connection;
+mod functions;
 mod info;
 mod keyspace;
 mod pubsub;
@@ -14,6 +16,7 @@ mod transaction;
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{Reply, Request};
 
+pub use self::access::{Login, users_in};
 pub use self::transaction::{Transaction, Watched};
 use crate::client::ClientId;
 use crate::errand::{self, at_home};
@@ -54,10 +57,15 @@ fn plan(command: &Command) -> Plan {
         "ping" => Local(connection::ping),
         "echo" => Local(connection::echo),
         "hello" => Local(connection::hello),
-        "auth" => Local(connection::auth),
         "select" => Local(connection::select),
         "reset" => Local(connection::reset),
         "quit" => Local(connection::quit),
+
+        "auth" => Local(access::auth),
+        "acl|log" => errand!(access::log),
+        "acl|setuser" | "acl|deluser" => errand!(access::edit),
+        "acl|load" | "acl|save" => Refused("a cluster keeps its users in the topology, and each change is saved there"),
+        name if name.starts_with("acl|") => Local(access::answer),
 
         "client|id" => Local(clients::id),
         "client|getname" => Local(clients::get_name),
@@ -88,7 +96,8 @@ fn plan(command: &Command) -> Plan {
         "script|load" | "script|flush" => errand!(admin::on_every_server),
         "script|kill" | "function|kill" => errand!(scripts::kill),
         "function|stats" => errand!(scripts::function_stats),
-        "function|load" | "function|delete" | "function|flush" | "function|restore" => errand!(admin::on_every_primary),
+        "function|load" | "function|delete" | "function|flush" | "function|restore" => errand!(functions::change),
+        "function|list" | "function|dump" => errand!(functions::read),
 
         "dbsize" => errand!(keyspace::size),
         "keys" | "slotsinfo" => errand!(keyspace::concatenated),

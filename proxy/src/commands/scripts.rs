@@ -13,6 +13,7 @@ use crate::link::Patience;
 
 /// How often one EVALSHA has its script supplied. It takes more than once only if its slot moves meanwhile.
 const SUPPLIES: usize = 3;
+const NO_FUNCTION: &[u8] = b"-ERR Function not found\r\n";
 
 /// EVAL, EVALSHA and FCALL. Like Redis, the proxy waits for as long as a script runs.
 pub async fn run(errand: Errand) -> Result<Bytes> {
@@ -24,6 +25,11 @@ pub async fn run(errand: Errand) -> Result<Bytes> {
     let (home, terms) = (errand.home()?, Terms { repeatable: is_read, patience: Some(Patience::default()) });
     for _ in 0..SUPPLIES {
         let reply = errand.call(home, &errand.request, terms).await?;
+        if errand.command.name.starts_with("fcall") && reply == NO_FUNCTION {
+            // Its group may have been unreachable when the library was loaded.
+            super::functions::copy_to_all(&errand).await?;
+            break;
+        }
         let is_missing =
             errand.command.name.starts_with("evalsha") && reply.starts_with(b"-NOSCRIPT No matching script");
         if !is_missing || !provide(&errand, home, errand.args().arg(1)).await? {

@@ -117,6 +117,7 @@ async fn commit(errand: &Errand, transaction: &Transaction) -> Result<Bytes> {
     if transaction.is_doomed {
         return Err("EXECABORT Transaction discarded because of previous errors.".into());
     }
+    errand.worker().admit_block(errand.client, &transaction.queued)?;
     let remote = || transaction.queued.iter().filter(|(command, _)| !runs_in_proxy(command));
     let key_slots = remote().flat_map(|(command, request)| {
         let args = request.request();

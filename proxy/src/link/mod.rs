@@ -239,7 +239,8 @@ impl Worker {
             let addr = is_named.then(|| client.address());
             let client =
                 addr.as_ref().map(|addr| ClientDetails { id: session.id, addr: addr.as_bytes(), name: &session.name });
-            Context { db: session.db, protocol: session.protocol, user: None, client }.write(link.output.tail());
+            let user = is_named.then(|| session.login.name().as_bytes());
+            Context { db: session.db, protocol: session.protocol, user, client }.write(link.output.tail());
         }
     }
 

@@ -76,7 +76,10 @@ fn configured_users(config: &Config) -> anyhow::Result<Users> {
     users.require_password(config.requirepass.as_deref().unwrap_or_default().as_bytes());
     for (index, (name, rules)) in config.users.iter().filter_map(|words| words.split_first()).enumerate() {
         let shown = name.escape_ascii();
-        ensure!(config.users[..index].iter().all(|earlier| earlier.first() != Some(name)), "user {shown} is defined twice");
+        ensure!(
+            config.users[..index].iter().all(|earlier| earlier.first() != Some(name)),
+            "user {shown} is defined twice"
+        );
         users.define(name, rules.iter().map(Vec::as_slice)).map_err(|why| anyhow!("user {shown}: {why}"))?;
     }
     if let Some(path) = config.aclfile.as_ref().map(|name| config.path(name)) {
@@ -101,7 +104,9 @@ impl Engine {
 
     fn may_stay(&self, session: &Session) -> bool {
         self.access.user_of(session).is_some_and(|user| {
-            let may_listen = |topic| session.subscriptions.names(topic).iter().all(|name| user.may_listen_to(name, topic == Topic::Pattern));
+            let may_listen = |topic| {
+                session.subscriptions.names(topic).iter().all(|name| user.may_listen_to(name, topic == Topic::Pattern))
+            };
             [Topic::Channel, Topic::Pattern, Topic::Shard].into_iter().all(may_listen)
         })
     }
@@ -125,7 +130,9 @@ impl Engine {
     }
 
     fn is_protected_from(&self, session: &Session) -> bool {
-        !session.from_this_machine && self.config().protected_mode && self.access.users.default_user().needs_no_password()
+        !session.from_this_machine
+            && self.config().protected_mode
+            && self.access.users.default_user().needs_no_password()
     }
 
     /// What a client that has not logged in may send. The cluster's own processes show its secret instead.
@@ -146,7 +153,13 @@ impl Engine {
     }
 
     /// [`Engine::permission`], with a refusal entered in ACL LOG.
-    pub fn check_permission(&mut self, session: &Session, command: &Command, request: Request, place: Place) -> Result<(), Denial> {
+    pub fn check_permission(
+        &mut self,
+        session: &Session,
+        command: &Command,
+        request: Request,
+        place: Place,
+    ) -> Result<(), Denial> {
         self.permission(session, command, request).inspect_err(|&denial| {
             let user = String::from_utf8_lossy(user_name(session));
             self.log_refusal(session, Refused::request(&user, denial, command, &request, place));
@@ -157,7 +170,9 @@ impl Engine {
     pub(crate) fn has_key_limits(&self, session: &Session, command: &Command, request: Request) -> bool {
         let is_limited = || !self.access.user_of(session).is_some_and(|user| user.reads_any_key_in(command, &request));
         // A SORT on a shared link has no pattern that names a key.
-        (self.access.has_limits || session.user.is_some()) && !matches!(session.kind, Kind::Log | Kind::Shared) && is_limited()
+        (self.access.has_limits || session.user.is_some())
+            && !matches!(session.kind, Kind::Log | Kind::Shared)
+            && is_limited()
     }
 
     fn log_refusal(&mut self, session: &Session, refused: Refused) {
@@ -166,7 +181,13 @@ impl Engine {
     }
 
     /// `request` is AUTH or HELLO.
-    pub(super) fn log_in(&mut self, session: &mut Session, request: Request, name: &[u8], password: &[u8]) -> Result<()> {
+    pub(super) fn log_in(
+        &mut self,
+        session: &mut Session,
+        request: Request,
+        name: &[u8],
+        password: &[u8],
+    ) -> Result<()> {
         if self.access.users.authenticate(name, password).is_none() {
             let place = if session.nested { Place::Multi } else { Place::TopLevel };
             self.log_refusal(session, Refused::login(name, &request, place));
@@ -222,7 +243,8 @@ fn file_of(engine: &Engine) -> Result<PathBuf> {
 
 fn load(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
     file_of(engine)?;
-    let users = configured_users(engine.config()).map_err(|error| Error::new(format_args!("{error:#}; no user has changed")))?;
+    let users = configured_users(engine.config())
+        .map_err(|error| Error::new(format_args!("{error:#}; no user has changed")))?;
     replace_users(engine, session, users)?;
     out.ok();
     Ok(())

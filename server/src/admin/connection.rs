@@ -7,14 +7,8 @@ use super::client::checked_name;
 use crate::engine::Replies;
 use crate::engine::prelude::*;
 
-pub const HANDLERS: &[(&str, Handler)] = &[
-    ("ping", ping),
-    ("echo", echo),
-    ("select", select),
-    ("hello", hello),
-    ("reset", reset),
-    ("quit", quit),
-];
+pub const HANDLERS: &[(&str, Handler)] =
+    &[("ping", ping), ("echo", echo), ("select", select), ("hello", hello), ("reset", reset), ("quit", quit)];
 
 fn ping(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     match args.peek() {

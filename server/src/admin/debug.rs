@@ -7,6 +7,7 @@ use kiloslot_proto::number::scan_double;
 
 use super::{REDIS_VERSION, unknown_usage};
 use crate::commands::encoding_name;
+use crate::disk::commands::{debug_loadaof, debug_reload};
 use crate::engine::prelude::*;
 use crate::rdb;
 
@@ -24,8 +25,16 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("module|list", nothing),
 ];
 
-const DEBUG_FORMS: [&str; 6] =
-    ["ERROR <text>", "HELP", "OBJECT <key>", "PROTOCOL <type>", "SET-ACTIVE-EXPIRE <0|1>", "SLEEP <seconds>"];
+const DEBUG_FORMS: [&str; 8] = [
+    "ERROR <text>",
+    "HELP",
+    "LOADAOF",
+    "OBJECT <key>",
+    "PROTOCOL <type>",
+    "RELOAD [NOSAVE]",
+    "SET-ACTIVE-EXPIRE <0|1>",
+    "SLEEP <seconds>",
+];
 
 fn nothing(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
     out.array(0);
@@ -38,7 +47,7 @@ fn version(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Re
 }
 
 fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    // A proxy passes DEBUG on only for a client on its own machine, unless the setting is `yes`.
+    // A proxy passes DEBUG on only for a client on its own machine.
     if !engine.config().enable_debug_command.admits(session.from_this_machine || session.is_link()) {
         return Err(Error::fixed(
             "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from \
@@ -59,6 +68,8 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
             let length = rdb::dump(entry.held(), true).len() - 11;
             out.simple(format!("Value refcount:1 encoding:{} serializedlength:{length}", encoding_name(entry)));
         }
+        (b"reload", _) => debug_reload(engine, session, args, out)?,
+        (b"loadaof", 0) => debug_loadaof(engine, session, args, out)?,
         (b"protocol", 1) => show_type(args.bytes()?, out)?,
         (b"set-active-expire", 1) => {
             engine.set_active_expiry(args.integer()? != 0);
@@ -112,7 +123,8 @@ fn histogram(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Re
     let is_wanted = |command: &commands::Command| {
         args.request().len() == 2 || names.contains(&command.id) || names.contains(&command.top_level().id)
     };
-    let latencies = commands::public().filter(|it| is_wanted(it)).map(|it| (it.name, &engine.stats.commands[it.id].latency));
+    let latencies =
+        commands::public().filter(|it| is_wanted(it)).map(|it| (it.name, &engine.stats.commands[it.id].latency));
     let latencies = Vec::from_iter(latencies.filter(|(_, latency)| latency.count() > 0));
     out.map(latencies.len());
     for (name, latency) in latencies {

@@ -79,7 +79,10 @@ fn server(engine: &Engine, info: &mut Info) {
     info.field("config_file", shown(engine.config().file.as_deref()));
     if let Some(group) = engine.config().group {
         info.field("kiloslot_group", group);
-        info.field("kiloslot_topology_version", engine.topology.borrow().as_ref().map_or(0, |topology| topology.version));
+        info.field(
+            "kiloslot_topology_version",
+            engine.topology.borrow().as_ref().map_or(0, |topology| topology.version),
+        );
         info.field("kiloslot_slots", engine.ownership.owned());
     }
 }

@@ -3,8 +3,8 @@
 pub mod access;
 pub mod client;
 pub mod config;
-pub mod debug;
 pub mod connection;
+pub mod debug;
 pub mod info;
 pub mod memory;
 pub mod process;

@@ -10,7 +10,8 @@ use crate::engine::Engine;
 
 /// Acts on what differs from `before`, which is `None` while the server is starting.
 pub fn adopt(engine: &mut Engine, before: Option<&Topology>, topology: &Topology) {
-    let is_new = |(name, value): &(&String, &String)| before.is_none_or(|before| before.settings.get(*name) != Some(value));
+    let is_new =
+        |(name, value): &(&String, &String)| before.is_none_or(|before| before.settings.get(*name) != Some(value));
     for (name, value) in topology.settings.iter().filter(is_new) {
         let outcome = engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false).and_then(|config| {
             if before.is_some() {

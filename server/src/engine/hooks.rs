@@ -21,10 +21,13 @@ pub fn position(engine: &Engine, fields: &mut Aux) {
 }
 
 /// A snapshot is being taken, for a file or a replica. It has the keys and the position so far.
-pub fn capture(_engine: &Engine, _snapshot: &mut Snapshot) {}
+pub fn capture(engine: &Engine, snapshot: &mut Snapshot) {
+    engine.save_scripting(snapshot);
+}
 
 /// A snapshot's keys are about to replace the server's. An error refuses it.
-pub fn install(_engine: &mut Engine, _snapshot: &Snapshot) -> anyhow::Result<()> {
+pub fn install(engine: &mut Engine, snapshot: &Snapshot) -> anyhow::Result<()> {
+    engine.load_scripting(snapshot)?;
     Ok(())
 }
 

@@ -173,7 +173,8 @@ impl Engine {
             for (command, request) in &block.commands {
                 // A proxy has done this for its client.
                 let is_checked = session.is_link() || !engine.access.has_limits();
-                match (!is_checked).then(|| engine.check_permission(session, command, request.request(), Place::Multi)) {
+                match (!is_checked).then(|| engine.check_permission(session, command, request.request(), Place::Multi))
+                {
                     Some(Err(denial)) => out.error(denial.error_in_exec()),
                     _ => engine.run_nested(session, command, request.request(), out),
                 }

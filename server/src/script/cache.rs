@@ -37,7 +37,9 @@ pub(super) fn flush(engine: &mut Engine, _: &mut Session, args: &mut Args, out: 
 
 pub(super) fn debug(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     if args.flag("YES") || args.flag("SYNC") {
-        return Err(Error::fixed("ERR there is no Lua debugger, since it forks the server; step through on a real Redis"));
+        return Err(Error::fixed(
+            "ERR there is no Lua debugger, since it forks the server; step through on a real Redis",
+        ));
     } else if !args.flag("NO") {
         return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
     }

@@ -28,7 +28,9 @@ impl Busy {
 
     pub fn error(&self) -> Error {
         let kind = if self.is_function() { "FUNCTION" } else { "SCRIPT" };
-        Error::with_code(format!("BUSY Redis is busy running a script. You can only call {kind} KILL or SHUTDOWN NOSAVE."))
+        Error::with_code(format!(
+            "BUSY Redis is busy running a script. You can only call {kind} KILL or SHUTDOWN NOSAVE."
+        ))
     }
 }
 
@@ -84,7 +86,10 @@ impl Host for Local<'_> {
         *served = now;
         if self.engine.scripting.busy.is_none() {
             let (program, request) = (self.run.program.clone(), self.request.into());
-            tracing::warn!("the script {} has run for {threshold:?}; clients are told BUSY", program.name().escape_ascii());
+            tracing::warn!(
+                "the script {} has run for {threshold:?}; clients are told BUSY",
+                program.name().escape_ascii()
+            );
             let busy = Busy { program, request, started: *started, has_written: false, is_killed: false };
             self.engine.change_gates(|gates| gates.busy = Some(busy.error()));
             self.engine.scripting.busy = Some(busy);
