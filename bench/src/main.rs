@@ -2,6 +2,7 @@
 
 mod disk;
 mod frame;
+mod moves;
 mod proxy;
 
 use anyhow::Result;
@@ -36,6 +37,8 @@ enum Benchmark {
     Snapshot,
     /// Throughput with the append-only file
     Aof,
+    /// How long slots take to move, and the longest that a client waits meanwhile
+    Moves,
 }
 
 fn main() -> Result<()> {
@@ -50,5 +53,6 @@ fn main() -> Result<()> {
         Benchmark::Snapshot => disk::snapshot_under_writes(&settings),
         Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
+        Benchmark::Moves => moves::run(&settings),
     })
 }

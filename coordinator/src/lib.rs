@@ -15,7 +15,7 @@ mod store;
 mod watch;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_proto::topology::{Refusal, Topology};
 
@@ -26,8 +26,8 @@ pub use self::members::{Member, Registration, Role};
 use self::store::Store;
 pub use self::watch::Watch;
 
-/// How long [`Coordinator::update`] keeps losing swaps to others before it gives up.
-const UPDATE_PATIENCE: Duration = Duration::from_secs(30);
+/// How many swaps [`Coordinator::update`] loses to others before it gives up.
+const UPDATE_TRIES: usize = 200;
 
 /// A handle to one cluster's corner of a coordinator. Clones share their connections.
 #[derive(Clone)]
@@ -73,9 +73,8 @@ impl Coordinator {
         &self,
         mut change: impl FnMut(&mut Topology) -> Result<T, Refusal>,
     ) -> Result<(Arc<Topology>, T)> {
-        let started = Instant::now();
         let mut longest_pause_ms = 2;
-        while started.elapsed() < UPDATE_PATIENCE {
+        for _ in 0..UPDATE_TRIES {
             let current = self.read().await?.ok_or(Error::NoTopology)?;
             let mut next = Topology::clone(&current);
             let outcome = change(&mut next)?;
@@ -86,7 +85,9 @@ impl Coordinator {
                 return Ok((stored, outcome));
             }
             tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest_pause_ms))).await;
-            longest_pause_ms = (longest_pause_ms * 2).min(500);
+            // When a whole cluster starts, every server swaps at once. This keeps that to about 100 tries a second.
+            let servers: usize = current.groups.values().map(|group| group.servers.len()).sum();
+            longest_pause_ms = (longest_pause_ms * 3).min(500.max(20 * servers as u64));
         }
         Err(Error::Contended)
     }

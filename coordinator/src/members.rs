@@ -1,8 +1,8 @@
-//! The processes that run now. Each keeps a record alive under a lease.
+//! The proxies and dashboards that run now. Each keeps a record alive under a lease.
 
 use std::time::Duration;
 
-use kiloslot_proto::topology::{GroupId, RunId};
+use kiloslot_proto::topology::RunId;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -16,7 +16,6 @@ use crate::{Coordinator, Result, random, unix_ms};
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Proxy,
-    Server,
     Dashboard,
 }
 
@@ -24,7 +23,6 @@ impl Role {
     fn folder(self) -> &'static str {
         match self {
             Self::Proxy => "proxies",
-            Self::Server => "servers",
             Self::Dashboard => "dashboards",
         }
     }
@@ -48,9 +46,6 @@ pub struct Member {
     pub started_unix_ms: u64,
     #[serde(default)]
     pub zone: String,
-    /// A server's group.
-    #[serde(default)]
-    pub group: Option<GroupId>,
     /// Where it serves metrics and health routes.
     #[serde(default)]
     pub http_addr: Option<String>,
@@ -70,7 +65,6 @@ impl Member {
             version: env!("CARGO_PKG_VERSION").into(),
             started_unix_ms: unix_ms(),
             zone: String::new(),
-            group: None,
             http_addr: None,
             topology_version: 0,
         }

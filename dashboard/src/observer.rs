@@ -72,10 +72,15 @@ async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::co
         }
         let now = Instant::now();
         let bytes_per_second = meter.update(&report, now);
-        note(app, run, |sighting| {
+        if let Some(sighting) = app.observations().servers.get_mut(&run) {
+            // The controller's tick sees to the rest. Waking it for every report would cost the square of the servers.
+            let is_same = |old: &Report| (old.ready, &old.receiving) == (report.ready, &report.receiving);
+            if !sighting.live_report(now).is_some_and(is_same) {
+                app.news.notify_one();
+            }
             (sighting.report, sighting.error) = (Some((report, now)), None);
             sighting.bytes_per_second = bytes_per_second;
-        });
+        }
         wait_ms = REPORT_PERIOD.as_millis() as u64;
     }
 }

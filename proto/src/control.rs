@@ -74,6 +74,8 @@ pub struct Report {
     pub used_memory: u64,
     /// 0 for no limit.
     pub max_memory: u64,
+    /// It saves all of its keys for each batch of slots that it receives.
+    pub keeps_only_snapshots: bool,
     pub copy: CopyReport,
     pub sending: Option<Sending>,
     pub receiving: Option<Receiving>,

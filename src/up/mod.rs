@@ -31,7 +31,8 @@ const REPLICA_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Runs the cluster until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<()> {
-    options.check_directives()?;
+    let mut proxy_flags = options.check_directives()?;
+    proxy_flags.extend(options.threads.map(|threads| format!("--threads={threads}")));
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let folder = Folder::open(&options)?;
@@ -40,7 +41,7 @@ pub fn run(options: Options) -> Result<()> {
             biased;
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
-            Err(error) = cluster.run() => Err(error),
+            Err(error) = cluster.run(&proxy_flags) => Err(error),
         };
         if outcome.is_ok() {
             info!("stopping");
@@ -104,7 +105,7 @@ impl<'a> Cluster<'a> {
         Ok(Self { options, folder, coordinator, watch, launcher, news, ports, servers, fronts: Vec::new() })
     }
 
-    async fn run(&mut self) -> Result<Infallible> {
+    async fn run(&mut self, proxy_flags: &[String]) -> Result<Infallible> {
         let (options, folder) = (self.options, self.folder);
         let (proxy, dashboard) = self.ports.take().context("the cluster runs only once")?;
         let extra = [format!("--groups={}", folder.shape.first_groups), "--supervised".into()];
@@ -117,8 +118,7 @@ impl<'a> Cluster<'a> {
             cluster.servers.first_not_ready(&topology, waited < REPLICA_PATIENCE).await.or(unassigned)
         })
         .await?;
-        let extra = Vec::from_iter(options.threads.map(|threads| format!("--threads={threads}")));
-        let proxy = self.start_front("proxy", proxy, options.proxy_config.as_deref(), &extra);
+        let proxy = self.start_front("proxy", proxy, options.proxy_config.as_deref(), proxy_flags);
         self.wait_for(async |cluster, _| cluster.unless_registered(Role::Proxy, "the proxy").await).await?;
         self.greet(proxy, dashboard);
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use kiloslot_server::config::Config;
+use kiloslot_server::config::{Config, Directive};
 
 #[derive(Clone, Debug, Args)]
 #[command(override_usage = "kiloslot up [OPTIONS] [--<redis directive> VALUE]...")]
@@ -53,8 +53,9 @@ pub struct Options {
 }
 
 impl Options {
-    /// Finds what would stop a server, before anything is started.
-    pub fn check_directives(&self) -> Result<()> {
+    /// Finds what would stop a server, before anything is started. Gives the proxy's flags for the directives that
+    /// concern it too.
+    pub fn check_directives(&self) -> Result<Vec<String>> {
         let (config, not_applied) = Config::load(self.directives.clone())?;
         let singular = [
             ("daemonize", config.daemonize),
@@ -66,7 +67,10 @@ impl Options {
             ensure!(!is_given, "--{name} makes no sense for all the servers of a cluster: use `kiloslot server`");
         }
         not_applied.log();
-        Ok(())
+        let shared = ["databases", "timeout", "maxclients", "proto-max-bulk-len", "client-query-buffer-limit"];
+        let shared = shared.into_iter().filter_map(|name| Directive::find(name.as_bytes()));
+        let changed = shared.map(|it| (it, it.value_in(&config))).filter(|(it, value)| it.default != value);
+        Ok(changed.map(|(it, value)| format!("--set={}={value}", it.name)).collect())
     }
 }
 

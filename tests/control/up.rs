@@ -61,7 +61,7 @@ fn is_gone(pid: &i32) -> bool {
 #[test]
 fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     let dir = temporary_dir();
-    let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0");
+    let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0 --databases 20");
     let slots = json!([[1, [[0, 341]]], [2, [[342, 682]]], [3, [[683, 1023]]]]);
     assert_eq!(up.slots(), slots);
     let server = &up.status()["groups"][0]["servers"][0];
@@ -71,6 +71,7 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
         ("CONFIG GET appendonly", r#"["appendonly", "yes"]"#),
     ]);
     assert!(up.admin("status").contains("0-341 (342)"));
+    Client::connect(up.proxy).expect(&[("SELECT 19", "OK"), ("GET a", "nil")]);
     up.fill();
 
     let children = up.children();

@@ -1,14 +1,14 @@
 //! Processes die in the middle of moves, and nobody repairs anything.
 
-use kiloslot_testkit::{Cluster, Shape, wait_until};
+use kiloslot_testkit::{Load, expect_filled, fill, Cluster, Shape, wait_until};
 
-use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 const KEYS: usize = 2000;
 
 fn start(shape: Shape) -> Cluster {
-    let cluster = Shape { server_args: &["--appendonly", "yes"], dashboard_config: "move-batch-bytes = 30000", ..shape }.start();
+    let cluster =
+        Shape { server_args: &["--appendonly", "yes"], dashboard_config: "move-batch-bytes = 30000", ..shape }.start();
     fill(&mut cluster.client(), KEYS);
     cluster
 }
@@ -19,7 +19,9 @@ fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
     for (fault, to) in faults.iter().zip([2, 1].into_iter().cycle()) {
         cluster.admin(&format!("migrate 0-1023 --to {to}"));
         let slots_done = rng.u64(..400);
-        wait_until("some batches", || cluster.status()["moves"][0]["slots_done"].as_u64().is_none_or(|done| done >= slots_done));
+        wait_until("some batches", || {
+            cluster.status()["moves"][0]["slots_done"].as_u64().is_none_or(|done| done >= slots_done)
+        });
         fault(cluster);
         cluster.admin("moves --wait");
         cluster.wait_until_ready();
@@ -33,7 +35,8 @@ fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
 
 #[test]
 fn the_source_and_the_target_are_killed() {
-    let (first, second): (fn(&mut Cluster), fn(&mut Cluster)) = (|it| it.primary(1).restart(), |it| it.primary(2).restart());
+    let (first, second): (fn(&mut Cluster), fn(&mut Cluster)) =
+        (|it| it.primary(1).restart(), |it| it.primary(2).restart());
     move_under(&mut start(Shape::default()), &[first, first, second, second, second, first, first, second]);
 }
 

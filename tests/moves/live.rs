@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 
 use kiloslot_proto::slot::slot_of;
-use kiloslot_testkit::{Client, Cluster, Redis, Shape, Value, wait_until};
+use kiloslot_testkit::{Load, expect_filled, fill, Client, Cluster, Redis, Shape, Value, wait_until};
 
-use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 fn there_and_back(cluster: &Cluster, times: usize) {
@@ -88,14 +87,23 @@ fn big_keys_of_every_type_move_with_their_deadlines() {
         lines.extend([format!("RPUSH list {long}"), format!("SADD set {long}"), format!("HSET hash {n} {long}")]);
         lines.extend([format!("ZADD zset {n}.1 {long}"), format!("XADD stream {}-1 field {long}", n + 1)]);
     }
-    lines.extend(["XGROUP CREATE stream team 0", "XREADGROUP GROUP team ann COUNT 9 STREAMS stream >"].map(String::from));
-    lines.extend(["XDEL stream 3-1 2000-1", "XGROUP CREATECONSUMER stream team bob", "ZADD zset -inf low"].map(String::from));
-    lines.extend(["string", "list", "set", "hash", "zset", "stream"].map(|key| format!("PEXPIREAT {key} 9000000000000")));
+    lines.extend(
+        ["XGROUP CREATE stream team 0", "XREADGROUP GROUP team ann COUNT 9 STREAMS stream >"].map(String::from),
+    );
+    lines.extend(
+        ["XDEL stream 3-1 2000-1", "XGROUP CREATECONSUMER stream team bob", "ZADD zset -inf low"].map(String::from),
+    );
+    lines.extend(
+        ["string", "list", "set", "hash", "zset", "stream"].map(|key| format!("PEXPIREAT {key} 9000000000000")),
+    );
     both(&mut clients, &lines);
     let stream = clients[0].call("XINFO STREAM stream FULL COUNT 10").field("groups");
     there_and_back(&cluster, 1);
     both(&mut clients, &["XPENDING stream team".into(), "XADD stream 2000-1 a b".into(), "XINFO GROUPS stream".into()]);
-    assert_eq!(clients[0].call("XINFO STREAM stream FULL COUNT 10").field("groups").items().len(), stream.items().len());
+    assert_eq!(
+        clients[0].call("XINFO STREAM stream FULL COUNT 10").field("groups").items().len(),
+        stream.items().len()
+    );
     assert!(contents(&mut clients[0]) == contents(&mut clients[1]));
 }
 
@@ -145,7 +153,8 @@ fn deadlines_waiters_and_events_are_not_disturbed() {
 
     listener.expect(&[("PSUBSCRIBE __keyevent@0__:*", r#"["psubscribe", ...]"#)]);
     finish_slow_move(&cluster, &mut moving);
-    client.expect(&[(&format!("EVALSHA {sha} 1 {{{tag}}}kept"), r#""1""#), (&format!("RPUSH {{{tag}}}queue job"), "1")]);
+    client
+        .expect(&[(&format!("EVALSHA {sha} 1 {{{tag}}}kept"), r#""1""#), (&format!("RPUSH {{{tag}}}queue job"), "1")]);
     waiter.expect_next(r#"[..., "job"]"#);
     listener.expect_next(r#"["pmessage", ..., "__keyevent@0__:rpush", ...]"#);
 }
@@ -168,7 +177,9 @@ fn writers_at_full_speed_do_not_keep_a_move_from_finishing() {
     let cluster = Cluster::start();
     let writers = [0, 1, 2].map(|_| {
         let commands = vec![vec![b"SET".to_vec(), b"hot".to_vec(), vec![b'x'; 50_000]]; 20];
-        Load::start(cluster.addr(), move |client, _| assert!(client.pipeline_args(&commands).iter().all(|it| it.matches("OK"))))
+        Load::start(cluster.addr(), move |client, _| {
+            assert!(client.pipeline_args(&commands).iter().all(|it| it.matches("OK")))
+        })
     });
     there_and_back(&cluster, 1);
     writers.into_iter().for_each(|writer| drop(writer.finish()));

@@ -1,9 +1,8 @@
 //! What an operator can ask for, and what is refused.
 
-use kiloslot_testkit::{Cluster, Shape, http, wait_until};
+use kiloslot_testkit::{Load, expect_filled, fill, Cluster, Shape, http, wait_until};
 use serde_json::{Value as Json, json};
 
-use kiloslot_testkit::{Load, expect_filled, fill};
 use crate::{begin_slow_move, finish_slow_move};
 
 fn slot_counts(cluster: &Cluster) -> Json {
@@ -72,7 +71,9 @@ fn a_move_is_paused_resumed_and_cancelled() {
     finish_slow_move(&cluster, &mut moving);
     assert_eq!(slot_counts(&cluster), json!([511, 513]));
     load.finish();
-    wait_until("the events", || ["was cancelled", "was paused", "is done"].iter().all(|it| cluster.admin("events").contains(it)));
+    wait_until("the events", || {
+        ["was cancelled", "was paused", "is done"].iter().all(|it| cluster.admin("events").contains(it))
+    });
 }
 
 #[test]
@@ -80,14 +81,18 @@ fn groups_are_added_weighed_drained_and_stopped_under_load() {
     let mut cluster = Cluster::start();
     fill(&mut cluster.client(), 2000);
     let library = r##""#!lua name=lib\nredis.register_function('own', function(keys) return keys[1] end)""##;
-    let sha = cluster.client().expect(&[(&format!("FUNCTION LOAD {library}"), r#""lib""#)]).call("SCRIPT LOAD 'return 7'");
+    let sha =
+        cluster.client().expect(&[(&format!("FUNCTION LOAD {library}"), r#""lib""#)]).call("SCRIPT LOAD 'return 7'");
     let load = Load::counters(cluster.addr(), "counter", false);
     cluster.add_server(3, &[]);
     cluster.admin("group weight 3 200");
     cluster.admin("rebalance --wait");
     assert_eq!(slot_counts(&cluster), json!([256, 256, 512]));
     let key = cluster.key_in(3, "key");
-    cluster.primary(3).client().expect(&[(&format!("EVALSHA {} 0", sha.text()), "7"), (&format!("FCALL own 1 {key}"), "\"key...")]);
+    cluster
+        .primary(3)
+        .client()
+        .expect(&[(&format!("EVALSHA {} 0", sha.text()), "7"), (&format!("FCALL own 1 {key}"), "\"key...")]);
     assert!(cluster.admin("rebalance").contains("Nothing needs to move"));
 
     cluster.admin("group drain 1 --wait");
@@ -105,7 +110,9 @@ fn a_rebalance_by_memory_or_by_load_moves_only_the_slots_that_matter() {
     let cluster = Cluster::start();
     let keys = ["a", "b", "c", "d"].map(|stem| cluster.key_in(1, stem));
     cluster.client().pipeline(keys.iter().map(|key| format!("SETRANGE {key} 1000000 x")));
-    let load = Load::start(cluster.addr(), move |client, _| drop(client.pipeline(keys.iter().map(|key| format!("STRLEN {key}")))));
+    let load = Load::start(cluster.addr(), move |client, _| {
+        drop(client.pipeline(keys.iter().map(|key| format!("STRLEN {key}"))))
+    });
     wait_until("a plan by load", || cluster.admin("rebalance --by load --dry-run").contains("512 -> 514"));
     load.finish();
     cluster.admin("rebalance --by memory --wait");
@@ -120,7 +127,9 @@ fn a_target_that_runs_out_of_memory_gives_up_and_evicts_nothing() {
     cluster.add_server(3, &["--maxmemory", "20mb"]);
     cluster.admin("migrate 512-1023 --to 3 --wait");
     let mut moving = begin_slow_move(&cluster, &tag, &kiloslot_proto::slot::slot_of(tag.as_bytes()).to_string(), 3);
-    client.pipeline_args(&Vec::from_iter((0..400).map(|n| vec!["SET".into(), format!("{{{tag}}}{n}"), "x".repeat(60_000)])));
+    client.pipeline_args(&Vec::from_iter(
+        (0..400).map(|n| vec!["SET".into(), format!("{{{tag}}}{n}"), "x".repeat(60_000)]),
+    ));
     cluster.admin("limit 0");
     assert!(!moving.wait().success() && moving.log().contains("maxmemory"), "{}", moving.log());
     assert_eq!(cluster.primary(3).client().info_number("evicted_keys"), 0);

@@ -73,16 +73,21 @@ impl Disk {
     }
 }
 
-/// Locks the folder and starts to load it. The hash key must be set by now.
-pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
+/// Comes first of all, so that a second server on the folder does not take the place of the first in its group.
+pub fn claim_folder(engine: &mut Engine) -> anyhow::Result<()> {
     // SAFETY: ignoring a signal involves no handler. A file past its size limit is then an error like a full disk.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
     let config = engine.config().clone();
     // Servers that keep nothing and were given no folder may all run in the one that they were started from.
-    if config.is_dir_given || config.appendonly || !config.save.is_empty() {
+    if config.is_dir_given || config.appendonly || !config.save.is_empty() || config.group.is_some() {
         engine.disk.lock = Some(FolderLock::wait_for(&config.dir)?);
         files::remove_drafts(&config.dir);
     }
+    Ok(())
+}
+
+/// Starts to load the folder. The hash key must be set by now.
+pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
     Ok(engine.start_loading()?)
 }
 

@@ -50,6 +50,16 @@ impl Engine {
         self.stats.changes.saturating_sub(self.disk.saver.saved_changes)
     }
 
+    /// Whether the RDB file is as of this count of changes or later. If not, a save is begun.
+    pub fn save_up_to(&mut self, changes: u64) -> bool {
+        let saver = &mut self.disk.saver;
+        if saver.saved_changes < changes && !saver.is_running() && saver.record.may_try() {
+            saver.is_wanted = true;
+            (self.disk.wake)();
+        }
+        saver.saved_changes >= changes
+    }
+
     pub(super) fn is_save_due(&self) -> bool {
         let (saver, rules) = (&self.disk.saver, &self.config().save);
         let (changes, seconds) = (self.unsaved_changes(), saver.saved_at.1.elapsed().as_secs());

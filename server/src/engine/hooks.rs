@@ -10,6 +10,7 @@ use crate::{disk, failover, replication};
 
 /// The port is bound and no key has been hashed yet. The loop starts when this returns.
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
+    disk::claim_folder(engine)?;
     crate::cluster::start(engine)?;
     // Last, since it may load at once, and so call `loaded` and `ready`.
     disk::start(engine)

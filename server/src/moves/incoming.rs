@@ -70,10 +70,21 @@ fn when_released(engine: &mut Engine) -> Promise {
 }
 
 /// For all that the log holds now to be on the in-sync replicas, and on disk if there is an AOF.
-pub fn when_safe(engine: &mut Engine) -> Promise {
-    let (keep, promise) = oneshot::channel();
-    engine.when_synced(move |engine| crate::failover::when_replicated(engine, move |_| keep.send(()).unwrap_or(())));
-    promise
+pub fn when_safe(engine: &mut Engine) -> [Promise; 2] {
+    let ((sync, synced), (replicate, replicated)) = (oneshot::channel(), oneshot::channel());
+    engine.when_synced(move |_| sync.send(()).unwrap_or(()));
+    crate::failover::when_replicated(engine, move |_| replicate.send(()).unwrap_or(()));
+    [synced, replicated]
+}
+
+/// Whether snapshots are all that the server keeps. Without a new one, a crash would lose even the slots' old keys.
+pub fn keeps_only_snapshots(engine: &Engine) -> bool {
+    !engine.config().appendonly && !engine.config().save.is_empty()
+}
+
+/// Whether the slots, which had all arrived at this count of changes, are on disk as far as they are meant to be.
+pub fn has_saved(engine: &mut Engine, changes: u64) -> bool {
+    !keeps_only_snapshots(engine) || engine.save_up_to(changes)
 }
 
 pub fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {

@@ -31,6 +31,7 @@ use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::Topology;
 use tracing::{debug, error};
 
+pub use self::incoming::keeps_only_snapshots;
 pub use self::ledger::{Ledger, Stage};
 use self::outgoing::Outgoing;
 pub use self::outgoing::committed;

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::incoming::{self, Promise};
 use super::wire::{Message, PATIENCE, Synced};
 use crate::cluster::Membership;
+use crate::engine::{Engine, Handle};
 
 /// Clients' replies wait for the replicas to get through the log, so a move may run only this far ahead of them.
 const BATCHES_AHEAD: usize = 4;
@@ -23,6 +24,13 @@ async fn kept(promise: Promise) -> io::Result<()> {
     timeout(PATIENCE, promise).await?.map_err(|_| over())
 }
 
+async fn make_safe(engine: &Handle) -> io::Result<()> {
+    for promise in engine.ask(incoming::when_safe).await {
+        kept(promise).await?;
+    }
+    Ok(())
+}
+
 pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
     let Message::Begin { attempt, version } = timeout(PATIENCE, peer.receive()).await?? else { return Err(over()) };
     let (engine, id) = (&cluster.engine, attempt.id);
@@ -31,7 +39,7 @@ pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
     timeout(PATIENCE, is_new_enough).await?.map(drop).map_err(|_| over())?;
     engine.ask(move |engine| incoming::accept(engine, &attempt)).await.then_some(()).ok_or_else(over)?;
 
-    let (mut total, mut unreleased) = (0, VecDeque::new());
+    let (mut total, mut copied_at, mut unreleased) = (0, None, VecDeque::new());
     loop {
         match timeout(PATIENCE, peer.receive()).await?? {
             Message::Begin { .. } => return Err(io::Error::other("the source began twice")),
@@ -50,14 +58,18 @@ pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
                 }
             }
             Message::Sync => {
-                kept(engine.ask(incoming::when_safe).await).await?;
-                if !engine.ask(move |engine| engine.moves.ledger.is_receiving(id)).await {
-                    break;
-                }
-                peer.send(&Synced { may_seal: true }).await?;
+                make_safe(engine).await?;
+                let check = move |engine: &mut Engine| {
+                    let changes = copied_at.unwrap_or(engine.stats.changes);
+                    let is_receiving = engine.moves.ledger.is_receiving(id);
+                    is_receiving.then(|| (changes, total == 0 || incoming::has_saved(engine, changes)))
+                };
+                let Some((changes, may_seal)) = engine.ask(check).await else { break };
+                copied_at = Some(changes);
+                peer.send(&Synced { may_seal }).await?;
             }
             Message::End => {
-                kept(engine.ask(incoming::when_safe).await).await?;
+                make_safe(engine).await?;
                 engine.run(move |engine| incoming::conclude(engine, id, Received::Whole { bytes: total }));
                 return Ok(());
             }
