@@ -41,7 +41,8 @@ pub fn run(settings: &Settings) -> Result<()> {
             table.add(row, SECONDS, took.as_secs_f64());
             table.add(row, STALL, stall.as_secs_f64() * 1e3);
         };
-        let migrate = |cluster: &Cluster, slots: &str, to: u32| drop(cluster.admin(&format!("migrate {slots} --to {to} --wait")));
+        let migrate =
+            |cluster: &Cluster, slots: &str, to: u32| drop(cluster.admin(&format!("migrate {slots} --to {to} --wait")));
         let (there, back) = (2 - round % 2, 1 + round % 2);
         let replica = Redis::start(&["--repl-diskless-load", "on-empty-db"]);
         add(FULL_SYNC, while_writing(redis.addr(), &written, || full_sync(&redis, &replica)));

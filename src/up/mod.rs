@@ -25,6 +25,8 @@ use self::process::{Launcher, News, Process};
 use self::servers::Servers;
 
 const POLL_PERIOD: Duration = Duration::from_millis(15);
+/// Each join is a swap, so more at once would only lose to each other.
+const JOINING_AT_ONCE: usize = 4;
 const REMINDER_PERIOD: Duration = Duration::from_secs(10);
 /// Replicas that are still catching up after this long do not keep clients out.
 const REPLICA_PATIENCE: Duration = Duration::from_secs(60);
@@ -110,7 +112,7 @@ impl<'a> Cluster<'a> {
         let (proxy, dashboard) = self.ports.take().context("the cluster runs only once")?;
         let extra = [format!("--groups={}", folder.shape.first_groups), "--supervised".into()];
         let dashboard = self.start_front("dashboard", dashboard, options.dashboard_config.as_deref(), &extra);
-        self.servers.start_all()?;
+        self.start_servers().await?;
         self.wait_for(async |cluster, _| cluster.unless_registered(Role::Dashboard, "the dashboard").await).await?;
         self.wait_for(async |cluster, waited| {
             let topology = cluster.watch.borrow().clone();
@@ -135,6 +137,17 @@ impl<'a> Cluster<'a> {
                 warn!("{error:#}");
             }
         }
+    }
+
+    async fn start_servers(&mut self) -> Result<()> {
+        let (before, places) = (self.watch.borrow().clone(), Vec::from_iter(self.servers.wanted()?));
+        for (at, &place) in places.iter().enumerate() {
+            if let Some(&earlier) = at.checked_sub(JOINING_AT_ONCE).and_then(|at| places.get(at)) {
+                self.wait_for(async |cluster, _| cluster.servers.unless_joined(earlier, &before)).await?;
+            }
+            self.servers.start(place)?;
+        }
+        Ok(())
     }
 
     fn start_front(&mut self, role: &str, port: Port, config: Option<&Path>, extra: &[String]) -> SocketAddr {

@@ -1,6 +1,6 @@
 //! The servers that `up` runs, kept in step with the topology.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::net::TcpListener;
 use std::path::Path;
@@ -37,13 +37,21 @@ impl<'a> Servers<'a> {
         Self { folder, launcher, watch, common_args, running: BTreeMap::new() }
     }
 
-    /// Starts those that have a folder, and those that a new cluster lacks.
-    pub fn start_all(&mut self) -> Result<()> {
-        self.folder.places()?.into_iter().try_for_each(|place| self.start(place))?;
-        if !self.watch.borrow().is_assigned() {
-            (1..=self.folder.shape.first_groups).try_for_each(|group| self.fill(group))?;
+    /// Those that have a folder, and those that a new cluster lacks.
+    pub fn wanted(&self) -> Result<BTreeSet<Place>> {
+        let mut places = BTreeSet::from_iter(self.folder.places()?);
+        let shape = &self.folder.shape;
+        for group in (1..=shape.first_groups).filter(|_| !self.watch.borrow().is_assigned()) {
+            places.extend((1..=1 + shape.replicas).map(|number| Place { group, number }));
         }
-        Ok(())
+        Ok(places)
+    }
+
+    /// Names this server unless it has joined since the topology `before`.
+    pub fn unless_joined(&self, place: Place, before: &Topology) -> Option<String> {
+        let run = |topology| entry(topology, place.group, &self.folder.dir_of(place)).map(|server| server.run);
+        let now = self.watch.borrow().clone();
+        run(&now).is_none_or(|new| Some(new) == run(before)).then(|| name(place))
     }
 
     /// Stops the servers that were removed, and gives servers to each group that was added.
@@ -74,14 +82,14 @@ impl<'a> Servers<'a> {
     }
 
     fn fill(&mut self, group: GroupId) -> Result<()> {
-        (self.numbers(group).count() as u32..=self.folder.shape.replicas).try_for_each(|_| self.add(group))
+        (0..=self.folder.shape.replicas).try_for_each(|_| self.add(group))
     }
 
     fn numbers(&self, group: GroupId) -> impl Iterator<Item = u32> {
         self.running.keys().filter(move |place| place.group == group).map(|place| place.number)
     }
 
-    fn start(&mut self, place: Place) -> Result<()> {
+    pub fn start(&mut self, place: Place) -> Result<()> {
         let dir = self.folder.dir_of(place);
         std::fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
         let (log, watch, common_args) = (dir.join("server.log"), self.watch.clone(), self.common_args.clone());

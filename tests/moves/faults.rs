@@ -1,6 +1,6 @@
 //! Processes die in the middle of moves, and nobody repairs anything.
 
-use kiloslot_testkit::{Load, expect_filled, fill, Cluster, Shape, wait_until};
+use kiloslot_testkit::{Cluster, Load, Shape, expect_filled, fill, wait_until};
 
 use crate::{begin_slow_move, finish_slow_move};
 

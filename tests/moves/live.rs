@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use kiloslot_proto::slot::slot_of;
-use kiloslot_testkit::{Load, expect_filled, fill, Client, Cluster, Redis, Shape, Value, wait_until};
+use kiloslot_testkit::{Client, Cluster, Load, Redis, Shape, Value, expect_filled, fill, wait_until};
 
 use crate::{begin_slow_move, finish_slow_move};
 

@@ -1,6 +1,6 @@
 //! What an operator can ask for, and what is refused.
 
-use kiloslot_testkit::{Load, expect_filled, fill, Cluster, Shape, http, wait_until};
+use kiloslot_testkit::{Cluster, Load, Shape, expect_filled, fill, http, wait_until};
 use serde_json::{Value as Json, json};
 
 use crate::{begin_slow_move, finish_slow_move};

@@ -57,7 +57,8 @@ fn next_batch(topology: &Topology, seen: &Observations, policy: &Policy, m: &Mov
     }
     let limited = m.max_bytes_per_second.map_or(u64::MAX, |rate| rate.saturating_mul(LIMITED_BATCH_SECONDS));
     // Batches that double the target keep all of its saves together in proportion to the move.
-    let saved = target.last_report().filter(|report| report.keeps_only_snapshots).map_or(0, |report| report.used_memory);
+    let saved =
+        target.last_report().filter(|report| report.keeps_only_snapshots).map_or(0, |report| report.used_memory);
     Some(first_slots(m.slots, source.usage.as_ref()?, policy.move_batch_bytes.max(saved).min(limited)))
 }
 
