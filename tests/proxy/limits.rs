@@ -1,0 +1,96 @@
+//! Memory stays bounded, whatever a client does.
+
+use std::io::{Read, Write};
+use std::process::Command;
+
+use kiloslot_testkit::{Client, Cluster, Process, kiloslot, wait_until};
+
+use crate::{cluster_with, wait_for_info};
+
+const MEGABYTE: usize = 1 << 20;
+
+#[test]
+fn a_client_that_does_not_read_is_slowed_and_costs_little() {
+    let cluster = Cluster::start();
+    let (mut hog, mut other) = (cluster.client(), cluster.client());
+    other.call_args(&["SET", "a", &"x".repeat(MEGABYTE)]);
+    hog.send_raw("GET a\r\n".repeat(3000));
+    wait_until("the unread replies to pile up", || !other.call("CLIENT LIST").text().lines().all(|it| it.contains(" omem=0 ")));
+    (1..200).for_each(|count| assert_eq!(other.call("INCR {a}n").integer(), count));
+    assert!(cluster.proxies[0].resident_bytes() < 150 * MEGABYTE);
+    assert!(other.info_number("keyspace_hits") < 100);
+    (0..200).for_each(|_| assert_eq!(hog.read().bytes().len(), MEGABYTE));
+}
+
+#[test]
+fn a_client_may_write_a_whole_pipeline_before_it_reads() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client();
+    // Both directions are far more than the sockets' buffers hold.
+    let (key, value, count) = ("k".repeat(1000), "v".repeat(1000), 40_000);
+    client.call_args(&["SET", &key, &value]);
+    client.send_raw(format!("*2\r\n$3\r\nGET\r\n$1000\r\n{key}\r\n").repeat(count));
+    let expected = format!("$1000\r\n{value}\r\n").repeat(count);
+    let mut replies = vec![0; expected.len()];
+    client.stream().read_exact(&mut replies).unwrap();
+    assert!(replies == expected.as_bytes());
+}
+
+#[test]
+fn a_frozen_server_slows_the_sender_and_nothing_piles_up() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client();
+    client.expect(&[("SET a 1", "OK")]);
+    let (before, request) = (cluster.proxies[0].resident_bytes(), format!("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$9999\r\n{:9999}\r\n", ""));
+    cluster.groups[&2][0].freeze();
+    client.stream().set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
+    let sent = (0..20_000).take_while(|_| client.stream().write_all(request.as_bytes()).is_ok()).count();
+    assert!(sent < 20_000 && cluster.proxies[0].resident_bytes() < before + 30 * MEGABYTE);
+    cluster.groups[&2][0].thaw();
+    (0..sent).for_each(|_| _ = client.expect_next("OK"));
+}
+
+#[test]
+fn idle_clients_and_announced_lengths_cost_next_to_nothing() {
+    let cluster = Cluster::start();
+    let mut warm = [cluster.client(), cluster.client()];
+    warm.iter_mut().for_each(|client| _ = client.call("GET a"));
+    let before = cluster.proxies[0].resident_bytes();
+    let mut clients = Vec::from_iter((0..900).map(|_| cluster.client()));
+    for client in &mut clients {
+        client.expect(&[("GET a", "nil")]).send_raw("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$500000000\r\nxx");
+    }
+    warm.iter_mut().for_each(|client| _ = client.call("GET a"));
+    assert!(cluster.proxies[0].resident_bytes().saturating_sub(before) < clients.len() * 10_000);
+}
+
+#[test]
+fn limits_are_refused_clearly() {
+    let cluster = cluster_with("maxclients = 2\nclient-query-buffer-limit = 100000");
+    let mut client = cluster.client();
+    wait_for_info(&mut client, "connected_clients", 1);
+    let mut second = cluster.client();
+    second.expect(&[("PING", "PONG")]);
+    cluster.client().expect_next("-ERR max number of clients reached").expect_closed();
+    second.send_raw("*1\r\n$600000000\r\n").expect_next("-ERR Protocol error: invalid bulk length").expect_closed();
+
+    client.expect(&[("MULTI", "OK")]);
+    let replies = client.pipeline((0..200).map(|_| format!("SET a {}", "x".repeat(1000))));
+    assert!(replies.iter().any(|reply| reply.matches("-ERR the transaction is larger than client-query-buffer-limit")));
+    client.expect(&[("EXEC", "-EXECABORT ..."), ("CONFIG SET timeout 1", "OK")]).expect_closed();
+}
+
+#[test]
+fn running_out_of_descriptors_is_a_clear_refusal() {
+    let cluster = Cluster::start();
+    let mut command = Command::new("prlimit");
+    command.arg("--nofile=64").arg(kiloslot().get_program());
+    command.args(["proxy", "--threads=1", "--listen=127.0.0.1:0", "--coordinator", &cluster.coordinator]);
+    let proxy = Process::spawn("proxy", command);
+    let addr = proxy.wait_until_listening();
+    let mut clients = Vec::from_iter((0..80).map(|_| Client::connect(addr)));
+    clients[79].expect_next("-ERR max number of clients reached: the proxy has no file descriptors left");
+    clients[0].expect(&[("PING", "PONG")]);
+    clients.clear();
+    wait_until("room for a client", || Client::connect(addr).try_call("PING").is_ok_and(|reply| reply.matches("PONG")));
+}
