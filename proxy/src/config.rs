@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use kiloslot_tls::{AuthClients, Tls};
 use serde::Deserialize;
 
 const MEBIBYTE: usize = 1024 * 1024;
@@ -39,6 +40,14 @@ pub struct Config {
     pub proto_max_bulk_len: usize,
     pub client_query_buffer_limit: usize,
     pub subscriber_buffer_limit: usize,
+    /// Whether clients on TCP must speak TLS.
+    pub tls_clients: bool,
+    /// Whether links do.
+    pub tls_links: bool,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+    pub tls_ca_cert_file: Option<PathBuf>,
+    pub tls_auth_clients: AuthClients,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -89,6 +98,12 @@ impl Default for Config {
             proto_max_bulk_len: 512 * MEBIBYTE,
             client_query_buffer_limit: 1024 * MEBIBYTE,
             subscriber_buffer_limit: 32 * MEBIBYTE,
+            tls_clients: false,
+            tls_links: false,
+            tls_cert_file: None,
+            tls_key_file: None,
+            tls_ca_cert_file: None,
+            tls_auth_clients: AuthClients::No,
         }
     }
 }
@@ -116,6 +131,22 @@ impl Config {
         ensure!(config.maxclients > 0, "maxclients: at least 1");
         ensure!((1..=86_400_000).contains(&config.request_timeout_ms), "request-timeout-ms: from 1 to 86400000");
         Ok(config)
+    }
+
+    pub fn load_tls(&self) -> Result<Tls> {
+        let tls = Tls::load(kiloslot_tls::Settings {
+            cert_file: self.tls_cert_file.clone(),
+            key_file: self.tls_key_file.clone(),
+            ca_file: self.tls_ca_cert_file.clone(),
+            auth_clients: self.tls_auth_clients,
+        })?;
+        ensure!(!self.tls_clients || tls.server_config().is_ok(), "tls-clients needs tls-cert-file and tls-key-file");
+        ensure!(!self.tls_links || tls.client_config().is_ok(), "tls-links needs tls-ca-cert-file");
+        ensure!(self.tls_clients || self.tls_auth_clients == AuthClients::No, "tls-auth-clients needs tls-clients");
+        if self.tls_cert_file.is_some() && !self.tls_clients {
+            tracing::warn!("clients connect without TLS: set tls-clients to change that");
+        }
+        Ok(tls)
     }
 }
 

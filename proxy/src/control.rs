@@ -18,7 +18,7 @@ use crate::shared::{Mailbox, Shared};
 use crate::view::View;
 use crate::worker::{self, Worker};
 
-/// Host names are resolved again this often.
+/// Host names are resolved again, and certificates read again, this often.
 const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
 
 /// Serves until SIGTERM or SIGINT, and then until the requests in flight are answered.
@@ -33,6 +33,7 @@ pub fn run(options: crate::Options) -> Result<()> {
 
 async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<()> {
     let mut stop = StopSignals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+    let tls = config.load_tls()?;
     let (tcp, bound) = Listener::tcp(&config.listen, config.reuse_port)
         .with_context(|| format!("cannot listen on {}", config.listen))?;
     let mut listeners = vec![tcp];
@@ -56,6 +57,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     let shared = Arc::new(Shared {
         view: ArcSwap::from_pointee(View::new(first, &config, None).await),
         config,
+        tls,
         run: member.run,
         bound,
         started: Instant::now(),
@@ -122,6 +124,7 @@ async fn follow(shared: &Shared, topology: &mut Watch, registration: Option<&Reg
         let newest = topology.borrow_and_update().clone();
         let version = newest.version;
         shared.publish(newest).await;
+        shared.tls.reload_if_changed();
         if let Some(registration) = registration {
             registration.update(|member| member.topology_version = version);
         }

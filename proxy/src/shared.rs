@@ -8,6 +8,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use kiloslot_coordinator::Coordinator;
 use kiloslot_proto::topology::{RunId, Topology};
+use kiloslot_tls::Tls;
 use tokio::sync::oneshot;
 
 use crate::config::Config;
@@ -17,6 +18,7 @@ use crate::worker::Worker;
 
 pub struct Shared {
     pub config: Config,
+    pub tls: Tls,
     pub run: RunId,
     pub bound: SocketAddr,
     pub started: Instant,

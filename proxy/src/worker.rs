@@ -268,6 +268,9 @@ impl Worker {
             self.ops.trim();
             self.spans.shrink_to(1024);
             self.local_reply.shrink_to(READ_BYTES);
+            // The allocator gives freed pages back only while it is being used, and an idle worker does not use it.
+            // SAFETY: it has no preconditions.
+            unsafe { libmimalloc_sys::mi_collect(false) };
         }
     }
 }

@@ -28,8 +28,9 @@ fn clients_on_one_link_keep_their_own_database_and_protocol() {
     third.expect(&[("SELECT 9", "OK"), ("ZADD a 1.5 m", "1")]);
     for _ in 0..3 {
         plain.expect(&[("ZSCORE a m", "nil"), ("ZADD foo XX 1 m", "0")]);
-        assert_eq!(third.call("ZSCORE a m"), third.call("ZINCRBY a 0 m"));
-        assert_ne!(third.call("GET nope"), plain.call("GET nope"), "the two protocols spell null differently");
+        assert_ne!(third.call("ZSCORE a m").to_string(), r#""1.5""#, "RESP3 has a type for doubles");
+        third.expect(&[("ZCARD a", "1"), ("HGETALL a{foo}", "{}")]);
+        plain.expect(&[("HGETALL a{foo}", "[]"), ("HGETALL {a}x", "[]")]);
     }
     let info = plain.info("default");
     let fields = ["redis_version", "redis_mode", "loading", "role", "connected_clients"].map(|name| &info[name][..]);
@@ -64,7 +65,8 @@ fn what_a_client_sent_before_it_left_still_runs() {
 fn client_commands_reach_clients_of_other_threads() {
     let cluster = Cluster::start();
     let (mut admin, mut other) = (cluster.client(), cluster.client());
-    let id = other.expect(&[("CLIENT SETNAME web", "OK"), ("CLIENT SETINFO lib-name x", "OK")]).call("CLIENT ID").integer();
+    let id =
+        other.expect(&[("CLIENT SETNAME web", "OK"), ("CLIENT SETINFO lib-name x", "OK")]).call("CLIENT ID").integer();
     let list = admin.call("CLIENT LIST").text();
     assert!(list.lines().any(|line| line.starts_with(&format!("id={id} ")) && line.contains("name=web")), "{list}");
 

@@ -65,7 +65,10 @@ fn config_set_reaches_every_server_present_and_future() {
     cluster.client().expect(&[
         ("CONFIG SET maxmemory 1gb slowlog-log-slower-than 0", "OK"),
         ("CONFIG SET maxmemory plenty", "-ERR CONFIG SET failed..."),
-        ("CONFIG SET dir /tmp", "-ERR CONFIG SET failed (possibly related to argument 'dir') - it belongs to one server..."),
+        (
+            "CONFIG SET dir /tmp",
+            "-ERR CONFIG SET failed (possibly related to argument 'dir') - it belongs to one server...",
+        ),
         ("CONFIG GET maxmemory", r#"["maxmemory", "1073741824"]"#),
         ("SET foo 1", "OK"),
         ("SET a 1", "OK"),

@@ -15,7 +15,9 @@ fn a_client_that_does_not_read_is_slowed_and_costs_little() {
     let (mut hog, mut other) = (cluster.client(), cluster.client());
     other.call_args(&["SET", "a", &"x".repeat(MEGABYTE)]);
     hog.send_raw("GET a\r\n".repeat(3000));
-    wait_until("the unread replies to pile up", || !other.call("CLIENT LIST").text().lines().all(|it| it.contains(" omem=0 ")));
+    wait_until("the unread replies to pile up", || {
+        !other.call("CLIENT LIST").text().lines().all(|it| it.contains(" omem=0 "))
+    });
     (1..200).for_each(|count| assert_eq!(other.call("INCR {a}n").integer(), count));
     assert!(cluster.proxies[0].resident_bytes() < 150 * MEGABYTE);
     assert!(other.info_number("keyspace_hits") < 100);
@@ -41,7 +43,8 @@ fn a_frozen_server_slows_the_sender_and_nothing_piles_up() {
     let cluster = Cluster::start();
     let mut client = cluster.client();
     client.expect(&[("SET a 1", "OK")]);
-    let (before, request) = (cluster.proxies[0].resident_bytes(), format!("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$9999\r\n{:9999}\r\n", ""));
+    let (before, request) =
+        (cluster.proxies[0].resident_bytes(), format!("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$9999\r\n{:9999}\r\n", ""));
     cluster.groups[&2][0].freeze();
     client.stream().set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
     let sent = (0..20_000).take_while(|_| client.stream().write_all(request.as_bytes()).is_ok()).count();
@@ -61,7 +64,8 @@ fn idle_clients_and_announced_lengths_cost_next_to_nothing() {
         client.expect(&[("GET a", "nil")]).send_raw("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$500000000\r\nxx");
     }
     warm.iter_mut().for_each(|client| _ = client.call("GET a"));
-    assert!(cluster.proxies[0].resident_bytes().saturating_sub(before) < clients.len() * 10_000);
+    let bytes_each = cluster.proxies[0].resident_bytes().saturating_sub(before) / clients.len();
+    assert!(bytes_each < 10_000, "{bytes_each}");
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod outages;
 mod pubsub;
 mod running;
 mod scripts;
+mod tls;
 mod transactions;
 
 use kiloslot_testkit::{Client, Cluster, Shape, wait_until};

@@ -13,7 +13,9 @@ fn during_moves(cluster: &Cluster, work: impl Fn(&mut Client, usize, i64) + Sync
     thread::scope(|scope| {
         for number in 0..3 {
             let (mut client, done, work) = (cluster.proxies[number % cluster.proxies.len()].client(), &done, &work);
-            scope.spawn(move || (0..).take_while(|_| !done.load(Relaxed)).for_each(|round| work(&mut client, number, round)));
+            scope.spawn(move || {
+                (0..).take_while(|_| !done.load(Relaxed)).for_each(|round| work(&mut client, number, round))
+            });
         }
         let moves = ["0-1023 --to 2", "0-1023 --to 1", "512-1023 --to 2"];
         let outcome = moves.iter().try_for_each(|step| cluster.try_admin(&format!("migrate {step} --wait")).map(drop));
@@ -28,11 +30,13 @@ fn pipelines_keep_their_order_and_see_their_own_writes_while_slots_move() {
     let cluster = Shape { proxies: 2, ..Shape::default() }.start();
     during_moves(&cluster, |client, number, round| {
         let (one, other) = (format!("{{foo}}{number}"), format!("{{a}}{number}"));
-        let step = [format!("INCR {one}"), format!("INCR {other}"), format!("GET {one}"), format!("MGET {other} {one}")];
+        let step =
+            [format!("INCR {one}"), format!("INCR {other}"), format!("GET {one}"), format!("MGET {other} {one}")];
         let lines = (0..100).flat_map(|index| &step[..if index % 25 == 24 { 4 } else { 3 }]);
         let mut replies = client.pipeline(lines).into_iter().map(|reply| reply.to_string());
         for count in round * 100 + 1..=round * 100 + 100 {
-            let expected = [format!("{count}"), format!("{count}"), format!(r#""{count}""#), format!(r#"["{count}", "{count}"]"#)];
+            let expected =
+                [format!("{count}"), format!("{count}"), format!(r#""{count}""#), format!(r#"["{count}", "{count}"]"#)];
             let expected = &expected[..if count % 25 == 0 { 4 } else { 3 }];
             assert_eq!(Vec::from_iter(replies.by_ref().take(expected.len())), expected);
         }

@@ -29,7 +29,10 @@ fn a_write_in_flight_when_its_server_dies_is_not_sent_again() {
     client.send_raw("INCR foo\r\nSET a sent\r\n");
     cluster.proxies[0].client().expect_eventually("GET a", r#""sent""#);
     server.restart();
-    client.expect_next("-ERR outcome unknown: the link to group 1 ...").expect_next("OK").expect_eventually("GET foo", "nil");
+    client
+        .expect_next("-ERR outcome unknown: the link to group 1 ...")
+        .expect_next("OK")
+        .expect_eventually("GET foo", "nil");
 }
 
 #[test]

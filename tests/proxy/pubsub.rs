@@ -22,7 +22,10 @@ fn messages_and_keyspace_events_cross_proxies_once_and_counts_are_right() {
     let cluster = Shape { proxies: 2, server_args: &["--notify-keyspace-events", "E$"], ..Shape::default() }.start();
     let (mut publisher, mut near, mut far) = (cluster.client(), cluster.client(), cluster.proxies[1].client());
     near.expect(&[("SUBSCRIBE foo", r#"["subscribe", "foo", 1]"#)]);
-    far.expect(&[("SUBSCRIBE foo", r#"["subscribe", "foo", 1]"#), ("PSUBSCRIBE __keyevent*", r#"["psubscribe", ..., 2]"#)]);
+    far.expect(&[
+        ("SUBSCRIBE foo", r#"["subscribe", "foo", 1]"#),
+        ("PSUBSCRIBE __keyevent*", r#"["psubscribe", ..., 2]"#),
+    ]);
     publisher.expect(&[("PUBSUB NUMSUB foo", r#"["foo", 2]"#), ("PUBSUB NUMPAT", "1"), ("PUBLISH foo hi", "2")]);
     for subscriber in [&mut near, &mut far] {
         subscriber.expect_next(r#"["message", "foo", "hi"]"#);

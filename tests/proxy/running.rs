@@ -41,7 +41,8 @@ fn what_keeps_it_from_starting_is_named_in_one_line() {
 fn a_file_from_windows_loads_and_unix_sockets_work() {
     let (cluster, dir) = (Cluster::start(), temporary_dir());
     let (file, socket) = (dir.path().join("proxy.toml"), dir.path().join("proxy.sock"));
-    let text = format!("\u{feff}Listen = '127.0.0.1:0'\r\nORDERING = 'Strict'\r\nunix_socket = '{}'\r\n", socket.display());
+    let text =
+        format!("\u{feff}Listen = '127.0.0.1:0'\r\nORDERING = 'Strict'\r\nunix_socket = '{}'\r\n", socket.display());
     std::fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     let mut process = proxy(&cluster.coordinator, &["--config", file.to_str().unwrap()]);
     process.wait_until_listening();

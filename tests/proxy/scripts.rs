@@ -23,11 +23,16 @@ fn a_script_that_one_group_has_seen_runs_on_all() {
 fn functions_are_loaded_everywhere() {
     let mut cluster = Cluster::start();
     let mut client = cluster.client();
-    let library = "#!lua name=lib\nredis.register_function('count', function(keys) return redis.call('INCR', keys[1]) end)";
+    let library =
+        "#!lua name=lib\nredis.register_function('count', function(keys) return redis.call('INCR', keys[1]) end)";
     assert_eq!(client.call_args(&["FUNCTION", "LOAD", library]).text(), "lib");
     client.expect(&[("FCALL count 1 foo", "1"), ("FCALL count 1 a", "1")]);
     cluster.add_server(3, &[]);
     cluster.wait_until_ready();
     cluster.admin("migrate 512-1023 --to 3 --wait");
-    client.expect(&[("FCALL count 1 a", "2"), ("FUNCTION DELETE lib", "OK"), ("FCALL count 1 a", "-ERR Function not found")]);
+    client.expect(&[
+        ("FCALL count 1 a", "2"),
+        ("FUNCTION DELETE lib", "OK"),
+        ("FCALL count 1 a", "-ERR Function not found"),
+    ]);
 }

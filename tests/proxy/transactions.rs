@@ -11,7 +11,9 @@ fn blocks_get_the_replies_of_redis() {
         MULTI; SELECT 2; SET a two; CLIENT SETNAME web; SELECT 99; CONFIG GET appendonly; GET a; EXEC; GET a; CLIENT GETNAME; \
         MULTI; SET a 3; RESET; GET a";
     let lines: Vec<_> = script.split("; ").collect();
-    for (line, (ours, theirs)) in lines.iter().zip(cluster.client().pipeline(&lines).iter().zip(redis.client().pipeline(&lines))) {
+    for (line, (ours, theirs)) in
+        lines.iter().zip(cluster.client().pipeline(&lines).iter().zip(redis.client().pipeline(&lines)))
+    {
         assert_eq!(*ours, theirs, "{line}");
     }
 }

@@ -67,10 +67,12 @@ impl Worker {
     fn read(&mut self, id: ClientId, waits: bool, spans: &mut Vec<Span>) -> bool {
         let client = &mut self.clients[id];
         let Some(socket) = &mut client.socket else { return waits };
-        let is_direct = client.input.is_empty() && !waits;
+        // The start of a small request joins the rest in the worker's buffer, so the client's own stays small.
+        let kept = client.input.len();
+        let is_direct = !waits && kept.max(client.scanner.announced_len()) < self.read_buffer.len() / 2;
         let (outcome, filled) = if is_direct {
-            let outcome = socket.read(&mut self.read_buffer);
-            let filled = outcome.as_ref().is_ok_and(|&count| count == self.read_buffer.len());
+            let outcome = socket.read(&mut self.read_buffer[kept..]);
+            let filled = outcome.as_ref().is_ok_and(|&count| kept + count == self.read_buffer.len());
             (outcome, filled)
         } else {
             // A header's word is good for no more than a multiple of what has really come.
@@ -78,7 +80,7 @@ impl Worker {
             if missing > client.input.room() && missing <= 32 * client.input.len() {
                 client.input.reserve(missing + 1);
             }
-            let room = if missing > 0 { missing.min(BY_REFERENCE_BYTES) } else { BY_REFERENCE_BYTES };
+            let room = if missing > 0 { missing.min(kept) } else { BY_REFERENCE_BYTES };
             (client.input.read_from(socket, room), client.input.room() == 0)
         };
         let count = match outcome {
@@ -108,7 +110,11 @@ impl Worker {
 
     /// Dispatches straight from the worker's buffer. Only what is left over is copied to the client's own.
     fn take_fresh(&mut self, id: ClientId, count: usize, spans: &mut Vec<Span>) -> bool {
-        let buffer = std::mem::take(&mut self.read_buffer);
+        let mut buffer = std::mem::take(&mut self.read_buffer);
+        let input = &mut self.clients[id].input;
+        let count = input.len() + count;
+        buffer[..input.len()].copy_from_slice(input.bytes());
+        input.consume(input.len());
         let (taken, stop) = self.take_requests(id, &buffer[..count], spans);
         let client = &mut self.clients[id];
         if taken < count && client.intake != Intake::Closed {

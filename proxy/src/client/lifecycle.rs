@@ -8,6 +8,7 @@ use tracing::warn;
 use super::{Client, ClientId, Intake, Session};
 use crate::net::Accepted;
 use crate::pipeline::Pipeline;
+use crate::shared::Shared;
 use crate::worker::{SECOND, Source, Worker};
 
 const ACCEPTS_PER_PASS: usize = 256;
@@ -50,10 +51,16 @@ impl Worker {
     }
 
     fn adopt(&mut self, Accepted { socket, peer }: Accepted, number: u64) {
-        if let Err(error) = socket.register(&self.registry, Source::Client(self.clients.vacant_key()).token()) {
-            self.shared.clients.fetch_sub(1, Relaxed);
-            return warn!("cannot take a client: {error}");
-        }
+        let Shared { config, tls, .. } = &*self.shared;
+        let token = Source::Client(self.clients.vacant_key()).token();
+        let socket = if config.tls_clients { socket.secured(|stream| tls.accept(stream)) } else { Ok(socket) };
+        let socket = match socket.and_then(|socket| socket.register(&self.registry, token).map(|()| socket)) {
+            Ok(socket) => socket,
+            Err(error) => {
+                self.shared.clients.fetch_sub(1, Relaxed);
+                return warn!("cannot take a client: {error}");
+            }
+        };
         let id = self.clients.insert(Client {
             socket: Some(socket),
             peer,

@@ -53,10 +53,11 @@ pub async fn scan(errand: Errand) -> Result<Bytes> {
             continue;
         };
         let next = value::integer(value::element(&reply, 0)) as u64;
-        cursor = Some(if next == 0 { u64::from(last + 1) << CURSOR_HASH_BITS } else { next });
+        let is_within_run = next != 0 && slot_at(next).is_some_and(|slot| slot <= last);
+        cursor = Some(if is_within_run { next } else { u64::from(last + 1) << CURSOR_HASH_BITS });
         found += value::elements(value::element(&reply, 1)).count();
         replies.push(reply);
-        if next != 0 || found >= wanted {
+        if is_within_run || found >= wanted {
             break;
         }
     }

@@ -60,6 +60,12 @@ impl Worker {
         let addrs = self.view.addrs.get(&link.addr).map_or(&[][..], Vec::as_slice);
         let addr = link.failed_attempts.checked_rem(addrs.len()).map(|turn| addrs[turn]);
         let socket = addr.ok_or_else(|| io::Error::other("its name does not resolve")).and_then(Socket::connect);
+        let socket = match socket {
+            Ok(socket) if self.shared.config.tls_links => {
+                socket.secured(|stream| self.shared.tls.connect(&link.addr, stream))
+            }
+            other => other,
+        };
         let socket =
             socket.and_then(|socket| socket.register(&self.registry, Source::Link(id).token()).map(|()| socket));
         link.wire.socket = match socket {
@@ -122,6 +128,7 @@ impl Worker {
     pub(super) fn close_link(&mut self, id: LinkId, cause: impl Display) {
         let link = &mut self.links[id];
         let (mut wire, left) = (std::mem::take(&mut link.wire), std::mem::take(&mut link.output).sent_bytes());
+        let left = left + wire.socket.as_ref().map_or(0, Socket::unreported);
         let server = link.describe();
         if std::mem::replace(&mut link.state, State::Closed) == State::Open {
             self.stats.links_lost += 1;

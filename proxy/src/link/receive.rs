@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, ReadBuffer};
-use kiloslot_proto::link::{self, LinkKind, NOTICE, Notice};
+use kiloslot_proto::link::{self, LinkKind, NOTICE, Notice, Refusal};
 use kiloslot_proto::slot::SlotSet;
 
 use super::{LinkId, Outcome, Sent, State};
@@ -54,7 +54,7 @@ impl Worker {
                 let Some((notice, len)) = Notice::parse(rest).map_err(|error| error.to_string())? else { break };
                 taken += len;
                 match notice {
-                    Notice::Refused(_) => self.take_refusal(id)?,
+                    Notice::Refused(reason) => self.take_refusal(id, reason)?,
                     // A call is not repeated for its age: it ran under locks.
                     Notice::Age { .. } if self.links[id].kind == LinkKind::Call => {}
                     _ => self.links[id].wire.notice = Some(notice),
@@ -101,7 +101,7 @@ impl Worker {
         Ok(())
     }
 
-    fn take_refusal(&mut self, id: LinkId) -> Result<(), String> {
+    fn take_refusal(&mut self, id: LinkId, reason: Refusal) -> Result<(), String> {
         self.stats.refusals += 1;
         let link = &mut self.links[id];
         if let Some(Notice::Reply { id: call }) = link.wire.notice.take() {
@@ -115,6 +115,9 @@ impl Worker {
         wire.fences.extend((slots - wire.barred).iter().map(|slot| (fence, slot)));
         wire.barred |= slots;
         if let Some(sent) = sent {
+            if reason == Refusal::Locked {
+                self.op_met_lock(sent.op);
+            }
             self.op_refused(sent.op);
         }
         Ok(())

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
+use kiloslot_tls::Stream;
 use mio::net::{TcpStream, UnixStream};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
@@ -14,6 +15,7 @@ use socket2::{SockRef, TcpKeepalive};
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<Stream<TcpStream>>),
 }
 
 impl Socket {
@@ -34,8 +36,22 @@ impl Socket {
     pub fn local_addr(&self) -> Option<SocketAddr> {
         match self {
             Self::Tcp(stream) => stream.local_addr().ok(),
+            Self::Tls(stream) => stream.socket().local_addr().ok(),
             Self::Unix(_) => None,
         }
+    }
+
+    /// Puts TLS on a TCP socket. A Unix socket stays as it is.
+    pub fn secured(self, wrap: impl FnOnce(TcpStream) -> io::Result<Stream<TcpStream>>) -> io::Result<Self> {
+        match self {
+            Self::Tcp(stream) => Ok(Self::Tls(Box::new(wrap(stream)?))),
+            other => Ok(other),
+        }
+    }
+
+    /// How many bytes the peer may have got beyond those that writes have reported.
+    pub fn unreported(&self) -> u64 {
+        if let Self::Tls(stream) = self { stream.unreported() as u64 } else { 0 }
     }
 }
 
@@ -44,6 +60,7 @@ impl AsRawFd for Socket {
         match self {
             Self::Tcp(stream) => stream.as_raw_fd(),
             Self::Unix(stream) => stream.as_raw_fd(),
+            Self::Tls(stream) => stream.socket().as_raw_fd(),
         }
     }
 }
@@ -54,6 +71,7 @@ impl Read for Socket {
         match self {
             Self::Tcp(stream) => stream.read(buffer),
             Self::Unix(stream) => stream.read(buffer),
+            Self::Tls(stream) => stream.read(buffer),
         }
     }
 }
@@ -64,6 +82,7 @@ impl Write for Socket {
         match self {
             Self::Tcp(stream) => stream.write(bytes),
             Self::Unix(stream) => stream.write(bytes),
+            Self::Tls(stream) => stream.write(bytes),
         }
     }
 
@@ -71,6 +90,7 @@ impl Write for Socket {
         match self {
             Self::Tcp(stream) => stream.write_vectored(slices),
             Self::Unix(stream) => stream.write_vectored(slices),
+            Self::Tls(stream) => stream.write_vectored(slices),
         }
     }
 

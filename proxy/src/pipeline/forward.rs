@@ -49,6 +49,7 @@ impl Worker {
         let op = &mut self.ops[op_id];
         (op.client, op.command, op.slot, op.taken_at) = (id, command, slot, self.now);
         (op.state, op.silent, op.spread) = (State::Held, client.session.take_silence(), spread);
+        op.conflicts = 0;
         op.request.set(request.frame(), shared);
         pipeline.lane = lane;
         pipeline.held += 1;

@@ -24,6 +24,8 @@ pub struct Op {
     pub silent: bool,
     /// The first key's slot.
     pub slot: u16,
+    /// How often it has run into a transaction.
+    pub conflicts: u8,
     pub taken_at: Micros,
     /// Kept until the reply comes, since a server may refuse it.
     pub request: Payload,
@@ -115,6 +117,7 @@ impl Ops {
             state: State::Held,
             silent: false,
             slot: 0,
+            conflicts: 0,
             taken_at: 0,
             request: Payload::default(),
             reply: Payload::default(),

@@ -14,6 +14,8 @@ use crate::failure::Failure;
 use crate::link::Unready;
 use crate::worker::{MILLISECOND, Micros, Sleeper, Worker};
 
+const CONFLICTS_BEFORE_CALLING: u8 = 2;
+
 impl Pipeline {
     /// The oldest request has been answered, which ends the run of refusals. But once a deadline has passed, the
     /// requests that were already waiting behind it get one attempt each, not a whole deadline.
@@ -109,10 +111,24 @@ impl Worker {
             }
             let split_read = op.spread.as_mut().filter(|spread| spread.join.is_some_and(Join::is_read));
             if let Some(spread) = split_read.filter(|_| op.state == State::Held) {
-                spread.unsplit();
+                spread.rewind();
                 is_behind = true;
             }
         }
+    }
+
+    /// Whether a held op must go as a call: its keys have come to lie in several groups, or it keeps meeting locks.
+    /// Under contention a lock passes straight from one transaction to the next, and only calls queue for it.
+    fn needs_home(&mut self, op_id: OpId, request: &Request) -> bool {
+        let op = &mut self.ops[op_id];
+        let is_contended = op.conflicts >= CONFLICTS_BEFORE_CALLING;
+        let Some(spread) = &mut op.spread else { return is_contended };
+        if spread.join.is_none() && !spread.is_within_one_group(&self.routes) {
+            // A read cannot be split this late, since writes may be queued behind it.
+            spread.join = Join::of(op.command, request, self.shared.config.cross_group_writes).filter(|join| !join.is_read());
+            return spread.join.is_none();
+        }
+        is_contended && !spread.has_written()
     }
 
     /// Says whether the ops behind it may follow now.
@@ -127,9 +143,8 @@ impl Worker {
         let _ = RequestScanner::default().scan(&frame, &Limits::new(usize::MAX), spans);
         let request = Request::new(&frame, spans);
 
-        let is_whole = op.spread.as_ref().filter(|spread| spread.join.is_none());
-        if is_whole.is_some_and(|spread| !spread.is_within_one_group(&self.routes)) {
-            // Its home runs it under locks, once all before it is answered.
+        if self.needs_home(op_id, &request) {
+            // It goes once all before it is answered.
             let pipeline = &mut self.clients[id].pipeline;
             if pipeline.queue.front() == Some(&op_id) {
                 pipeline.held -= 1;

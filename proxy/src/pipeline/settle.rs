@@ -38,6 +38,10 @@ impl Worker {
         }
     }
 
+    pub fn op_met_lock(&mut self, op_id: OpId) {
+        self.ops[op_id].conflicts = self.ops[op_id].conflicts.saturating_add(1);
+    }
+
     /// The op, or this part of it, did not run. It is held, to be sent again.
     pub fn op_refused(&mut self, op_id: OpId) {
         match self.ops[op_id].spread.as_mut().filter(|spread| spread.join.is_some()) {
@@ -94,7 +98,8 @@ impl Worker {
         let may_be_torn = is_read
             && spread
                 .youngest
-                .is_some_and(|age| age <= self.shared.started.elapsed().as_micros() as Micros - op.taken_at);
+                .is_some_and(|age| age <= self.shared.started.elapsed().as_micros() as Micros - spread.sent_at);
+        op.conflicts = op.conflicts.saturating_add(may_be_torn.into());
         if spread.error.is_none() && (spread.was_refused || may_be_torn) {
             return self.hold_sent(op_id);
         }

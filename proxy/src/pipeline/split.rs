@@ -57,6 +57,7 @@ pub struct Spread {
     keys: Vec<Key>,
     parts: Vec<Part>,
     pub unanswered: usize,
+    pub sent_at: Micros,
     pub was_refused: bool,
     /// The age of the youngest stamp that a part reported.
     pub youngest: Option<Micros>,
@@ -107,19 +108,24 @@ impl Spread {
         has_run && self.join.is_some_and(|join| !join.is_read())
     }
 
-    /// Turns a split read back into one that travels whole.
-    pub fn unsplit(&mut self) {
-        self.join = None;
+    /// Forgets what a read has got so far.
+    pub fn rewind(&mut self) {
+        self.forget_replies();
         self.keys.iter_mut().for_each(|key| key.part = 0);
     }
 
     /// Empties it, and says whether it is small enough to keep.
     pub fn recycle(&mut self) -> bool {
+        self.forget_replies();
         self.keys.clear();
+        self.join = None;
+        self.keys.capacity() <= KEPT_KEYS && self.values.capacity() <= KEPT_BYTES
+    }
+
+    fn forget_replies(&mut self) {
         self.parts.clear();
         self.values.clear();
-        (self.join, self.youngest, self.error, self.count) = (None, None, None, 0);
-        self.keys.capacity() <= KEPT_KEYS && self.values.capacity() <= KEPT_BYTES
+        (self.youngest, self.error, self.count) = (None, None, 0);
     }
 
     /// Sorts the keys that have not run yet into parts, one for each owner.
@@ -194,6 +200,7 @@ impl Worker {
     fn send_parts(&mut self, op_id: OpId, spread: &mut Spread, request: &Request) -> Result<(), Unready> {
         let id = self.ops[op_id].client;
         spread.divide(&self.routes);
+        spread.sent_at = self.now;
         for part in &mut spread.parts {
             part.link = self.shared_link(id, part.owner)?;
         }

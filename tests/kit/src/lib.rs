@@ -8,6 +8,7 @@
 //! server.client().expect(&[("MSET a 1 b 2", "OK"), ("MGET a nope b", r#"["1", nil, "2"]"#)]);
 //! ```
 
+mod certificates;
 mod client;
 mod cluster;
 mod dataset;
@@ -23,6 +24,7 @@ mod service;
 mod value;
 mod wait;
 
+pub use certificates::Certificates;
 pub use client::{Client, words};
 pub use cluster::{Cluster, Shape, admin};
 pub use dataset::Contents;
