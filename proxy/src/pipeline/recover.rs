@@ -125,7 +125,8 @@ impl Worker {
         let Some(spread) = &mut op.spread else { return is_contended };
         if spread.join.is_none() && !spread.is_within_one_group(&self.routes) {
             // A read cannot be split this late, since writes may be queued behind it.
-            spread.join = Join::of(op.command, request, self.shared.config.cross_group_writes).filter(|join| !join.is_read());
+            spread.join =
+                Join::of(op.command, request, self.shared.config.cross_group_writes).filter(|join| !join.is_read());
             return spread.join.is_none();
         }
         is_contended && !spread.has_written()
