@@ -1,5 +1,6 @@
 //! Benchmarks. Each runs Kiloslot beside its peers, in interleaved rounds, and prints the medians as Markdown tables.
 
+mod control;
 mod disk;
 mod frame;
 mod moves;
@@ -39,6 +40,8 @@ enum Benchmark {
     Aof,
     /// How long slots take to move, and the longest that a client waits meanwhile
     Moves,
+    /// What the dashboard, etcd and following the topology cost with 2, 20 and 200 groups
+    ControlPlane,
 }
 
 fn main() -> Result<()> {
@@ -53,6 +56,7 @@ fn main() -> Result<()> {
         Benchmark::Snapshot => disk::snapshot_under_writes(&settings),
         Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
+        Benchmark::ControlPlane => control::run(&settings),
         Benchmark::Moves => moves::run(&settings),
     })
 }

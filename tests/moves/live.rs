@@ -182,7 +182,7 @@ fn writers_at_full_speed_do_not_keep_a_move_from_finishing() {
         })
     });
     there_and_back(&cluster, 1);
-    writers.into_iter().for_each(|writer| drop(writer.finish()));
+    writers.into_iter().for_each(|writer| _ = writer.finish());
 }
 
 #[test]
