@@ -1,0 +1,66 @@
+//! The server's end of the link protocol, spoken by hand.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use kiloslot_testkit::{Cluster, Server, Shape};
+
+struct Link(BufReader<TcpStream>);
+
+impl Link {
+    fn open(server: &Server, kind: &str) -> Self {
+        let stream = TcpStream::connect(server.addr()).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        let mut link = Link(BufReader::new(stream));
+        link.expect(&format!("KS.LINK 1 {kind} test"), "+OK");
+        link
+    }
+
+    /// Requests and the lines expected are separated by `|`.
+    fn expect(&mut self, requests: &str, lines: &str) {
+        self.0.get_mut().write_all(format!("{}\r\n", requests.replace('|', "\r\n")).as_bytes()).unwrap();
+        for expected in lines.split('|') {
+            let mut line = String::new();
+            self.0.read_line(&mut line).unwrap();
+            assert_eq!(line.trim_end(), expected, "after {requests}");
+        }
+    }
+}
+
+#[test]
+fn a_refusal_bars_the_slot_until_it_is_resumed() {
+    let server = Server::start(&[]);
+    let (mut link, mut admin) = (Link::open(&server, "SHARED"), server.client());
+    link.expect("KS.AS 2 3|GET foo|KS.AS 0 2|GET foo|BLPOP foo 0", "_|$-1|*-1");
+    admin.expect(&[("CLIENT PAUSE 100000 WRITE", "OK")]);
+    link.expect("INCR foo|GET foo|GET bar", "@refused sealed|@refused order|$-1");
+    admin.expect(&[("CLIENT UNPAUSE", "OK")]);
+    link.expect("INCR foo|KS.RESUME 289|INCR foo", "@refused order|:1");
+}
+
+#[test]
+fn calls_are_answered_by_id_and_can_be_cancelled() {
+    let server = Server::start(&[]);
+    let mut link = Link::open(&server, "CALL");
+    link.expect("KS.CALL 1 BLPOP a 0|KS.CALL 2 BLPOP b 0|KS.CALL 3 KS.SUB CHANNEL news 5", "@reply 3|+OK");
+    link.expect("KS.CANCEL 1|KS.CANCEL 99", "@reply 1|*-1");
+    server.client().expect(&[("RPUSH a x", "1"), ("RPUSH b y", "1"), ("PUBLISH news hi", "5"), ("LLEN a", "1")]);
+    link.expect("", "@reply 2|*2|$1|b|$1|y|@push|>3|$7|message|$4|news|$2|hi");
+}
+
+#[test]
+fn a_server_in_a_group_refuses_strangers_links_and_others_slots() {
+    let mut cluster: Cluster = Shape { proxies: 0, ..Shape::default() }.start();
+    let (own, foreign) = (cluster.key_in(1, "a"), cluster.key_in(2, "b"));
+    cluster.primary(1).client().expect(&[
+        ("KS.LINK 1 CALL stranger", "-NOPERM a link needs the cluster's secret"),
+        ("KS.TX x", "-ERR unknown command..."),
+        (&format!("SET {own} 1"), "OK"),
+        (&format!("GET {foreign}"), "-NOTOWNER..."),
+        (&format!("MSET {own} 2 {foreign} 2"), "-NOTOWNER..."),
+        (&format!("EVAL \"redis.call('del', KEYS[1]) redis.pcall('get', ARGV[1])\" 1 {own} {foreign}"), "-NOTOWNER..."),
+        (&format!("GET {own}"), r#""1""#),
+        ("DBSIZE", "1"),
+    ]);
+}
