@@ -76,6 +76,8 @@ pub struct Report {
     pub max_memory: u64,
     /// It saves all of its keys for each batch of slots that it receives.
     pub keeps_only_snapshots: bool,
+    /// Commits that other groups may still ask about. A group with any must not be removed.
+    pub kept_decisions: usize,
     pub copy: CopyReport,
     pub sending: Option<Sending>,
     pub receiving: Option<Receiving>,

@@ -5,6 +5,7 @@
 
 use crate::resp::{Protocol, Request, write_bulk, write_command, write_header};
 use crate::slot::SlotSet;
+use crate::topology::Secret;
 
 pub const VERSION: u32 = 1;
 
@@ -186,8 +187,9 @@ impl<'a> Context<'a> {
     }
 }
 
-pub fn write_link(out: &mut Vec<u8>, kind: LinkKind, proxy_id: &str) {
-    write_command(out, &[LINK, VERSION.to_string().as_bytes(), kind.word().as_bytes(), proxy_id.as_bytes()]);
+pub fn write_link(out: &mut Vec<u8>, kind: LinkKind, sender: &str, secret: &Secret) {
+    let (version, secret) = (VERSION.to_string(), secret.to_hex());
+    write_command(out, &[LINK, version.as_bytes(), kind.word().as_bytes(), sender.as_bytes(), secret.as_bytes()]);
 }
 
 pub fn write_resume(out: &mut Vec<u8>, slots: &SlotSet) {

@@ -22,3 +22,4 @@ mod start;
 
 pub use daemon::SetLogLevel;
 pub use start::run;
+pub mod transactions;

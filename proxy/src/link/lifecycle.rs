@@ -72,10 +72,7 @@ impl Worker {
             Ok(socket) => Some(socket),
             Err(error) => return self.close_link(id, error),
         };
-        let (version, run) = (link::VERSION.to_string(), self.shared.run.to_hex());
-        let secret = self.view.topology.secret.to_hex();
-        let words = [&version, link.kind.word(), &run, &secret].map(str::as_bytes);
-        write_command(link.output.tail(), &[&[link::LINK], &words[..]].concat());
+        link::write_link(link.output.tail(), link.kind, &self.shared.run.to_hex(), &self.view.topology.secret);
         link.wire.greetings = 1;
         if link.kind == LinkKind::Shared && self.shared.config.read_from != ReadFrom::Primary {
             write_command(link.output.tail(), &[b"READONLY"]);

@@ -145,8 +145,13 @@ impl Engine {
         if command.is(Flags::NO_AUTH) || self.access.users.is_open() { Ok(()) } else { Err(Error::fixed(acl::NO_AUTH)) }
     }
 
+    /// Whether the session may do anything, as far as can be told without a look at its user.
+    pub fn is_unrestricted(&self, session: &Session) -> bool {
+        !self.access.has_limits && session.user.is_none()
+    }
+
     pub fn permission(&self, session: &Session, command: &Command, request: Request) -> Result<(), Denial> {
-        if !self.access.has_limits && session.user.is_none() || !command.accepts(request.len()) {
+        if self.is_unrestricted(session) || !command.accepts(request.len()) {
             return Ok(());
         }
         self.access.user_of(session).ok_or(Denial::Command)?.check(command, &request)
@@ -170,9 +175,7 @@ impl Engine {
     pub(crate) fn has_key_limits(&self, session: &Session, command: &Command, request: Request) -> bool {
         let is_limited = || !self.access.user_of(session).is_some_and(|user| user.reads_any_key_in(command, &request));
         // A SORT on a shared link has no pattern that names a key.
-        (self.access.has_limits || session.user.is_some())
-            && !matches!(session.kind, Kind::Log | Kind::Shared)
-            && is_limited()
+        !self.is_unrestricted(session) && !matches!(session.kind, Kind::Log | Kind::Shared) && is_limited()
     }
 
     fn log_refusal(&mut self, session: &Session, refused: Refused) {

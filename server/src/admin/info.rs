@@ -22,6 +22,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Memory", crate::script::section),
     ("Stats", stats),
     ("Stats", crate::replication::stats_section),
+    ("Stats", crate::transactions::info),
     ("Replication", crate::replication::section),
     ("CPU", cpu),
     ("Modules", |_, _| {}),

@@ -74,6 +74,7 @@ pub fn publish(engine: &Engine) {
         (report.topology_version, report.ready) = (topology_version, ready);
         (report.sending, report.receiving) = (sending, receiving);
         report.keeps_only_snapshots = moves::keeps_only_snapshots(engine);
+        report.kept_decisions = engine.transactions.kept_decisions();
         report.keys = engine.db.keyspace.len() as u64;
         (report.used_memory, report.max_memory) = (allocator::used_bytes() as u64, engine.config().maxmemory);
         is_news

@@ -26,7 +26,7 @@ pub struct Journal {
 
 #[derive(Clone)]
 enum Stored {
-    Key { db: usize, name: Range<usize>, slot: u16, hash: u64, class: Events, event: &'static str, changed: bool },
+    Key { db: usize, name: Range<usize>, slot: u16, hash: u64, class: Events, event: Range<usize>, changed: bool },
     Slots { db: usize, slots: Box<SlotSet> },
     Effect { db: usize, frame: Range<usize> },
     Message { topic: Topic, channel: Range<usize>, payload: Range<usize> },
@@ -39,7 +39,7 @@ pub enum Record<'a> {
         db: usize,
         key: Key<'a>,
         class: Events,
-        event: &'static str,
+        event: &'a str,
         changed: bool,
     },
     /// Any key of these slots may have changed.
@@ -68,6 +68,7 @@ impl Journal {
     pub fn push(&mut self, record: Record) {
         let stored = match record {
             Record::Key { db, key, class, event, changed } => {
+                let event = self.keep(event.as_bytes());
                 Stored::Key { db, name: self.keep(key.name), slot: key.slot, hash: key.hash, class, event, changed }
             }
             Record::Slots { db, slots } => Stored::Slots { db, slots: Box::new(*slots) },
@@ -96,7 +97,8 @@ impl Journal {
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> + Clone {
         let bytes = |range: &Range<usize>| &self.bytes[range.clone()];
         self.records.iter().map(move |stored| match stored {
-            &Stored::Key { db, ref name, slot, hash, class, event, changed } => {
+            &Stored::Key { db, ref name, slot, hash, class, ref event, changed } => {
+                let event = std::str::from_utf8(bytes(event)).unwrap_or_default();
                 Record::Key { db, key: Key { name: bytes(name), slot, hash }, class, event, changed }
             }
             Stored::Slots { db, slots } => Record::Slots { db: *db, slots },

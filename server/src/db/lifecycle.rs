@@ -106,6 +106,12 @@ impl Db {
         self.step.wait.take()
     }
 
+    /// Ends work that is no command, and has emitted its own effects.
+    pub fn finish_step(&mut self) {
+        self.settle_noticed();
+        (self.step.changed, self.step.emitted) = (false, false);
+    }
+
     /// Sets a script that is half done aside, so that commands which change no key can run.
     pub fn suspend(&mut self) -> Suspended {
         let expiry = std::mem::replace(&mut self.expiry, Expiry::Hide);
@@ -182,6 +188,8 @@ impl Db {
         }
         for (db, name, what) in self.noticed.take() {
             self.in_database(db, |db| match what {
+                // A transaction may hold a copy of it from before its deadline.
+                Noticed::Expired if db.trial.is_none() && db.locks.holder(Key::new(&name).hash).is_some() => {}
                 Noticed::Expired if db.expiry == Expiry::Delete => db.before_write(Key::new(&name)),
                 Noticed::Expired => {}
                 Noticed::Miss => db.notify(Key::new(&name), Events::KEY_MISS, "keymiss"),

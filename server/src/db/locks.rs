@@ -13,7 +13,7 @@ pub type Holder = u64;
 #[derive(Default)]
 pub struct Locks {
     keys: HashMap<u64, (Holder, u16)>,
-    /// Holds every key, as FLUSHALL needs.
+    /// Holds every key that no other holds, as FLUSHALL needs.
     whole: Option<Holder>,
 }
 
@@ -25,7 +25,7 @@ impl Locks {
 
     #[inline]
     pub fn holder(&self, hash: u64) -> Option<Holder> {
-        if self.keys.is_empty() { self.whole } else { self.whole.or(self.keys.get(&hash).map(|&(holder, _)| holder)) }
+        if self.keys.is_empty() { self.whole } else { self.keys.get(&hash).map(|&(holder, _)| holder).or(self.whole) }
     }
 
     pub fn whole_holder(&self) -> Option<Holder> {

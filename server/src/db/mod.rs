@@ -341,7 +341,7 @@ impl Db {
 
     /// A further event for a key, which is no change by itself.
     #[inline]
-    pub fn notify(&mut self, key: Key, class: Events, event: &'static str) {
+    pub fn notify(&mut self, key: Key, class: Events, event: &str) {
         if self.listeners.events.intersects(class) {
             self.journal.push(Record::Key { db: self.index, key, class, event, changed: false });
         }

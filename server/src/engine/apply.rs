@@ -4,7 +4,6 @@ use kiloslot_proto::commands::{self, id};
 use kiloslot_proto::resp::{OwnedRequest, Protocol};
 use kiloslot_proto::slot::SlotSet;
 
-use super::hooks;
 use super::prelude::*;
 use crate::db::Expiry;
 
@@ -81,8 +80,7 @@ impl Engine {
             request = request.skip(2);
             command = commands::resolve(&request).map_err(Error::with_code)?;
         } else if command.id == PING {
-            request.get(1).inspect(|note| hooks::note(self, note));
-            return Ok(());
+            return self.replay_note(request.get(1).unwrap_or_default());
         }
         let mut session = Session { db: applier.db, nested: true, ..Session::new(Kind::Log, Default::default()) };
         applier.replies.clear();

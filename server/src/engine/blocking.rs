@@ -9,7 +9,8 @@ use std::time::Duration;
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::link::{Cancel, Refusal};
 use kiloslot_proto::resp::OwnedRequest;
-use kiloslot_store::{Held, Key};
+use kiloslot_store::stream::Stream;
+use kiloslot_store::{Collection, Held, Key, List, SortedSet};
 
 use super::prelude::*;
 use super::{Ending, Stop, Ticket, TimerId};
@@ -106,7 +107,7 @@ pub fn write_unblocked(how: Cancel, out: &mut Reply) {
 }
 
 impl Engine {
-    pub(crate) fn block(
+    pub(super) fn block(
         &mut self,
         session: &mut Session,
         command: &'static Command,
@@ -183,7 +184,7 @@ impl Engine {
         match on_offer {
             Some(offered) => waiters.find(|number| wants(number).is_none_or(|wanted| wanted == offered)),
             // Spares a long line of poppers a walk after each element.
-            None => waiters.next().filter(|number| wants(number).is_none_or(|wanted| wanted == "stream")),
+            None => waiters.next().filter(|number| wants(number).is_none_or(|wanted| wanted == Stream::TYPE_NAME)),
         }
     }
 
@@ -193,7 +194,7 @@ impl Engine {
         match self.run_waiter(&mut waiter, place, &mut reply) {
             Ok(true) => {
                 self.commit_journal();
-                if waiter.is_hint && waiter.type_name.is_some_and(|name| name != "stream") {
+                if waiter.is_hint && waiter.type_name.is_some_and(|name| name != Stream::TYPE_NAME) {
                     self.promise(place);
                 }
                 self.leave_lines(number, &waiter);
@@ -229,12 +230,7 @@ impl Engine {
     }
 
     /// Runs a command and takes it back. Gives what it would wait for.
-    pub(crate) fn rehearse(
-        &mut self,
-        session: &mut Session,
-        command: &'static Command,
-        request: Request,
-    ) -> Option<Box<Wait>> {
+    fn rehearse(&mut self, session: &mut Session, command: &'static Command, request: Request) -> Option<Box<Wait>> {
         self.db.begin_trial(Reach::Unlocked { slots: self.ownership.owned(), whole: false }, Copies::default());
         let wait = self.run_again(session, command, request, None, &mut Reply::new(&mut Vec::new(), session.protocol));
         self.db.end_trial().0.swap(&mut self.db.keyspace);
@@ -254,9 +250,40 @@ impl Engine {
     /// Looks again at the lines that met a lock, a pause or a held-off slot.
     pub fn retry_stalled_waiters(&mut self) {
         if !self.waiters.stalled.is_empty() {
-            std::mem::take(&mut self.waiters.stalled).into_iter().for_each(|place| self.waiters.signal_place(place));
+            self.signal_stalled_waiters();
             self.after(Duration::ZERO, Engine::commit);
         }
+    }
+
+    /// Like [`Engine::retry_stalled_waiters`], for a caller that commits next.
+    pub(crate) fn signal_stalled_waiters(&mut self) {
+        std::mem::take(&mut self.waiters.stalled).into_iter().for_each(|place| self.waiters.signal_place(place));
+    }
+
+    /// Puts a hint in line for the one key of a blocking command.
+    pub(crate) fn take_hint(&mut self, session: &mut Session, db: usize, frame: &[u8]) -> Result<(), Stop> {
+        let request = super::parse_frame(frame).ok_or(Error::SYNTAX)?;
+        let request = request.request();
+        let command = kiloslot_proto::commands::resolve_public(&request).map_err(Error::with_code)?;
+        let key = Key::new(request.arg(command.keys(&request).next().ok_or(Error::SYNTAX)?.position));
+        self.ownership.refusal(key.slot, false).map_or(Ok(()), Err)?;
+        session.db = self.db.database_number(db as i64)?;
+        let type_name = match command.name {
+            "xreadgroup" => None,
+            "xread" => Some(Stream::TYPE_NAME),
+            name if name.starts_with("bz") => Some(SortedSet::TYPE_NAME),
+            _ => Some(List::TYPE_NAME),
+        };
+        self.block(
+            session,
+            command,
+            request,
+            Wait { keys: vec![key.name.to_vec()], type_name, timeout: None, retry: None },
+            true,
+        );
+        self.waiters.signal(db, key);
+        self.commit();
+        Ok(())
     }
 
     /// Ends the waits that this server can no longer see through. A proxy sends its own again, to the right place.

@@ -167,7 +167,7 @@ impl Engine {
 
     /// [`Engine::run`] for a command that is in the books already.
     #[inline]
-    pub(super) fn run_again(
+    pub(crate) fn run_again(
         &mut self,
         session: &mut Session,
         command: &'static Command,
@@ -198,7 +198,7 @@ impl Engine {
 
     /// Enters a command that has run into the statistics, the slow log and the monitors.
     #[inline]
-    pub(super) fn account(&mut self, session: &Session, command: &'static Command, request: Request, started: u64) {
+    pub(crate) fn account(&mut self, session: &Session, command: &'static Command, request: Request, started: u64) {
         let nanos = self.clock.read().saturating_sub(started);
         self.stats.count_call(command, nanos);
         if self.insight.heat.is_due() {
@@ -256,6 +256,8 @@ impl Engine {
         out: &mut Reply,
     ) -> Flow {
         let refusal = match stop {
+            Stop::Refused(Refusal::Locked) if self.escalate(session, command, request) => return Flow::Taken,
+            Stop::Beyond if session.is_link() && self.escalate(session, command, request) => return Flow::Taken,
             Stop::Error(error) => {
                 self.reject(session, Some(command), error, out);
                 return Flow::Taken;

@@ -48,9 +48,14 @@ pub struct Pause {
 }
 
 impl Gates {
+    /// Whether the server acts as a primary.
+    pub fn leads(&self) -> bool {
+        !(self.loading || self.replica || self.suspended)
+    }
+
     /// Whether keys may go by themselves now.
     pub fn may_delete(&self) -> bool {
-        !(self.loading || self.replica || self.suspended || self.pause.is_some() || self.busy.is_some())
+        self.leads() && self.pause.is_none() && self.busy.is_none()
     }
 
     pub(super) fn expiry(&self) -> Expiry {
@@ -61,11 +66,10 @@ impl Gates {
 impl Engine {
     /// Changes the gates, and lets waiting requests and blocked clients hear of it.
     pub fn change_gates(&mut self, change: impl FnOnce(&mut Gates)) {
-        let is_leading = |gates: &Gates| !(gates.loading || gates.replica || gates.suspended);
-        let was_leading = is_leading(&self.gates);
+        let was_leading = self.gates.leads();
         change(&mut self.gates);
         let gates = &mut self.gates;
-        let leads = is_leading(gates);
+        let leads = gates.leads();
         gates.any =
             !leads || gates.busy.is_some() || gates.pause.is_some() || gates.obstacles.iter().any(Option::is_some);
         // A script that has become busy goes on as it began.

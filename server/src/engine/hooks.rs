@@ -12,6 +12,7 @@ use crate::{disk, failover, replication};
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
     disk::claim_folder(engine)?;
     crate::cluster::start(engine)?;
+    crate::transactions::start(engine)?;
     // Last, since it may load at once, and so call `loaded` and `ready`.
     disk::start(engine)
 }
@@ -24,12 +25,13 @@ pub fn position(engine: &Engine, fields: &mut Aux) {
 /// A snapshot is being taken, for a file or a replica. It has the keys and the position so far.
 pub fn capture(engine: &Engine, snapshot: &mut Snapshot) {
     engine.save_scripting(snapshot);
+    engine.save_ledger(&mut snapshot.aux);
 }
 
 /// A snapshot's keys are about to replace the server's. An error refuses it.
 pub fn install(engine: &mut Engine, snapshot: &Snapshot) -> anyhow::Result<()> {
     engine.load_scripting(snapshot)?;
-    Ok(())
+    engine.load_ledger(&snapshot.aux)
 }
 
 /// The files have been read. `position` holds what [`position`] wrote, if anything, with `repl-offset` and
@@ -50,6 +52,7 @@ pub fn tick(engine: &mut Engine) {
     replication::tick(engine);
     failover::tick(engine);
     crate::moves::tick(engine);
+    engine.tend_transactions();
     crate::cluster::publish(engine);
 }
 
@@ -61,6 +64,9 @@ pub fn disconnected(engine: &mut Engine, session: &mut Session) {
     engine.end_deferred_of(session.connection);
     engine.drop_watches_of(session.connection);
     engine.unsubscribe_all(session);
+    if session.is_link() {
+        engine.orphan_branches(session.connection);
+    }
 }
 
 /// A command, MULTI block or script has ended, and this is what it did. Its effects have just entered the log.
@@ -94,9 +100,6 @@ pub fn logged(engine: &mut Engine, bytes: &[u8]) {
     replication::logged(engine, bytes);
     engine.log_to_disk(bytes);
 }
-
-/// A log that is being applied held `PING <note>`.
-pub fn note(_engine: &mut Engine, _note: &[u8]) {}
 
 /// The settings have changed from `old`. After an error it is called again, to change them back.
 pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {

@@ -44,6 +44,13 @@ pub use routes::{Handler, prelude};
 pub use session::{Kind, Replies, Session};
 pub use stats::{CommandStats, Stats};
 pub use timers::TimerId;
+pub(crate) use {
+    blocking::write_unblocked,
+    commit::write_scoped,
+    multi::{Block, aborted_by, parse_frame},
+    routes::{Touches, Wrapper, data_handler, touches},
+    watch::token_group,
+};
 
 use crate::admin::SlowLog;
 use crate::config::Config;
@@ -78,6 +85,7 @@ pub struct Engine {
     pub topology: tokio::sync::watch::Sender<Option<Arc<Topology>>>,
     /// `None` outside a cluster.
     pub cluster: Option<Arc<crate::cluster::Membership>>,
+    pub transactions: crate::transactions::Transactions,
     pub moves: crate::moves::Moves,
     pub(crate) timers: timers::Timers,
     pub(crate) stopped: Option<anyhow::Result<()>>,
@@ -128,6 +136,7 @@ impl Engine {
             runtime,
             topology: tokio::sync::watch::Sender::new(None),
             cluster: None,
+            transactions: Default::default(),
             moves: Default::default(),
             timers: Default::default(),
             stopped: None,

@@ -92,6 +92,7 @@ impl Engine {
         if self.is_grouped() {
             self.ownership.stamp(SlotSet::ALL.iter());
             self.watches.void_slots(&SlotSet::ALL);
+            self.reset_branches();
         }
         if !leads {
             self.hand_back_waiters();
@@ -132,7 +133,12 @@ impl Engine {
     ) -> Result<(), Stop> {
         command.keys(&request).try_for_each(|key| {
             let name = request.arg(key.position);
-            self.admit_key(session, slot_of(name), || hash_of(name), command.is(Flags::WRITE), std::mem::take(is_first))
+            let (writes, is_first) = (command.is(Flags::WRITE), std::mem::take(is_first));
+            match self.admit_key(session, slot_of(name), || hash_of(name), writes, is_first) {
+                // If the lock's holder changes the key, that voids the watch.
+                Err(Stop::Refused(Refusal::Locked)) if command.name.ends_with("watch") => Ok(()),
+                outcome => outcome,
+            }
         })
     }
 

@@ -34,7 +34,8 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     crate::replication::commands::HANDLERS,
 ];
 
-const WRAPPERS: &[&[(&str, Wrapper)]] = &[super::calls::WRAPPERS, super::multi::WRAPPERS];
+const WRAPPERS: &[&[(&str, Wrapper)]] =
+    &[super::calls::WRAPPERS, super::multi::WRAPPERS, crate::transactions::WRAPPERS];
 
 /// These may touch keys that their arguments do not name.
 #[rustfmt::skip]
@@ -89,6 +90,15 @@ pub(super) fn all() -> &'static [Route] {
         routes
     });
     &ROUTES
+}
+
+pub(crate) fn touches(command: &commands::Command) -> Touches {
+    all()[command.id].touches
+}
+
+/// The command's handler, if it needs no more than a keyspace.
+pub(crate) fn data_handler(command: &commands::Command) -> Option<crate::commands::Handler> {
+    if let Runner::Data(handler) = all()[command.id].runner { Some(handler) } else { None }
 }
 
 /// The flags of commands whose replies may reflect the data.

@@ -206,5 +206,6 @@ pub(super) fn set_leaving(engine: &mut Engine, epoch: u64, is_leaving: bool) {
 
 /// Whether every reply has been let out, and the in-sync replicas have the whole log.
 pub(super) fn is_drained(engine: &Engine) -> bool {
-    term(engine).is_some_and(|term| term.replicated.min(engine.log.released()) >= engine.log.offset())
+    let is_replicated = |term: &Term| term.replicated.min(engine.log.released()) >= engine.log.offset();
+    engine.transactions.is_idle() && term(engine).is_some_and(is_replicated)
 }

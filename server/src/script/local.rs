@@ -106,13 +106,18 @@ impl Host for Local<'_> {
 
 /// SCRIPT KILL and FUNCTION KILL.
 pub(super) fn kill(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    let is_function = args.request().arg_is(0, "function");
+    if engine.kill_transaction_scripts(is_function) {
+        out.ok();
+        return Ok(());
+    }
     let busy = engine.scripting.busy.as_mut().ok_or(Error::fixed("NOTBUSY No scripts in execution right now."))?;
     if busy.has_written {
         return Err(Error::fixed(
             "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the \
              script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
         ));
-    } else if busy.is_function() != args.request().arg_is(0, "function") {
+    } else if busy.is_function() != is_function {
         return Err(busy.error());
     }
     tracing::warn!("killing the script {}", busy.program.name().escape_ascii());

@@ -1,0 +1,271 @@
+//! The home's side of a transaction: attempts until one commits, and the errands that follow a fault.
+
+mod attempt;
+mod blocked;
+mod elements;
+mod links;
+mod plan;
+mod scratch;
+mod script;
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+use kiloslot_proto::commands::{Command, Flags, id};
+use kiloslot_proto::link::{self, Refusal};
+use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply};
+use kiloslot_proto::topology::{GroupId, RunId, Topology};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::time::{sleep, timeout};
+
+use self::attempt::{Attempt, Lesson, Setback};
+use self::links::Links;
+pub(super) use self::script::Running as RunningScript;
+use super::wire::{Answer, Ask, Client, TxId, Waiting};
+use super::{Attempts, locked};
+use crate::config::Config;
+use crate::engine::{
+    Block, Ending, Engine, Handle, Session, Ticket, Touches, aborted_by, token_group, touches, write_unblocked,
+};
+
+/// How long a group is given to finish its branch before the client is answered all the same. Its keys stay locked.
+const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
+/// A call that meets a move or a failover is tried this often, over a quarter of a second, and then refused. Its proxy
+/// holds it from there.
+const TRIES_IN_A_FAULT: u32 = 8;
+/// Each script runs on a thread of its own.
+const SCRIPTS_AT_ONCE: usize = 64;
+
+pub(super) enum Errand {
+    Work(Box<Work>, oneshot::Receiver<Ending>),
+    /// Ask a branch's home what became of it, and finish it accordingly.
+    Inquire(TxId),
+    /// Tell these groups again that it committed.
+    Remind(TxId, Vec<GroupId>),
+}
+
+pub(super) struct Work {
+    pub ticket: Ticket,
+    pub client: Client,
+    pub db: usize,
+    pub protocol: Protocol,
+    pub is_link: bool,
+    pub config: Arc<Config>,
+    pub body: Body,
+}
+
+pub(super) enum Body {
+    One(&'static Command, OwnedRequest),
+    Block { tokens: Vec<Vec<u8>>, commands: Vec<(&'static Command, OwnedRequest)> },
+}
+
+enum Verdict {
+    Reply(Vec<u8>),
+    Refused(Refusal),
+    Cancelled(Ending),
+    /// A blocking command has found nothing.
+    Waits(Waiting),
+}
+
+struct Driver {
+    group: GroupId,
+    run: RunId,
+    engine: Handle,
+    topology: watch::Receiver<Option<Arc<Topology>>>,
+    attempts: Arc<Attempts>,
+    links: Links,
+    serial: Cell<u64>,
+    /// The transactions about which an errand is under way.
+    in_hand: RefCell<HashSet<(TxId, bool)>>,
+    script_threads: Semaphore,
+}
+
+impl Body {
+    /// A direct client's keyspace is this server's, so only its plain commands become transactions.
+    pub fn of(session: &Session, command: &'static Command, request: OwnedRequest) -> Option<Body> {
+        if command.id == const { id("ks.exec") } {
+            let (tokens, block) = Block::parse(request.request()).ok()?;
+            return Some(Body::Block { tokens: tokens.into_iter().map(Vec::from).collect(), commands: block.commands });
+        }
+        let is_plain = touches(command) == Touches::NamedKeys;
+        let is_possible = if is_plain { command.has_keys() } else { session.is_link() };
+        (is_possible && !command.is(Flags::INTERNAL)).then_some(Body::One(command, request))
+    }
+
+    fn commands(&self) -> impl Iterator<Item = &'static Command> {
+        let (one, many) = match self {
+            Body::One(command, _) => (Some(*command), &[][..]),
+            Body::Block { commands, .. } => (None, &commands[..]),
+        };
+        one.into_iter().chain(many.iter().map(|(command, _)| *command))
+    }
+}
+
+impl Work {
+    fn reply(&self, write: impl FnOnce(&mut Reply)) -> Verdict {
+        let mut bytes = Vec::new();
+        write(&mut Reply::new(&mut bytes, self.protocol));
+        Verdict::Reply(bytes)
+    }
+}
+
+/// The group's epoch, if this run is its primary.
+pub(super) fn leading_epoch(topology: &Topology, group: GroupId, run: RunId) -> Option<u64> {
+    topology
+        .groups
+        .get(&group)
+        .filter(|group| group.serving().is_some_and(|server| server.run == run))
+        .map(|group| group.epoch)
+}
+
+pub(super) fn start(engine: &Engine, group: GroupId) -> std::io::Result<mpsc::UnboundedSender<Errand>> {
+    let (sender, mut errands) = mpsc::unbounded_channel();
+    let (run, handle, topology) = (engine.run, engine.handle.clone(), engine.topology.subscribe());
+    let attempts = Arc::clone(&engine.transactions.attempts);
+    let runtime = tokio::runtime::Builder::new_current_thread().thread_name("script").enable_all().build()?;
+    std::thread::Builder::new().name("transactions".into()).spawn(move || {
+        let driver = Rc::new(Driver {
+            group,
+            run,
+            engine: handle,
+            links: Links::new(group, topology.clone()),
+            topology,
+            attempts,
+            serial: Cell::new(0),
+            in_hand: RefCell::default(),
+            script_threads: Semaphore::new(SCRIPTS_AT_ONCE),
+        });
+        tokio::task::LocalSet::new().block_on(&runtime, async {
+            while let Some(errand) = errands.recv().await {
+                tokio::task::spawn_local(Rc::clone(&driver).run_errand(errand));
+            }
+        });
+    })?;
+    Ok(sender)
+}
+
+impl Driver {
+    async fn run_errand(self: Rc<Self>, errand: Errand) {
+        let subject = match errand {
+            Errand::Work(work, cancelled) => return self.see_through(*work, cancelled).await,
+            Errand::Inquire(tx) => (tx, false),
+            Errand::Remind(tx, _) => (tx, true),
+        };
+        if self.in_hand.borrow_mut().insert(subject) {
+            match errand {
+                Errand::Remind(tx, voters) => self.announce_commit(tx, &voters).await,
+                _ => self.inquire(subject.0).await,
+            }
+            self.in_hand.borrow_mut().remove(&subject);
+        }
+    }
+
+    async fn inquire(&self, tx: TxId) {
+        // A group is removed only when it keeps no decision.
+        let answer = match self.has_group(tx.home) {
+            true => timeout(FINISH_TIMEOUT, self.links.ask(tx.home, &Ask::Inquire(tx))).await.ok().and_then(Result::ok),
+            false => Some(Answer::Done(false)),
+        };
+        if let Some(Answer::Done(commits)) = answer {
+            self.engine.ask(move |engine| engine.finish_branch(tx, commits)).await;
+        }
+    }
+
+    /// Tells the voters. Once all have applied it, the decision may be forgotten.
+    async fn announce_commit(&self, tx: TxId, voters: &[GroupId]) {
+        let present = voters.iter().filter(|&&group| self.has_group(group));
+        let answers = join_all(present.map(|&group| self.links.ask(group, &Ask::Finish { tx, commits: true })));
+        if timeout(FINISH_TIMEOUT, answers).await.is_ok_and(|answers| answers.iter().all(Result::is_ok)) {
+            locked(&self.attempts.applied).push(tx);
+        }
+    }
+
+    fn has_group(&self, group: GroupId) -> bool {
+        self.topology.borrow().as_ref().is_none_or(|topology| topology.groups.contains_key(&group))
+    }
+
+    async fn see_through(&self, mut work: Work, cancelled: oneshot::Receiver<Ending>) {
+        let mut cancelled = std::pin::pin!(async { cancelled.await.unwrap_or(Ending::Disconnected) });
+        let mut verdict = self.transact(&work, cancelled.as_mut()).await;
+        if let Verdict::Waits(wait) = verdict {
+            verdict = self.stay_blocked(&mut work, wait, cancelled).await;
+        }
+        let is_blocking = matches!(work.body, Body::One(command, _) if command.is(Flags::BLOCKING));
+        let verdict = match verdict {
+            Verdict::Cancelled(Ending::Cancelled(how)) if is_blocking => work.reply(|out| write_unblocked(how, out)),
+            Verdict::Reply(_) => verdict,
+            _ if !work.is_link => work.reply(|out| out.error("TRYAGAIN a key is locked, or its slot is moving")),
+            _ => verdict,
+        };
+        if let (Verdict::Reply(_), Body::Block { tokens, .. }) = (&verdict, &work.body) {
+            tokens.iter().filter_map(|token| Some((token_group(token)?, token))).for_each(|(group, token)| {
+                self.links.send(group, &[link::UNWATCH, token]);
+            });
+        }
+        let ticket = work.ticket;
+        self.engine.run(move |engine| {
+            engine.transactions.calls.remove(&ticket);
+            match verdict {
+                Verdict::Reply(reply) => engine.answer_as(ticket, false, |out| out.shared_raw(reply.into())),
+                Verdict::Refused(refusal) => engine.refuse(ticket, refusal),
+                Verdict::Cancelled(_) | Verdict::Waits(_) => engine.refuse(ticket, Refusal::Locked),
+            }
+        });
+    }
+
+    /// Makes attempts until one commits. It can be cancelled up to the decision.
+    async fn transact(&self, work: &Work, mut cancelled: impl Future<Output = Ending> + Unpin) -> Verdict {
+        let age = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64);
+        let (mut lesson, mut faults) = (Lesson::new(work), 0);
+        let _thread = match work.body.commands().any(script::is_script) {
+            true => self.script_threads.acquire().await.ok(),
+            false => None,
+        };
+        loop {
+            let Some(mut attempt) = Attempt::begin(self, work, age, &lesson) else {
+                return Verdict::Refused(Refusal::NotPrimary);
+            };
+            let prepared = tokio::select! {
+                biased;
+                ending = &mut cancelled => return Verdict::Cancelled(ending),
+                prepared = attempt.prepare() => prepared,
+            };
+            let setback = match prepared {
+                Ok(Verdict::Reply(reply)) => match attempt.commit().await {
+                    Ok(()) => return Verdict::Reply(reply),
+                    Err(setback) => setback,
+                },
+                Ok(verdict) => return verdict,
+                Err(setback) => {
+                    drop(attempt);
+                    setback
+                }
+            };
+            match setback {
+                Setback::Voided => return work.reply(|out| out.null_array()),
+                Setback::Failed(error) if matches!(work.body, Body::Block { .. }) => {
+                    return work.reply(|out| out.error(aborted_by(&error).text()));
+                }
+                Setback::Failed(error) => return work.reply(|out| out.error(error.text())),
+                Setback::InDoubt => {
+                    return work
+                        .reply(|out| out.error("ERR outcome unknown: the server lost its role while it committed"));
+                }
+                Setback::Unavailable if faults < TRIES_IN_A_FAULT => {
+                    sleep(Duration::from_millis(1 << faults)).await;
+                    (faults, lesson.contested) = (faults + 1, None);
+                }
+                Setback::Unavailable => return Verdict::Refused(Refusal::Locked),
+                setback => {
+                    if !lesson.learn(setback) {
+                        return Verdict::Refused(Refusal::Locked);
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Commands that must see values of several groups at once, such as SINTERSTORE, RENAME and SORT with GET.
+//!
+//! The keys are locked and fetched, the command's ordinary handler runs on a scratch keyspace that holds only them, and
+//! the keys that it changed are put back.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kiloslot_proto::commands::{Access, Command};
+use kiloslot_proto::link::number;
+use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
+use kiloslot_store::{Key, Keyspace};
+
+use super::attempt::{Attempt, Setback};
+use super::plan::Promise;
+use crate::args::Args;
+use crate::config::Config;
+use crate::db::{Caller, Copies, Db, Events, Expiry, Holder, Listeners, Locks, Reach, Record};
+use crate::engine::{Touches, data_handler, touches};
+use crate::error::{Error, Result};
+use crate::transactions::wire::{Dumped, Outcome, Setting, Step};
+
+/// More than this is worked on by another thread, so that small transactions do not wait for it.
+const SMALL_BYTES: usize = 16 * 1024;
+const HOLDER: Holder = 1;
+
+/// A database and a name.
+type Place = (usize, Vec<u8>);
+
+struct Task {
+    config: Arc<Config>,
+    setting: Setting,
+    command: &'static Command,
+    request: OwnedRequest,
+    has_key_limits: bool,
+    fetched: BTreeMap<Place, Option<Dumped>>,
+}
+
+enum Progress {
+    Done(Outcome, Vec<Step>),
+    Needs(Vec<Place>, Outcome),
+}
+
+impl Attempt<'_> {
+    fn task(&self, setting: Setting, command: &'static Command, request: Request) -> Task {
+        Task {
+            config: Arc::clone(&self.work.config),
+            setting,
+            command,
+            request: request.into(),
+            has_key_limits: false,
+            fetched: BTreeMap::new(),
+        }
+    }
+
+    /// What the command gives when none of its keys exists. That includes the errors in its arguments.
+    pub(super) fn on_no_keys(
+        &self,
+        setting: Setting,
+        command: &'static Command,
+        request: Request,
+    ) -> Result<Outcome, Setback> {
+        let (Progress::Done(outcome, _) | Progress::Needs(_, outcome)) =
+            self.task(setting, command, request).run().map_err(Setback::Failed)?;
+        Ok(outcome)
+    }
+
+    pub(super) async fn on_fetched_keys(
+        &mut self,
+        setting: Setting,
+        command: &'static Command,
+        request: Request<'_>,
+    ) -> Result<Promise, Setback> {
+        let (mut task, mut wanted) = (self.task(setting, command, request), BTreeMap::<Place, bool>::new());
+        // Of a key that is only overwritten, it is enough to know whether it exists.
+        for key in command.keys(&request) {
+            let needs_value = command.access(&request, key).intersects(Access::ACCESS | Access::RO);
+            *wanted.entry((setting.db, request.arg(key.position).to_vec())).or_default() |= needs_value;
+        }
+        if touches(command) == Touches::AnyKey {
+            let (client, request) = (self.work.client.clone(), task.request.clone());
+            let limits = self
+                .driver
+                .engine
+                .ask(move |engine| engine.has_key_limits(&client.session(), command, request.request()));
+            task.has_key_limits = limits.await;
+        } else if command.name == "copy" {
+            let databases =
+                (3..request.len()).filter(|&at| request.arg_is(at, "db")).filter_map(|at| number(request.get(at + 1)?));
+            for db in databases.filter(|&db| db < task.config.databases) {
+                wanted.entry((db, request.arg(2).to_vec())).or_default();
+            }
+        }
+        loop {
+            let first = self.next_step();
+            for ((db, name), &with_value) in &wanted {
+                self.queue(self.owner(name), Step::Fetch { db: *db, name: name.clone().into(), with_value });
+            }
+            self.flush().await?;
+            task.fetched
+                .extend(wanted.into_keys().zip(self.outcomes[first..].iter_mut().map(|outcome| outcome.value.take())));
+            let progress;
+            (progress, task) = match task.fetched.values().flatten().map(|value| value.payload.len()).sum() {
+                ..SMALL_BYTES => (task.run(), task),
+                _ => tokio::task::spawn_blocking(move || (task.run(), task)).await.map_err(|_| Setback::Unavailable)?,
+            };
+            match progress.map_err(Setback::Failed)? {
+                Progress::Needs(places, _) => wanted = places.into_iter().map(|place| (place, true)).collect(),
+                Progress::Done(outcome, puts) => {
+                    for put in puts {
+                        let Step::Put { name, .. } = &put else { continue };
+                        self.queue(self.owner(name), put);
+                    }
+                    return Ok(Promise::Ready(outcome));
+                }
+            }
+        }
+    }
+}
+
+impl Task {
+    fn run(&self) -> Result<Progress> {
+        thread_local!(static SCRATCH: RefCell<Option<Db>> = const { RefCell::new(None) });
+        let mut db = SCRATCH.take().map_or_else(|| Db::new(Arc::clone(&self.config)), Ok).map_err(Error::new)?;
+        let progress = self.run_on(&mut db);
+        (db.keyspace, db.locks) = (Keyspace::new(self.config.databases), Locks::default());
+        db.journal.clear();
+        SCRATCH.set(Some(db));
+        progress
+    }
+
+    fn run_on(&self, db: &mut Db) -> Result<Progress> {
+        (db.config, db.expiry) = (Arc::clone(&self.config), Expiry::Ignore);
+        db.caller = Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits };
+        db.listeners = Listeners { keys: true, effects: false, events: Events::all() - Events::NEW - Events::KEY_MISS };
+        for ((index, name), value) in &self.fetched {
+            db.locks.lock(Key::new(name), HOLDER);
+            if let Some(value) = value {
+                db.keyspace[*index].insert(Key::new(name), value.restore(name, &self.config)?);
+            }
+        }
+        let (request, mut outcome) = (self.request.request(), Outcome::default());
+        let protocol = self.setting.protocol();
+        let handler = data_handler(self.command)
+            .ok_or_else(|| Error::new(format_args!("'{}' needs its keys in one group", self.command.name)))?;
+        db.select(self.setting.db);
+        db.begin_trial(Reach::HeldBy(HOLDER), Copies::default());
+        let result =
+            handler(db, &mut Args::new(self.command, request, None), &mut Reply::new(&mut outcome.reply, protocol));
+        outcome.wait = db.finish_command(request).map(Into::into);
+        if let Err(error) = result {
+            outcome = Outcome::default();
+            Reply::new(&mut outcome.reply, protocol).error(error.text());
+        }
+        let missing = db.end_trial().1.keys;
+        Ok(if missing.is_empty() { Progress::Done(outcome, puts(db)) } else { Progress::Needs(missing, outcome) })
+    }
+}
+
+/// A step for each key that has changed, with its events.
+fn puts(db: &Db) -> Vec<Step> {
+    let mut changes = Vec::<(usize, Key, Vec<(u16, String)>)>::new();
+    for record in db.journal.records() {
+        let Record::Key { db, key, class, event, .. } = record else { continue };
+        match changes.iter_mut().find(|(known_db, known, _)| *known_db == db && known.name == key.name) {
+            Some((_, _, events)) => events.push((class.bits(), event.into())),
+            None => changes.push((db, key, vec![(class.bits(), event.into())])),
+        }
+    }
+    let put = |(index, key, events): (usize, Key, _)| {
+        let value = db.keyspace[index].get(key).map(|entry| Dumped::of(entry.held(), entry.deadline()));
+        Step::Put { db: index, name: key.name.to_vec().into(), value, events }
+    };
+    changes.into_iter().map(put).collect()
+}

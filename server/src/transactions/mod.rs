@@ -1,0 +1,145 @@
+//! Transactions across groups: two-phase commit over private copies. docs/guarantees.md has the failure table.
+//!
+//! ```text
+//!           home's driver                      each group that has a key (the home's own too)
+//!   call ─▶ Run ────────────────────────────▶  lock, run on private copies, reply
+//!           Run with `vote` ────────────────▶  log the effects and the locks; reply once replicated
+//!           Decide ─▶ home: commit its part and log the decision; reply once replicated
+//!           Commit ─────────────────────────▶  make the copies real, unlock
+//!  reply ◀─
+//! ```
+//!
+//! A transaction with no decision on record and no live attempt has aborted. The [`driver`] runs on a thread of its
+//! own and reaches every group, its own included, over call links, so the keyspace thread never waits.
+
+mod branch;
+mod driver;
+mod ledger;
+mod locking;
+mod outcome;
+mod wire;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+
+use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::link::Refusal;
+use kiloslot_proto::resp::OwnedRequest;
+use tokio::sync::{mpsc, oneshot};
+
+use self::branch::Branch;
+use self::driver::{Errand, Work};
+use self::ledger::Ledger;
+use self::wire::{Answer, Ask, Client, TxId};
+use crate::db::Holder;
+use crate::engine::prelude::*;
+use crate::engine::{Ending, Stop, Ticket, Wrapper};
+
+pub(crate) const WRAPPERS: &[(&str, Wrapper)] = &[("ks.tx", take_ask)];
+
+/// The keyspace thread's side: this group's parts of transactions, and its record of them.
+#[derive(Default)]
+pub struct Transactions {
+    branches: HashMap<Holder, Branch>,
+    holders: HashMap<TxId, Holder>,
+    last_holder: Holder,
+    /// The runs that wait for each holder to let go.
+    parked: HashMap<Holder, Vec<locking::Parked>>,
+    ledger: Ledger,
+    attempts: Arc<Attempts>,
+    driver: Option<mpsc::UnboundedSender<Errand>>,
+    /// The calls that the driver has, each with the means to cancel it.
+    calls: HashMap<Ticket, Option<oneshot::Sender<Ending>>>,
+    /// How many calls have been handed to the driver.
+    pub started: u64,
+    /// How many runs gave way to an older transaction.
+    pub conflicts: u64,
+}
+
+/// What the driver and the keyspace thread share.
+#[derive(Default)]
+struct Attempts {
+    /// Those that the driver has not given up. No other can be decided.
+    live: Mutex<HashSet<TxId>>,
+    /// Those that every voter has applied.
+    applied: Mutex<Vec<TxId>>,
+    scripts: Mutex<Vec<Weak<driver::RunningScript>>>,
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+}
+
+impl Transactions {
+    /// Whether the driver has answered every call.
+    pub fn is_idle(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    /// The decisions that other groups may still ask for. A group with any must not be removed.
+    pub fn kept_decisions(&self) -> usize {
+        self.ledger.decisions.len()
+    }
+}
+
+pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
+    if let Some(group) = engine.config().group {
+        engine.transactions.driver = Some(driver::start(engine, group)?);
+    }
+    Ok(())
+}
+
+pub fn info(engine: &Engine, info: &mut crate::admin::info::Info) {
+    let transactions = &engine.transactions;
+    info.field("cross_group_transactions", transactions.started);
+    info.field("cross_group_conflicts", transactions.conflicts);
+    info.field("cross_group_open_branches", transactions.branches.len());
+    info.field("cross_group_kept_decisions", transactions.kept_decisions());
+}
+
+/// `KS.TX message`
+fn take_ask(engine: &mut Engine, session: &mut Session, request: Request, out: &mut Reply) -> Result<(), Stop> {
+    let ask = wire::decode(request.arg(1)).filter(|_| matches!(session.kind, Kind::Call(_)));
+    let ask = ask.ok_or(Error::fixed("ERR not a message of version 1 of the transaction protocol"))?;
+    engine.check_gates(session, Flags::MAY_REPLICATE)?;
+    // Until a group votes, nothing that it has said is relied on.
+    session.saw_data = !matches!(&ask, Ask::Run(run) if !run.votes);
+    let answer = match ask {
+        Ask::Run(run) => engine.take_run(session, run)?,
+        Ask::Decide { tx, voters } => Some(Answer::Done(engine.decide(tx, voters))),
+        Ask::Finish { tx, commits } => Some(Answer::Done(engine.finish_branch(tx, commits))),
+        Ask::Inquire(tx) => Some(engine.outcome_of(tx)),
+        Ask::Hint { db, frame } => return engine.take_hint(session, db, &frame),
+    };
+    answer.inspect(|answer| out.bulk(wire::encode(answer)));
+    Ok(())
+}
+
+impl Engine {
+    /// Makes a transaction of a request that met a lock or needs other groups. Returns false if it cannot be one.
+    pub(crate) fn escalate(&mut self, session: &mut Session, command: &'static Command, request: Request) -> bool {
+        let Some(driver) = self.transactions.driver.clone().filter(|_| session.may_wait()) else { return false };
+        let Some(body) = driver::Body::of(session, command, OwnedRequest::from(request)) else { return false };
+        let (cancel, cancelled) = oneshot::channel();
+        let ticket = self.defer(session, |engine, ticket, ending| {
+            engine.transactions.calls.get_mut(&ticket).and_then(Option::take).map(|cancel| cancel.send(ending));
+        });
+        self.transactions.calls.insert(ticket, Some(cancel));
+        let (client, config) = (Client::of(session), Arc::clone(self.config()));
+        let work = Work {
+            ticket,
+            client,
+            db: session.db,
+            protocol: session.protocol,
+            is_link: session.is_link(),
+            config,
+            body,
+        };
+        self.transactions.started += 1;
+        if driver.send(Errand::Work(Box::new(work), cancelled)).is_err() {
+            self.transactions.calls.remove(&ticket);
+            self.refuse(ticket, Refusal::NotPrimary);
+        }
+        true
+    }
+}

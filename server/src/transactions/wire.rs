@@ -1,0 +1,195 @@
+//! What a driver and the groups say to each other, as the one argument of `KS.TX`.
+//!
+//! A message is a version byte and then postcard's encoding, in which the order of variants and fields is the format.
+
+use kiloslot_proto::resp::Protocol;
+use kiloslot_proto::topology::GroupId;
+use kiloslot_store::UnixMs;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+pub use serde_bytes::ByteBuf as Blob;
+
+use crate::engine::{Kind, Session};
+
+const VERSION: u8 = 1;
+
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(256);
+    bytes.push(VERSION);
+    postcard::to_io(message, bytes).expect("writing plain data to a vector cannot fail")
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
+}
+
+/// One attempt at a transaction. An epoch names one run of one primary, so no id is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TxId {
+    pub home: GroupId,
+    pub epoch: u64,
+    pub serial: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Ask {
+    Run(Run),
+    /// To the home: commit. `voters` are the other groups that must hear of it.
+    Decide {
+        tx: TxId,
+        voters: Vec<GroupId>,
+    },
+    Finish {
+        tx: TxId,
+        commits: bool,
+    },
+    /// To the home: what became of it?
+    Inquire(TxId),
+    /// Answered with `+OK` once this blocking command, which has one key, would not block.
+    Hint {
+        db: usize,
+        frame: Blob,
+    },
+}
+
+/// Takes the locks that the steps need, and then runs them all.
+#[derive(Serialize, Deserialize)]
+pub struct Run {
+    pub tx: TxId,
+    /// When the first attempt began. The older of two transactions waits for a lock; the younger gives way.
+    pub age: u64,
+    /// It is the attempt's first run at this group. Any other needs the branch to be there still.
+    pub opens: bool,
+    /// The attempt holds no lock anywhere and asks for one, so it can wait for anybody without a deadlock.
+    pub is_empty_handed: bool,
+    /// A script that has written goes on whatever `maxmemory` says.
+    pub heeds_memory: bool,
+    pub votes: bool,
+    pub client: Client,
+    pub steps: Vec<Step>,
+}
+
+/// Whom MONITOR and the slow log name.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Client {
+    pub user: Option<Blob>,
+    pub addr: Blob,
+    pub name: Blob,
+}
+
+impl Client {
+    pub fn of(session: &Session) -> Self {
+        let copy = |bytes: &bytes::Bytes| Blob::from(bytes.to_vec());
+        Client { user: session.user.as_ref().map(copy), addr: copy(&session.addr), name: copy(&session.name) }
+    }
+
+    pub fn lend_to(&self, session: &mut Session) {
+        let copy = |blob: &Blob| bytes::Bytes::copy_from_slice(blob);
+        (session.user, session.addr, session.name) = (self.user.as_ref().map(copy), copy(&self.addr), copy(&self.name));
+    }
+
+    /// For asking the engine what this client may do.
+    pub fn session(&self) -> Session {
+        let mut session = Session::new(Kind::Call(0), Default::default());
+        self.lend_to(&mut session);
+        session
+    }
+}
+
+/// How a command is to be understood and answered.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Setting {
+    pub db: usize,
+    pub is_resp3: bool,
+    pub in_script: bool,
+}
+
+impl Setting {
+    pub fn protocol(self) -> Protocol {
+        if self.is_resp3 { Protocol::Resp3 } else { Protocol::Resp2 }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Step {
+    Lock(Blob),
+    /// Locks every key, provided that the group owns exactly these slots.
+    LockAll(Blob),
+    /// Locks what a WATCH token covers, and checks that it still holds.
+    Check(Blob),
+    Command {
+        setting: Setting,
+        frame: Blob,
+        part: Part,
+    },
+    Fetch {
+        db: usize,
+        name: Blob,
+        with_value: bool,
+    },
+    /// Replaces or deletes a key, with these keyspace events: each the bits of its class, and its name.
+    Put {
+        db: usize,
+        name: Blob,
+        value: Option<Dumped>,
+        events: Vec<(u16, String)>,
+    },
+}
+
+/// A command that spans groups is done in pieces, and shown whole.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    Whole,
+    /// It runs, and neither statistics nor monitors see it.
+    Piece,
+    /// They see it, and it does not run.
+    Shown,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Dumped {
+    /// As DUMP gives it.
+    pub payload: Blob,
+    pub deadline: Option<UnixMs>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    /// One outcome for each step.
+    Ran(Vec<Outcome>),
+    /// An older transaction holds this key, or with `None`, stands in the way of locking all.
+    Conflict(Option<Blob>),
+    /// The branch is gone: the link broke, or the primary changed.
+    Lost,
+    /// A watched key has changed.
+    Voided,
+    /// The server takes no such writes now, and says why. No step has run.
+    Failed(Blob),
+    /// Whether the transaction committed, or the branch was there to finish.
+    Done(bool),
+    /// The attempt is still live.
+    Undecided,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Outcome {
+    /// A command's reply.
+    pub reply: Blob,
+    pub wait: Option<Waiting>,
+    pub value: Option<Dumped>,
+}
+
+/// A blocking command has found nothing.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Waiting {
+    pub timeout_ms: Option<u64>,
+    /// What to run in place of the request from now on.
+    pub retry: Option<Blob>,
+}
+
+impl From<Box<crate::db::Wait>> for Waiting {
+    fn from(wait: Box<crate::db::Wait>) -> Self {
+        let retry = wait.retry.map(|request| request.frame().to_vec().into());
+        Waiting { timeout_ms: wait.timeout.map(|timeout| timeout.as_millis() as u64), retry }
+    }
+}
