@@ -98,9 +98,8 @@ pub async fn random_key(errand: Errand) -> Result<Bytes> {
     chosen.map_or_else(|| errand.reply(|out| out.null()), Ok)
 }
 
-/// FLUSHALL, FLUSHDB and SWAPDB.
+/// FLUSHALL, FLUSHDB and SWAPDB, which any primary runs as a transaction over all slots.
 pub async fn change_all(errand: Errand) -> Result<Bytes> {
     errand.reach(SlotSet::ALL, true)?;
-    errand.call_parts(&errand.request).await?;
-    Ok(value::OK)
+    errand.call(Target::Any, &errand.request, Terms::ONCE).await
 }
