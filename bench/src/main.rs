@@ -5,6 +5,7 @@ mod disk;
 mod frame;
 mod moves;
 mod proxy;
+mod server;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -32,6 +33,14 @@ enum Benchmark {
     Latency,
     /// How the proxy's cost grows with threads, clients, keys and groups
     Scale,
+    /// A server's CPU time per request, beside Redis
+    Server,
+    /// A server's resident memory for each key, field or member, beside Redis
+    Memory,
+    /// The longest wait while a server grows to ten million keys, beside Redis
+    Stalls,
+    /// Hit rates under LRU and LFU eviction, beside Redis
+    Eviction,
     /// Saving, loading and a full sync of a million keys
     Files,
     /// Stalls and extra memory while 2 GB are saved under writes
@@ -58,5 +67,9 @@ fn main() -> Result<()> {
         Benchmark::Scale => proxy::scale::run(&settings),
         Benchmark::ControlPlane => control::run(&settings),
         Benchmark::Moves => moves::run(&settings),
+        Benchmark::Server => server::cost::run(&settings),
+        Benchmark::Memory => server::memory::run(&settings),
+        Benchmark::Stalls => server::stalls::run(&settings),
+        Benchmark::Eviction => server::eviction::run(&settings),
     })
 }

@@ -1,0 +1,47 @@
+//! One storage server beside one Redis.
+
+pub mod cost;
+pub mod eviction;
+pub mod memory;
+pub mod stalls;
+
+use std::fmt::Write;
+
+use anyhow::{Result, ensure};
+use kiloslot_testkit::{Client, Redis, Server};
+
+use crate::frame::{Core, Table};
+
+const OURS: &str = "Kiloslot";
+const REDIS: &str = "Redis";
+
+/// A fresh server of each kind, in turn, on the measured core.
+fn both(args: &[&str]) -> impl Iterator<Item = Result<(&'static str, Server)>> {
+    let kinds: [(_, fn(&[&str]) -> Server); 2] = [(OURS, Server::start), (REDIS, Redis::start)];
+    kinds.into_iter().map(|(name, start)| {
+        let server = start(args);
+        Core::Measured.pin(server.id()).map(|()| (name, server))
+    })
+}
+
+/// Sends commands, whose words hold no spaces, as one pipeline. Gives which of the replies are null.
+fn pipeline(client: &mut Client, lines: impl Iterator<Item = String>) -> Result<Vec<bool>> {
+    let (mut requests, mut count) = (String::new(), 0);
+    for line in lines {
+        write!(requests, "*{}\r\n", line.split(' ').count())?;
+        line.split(' ').try_for_each(|word| write!(requests, "${}\r\n{word}\r\n", word.len()))?;
+        count += 1;
+    }
+    client.send_raw(requests);
+    let is_null = |_| {
+        let reply = client.read();
+        ensure!(!reply.is_error(), "a command failed: {reply}");
+        Ok(reply.is_null())
+    };
+    (0..count).map(is_null).collect()
+}
+
+fn print_with_ratio(mut table: Table) {
+    table.add_ratio(OURS, REDIS);
+    println!("{table}");
+}
