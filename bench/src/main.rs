@@ -2,6 +2,7 @@
 
 mod control;
 mod disk;
+mod failover;
 mod frame;
 mod moves;
 mod proxy;
@@ -47,6 +48,12 @@ enum Benchmark {
     Snapshot,
     /// Throughput with the append-only file
     Aof,
+    /// How long writes stop when a primary is killed or frozen
+    Failover,
+    /// The rate of writes with replies held for a replica, and without
+    Durability,
+    /// Whether ten minutes of full load cause a failover
+    FalseAlarms,
     /// How long slots take to move, and the longest that a client waits meanwhile
     Moves,
     /// What the dashboard, etcd and following the topology cost with 2, 20 and 200 groups
@@ -63,6 +70,9 @@ fn main() -> Result<()> {
         Benchmark::Latency => proxy::latency::run(&settings),
         Benchmark::Files => disk::files(&settings),
         Benchmark::Snapshot => disk::snapshot_under_writes(&settings),
+        Benchmark::Failover => failover::recovery(&settings),
+        Benchmark::Durability => failover::durability(&settings),
+        Benchmark::FalseAlarms => failover::false_alarms(&settings),
         Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
         Benchmark::ControlPlane => control::run(&settings),

@@ -40,10 +40,13 @@ impl Default for Config {
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let text = read_text(path)?;
-        toml::from_str(&text).map_err(|error| {
+        let config: Self = toml::from_str(&text).map_err(|error| {
             let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
             anyhow!("{}, line {line}: {}", path.display(), error.message())
-        })
+        })?;
+        // Servers report every 250 ms, so under a shorter limit all would seem silent.
+        anyhow::ensure!(config.down_after_ms >= 500, "{}: down-after-ms must be at least 500", path.display());
+        Ok(config)
     }
 }
 

@@ -1,7 +1,8 @@
 //! What a group's servers tell each other and the dashboard about their copies of the data.
 //!
 //! A primary keeps a peer connection with the purpose `lease` to each of its replicas. On it, it sends a
-//! [`LeaseRequest`] as a line of JSON several times a second, and each is answered with `true` or `false`.
+//! [`LeaseRequest`] as a line of JSON several times a second, and each is answered with a line that says
+//! `"granted"`, `"leaving"` or `"refused"`.
 
 use serde::{Deserialize, Serialize};
 

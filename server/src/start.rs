@@ -42,12 +42,12 @@ fn watch_signals(engine: &Engine) -> Result<()> {
         engine.runtime.spawn(async move {
             while signals.recv().await.is_some() {
                 tracing::info!("stopping on {name}");
-                if let Some(agent) = cluster.as_ref().and_then(|cluster| cluster.agent.get()).filter(|_| !now) {
-                    agent.retire().await;
-                }
-                if let Err(error) =
-                    handle.ask(move |engine| hooks::shutdown(engine, Shutdown { now, ..Shutdown::default() })).await
-                {
+                let options = Shutdown { now, ..Shutdown::default() };
+                let outcome = match cluster.as_ref().and_then(|cluster| cluster.agent.get()).filter(|_| !now) {
+                    Some(agent) => agent.retire(options).await,
+                    None => handle.ask(move |engine| hooks::shutdown(engine, options)).await,
+                };
+                if let Err(error) = outcome {
                     tracing::error!("going on in spite of {name}: {error}");
                 }
             }

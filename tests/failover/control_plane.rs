@@ -2,8 +2,9 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
+use std::sync::mpsc;
 
-use kiloslot_testkit::{Cluster, Load, Shape, http, wait_for, wait_until};
+use kiloslot_testkit::{Cluster, DEADLINE, Load, Shape, http, wait_for, wait_until};
 use serde_json::Value as Json;
 
 use crate::{epoch, group_of, wait_until_it_leads};
@@ -67,27 +68,30 @@ fn a_frozen_dashboard_that_wakes_changes_nothing() {
     assert_eq!(cluster.status()["topology_version"], version);
 }
 
-/// Takes one POST, and answers it with `status`.
-fn receive(listener: &TcpListener, status: u16) -> Json {
-    let (stream, _) = wait_for("the webhook to be called", || listener.accept().ok());
-    let mut request = BufReader::new(&stream);
-    let head = Vec::from_iter(request.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()));
-    assert_eq!(head[0], "POST /hook HTTP/1.1");
-    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap().parse().unwrap();
-    let body = serde_json::from_reader(request.take(length)).unwrap();
-    write!(&stream, "HTTP/1.1 {status} Status\r\nContent-Length: 0\r\n\r\n").unwrap();
-    body
+/// Passes on the body of each POST. It fails the first.
+fn serve_webhook(listener: TcpListener, bodies: mpsc::Sender<Json>) -> Option<()> {
+    for (stream, status) in listener.incoming().flatten().zip([503].into_iter().chain(std::iter::repeat(200))) {
+        let mut request = BufReader::new(&stream);
+        let head = Vec::from_iter(request.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
+        head.first().filter(|line| *line == "POST /hook HTTP/1.1")?;
+        let length = head.iter().find_map(|line| line.strip_prefix("content-length: "))?.parse().ok()?;
+        bodies.send(serde_json::from_reader(request.take(length)).ok()?).ok()?;
+        write!(&stream, "HTTP/1.1 {status} Status\r\nContent-Length: 0\r\n\r\n").ok()?;
+    }
+    None
 }
 
 #[test]
 fn a_failover_shows_in_the_log_the_events_the_metrics_and_the_webhook() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    listener.set_nonblocking(true).unwrap();
     let config = format!("webhook = 'http://{}/hook'", listener.local_addr().unwrap());
+    let (sender, bodies) = mpsc::channel();
+    std::thread::spawn(|| serve_webhook(listener, sender));
+    let receive = || bodies.recv_timeout(DEADLINE).expect("the webhook is called");
     let mut cluster = Shape { dashboard_config: &config, ..group_of(2) }.start();
-    assert_eq!(receive(&listener, 503), receive(&listener, 200));
+    assert_eq!(receive(), receive());
     cluster.primary(1).kill();
-    let event = std::iter::repeat_with(|| receive(&listener, 200)).find(|event| event["kind"] == "failover").unwrap();
+    let event = std::iter::repeat_with(receive).find(|event| event["kind"] == "failover").unwrap();
     assert_eq!((&event["severity"], &event["cluster"]), (&"warning".into(), &"default".into()));
 
     let message = event["message"].as_str().unwrap();

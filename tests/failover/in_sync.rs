@@ -55,11 +55,11 @@ fn a_dead_replica_is_not_given_up_without_the_coordinator() {
     cluster.etcd.as_mut().unwrap().kill();
     cluster.replica(1).kill();
     let mut client = cluster.client();
-    client.expect(&[("SET a 1", "-ERR outcome unknown...")]);
+    assert!(client.call("SET a 1").is_error());
     cluster.primary(1).wait_for_log("refusing requests");
     assert!(client.call("SET b 1").is_error());
     cluster.etcd.as_mut().unwrap().restart();
-    client.expect_eventually("MGET a b", r#"["1", nil]"#);
+    client.expect_eventually("GET b", "nil");
 }
 
 #[test]

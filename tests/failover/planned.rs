@@ -28,16 +28,22 @@ fn promote_causes_no_error_and_no_full_sync() {
 fn a_rolling_restart_is_invisible() {
     let mut cluster = Shape { server_args: &["--appendonly", "yes"], ..group_of(2) }.start();
     let load = Load::counters(cluster.addr(), "counter", false);
-    for index in [1, 0, 1] {
+    for (index, by_signal) in [(1, true), (0, true), (1, false)] {
         let server = &mut cluster.groups.get_mut(&1).unwrap()[index];
-        assert!(server.terminate().success());
+        if by_signal {
+            server.signal(libc::SIGTERM);
+        } else {
+            server.client().send("SHUTDOWN").expect_closed();
+        }
+        assert!(server.wait().success());
         load.wait_for_a_round();
         server.restart();
         cluster.wait_until_ready();
     }
     load.finish();
     wait_until_it_leads(&cluster, 1, 0);
-    assert!(!cluster.admin("events").contains("stopped answering"));
+    let events = cluster.admin("events");
+    assert!(events.contains("it is stopping") && !events.contains("stopped answering"), "{events}");
 }
 
 #[test]

@@ -45,6 +45,16 @@ fn shutdown(engine: &mut Engine, session: &mut Session, args: &mut Args, _: &mut
     if let Some(busy) = engine.gates.busy.as_ref().filter(|_| options.save != Some(false)) {
         return Err(busy.clone());
     }
+    let agent = engine.failover.as_ref().map(|failover| failover.agent.clone());
+    if let Some(agent) = agent.filter(|_| !options.now && engine.gates.busy.is_none() && session.may_wait()) {
+        let (ticket, handle) = (engine.defer(session, |_, _, _| {}), engine.handle.clone());
+        engine.runtime.spawn(async move {
+            if let Err(error) = agent.retire(options).await {
+                handle.run(move |engine| engine.answer_as(ticket, false, |out| out.error(error.text())));
+            }
+        });
+        return Ok(());
+    }
     hooks::shutdown(engine, options)?;
     // The reply is the end of the connection.
     engine.defer(session, |_, _, _| {});

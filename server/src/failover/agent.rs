@@ -11,6 +11,7 @@ use kiloslot_coordinator::{Coordinator, Event, Severity, Watch};
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::failover::LeaseRequest;
 use kiloslot_proto::topology::RunId;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
@@ -23,6 +24,16 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// A lease connection that is silent for this long is made afresh, or given up.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A replica's answer to a request for a lease.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Answer {
+    Granted,
+    /// Granted, but the replica is about to stop and should be dropped while it still acknowledges.
+    Leaving,
+    Refused,
+}
+
 pub struct Agent {
     pub(super) me: Identity,
     pub(super) coordinator: Coordinator,
@@ -30,6 +41,7 @@ pub struct Agent {
     pub(super) engine: Handle,
     /// The keyspace thread holds replies for want of a lease, and should be woken when one comes.
     pub(super) is_shut: AtomicBool,
+    pub(super) is_leaving: AtomicBool,
     pub(super) handing_over: tokio::sync::Mutex<()>,
     member: Mutex<Member>,
     may_propose: Notify,
@@ -37,8 +49,18 @@ pub struct Agent {
 
 impl Agent {
     pub(super) fn new(me: Identity, member: Member, coordinator: Coordinator, watch: Watch, engine: Handle) -> Self {
-        let (is_shut, handing_over, may_propose) = Default::default();
-        Self { me, coordinator, watch, engine, is_shut, handing_over, member: Mutex::new(member), may_propose }
+        let (is_shut, is_leaving, handing_over, may_propose) = Default::default();
+        Self {
+            me,
+            coordinator,
+            watch,
+            engine,
+            is_shut,
+            is_leaving,
+            handing_over,
+            member: Mutex::new(member),
+            may_propose,
+        }
     }
 
     pub fn member(&self) -> MutexGuard<'_, Member> {
@@ -65,6 +87,7 @@ impl Agent {
                 askers.insert(key, asker);
             }
             gone.into_values().for_each(|asker| asker.abort());
+            self.may_propose.notify_one();
             if let Ok(Err(_)) = timeout(PERIOD, watch.changed()).await {
                 return;
             }
@@ -79,7 +102,7 @@ impl Agent {
                 Err(error) => {
                     use ErrorKind::{ConnectionRefused, ConnectionReset, UnexpectedEof};
                     if matches!(error.kind(), ConnectionRefused | ConnectionReset | UnexpectedEof) {
-                        self.member().gone(&request);
+                        self.member().gone(&request, "it does not answer");
                         self.may_propose.notify_one();
                     }
                     error
@@ -93,17 +116,23 @@ impl Agent {
     async fn renew(&self, mut peer: Peer, request: &LeaseRequest) -> io::Error {
         loop {
             let asked_at = Instant::now();
-            let exchange = async { peer.send(request).await.and(peer.receive::<bool>().await) };
+            let exchange = async { peer.send(request).await.and(peer.receive::<Answer>().await) };
             match timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok(true) => self.member().granted(request, asked_at),
-                Ok(false) => {}
+                Ok(Answer::Granted) => self.member().granted(request, asked_at),
+                Ok(Answer::Leaving) => {
+                    let mut member = self.member();
+                    member.granted(request, asked_at);
+                    member.gone(request, "it is stopping");
+                    self.may_propose.notify_one();
+                }
+                Ok(Answer::Refused) => {}
                 Err(error) => return error,
             }
             if self.is_shut.load(Ordering::Acquire) {
                 self.engine.run(|_| {});
             }
             // Nothing comes unasked, so this ends early only if the replica dies.
-            if let Ok(Err(error)) = timeout(PERIOD.saturating_sub(asked_at.elapsed()), peer.receive::<bool>()).await {
+            if let Ok(Err(error)) = timeout(PERIOD.saturating_sub(asked_at.elapsed()), peer.receive::<Answer>()).await {
                 return error;
             }
         }
@@ -123,7 +152,8 @@ impl Agent {
                 self.member().see(&topology, Instant::now());
                 is_granted = self.member().grant(&request, Instant::now());
             }
-            peer.send(&is_granted).await?;
+            let answer = if self.is_leaving.load(Ordering::Relaxed) { Answer::Leaving } else { Answer::Granted };
+            peer.send(&if is_granted { answer } else { Answer::Refused }).await?;
         }
     }
 
@@ -133,7 +163,7 @@ impl Agent {
 
     async fn change_in_sync_set(&self) {
         loop {
-            let _ = timeout(PERIOD / 2, self.may_propose.notified()).await;
+            self.may_propose.notified().await;
             let Some(proposal) = self.member().propose() else { continue };
             match self.coordinator.swap(Some(&proposal.previous), proposal.next).await {
                 Ok(Some(stored)) => {

@@ -1,6 +1,7 @@
 //! A planned change of primary. Any promotion of an in-sync replica is safe; what this adds is that no client notices,
 //! since the swap comes at a moment when every request has been either answered or refused.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::Event;
@@ -9,12 +10,15 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::{Agent, Duty, duty};
+use crate::admin::Shutdown;
+use crate::engine::hooks;
 
 /// A replica that has only just been a primary, or restarted, is in sync again within this.
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(3);
 /// Requests wait at the proxies during these two.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const SWAP_TIMEOUT: Duration = Duration::from_secs(2);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
 const LONGEST_LINGER: Duration = Duration::from_secs(3);
 
@@ -68,15 +72,26 @@ impl Agent {
         Ok(successor)
     }
 
-    /// On SIGTERM: hands over if there is anyone to hand over to, and returns once the proxies have turned away. A
-    /// request that was on its way when the process ended would get an error.
-    pub async fn retire(&self) {
-        if self.member().in_sync_count() < 2 {
-            return;
+    /// Stops the server in a way that no client notices. An error means that it goes on.
+    pub async fn retire(&self, options: Shutdown) -> crate::error::Result<()> {
+        self.is_leaving.store(true, Ordering::Relaxed);
+        if self.member().in_sync_count() > 1 {
+            match self.hand_over(None).await {
+                Ok(_) => self.linger().await,
+                Err(reason) => warn!("stopping without a hand-over: {reason}"),
+            }
         }
-        if let Err(reason) = self.hand_over(None).await {
-            return warn!("stopping without a hand-over: {reason}");
+        // The primary would hold its replies for as long as the last save takes.
+        let started = Instant::now();
+        while self.member().is_awaited() && started.elapsed() < RELEASE_TIMEOUT {
+            sleep(Duration::from_millis(5)).await;
         }
+        let outcome = self.engine.ask(move |engine| hooks::shutdown(engine, options)).await;
+        outcome.inspect_err(|_| self.is_leaving.store(false, Ordering::Relaxed))
+    }
+
+    /// Until the proxies have turned away: a request that was on its way when the process ended would get an error.
+    async fn linger(&self) {
         let (started, mut last) = (Instant::now(), None);
         while started.elapsed() < LONGEST_LINGER {
             let input_bytes = self.engine.ask(|engine| engine.stats.input_bytes).await;

@@ -51,6 +51,7 @@ struct Replica {
     acknowledged: u64,
     lease_end: Option<Instant>,
     silent_for: Duration,
+    gone: Option<&'static str>,
     /// `None` while the log flows to it.
     unlinked_for: Option<Duration>,
     /// Where the log ended `lag` ago.
@@ -67,6 +68,7 @@ impl Replica {
             acknowledged: 0,
             lease_end: None,
             silent_for: zero,
+            gone: None,
             unlinked_for: Some(zero),
             goal: 0,
             lag: zero,
@@ -79,7 +81,9 @@ impl Replica {
 
     /// Why the primary should not wait for it.
     fn fault(&self, timeout: Duration) -> Option<&'static str> {
-        if self.silent_for >= timeout {
+        if self.gone.is_some() {
+            self.gone
+        } else if self.silent_for >= timeout {
             Some("it does not answer")
         } else if self.unlinked_for.is_some_and(|time| time >= timeout / 2) {
             Some("it is not reading the log")
@@ -125,13 +129,13 @@ impl InSync {
     pub fn leased(&mut self, run: RunId, end: Instant) -> Option<&Server> {
         let replica = self.replicas.get_mut(&run)?;
         replica.lease_end = replica.lease_end.max(Some(end));
-        replica.silent_for = Duration::ZERO;
+        (replica.silent_for, replica.gone) = (Duration::ZERO, None);
         Some(&replica.server)
     }
 
-    pub fn gone(&mut self, run: RunId) {
+    pub fn gone(&mut self, run: RunId, reason: &'static str) {
         if let Some(replica) = self.replicas.get_mut(&run) {
-            replica.silent_for = self.timeout;
+            replica.gone = Some(reason);
         }
     }
 

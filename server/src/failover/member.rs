@@ -166,10 +166,10 @@ impl Member {
         }
     }
 
-    /// Nothing listens at the replica's address, so there is no point in waiting for a timeout.
-    pub fn gone(&mut self, request: &LeaseRequest) {
+    /// The replica has stopped or is about to, so there is no point in waiting for a timeout.
+    pub fn gone(&mut self, request: &LeaseRequest, reason: &'static str) {
         if let Some(replicas) = self.leading(request.epoch) {
-            replicas.gone(request.to);
+            replicas.gone(request.to, reason);
         }
     }
 
@@ -191,6 +191,11 @@ impl Member {
         let Role::Primary(replicas) = &self.role else { return None };
         let is_wanted = |server: &Server| server.priority > 0 && wanted.is_none_or(|id| id == server.id);
         replicas.successors(now).into_iter().find(is_wanted)
+    }
+
+    /// Whether a primary waits for this server.
+    pub fn is_awaited(&self) -> bool {
+        self.is_in_sync && matches!(self.role, Role::Replica { .. })
     }
 
     /// The size of the in-sync set, the primary included.

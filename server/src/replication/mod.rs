@@ -124,6 +124,9 @@ pub fn before_replies(engine: &mut Engine) {
 #[inline]
 pub fn logged(engine: &mut Engine, bytes: &[u8]) {
     if let Some(backlog) = &mut engine.replication.backlog {
+        // One big value is no sign of a slow replica.
+        let level = engine.replication.feeds.iter_mut().filter(|feed| feed.sent == backlog.end());
+        level.for_each(|feed| feed.allowance = feed.allowance.max(bytes.len() as u64));
         backlog.append(bytes);
         engine.pump_feeds();
     }

@@ -99,7 +99,7 @@ impl Run {
                 Message::Granted { request, asked_at } if request.from == self.entry.run => {
                     self.member.granted(&request, asked_at);
                 }
-                Message::Refused(request) => self.member.gone(&request),
+                Message::Refused(request) => self.member.gone(&request, "it is down"),
                 Message::Log { .. } | Message::Ack { .. } => self.unread.push((from, message)),
                 _ => {}
             }
