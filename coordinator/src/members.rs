@@ -52,6 +52,9 @@ pub struct Member {
     /// The newest topology that it has acted on.
     #[serde(default)]
     pub topology_version: u64,
+    /// Whether a proxy is offered to clients of Redis Cluster.
+    #[serde(default)]
+    pub cluster_mode: bool,
 }
 
 impl Member {
@@ -67,6 +70,7 @@ impl Member {
             zone: String::new(),
             http_addr: None,
             topology_version: 0,
+            cluster_mode: false,
         }
     }
 }

@@ -15,3 +15,4 @@ pub mod slot;
 pub mod stats;
 pub mod text;
 pub mod topology;
+pub mod tracking;

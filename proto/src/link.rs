@@ -82,6 +82,7 @@ words! {
         Pattern = "pattern",
         Shard = "shard",
         Monitor = "monitor",
+        Changes = "changes",
     }
 }
 

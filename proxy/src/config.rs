@@ -25,6 +25,10 @@ pub struct Config {
     /// 0 is one for each core.
     pub threads: usize,
     pub zone: String,
+    /// Answers CLUSTER, for clients that were set up for Redis Cluster.
+    pub cluster_mode: bool,
+    /// The masters that SENTINEL MASTERS lists.
+    pub sentinel_names: Vec<String>,
     pub databases: u32,
     pub ordering: Ordering,
     pub cross_group_writes: CrossGroupWrites,
@@ -86,6 +90,8 @@ impl Default for Config {
             protected_mode: true,
             threads: 0,
             zone: String::new(),
+            cluster_mode: false,
+            sentinel_names: vec!["mymaster".into()],
             databases: 16,
             ordering: Ordering::PerKey,
             cross_group_writes: CrossGroupWrites::Atomic,
@@ -109,6 +115,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// What HELLO and INFO say.
+    pub fn redis_mode(&self) -> &'static str {
+        if self.cluster_mode { "cluster" } else { "standalone" }
+    }
+
     /// Reads `file`, if there is one, and applies `overrides`: pairs of a setting's name and its value.
     pub fn load(file: Option<&Path>, overrides: &[(String, String)]) -> Result<Self> {
         let mut table = match file {

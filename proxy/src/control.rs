@@ -50,7 +50,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     let mut member =
         Member { zone: config.zone.clone(), http_addr: Some(http.addr.clone()), ..Member::new(Role::Proxy, addr) };
     let first = topology.borrow_and_update().clone();
-    member.topology_version = first.version;
+    (member.topology_version, member.cluster_mode) = (first.version, config.cluster_mode);
 
     let threads = if config.threads > 0 { config.threads } else { std::thread::available_parallelism()?.get() };
     let (mailboxes, loops): (Vec<_>, Vec<_>) = (0..threads).map(|_| event_loop()).collect::<Result<_>>()?;
@@ -69,6 +69,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         last_client_id: (u64::from_le_bytes(member.run.0) >> 48 << 36).into(),
         monitors: 0.into(),
         draining: false.into(),
+        peers: Default::default(),
         refusals: Default::default(),
     });
     let mut workers = JoinSet::new();

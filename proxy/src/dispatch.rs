@@ -20,6 +20,14 @@ impl Worker {
     /// `shared` is the request's frame, if that can be kept without a copy.
     #[inline]
     pub fn dispatch(&mut self, id: ClientId, request: &Request, shared: Option<&Bytes>) -> Flow {
+        if self.clients[id].session.is_tracking {
+            return self.dispatch_tracked(id, request, shared);
+        }
+        self.dispatch_untracked(id, request, shared)
+    }
+
+    #[inline]
+    pub fn dispatch_untracked(&mut self, id: ClientId, request: &Request, shared: Option<&Bytes>) -> Flow {
         let command = match commands::resolve_public(request) {
             Ok(command) => command,
             Err(text) => return self.reject(id, commands::identify(request), text.into()),

@@ -63,7 +63,9 @@ impl Worker {
     /// Takes up the newest topology.
     pub fn follow_view(&mut self) {
         let view = self.shared.view.load_full();
-        if std::mem::replace(&mut self.view, view.clone()).users != view.users {
+        let old = std::mem::replace(&mut self.view, view.clone());
+        self.follow_owners(&old.topology, &view.topology);
+        if old.users != view.users {
             self.follow_users();
         }
         let mut departed = std::mem::take(&mut self.routes.servers);

@@ -32,6 +32,7 @@ pub struct Shared {
     /// While any client runs MONITOR, servers are told who sent each request.
     pub monitors: AtomicUsize,
     pub draining: AtomicBool,
+    pub peers: crate::commands::Peers,
     /// ACL LOG.
     pub refusals: std::sync::Mutex<kiloslot_proto::acl::Log>,
 }

@@ -14,11 +14,11 @@ use crate::errand::value;
 use crate::link::{LinkId, Outcome};
 use crate::worker::{Micros, SECOND, Worker};
 
-pub const TOPICS: [Topic; 4] = [Topic::Channel, Topic::Pattern, Topic::Shard, Topic::Monitor];
+pub const TOPICS: [Topic; 5] = [Topic::Channel, Topic::Pattern, Topic::Shard, Topic::Monitor, Topic::Changes];
 
 #[derive(Default)]
 pub struct Subscriptions {
-    listeners: [HashMap<Bytes, BTreeSet<ClientId>>; 4],
+    listeners: [HashMap<Bytes, BTreeSet<ClientId>>; TOPICS.len()],
     /// The call links on which messages may have been missed.
     gaps: HashMap<LinkId, Gap>,
 }
@@ -154,6 +154,7 @@ impl Worker {
             (b"pmessage", pattern) => (Topic::Pattern, pattern),
             (b"smessage", channel) => (Topic::Shard, channel),
             (b"monitor", line) => return self.deliver_monitor_line(line),
+            (b"changed", writer) => return self.hear_of_change(writer, fields.next()),
             _ => return,
         };
         let listeners = std::mem::take(&mut self.subscriptions.listeners[topic as usize]);

@@ -31,6 +31,7 @@ pub struct Limits {
     pub bulk_bytes: usize,
     pub input_bytes: usize,
     pub logged_refusals: usize,
+    pub tracked_keys: usize,
 }
 
 impl View {
@@ -54,6 +55,7 @@ impl View {
             idle_seconds: setting("timeout", config.timeout as usize) as u64,
             bulk_bytes: setting("proto-max-bulk-len", config.proto_max_bulk_len),
             input_bytes: setting("client-query-buffer-limit", config.client_query_buffer_limit),
+            tracked_keys: setting("tracking-table-max-keys", 1_000_000),
             logged_refusals: setting("acllog-max-len", 128),
         };
         Self { users: crate::commands::users_in(&topology), topology, addrs, limits }

@@ -49,6 +49,7 @@ pub struct Worker {
     pub routes: Routes,
     pub ops: Ops,
     pub subscriptions: Subscriptions,
+    pub tracking: commands::Tracking,
     pub stats: Stats,
     pub pause: Option<Pause>,
     pub draining: bool,
@@ -134,6 +135,7 @@ pub fn run(
         while errands.run(&worker) {
             worker.borrow_mut().advance_clients();
         }
+        worker.borrow_mut().release_invalidations();
         worker.borrow_mut().flush_links();
         worker.borrow_mut().flush_clients();
     }
@@ -156,6 +158,7 @@ impl Worker {
             routes: Routes::default(),
             ops: Ops::default(),
             subscriptions: Subscriptions::default(),
+            tracking: Default::default(),
             stats: Stats::default(),
             pause: None,
             draining: false,

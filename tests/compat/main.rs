@@ -1,8 +1,13 @@
 //! Holds Kiloslot against real Redis.
 
+mod access;
 mod cases;
+mod commands;
 mod differential;
 mod lua;
+mod scripting;
+mod settings;
 mod table;
 mod target;
+mod tracking;
 mod types;

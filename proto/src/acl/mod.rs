@@ -11,12 +11,19 @@ mod tests;
 mod user;
 mod users;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
 pub use commands::{Edit, answer};
 pub use log::{Log, Place, Refused};
 pub use user::User;
 pub use users::{DEFAULT_USER, Users};
 
 use crate::commands::Command;
+
+/// Whether a client at this address counts as local, for protected mode and DEBUG. As in Redis, only two do.
+pub fn is_this_machine(ip: IpAddr) -> bool {
+    [Ipv4Addr::LOCALHOST.into(), IpAddr::from(Ipv6Addr::LOCALHOST)].contains(&ip.to_canonical())
+}
 
 pub const NO_AUTH: &str = "NOAUTH Authentication required.";
 pub const NO_AUTH_IN_HELLO: &str = "NOAUTH HELLO must be called with the client already authenticated, otherwise the \

@@ -70,7 +70,7 @@ pub struct Pause {
 
 impl Client {
     pub fn is_on_this_machine(&self) -> bool {
-        self.peer.is_none_or(|peer| peer.ip().to_canonical().is_loopback())
+        self.peer.is_none_or(|peer| kiloslot_proto::acl::is_this_machine(peer.ip()))
     }
 
     /// Whether all earlier requests are answered.

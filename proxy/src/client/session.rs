@@ -20,12 +20,15 @@ pub struct Session {
     pub library_name: Vec<u8>,
     pub library_version: Vec<u8>,
     pub no_evict: bool,
+    pub is_tracking: bool,
+    /// Servers are told which requests are its own, for CLIENT TRACKING NOLOOP.
+    pub signs_requests: bool,
     pub replies: Replies,
     pub last_command: Option<&'static Command>,
     pub transaction: Option<Box<Transaction>>,
     pub watched: Vec<Watched>,
     /// The names subscribed to, for each [`Topic`].
-    topics: [BTreeSet<Bytes>; 4],
+    topics: [BTreeSet<Bytes>; crate::subscriptions::TOPICS.len()],
     /// The slots that it may have written to, for WAIT.
     pub written: SlotSet,
 }

@@ -69,7 +69,7 @@ pub fn choice<T: Copy>(word: &[u8], choices: &[(&str, T)]) -> Option<T> {
 }
 
 pub fn info(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) -> Result<()> {
-    out.verbatim(worker.describe_client(&worker.clients[id]));
+    out.verbatim(worker.describe_client(id));
     Ok(())
 }
 
@@ -116,8 +116,11 @@ pub async fn list(errand: Errand) -> Result<Bytes> {
         return Err(SYNTAX.into());
     }
     let describe = move |worker: &mut Worker| {
-        let clients = filter.select(worker).into_iter().map(|id| &worker.clients[id]);
-        clients.map(|client| (client.session.id, worker.describe_client(client))).collect::<Vec<_>>()
+        filter
+            .select(worker)
+            .into_iter()
+            .map(|id| (worker.clients[id].session.id, worker.describe_client(id)))
+            .collect::<Vec<_>>()
     };
     let mut lines = errand.shared().ask_all(describe).await.concat();
     lines.sort_unstable();
@@ -226,7 +229,8 @@ impl Worker {
     }
 
     /// A line of CLIENT LIST.
-    pub fn describe_client(&self, client: &Client) -> String {
+    pub fn describe_client(&self, id: ClientId) -> String {
+        let client = &self.clients[id];
         let session = &client.session;
         let flags = [
             ('O', session.is_monitor()),
@@ -237,13 +241,15 @@ impl Worker {
             ('e', session.no_evict),
         ];
         let flags = String::from_iter(flags.iter().filter(|(_, is_set)| *is_set).map(|(letter, _)| letter));
+        let (tracking_flags, redirect) = self.tracking.clients.describe(id);
+        let flags = flags + &tracking_flags;
         let (queued, queued_bytes) =
             session.transaction.as_ref().map_or((-1, 0), |block| (block.len() as i64, block.bytes));
         let (input, output) = (&client.input, client.output.len());
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} multi={queued} \
              qbuf={} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output} \
-             tot-mem={} events=r cmd={} user={} redir=-1 resp={} lib-name={} lib-ver={}\n",
+             tot-mem={} events=r cmd={} user={} redir={redirect} resp={} lib-name={} lib-ver={}\n",
             session.id,
             client.address(),
             local_address(client),

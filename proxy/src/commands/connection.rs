@@ -61,7 +61,7 @@ pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Rep
     if let Some(name) = name {
         worker.rename_client(id, name);
     }
-    let session = &mut worker.clients[id].session;
+    let (mode, session) = (worker.shared.config.redis_mode(), &mut worker.clients[id].session);
     session.protocol = protocol;
     out.set_protocol(protocol);
     out.map(7);
@@ -69,7 +69,7 @@ pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Rep
     out.integer(protocol as i64);
     out.bulk("id");
     out.integer(session.id as i64);
-    ["mode", "standalone", "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
+    ["mode", mode, "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
     out.array(0);
     Ok(())
 }
@@ -109,6 +109,7 @@ impl Worker {
     /// Ends all that servers keep for a client.
     pub fn forget_session(&mut self, id: ClientId) {
         self.discard_transaction(id);
+        self.stop_tracking(id);
         for topic in TOPICS {
             while let Some(name) = self.clients[id].session.names(topic).first().cloned() {
                 self.unsubscribe(id, topic, &name);

@@ -76,7 +76,7 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             "kiloslot_role" => "proxy",
             "redis_git_sha1" => "00000000",
             "redis_git_dirty" => 0,
-            "redis_mode" => "standalone",
+            "redis_mode" => shared.config.redis_mode(),
             "os" => format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
             "arch_bits" => usize::BITS,
             "multiplexing_api" => if cfg!(target_os = "linux") { "epoll" } else { "kqueue" },
@@ -113,7 +113,7 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             "master_replid" => format!("{:0>40}", view.topology.id),
             "master_repl_offset" => 0,
         },
-        "Cluster" => fields! { "cluster_enabled" => 0 },
+        "Cluster" => fields! { "cluster_enabled" => u8::from(shared.config.cluster_mode) },
         "Proxy" => {
             let stats = shared.stats().await;
             fields! {

@@ -6,17 +6,21 @@ mod blocking;
 mod clients;
 mod config;
 mod connection;
+mod discovery;
 mod functions;
 mod info;
 mod keyspace;
 mod pubsub;
 mod scripts;
+mod tracking;
 mod transaction;
 
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{Reply, Request};
 
 pub use self::access::{Login, users_in};
+pub use self::discovery::Peers;
+pub use self::tracking::Tracking;
 pub use self::transaction::{Transaction, Watched};
 use crate::client::ClientId;
 use crate::errand::{self, at_home};
@@ -80,6 +84,13 @@ fn plan(command: &Command) -> Plan {
         "client|pause" => errand!(clients::pause),
         "client|unpause" => errand!(clients::unpause),
 
+        "client|tracking" => errand!(tracking::switch),
+        "client|caching" | "client|getredir" | "client|trackinginfo" => Local(tracking::answer),
+
+        "sentinel" => errand!(discovery::sentinel::answer),
+        "asking" | "readonly" | "readwrite" => Local(discovery::cluster::agree),
+        _ if command.family == "cluster" => errand!(discovery::cluster::answer),
+
         "multi" => Local(transaction::multi),
         "discard" => Local(transaction::discard),
         "unwatch" => Local(transaction::unwatch),
@@ -99,9 +110,8 @@ fn plan(command: &Command) -> Plan {
         "function|load" | "function|delete" | "function|flush" | "function|restore" => errand!(functions::change),
         "function|list" | "function|dump" => errand!(functions::read),
 
-        "dbsize" => errand!(keyspace::size),
-        "keys" | "slotsinfo" => errand!(keyspace::concatenated),
-        "scan" => errand!(keyspace::scan),
+        "dbsize" | "keys" | "scan" => errand!(discovery::cluster::own_share),
+        "slotsinfo" => errand!(keyspace::concatenated),
         "slotsscan" => errand!(keyspace::scan_slot),
         "randomkey" => errand!(keyspace::random_key),
         "flushall" | "flushdb" | "swapdb" => errand!(keyspace::change_all),

@@ -17,7 +17,7 @@ use crate::worker::Worker;
 
 #[derive(Default)]
 pub struct Transaction {
-    queued: Vec<(&'static Command, OwnedRequest)>,
+    pub(super) queued: Vec<(&'static Command, OwnedRequest)>,
     pub bytes: usize,
     pub writes: bool,
     /// A command was rejected, so EXEC will be.

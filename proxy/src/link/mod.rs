@@ -231,7 +231,7 @@ impl Worker {
         self.flush_later(id);
         let (client, link) = (&self.clients[client], &mut self.links[id]);
         let session = &client.session;
-        let is_named = link.kind == LinkKind::Call || self.shared.monitors.load(Relaxed) > 0;
+        let is_named = link.kind == LinkKind::Call || session.signs_requests || self.shared.monitors.load(Relaxed) > 0;
         let speaker =
             Speaker { db: session.db, protocol: session.protocol, client: if is_named { session.id } else { 0 } };
         if link.wire.speaker != speaker {

@@ -86,6 +86,8 @@ fn describe(engine: &Engine, session: &Session, connection: Option<&Connection>,
         (session.no_evict, 'e'),
     ];
     let flags = String::from_iter(flags.iter().filter(|(is_set, _)| *is_set).map(|(_, letter)| letter));
+    let (tracking_flags, redirect) = engine.tracking.clients.describe(session.connection);
+    let flags = flags + &tracking_flags;
     let seconds_since = |then| (engine.clock.unix_ms() - then) / 1000;
     let (input, room, output) = connection.map_or((0, 0, 0), |it| (it.input.len(), it.input.room(), it.output.len()));
     let queued =
@@ -95,7 +97,7 @@ fn describe(engine: &Engine, session: &Session, connection: Option<&Connection>,
         text,
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} multi={} \
          qbuf={input} qbuf-free={room} argv-mem=0 multi-mem={queued} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={} \
-         events={} cmd={} user={} redir=-1 resp={}",
+         events={} cmd={} user={} redir={redirect} resp={}",
         session.connection.number,
         session.addr.escape_ascii(),
         session.local_addr.escape_ascii(),

@@ -75,6 +75,7 @@ fn reset(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Rep
     }
     engine.discard(session);
     engine.unsubscribe_all(session);
+    engine.tracking.clients.disable(session.connection);
     (session.db, session.protocol, session.replies, session.no_evict) = (0, Protocol::Resp2, Replies::On, false);
     (session.user, session.name) = Default::default();
     crate::engine::hooks::connected(engine, session);

@@ -21,6 +21,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("Persistence", crate::disk::info),
     ("Memory", crate::script::section),
     ("Stats", stats),
+    ("Stats", super::tracking::section),
     ("Stats", crate::replication::stats_section),
     ("Stats", crate::transactions::info),
     ("Replication", crate::replication::section),
@@ -97,6 +98,7 @@ fn clients(engine: &Engine, info: &mut Info) {
     info.field("client_recent_max_input_buffer", largest(|connection| connection.input.len()));
     info.field("client_recent_max_output_buffer", largest(|connection| connection.output.len()));
     info.field("blocked_clients", waiting);
+    info.field("tracking_clients", engine.tracking.clients.counts()[0]);
     info.field("clients_in_timeout_table", engine.waiters.with_timeout());
 }
 

@@ -9,6 +9,7 @@ pub mod info;
 pub mod memory;
 pub mod process;
 pub mod slow_log;
+pub mod tracking;
 
 use kiloslot_proto::resp::Request;
 pub use process::Shutdown;

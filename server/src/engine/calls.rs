@@ -132,6 +132,7 @@ impl Engine {
         if session.user.as_deref() != context.user {
             session.user = context.user.map(Bytes::copy_from_slice);
         }
+        session.client_id = context.client.map_or(0, |client| client.id);
         if let Some(client) = context.client {
             (session.addr, session.name) = (Bytes::copy_from_slice(client.addr), Bytes::copy_from_slice(client.name));
         }

@@ -18,6 +18,14 @@ impl Engine {
         }
     }
 
+    /// [`Engine::commit`] for a client's own request, which client-side caching may not want to tell it of.
+    #[inline]
+    pub fn commit_for(&mut self, session: &super::Session) {
+        self.tracking.writer = session.client_id;
+        self.commit();
+        self.tracking.writer = 0;
+    }
+
     #[inline]
     pub(super) fn commit_journal(&mut self) {
         self.stats.changes += std::mem::take(&mut self.db.journal.changes);
@@ -107,7 +115,7 @@ impl Engine {
     }
 
     /// Whether changes cause events and messages. In a cluster, only the server that first makes a change tells of it.
-    pub(super) fn is_announcing(&self) -> bool {
+    pub(crate) fn is_announcing(&self) -> bool {
         match self.applying {
             None | Some(Source::Transaction) => true,
             Some(Source::Primary) => !self.is_grouped(),

@@ -133,7 +133,7 @@ impl Engine {
             out.truncate(mark);
             self.block(session, command, request, *wait, false);
         }
-        self.commit();
+        self.commit_for(session);
         Ok(())
     }
 
@@ -206,6 +206,9 @@ impl Engine {
         }
         if nanos / 1000 >= self.db.config.slowlog_log_slower_than as u64 && !session.in_script {
             self.slow_log.add(&self.db.config, session, command, request, nanos / 1000, self.clock.unix_ms());
+        }
+        if !self.tracking.clients.is_empty() {
+            self.track_command(session, command, request);
         }
         if self.subscriptions.has_monitors() && !command.is(Flags::ADMIN | Flags::SKIP_MONITOR | Flags::INTERNAL) {
             self.show_monitors(session, request);

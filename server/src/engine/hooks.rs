@@ -31,6 +31,7 @@ pub fn capture(engine: &Engine, snapshot: &mut Snapshot) {
 /// A snapshot's keys are about to replace the server's. An error refuses it.
 pub fn install(engine: &mut Engine, snapshot: &Snapshot) -> anyhow::Result<()> {
     engine.load_scripting(snapshot)?;
+    engine.invalidate_all();
     engine.load_ledger(&snapshot.aux)
 }
 
@@ -57,7 +58,7 @@ pub fn tick(engine: &mut Engine) {
 }
 
 pub fn connected(engine: &mut Engine, session: &mut Session) {
-    session.authenticated = engine.is_open_to(session);
+    (session.client_id, session.authenticated) = (session.connection.number, engine.is_open_to(session));
 }
 
 pub fn disconnected(engine: &mut Engine, session: &mut Session) {
@@ -67,17 +68,21 @@ pub fn disconnected(engine: &mut Engine, session: &mut Session) {
     if session.is_link() {
         engine.orphan_branches(session.connection);
     }
+    engine.tracking.clients.disable(session.connection);
 }
 
 /// A command, MULTI block or script has ended, and this is what it did. Its effects have just entered the log.
 #[inline]
 pub fn committed(engine: &mut Engine, journal: &Journal) {
     crate::moves::committed(engine, journal);
+    if engine.is_tracking() {
+        engine.track_changes(journal);
+    }
 }
 
 /// Whether anything above needs a record of every changed key. Call [`Engine::refresh_listeners`] when that changes.
 pub fn wants_changed_keys(engine: &Engine) -> bool {
-    engine.moves.is_sending()
+    engine.moves.is_sending() || engine.is_tracking()
 }
 
 /// The end of a pass: the last chance to add to the log before replies are judged by it. `saw_data` says whether any

@@ -102,7 +102,7 @@ fn exec(engine: &mut Engine, session: &mut Session, request: Request, out: &mut 
         }
     }
     engine.account(session, &commands::ALL[const { id("exec") }], request, started);
-    engine.commit();
+    engine.commit_for(session);
     Ok(())
 }
 
@@ -114,7 +114,7 @@ fn exec_sent(engine: &mut Engine, session: &mut Session, request: Request, out: 
     if matches!(outcome, Ok(()) | Err(Stop::Error(_))) {
         tokens.iter().for_each(|token| engine.drop_token(token));
     }
-    engine.commit();
+    engine.commit_for(session);
     outcome
 }
 

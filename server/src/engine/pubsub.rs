@@ -31,7 +31,7 @@ pub(super) const HANDLERS: &[(&str, Handler)] = &[
     ("ks.sub", subscribe_link),
 ];
 
-const TOPICS: [Topic; 4] = [Topic::Channel, Topic::Pattern, Topic::Shard, Topic::Monitor];
+const TOPICS: [Topic; 5] = [Topic::Channel, Topic::Pattern, Topic::Shard, Topic::Monitor, Topic::Changes];
 
 /// For each topic and name, the connections that listen and how many clients each stands for.
 #[derive(Default)]
@@ -50,6 +50,10 @@ impl Subscriptions {
     #[inline]
     pub fn has_monitors(&self) -> bool {
         !self.0[Topic::Monitor as usize].is_empty()
+    }
+
+    pub fn listeners(&self, topic: Topic, name: &[u8]) -> Vec<ConnectionId> {
+        self.0[topic as usize].get(name).into_iter().flat_map(BTreeMap::keys).copied().collect()
     }
 
     fn clients(&self, topic: Topic, name: &[u8]) -> usize {
@@ -167,6 +171,7 @@ fn subscribe_link(engine: &mut Engine, session: &mut Session, args: &mut Args, o
     let link = engine.clients.get_mut(session.connection).ok_or(Error::fixed("ERR KS.SUB must be sent as a call"))?;
     let name = if topic == Topic::Monitor { b"" } else { name };
     engine.subscriptions.set(session.connection, &mut link.session.subscriptions, topic, name, clients as usize);
+    engine.refresh_listeners();
     out.ok();
     Ok(())
 }
@@ -215,7 +220,7 @@ fn encode(form: Option<Protocol>, topic: Topic, name: &[u8], channel: &[u8], pay
     }
     let mut out = Reply::new(&mut bytes, form.unwrap_or(Protocol::Resp3));
     let parts: &[&[u8]] = match topic {
-        Topic::Channel => &[b"message", channel, payload],
+        Topic::Channel | Topic::Changes => &[b"message", channel, payload],
         Topic::Shard => &[b"smessage", channel, payload],
         Topic::Pattern => &[b"pmessage", name, channel, payload],
         Topic::Monitor if form.is_none() => &[b"monitor", payload],

@@ -28,6 +28,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     crate::admin::memory::HANDLERS,
     crate::admin::process::HANDLERS,
     crate::admin::slow_log::HANDLERS,
+    crate::admin::tracking::HANDLERS,
     crate::disk::commands::HANDLERS,
     crate::script::HANDLERS,
     crate::cluster::HANDLERS,
@@ -112,6 +113,7 @@ fn describe(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -
 fn unsupported(_: &mut Engine, _: &mut Session, args: &mut Args, _: &mut Reply) -> Result<()> {
     Err(match args.command().absence_error() {
         Some(error) => Error::with_code(error),
+        None if args.command().name == "sentinel" => Error::fixed("ERR SENTINEL is answered by proxies"),
         None if args.command().family == "cluster" => Error::fixed("ERR This instance has cluster support disabled"),
         None => Error::new(format_args!("'{}' is not supported by this server", args.command().name)),
     })

@@ -45,6 +45,8 @@ type Detach = Box<dyn FnOnce(&mut Engine, Detached)>;
 pub struct Session {
     pub kind: Kind,
     pub connection: ConnectionId,
+    /// What CLIENT ID says. On a link it is that of the proxy's client, or 0 where the proxy has named none.
+    pub client_id: u64,
     pub db: usize,
     pub protocol: Protocol,
     /// `None` is the default user.
@@ -93,6 +95,7 @@ impl Session {
     /// A session that runs one command in this one's context.
     pub fn fork(&self, kind: Kind) -> Self {
         Session {
+            client_id: self.client_id,
             db: self.db,
             protocol: self.protocol,
             user: self.user.clone(),

@@ -78,6 +78,10 @@ impl Clients {
         self.places.get_mut(id.index).filter(|place| place.number == id.number && !place.killed)
     }
 
+    pub fn contains(&mut self, id: ConnectionId) -> bool {
+        self.place(id).is_some()
+    }
+
     /// The connection, unless it is gone or its request is running.
     pub fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         self.place(id)?.connection.as_deref_mut()

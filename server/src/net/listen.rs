@@ -104,7 +104,7 @@ impl Listener {
                 Ok(Accepted {
                     addr: peer.to_string(),
                     local_addr: stream.local_addr().map(|addr| addr.to_string()).unwrap_or_default(),
-                    from_this_machine: peer.ip().to_canonical().is_loopback(),
+                    from_this_machine: kiloslot_proto::acl::is_this_machine(peer.ip()),
                     socket: Socket::Tcp(stream),
                 })
             }

@@ -28,7 +28,21 @@ impl Client {
     }
 
     pub fn try_connect(addr: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&addr, DEADLINE)?;
+        Self::on(TcpStream::connect_timeout(&addr, DEADLINE)?)
+    }
+
+    /// Connects from 127.0.0.2, which to protected mode is another machine.
+    pub fn connect_as_stranger(addr: SocketAddr) -> Self {
+        let connect = || {
+            let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None)?;
+            socket.bind(&SocketAddr::from(([127, 0, 0, 2], 0)).into())?;
+            socket.connect(&addr.into())?;
+            Self::on(socket.into())
+        };
+        connect().expect("cannot connect")
+    }
+
+    fn on(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         Ok(Self { input: BufReader::with_capacity(64 * 1024, stream) }.with_timeout(DEADLINE))
     }

@@ -1,4 +1,4 @@
-//! Commands about Redis Cluster.
+//! Commands about Redis Cluster and Sentinel.
 
 use crate::commands::builder::*;
 
@@ -69,4 +69,6 @@ const ROWS: &[Row] = &[
         .about("3.0.0", "", "Lets this connection read from a cluster replica."),
     command("readwrite", 1).any_state().fast().category(CONNECTION)
         .about("3.0.0", "", "Undoes READONLY."),
+    command("sentinel", -2).category(CONNECTION).no_script().any_state()
+        .about("2.8.4", "subcommand [argument...]", "Names a live proxy to a client that was set up for Sentinel."),
 ];

@@ -27,7 +27,7 @@ const ROWS: &[Row] = &[
     command("ks.script", 2).internal()
         .about("7.0.0", "sha1", "Gives a loaded script's source."),
     command("ks.sub", 4).internal().while_busy()
-        .about("7.0.0", "<CHANNEL|PATTERN|SHARD|MONITOR> name clients", "Sets a link's count of subscribers."),
+        .about("7.0.0", "<CHANNEL|PATTERN|SHARD|MONITOR|CHANGES> name clients", "Sets a link's count of subscribers."),
     command("ks.tx", 2).internal()
         .about("7.0.0", "message", "Takes part in a transaction across groups."),
     command("ks.unwatch", -2).internal().while_busy()
