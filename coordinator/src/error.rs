@@ -4,8 +4,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{0:?} is not a coordinator: expected etcd://host:port[,host:port] or file:DIR")]
+    #[error(
+        "{0:?} is not a coordinator: expected etcd[s]://[user@]host:port[,host:port][?option=FILE&...] or file:DIR"
+    )]
     BadUrl(String),
+    /// The certificates or the password cannot be read.
+    #[error("{0}")]
+    BadAccess(String),
     #[error("{0:?} is not a cluster name: use 1 to 64 letters, digits, '-' and '_'")]
     BadClusterName(String),
     /// A write that ends this way may have happened all the same.

@@ -1,34 +1,40 @@
 //! Connecting to a server that the topology names, as a peer that holds the cluster's secret.
 
 use std::io;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use kiloslot_proto::control::{PEER_COMMAND, PEER_VERSION, Purpose, Request};
 use kiloslot_proto::resp::write_command;
 use kiloslot_proto::topology::Secret;
+use kiloslot_tls::{AsyncChannel, Tls};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpStream;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const LONGEST_LINE_BYTES: u64 = 16 << 20;
 
+static TLS: OnceLock<Arc<Tls>> = OnceLock::new();
+
+/// Has every [`Peer::connect`] of this process use TLS. A cluster's servers all have it or all lack it.
+pub fn secure_with(tls: Arc<Tls>) {
+    TLS.get_or_init(|| tls);
+}
+
 /// Either end of a connection after `KS.PEER`.
 pub struct Peer {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<AsyncChannel>,
 }
 
 impl Peer {
-    pub fn new(stream: TcpStream) -> Self {
+    pub fn new(stream: AsyncChannel) -> Self {
         Self { stream: BufReader::new(stream) }
     }
 
     pub async fn connect(addr: &str, secret: &Secret, purpose: Purpose) -> io::Result<Self> {
         let open = async {
-            let stream = TcpStream::connect(addr).await?;
-            stream.set_nodelay(true)?;
-            let mut peer = Self::new(stream);
+            let mut peer = Self::new(AsyncChannel::connect(addr, TLS.get().map(Arc::as_ref)).await?);
             let mut greeting = Vec::new();
             write_command(
                 &mut greeting,
@@ -46,7 +52,7 @@ impl Peer {
     }
 
     /// For a purpose with a framing of its own.
-    pub fn stream(&mut self) -> &mut BufReader<TcpStream> {
+    pub fn stream(&mut self) -> &mut BufReader<AsyncChannel> {
         &mut self.stream
     }
 

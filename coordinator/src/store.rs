@@ -36,7 +36,7 @@ macro_rules! either {
 impl Store {
     pub async fn open(location: Location, cluster: &str) -> Result<Self> {
         match location {
-            Location::Etcd(endpoints) => EtcdStore::open(endpoints, cluster).await.map(Self::Etcd),
+            Location::Etcd(etcd) => EtcdStore::open(*etcd, cluster).await.map(Self::Etcd),
             Location::File(dir) => FileStore::open(dir, cluster).await.map(Self::File),
         }
     }

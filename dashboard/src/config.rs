@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
+use kiloslot_tls::{AuthClients, Settings, Tls};
 use serde::Deserialize;
 
 use crate::controller::Policy;
@@ -22,6 +23,14 @@ pub struct Config {
     pub down_after_ms: u64,
     /// Each event is posted here as JSON.
     pub webhook: Option<Webhook>,
+    /// Whether the page and the API are served over HTTPS.
+    pub tls_clients: bool,
+    /// Whether servers are reached with TLS, as they must be if they have `tls-cluster`.
+    pub tls_links: bool,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+    pub tls_ca_cert_file: Option<PathBuf>,
+    pub tls_auth_clients: AuthClients,
 }
 
 impl Default for Config {
@@ -30,6 +39,12 @@ impl Default for Config {
             move_batch_bytes: Policy::default().move_batch_bytes,
             down_after_ms: Policy::default().down_after.as_millis() as u64,
             webhook: None,
+            tls_clients: false,
+            tls_links: false,
+            tls_cert_file: None,
+            tls_key_file: None,
+            tls_ca_cert_file: None,
+            tls_auth_clients: AuthClients::No,
             password_file: None,
             read_only_password_file: None,
             allowed_hosts: Vec::new(),
@@ -47,6 +62,16 @@ impl Config {
         // Servers report every 250 ms, so under a shorter limit all would seem silent.
         anyhow::ensure!(config.down_after_ms >= 500, "{}: down-after-ms must be at least 500", path.display());
         Ok(config)
+    }
+
+    pub fn load_tls(&self) -> anyhow::Result<Tls> {
+        let [cert_file, key_file, ca_file] =
+            [&self.tls_cert_file, &self.tls_key_file, &self.tls_ca_cert_file].map(Clone::clone);
+        Tls::load_for(
+            Settings { cert_file, key_file, ca_file, auth_clients: self.tls_auth_clients },
+            self.tls_clients,
+            self.tls_links,
+        )
     }
 }
 

@@ -14,6 +14,7 @@ mod app;
 mod config;
 pub mod controller;
 pub mod health;
+mod https;
 mod metrics;
 mod notify;
 pub mod observations;
@@ -80,15 +81,30 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
         TcpListener::bind(&options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
     let addr = listener.local_addr()?;
     let gate = Gate::new(&config, &options.listen, addr.ip())?;
+    let (tls, is_https) = (Arc::new(config.load_tls()?), config.tls_clients);
+    if config.tls_links {
+        kiloslot_coordinator::peer::secure_with(tls.clone());
+    }
+    if config.tls_links || is_https {
+        tls.keep_fresh()?;
+    }
     let coordinator = Coordinator::connect(&options.coordinator, &options.cluster).await?;
     coordinator.create().await?;
     let member = Member::new(Role::Dashboard, options.announce.clone().unwrap_or_else(|| addr.to_string()));
     let registration = coordinator.register(member.clone()).await?;
     let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config));
 
+    let routes = router(&app, gate);
+    let http = async {
+        match is_https {
+            true => axum::serve(https::HttpsListener::new(listener, tls), routes).await,
+            false => axum::serve(listener, routes).await,
+        }
+    };
+
     info!("listening on {addr}");
     tokio::select! {
-        outcome = axum::serve(listener, router(&app, gate)) => outcome.context("cannot serve HTTP")?,
+        outcome = http => outcome.context("cannot serve HTTP")?,
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
         () = traffic::collect(&app) => {}

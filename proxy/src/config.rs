@@ -145,19 +145,13 @@ impl Config {
     }
 
     pub fn load_tls(&self) -> Result<Tls> {
-        let tls = Tls::load(kiloslot_tls::Settings {
+        let settings = kiloslot_tls::Settings {
             cert_file: self.tls_cert_file.clone(),
             key_file: self.tls_key_file.clone(),
             ca_file: self.tls_ca_cert_file.clone(),
             auth_clients: self.tls_auth_clients,
-        })?;
-        ensure!(!self.tls_clients || tls.server_config().is_ok(), "tls-clients needs tls-cert-file and tls-key-file");
-        ensure!(!self.tls_links || tls.client_config().is_ok(), "tls-links needs tls-ca-cert-file");
-        ensure!(self.tls_clients || self.tls_auth_clients == AuthClients::No, "tls-auth-clients needs tls-clients");
-        if self.tls_cert_file.is_some() && !self.tls_clients {
-            tracing::warn!("clients connect without TLS: set tls-clients to change that");
-        }
-        Ok(tls)
+        };
+        Tls::load_for(settings, self.tls_clients, self.tls_links)
     }
 }
 

@@ -18,6 +18,7 @@ pub fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Resu
     not_applied.log();
     let listeners = Listeners::bind(&config)?;
     daemon::settle(&config)?;
+    listeners.tls.iter().try_for_each(kiloslot_tls::Tls::keep_fresh)?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
     // Neither is ever dropped: freeing every key one by one would only delay the exit.
@@ -28,6 +29,7 @@ pub fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Resu
     watch_signals(engine)?;
     engine.stats.startup_memory = crate::allocator::used_bytes();
     engine.clients.listeners.addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
+    engine.clients.listeners.tls_addresses.iter().for_each(|address| tracing::info!("listening on {address} with TLS"));
     let outcome = engine.serve_forever();
     engine.clients.listeners.close();
     daemon::remove_pid_file(engine.config());

@@ -1,7 +1,6 @@
 //! `admin backup`: an RDB file for each group, from its primary.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_dashboard::api::status::{GroupStatus, Status};
@@ -45,7 +44,7 @@ struct Share {
 pub async fn run(admin: &Admin, Options { dir, login }: Options) -> Result<()> {
     std::fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
     ensure!(rdb_files(&dir)?.is_empty(), "{} holds RDB files already, which an import would mix in", dir.display());
-    let snapshots = start_snapshots(admin, &dir, Arc::new(login)).await?;
+    let snapshots = start_snapshots(admin, &dir, &login).await?;
     let drafts = all(snapshots.into_iter().map(|(share, remote)| spawn_blocking(|| download(share, remote)))).await?;
     // Named only now, so that a backup that failed does not look like a smaller cluster's.
     let named = drafts.into_iter().map(|(draft, written)| draft.replace(&written.file).map(|()| written));
@@ -71,12 +70,13 @@ pub fn rdb_files(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Has every primary take its snapshot while no slot changes hands, so that each key is in exactly one.
-async fn start_snapshots(admin: &Admin, dir: &Path, login: Arc<Login>) -> Result<Vec<(Share, Remote)>> {
+async fn start_snapshots(admin: &Admin, dir: &Path, login: &Login) -> Result<Vec<(Share, Remote)>> {
     for _ in 0..TRIES {
         let before = shares(admin, dir).await?;
         let started = before.iter().map(|share| {
-            let url = login.at(&share.primary);
+            let url = login.at(&share.primary, &admin.certificates);
             spawn_blocking(move || {
+                let url = url?;
                 let mut remote = Remote::connect(&url)?;
                 remote.ask_for_snapshot(false)?.map_err(|refusal| anyhow!("{url} refused a snapshot: {refusal}"))?;
                 Ok(remote)

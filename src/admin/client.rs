@@ -1,42 +1,44 @@
 //! Requests to a dashboard's API.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Bytes;
 use hyper::{Method, Request, StatusCode, Uri, header};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioExecutor;
+use hyper_util::rt::TokioIo;
 use kiloslot_dashboard::PASSWORD_VARIABLE;
 use kiloslot_dashboard::api::ErrorBody;
+use kiloslot_tls::{AsyncChannel, Tls};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::time::timeout;
+
+use super::remote::Certificates;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Dashboard {
-    client: Client<HttpConnector, Full<Bytes>>,
-    /// Each is `host:port`. The first that takes a connection is asked.
-    hosts: Vec<String>,
+    /// Each is `host:port`, with TLS for `https`. The first that takes a connection is asked.
+    hosts: Vec<(String, Option<Arc<Tls>>)>,
     password: Option<String>,
 }
 
 impl Dashboard {
-    pub fn new(urls: &[String], password: Option<String>) -> Result<Self> {
+    pub fn new(urls: &[String], password: Option<String>, certificates: &Certificates) -> Result<Self> {
         let host = |url: &String| {
             let uri: Uri = url.parse().ok().with_context(|| format!("{url:?} is not a dashboard's URL"))?;
             match (uri.scheme_str(), uri.authority()) {
-                (None | Some("http"), Some(authority)) => Ok(authority.to_string()),
-                _ => bail!("{url:?} is not a dashboard's URL: expected http://host:port"),
+                (None | Some("http"), Some(at)) => Ok((format!("{}:{}", at.host(), at.port_u16().unwrap_or(80)), None)),
+                (Some("https"), Some(at)) => {
+                    Ok((format!("{}:{}", at.host(), at.port_u16().unwrap_or(443)), Some(certificates.load()?)))
+                }
+                _ => bail!("{url:?} is not a dashboard's URL: expected http://host:port or https://host:port"),
             }
         };
-        let mut connector = HttpConnector::new();
-        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let client = Client::builder(TokioExecutor::new()).build(connector);
-        Ok(Self { client, hosts: urls.iter().map(host).collect::<Result<_>>()?, password })
+        Ok(Self { hosts: urls.iter().map(host).collect::<Result<_>>()?, password })
     }
 
     /// `path` is what follows `/api/v1`.
@@ -54,24 +56,30 @@ impl Dashboard {
 
     async fn exchange<T: DeserializeOwned>(&self, method: Method, path: &str, body: Bytes) -> Result<T> {
         let mut failure = anyhow!("no dashboard was named");
-        for host in &self.hosts {
+        for (host, tls) in &self.hosts {
             let mut request = Request::builder()
                 .method(&method)
-                .uri(format!("http://{host}/api/v1{path}"))
+                .uri(format!("/api/v1{path}"))
+                .header(header::HOST, host)
                 .header(header::CONTENT_TYPE, "application/json")
                 .body(Full::new(body.clone()))?;
             if let Some(password) = &self.password {
                 request.headers_mut().insert(header::AUTHORIZATION, format!("Bearer {password}").try_into()?);
             }
-            let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.client.request(request)).await;
-            let response = match answer.with_context(|| format!("the dashboard at {host} does not answer"))? {
-                Ok(response) => response,
+            let connected = timeout(CONNECT_TIMEOUT, AsyncChannel::connect(host, tls.as_deref())).await;
+            let channel = match connected.unwrap_or_else(|late| Err(late.into())) {
+                Ok(channel) => channel,
                 Err(error) => {
-                    let was_sent = !error.is_connect();
-                    failure = anyhow!("cannot reach the dashboard at {host}: {}", anyhow!(error).root_cause());
-                    if was_sent { break } else { continue }
+                    failure = anyhow!("cannot reach the dashboard at {host}: {error}");
+                    continue;
                 }
             };
+            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(channel)).await?;
+            tokio::spawn(connection);
+            let answer = timeout(ANSWER_TIMEOUT, sender.send_request(request)).await;
+            let response = answer
+                .with_context(|| format!("the dashboard at {host} does not answer"))?
+                .map_err(|error| anyhow!("cannot reach the dashboard at {host}: {}", anyhow!(error).root_cause()))?;
             let status = response.status();
             let body = response.into_body().collect().await?.to_bytes();
             let json: &[u8] = if body.is_empty() { b"null" } else { &body };

@@ -33,7 +33,7 @@ pub enum Command {
 }
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
-    let Admin { dashboard, output } = admin;
+    let Admin { dashboard, output, .. } = admin;
     match command {
         Command::Add { id, weight } => {
             let group: GroupStatus = dashboard.send(Method::POST, "/groups", &NewGroup { id, weight }).await?;

@@ -37,6 +37,8 @@ pub struct Options {
     /// Holds the dashboard's password [default: $KILOSLOT_DASHBOARD_PASSWORD]
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
+    #[command(flatten)]
+    certificates: remote::Certificates,
     /// Print the API's JSON
     #[arg(long, global = true)]
     json: bool,
@@ -140,13 +142,14 @@ struct Limit {
 /// What every command works with.
 struct Admin {
     dashboard: Dashboard,
+    certificates: remote::Certificates,
     output: Output,
 }
 
 pub fn run(options: Options) -> Result<()> {
     let password = load_password(options.password_file.as_deref(), PASSWORD_VARIABLE)?;
-    let admin =
-        Admin { dashboard: Dashboard::new(&options.dashboard, password)?, output: Output { json: options.json } };
+    let dashboard = Dashboard::new(&options.dashboard, password, &options.certificates)?;
+    let admin = Admin { dashboard, certificates: options.certificates, output: Output { json: options.json } };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(dispatch(&admin, options.command))
 }
 

@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::io::{BufRead, BufReader, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::str::FromStr;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_proto::resp::{ReplyScanner, write_command};
+use kiloslot_tls::{Channel, Settings, Tls};
 use percent_encoding::percent_decode_str;
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
 
@@ -15,19 +16,22 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Redis's `repl-timeout`. A primary that is busy with a snapshot sends a newline each second.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 
-/// `redis://[[user]:password@]host[:port]`. It prints without the password.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// `redis[s]://[[user]:password@]host[:port]`. It prints without the password.
+#[derive(Clone)]
 pub struct Url {
     pub addr: String,
+    pub tls: Option<Arc<Tls>>,
     pub user: Option<String>,
     pub password: Option<String>,
 }
 
-impl FromStr for Url {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Url> {
-        let rest = text.strip_prefix("redis://").context("a server's URL starts with redis://")?;
+impl Url {
+    pub fn parse(text: &str, certificates: &Certificates) -> Result<Url> {
+        let (tls, rest) = match text.split_once("://") {
+            Some(("redis", rest)) => (None, rest),
+            Some(("rediss", rest)) => (Some(certificates.load()?), rest),
+            _ => bail!("a server's URL starts with redis:// or rediss://"),
+        };
         let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (host, database) = place.split_once('/').unwrap_or((place, ""));
         ensure!(!host.is_empty(), "the URL names no host");
@@ -37,13 +41,35 @@ impl FromStr for Url {
         let decoded =
             |part: &str| (!part.is_empty()).then(|| percent_decode_str(part).decode_utf8_lossy().into_owned());
         let addr = if has_port { host.into() } else { format!("{host}:6379") };
-        Ok(Url { addr, user: decoded(user), password: decoded(password) })
+        Ok(Url { addr, tls, user: decoded(user), password: decoded(password) })
     }
 }
 
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "redis://{}", self.addr)
+        write!(f, "{}://{}", if self.tls.is_some() { "rediss" } else { "redis" }, self.addr)
+    }
+}
+
+/// For whatever `admin` reaches with TLS.
+#[derive(clap::Args, Default)]
+pub struct Certificates {
+    /// The authorities to trust with TLS [default: this machine's]
+    #[arg(long, global = true, value_name = "FILE", env = "KILOSLOT_CACERT")]
+    cacert: Option<PathBuf>,
+    /// A certificate to show where one is asked for
+    #[arg(long, global = true, value_name = "FILE", env = "KILOSLOT_CERT")]
+    cert: Option<PathBuf>,
+    /// That certificate's key
+    #[arg(long = "key", global = true, value_name = "FILE", env = "KILOSLOT_KEY")]
+    cert_key: Option<PathBuf>,
+}
+
+impl Certificates {
+    pub fn load(&self) -> Result<Arc<Tls>> {
+        let ca_file = self.cacert.clone().or_else(Settings::system_authorities);
+        let (cert_file, key_file) = (self.cert.clone(), self.cert_key.clone());
+        Tls::load(Settings { ca_file, cert_file, key_file, ..Settings::default() }).map(Arc::new)
     }
 }
 
@@ -56,22 +82,28 @@ pub struct Login {
     /// The password that the cluster's clients give
     #[arg(long, env = "KILOSLOT_PASSWORD", hide_env_values = true)]
     password: Option<String>,
+    /// Connect to the cluster with TLS
+    #[arg(long)]
+    tls: bool,
 }
 
 impl Login {
-    pub fn at(&self, addr: &str) -> Url {
-        Url { addr: addr.into(), user: self.user.clone(), password: self.password.clone() }
+    pub fn at(&self, addr: &str, certificates: &Certificates) -> Result<Url> {
+        let tls = self.tls.then(|| certificates.load()).transpose()?;
+        Ok(Url { addr: addr.into(), tls, user: self.user.clone(), password: self.password.clone() })
     }
 }
 
 pub struct Remote {
-    pub stream: BufReader<TcpStream>,
+    pub stream: BufReader<Channel>,
     addr: String,
 }
 
 impl Remote {
     pub fn connect(url: &Url) -> Result<Remote> {
-        let stream = open(&url.addr).with_context(|| format!("cannot connect to {}", url.addr))?;
+        let stream = Channel::connect(&url.addr, url.tls.as_deref(), CONNECT_TIMEOUT);
+        let stream = stream.with_context(|| format!("cannot connect to {}", url.addr))?;
+        stream.set_timeout(SILENCE_LIMIT)?;
         let mut remote = Remote { stream: BufReader::with_capacity(64 * 1024, stream), addr: url.addr.clone() };
         match (&url.user, &url.password) {
             (Some(user), password) => remote.call(&["AUTH", user, password.as_deref().unwrap_or_default()])?,
@@ -199,33 +231,22 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
-fn open(addr: &str) -> std::io::Result<TcpStream> {
-    let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
-    for addr in addr.to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT));
-    }
-    let stream = outcome?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(SILENCE_LIMIT))?;
-    stream.set_write_timeout(Some(SILENCE_LIMIT))?;
-    Ok(stream)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_url_gives_the_address_and_the_login() {
+        let parse = |text| Url::parse(text, &Certificates::default());
         for (text, addr, user, password) in [
             ("redis://host", "host:6379", None, None),
             ("redis://[::1]/0", "[::1]:6379", None, None),
             ("redis://:p%40ss@[::1]:7000/", "[::1]:7000", None, Some("p@ss")),
             ("redis://me:a:b@c@host:1", "host:1", Some("me"), Some("a:b@c")),
         ] {
-            let url: Url = text.parse().unwrap();
+            let url = parse(text).unwrap();
             assert_eq!((&*url.addr, url.user.as_deref(), url.password.as_deref()), (addr, user, password));
         }
-        assert!(["http://host", "redis://", "redis://host/3"].iter().all(|text| text.parse::<Url>().is_err()));
+        assert!(["http://host", "redis://", "redis://host/3"].iter().all(|text| parse(text).is_err()));
     }
 }

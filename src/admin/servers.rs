@@ -40,7 +40,7 @@ pub struct Promotion {
 }
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
-    let Admin { dashboard, output } = admin;
+    let Admin { dashboard, output, .. } = admin;
     match command {
         Command::Add { group, addr } => {
             let path = format!("/groups/{group}/servers");

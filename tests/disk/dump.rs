@@ -62,18 +62,17 @@ fn migrate_moves_keys_to_another_server_as_redis_does() {
         MIGRATE @ a 0 60000;MIGRATE @ a 0 60000 AUTH wrong;\
         MIGRATE @ a 0 60000 AUTH secret;MIGRATE @ a 0 60000;MIGRATE @ copied 2 60000 COPY AUTH2 default secret;\
         MIGRATE @ '' 0 60000 AUTH secret KEYS taken nope list;MIGRATE @ b 0 x;MIGRATE @ b 0 1 KEYS b;MIGRATE @ b 0 1 AUTH;\
-        MIGRATE @ taken 0 60000 REPLACE AUTH secret;MIGRATE 127.0.0.1 CLOSED b 0 60000";
+        MIGRATE @ taken 0 60000 REPLACE AUTH secret";
     let [ours, theirs] = [&server, &Redis::start(&[])].map(|source| {
         let target = Redis::start(&["--requirepass", "secret"]);
         let mut there = target.client();
         there.expect(&[("AUTH secret", "OK"), ("SET taken 0", "OK")]);
-        let script = script
-            .replace('@', &format!("127.0.0.1 {}", target.port()))
-            .replace("CLOSED", &closed.number().to_string());
+        let script = script.replace('@', &format!("127.0.0.1 {}", target.port()));
         let replies = source.client().pipeline(script.split(';'));
         assert!((4000..=5000).contains(&there.call("TTL list").integer()));
         (replies, source.client().contents(), there.expect(&[("PERSIST list", "1")]).contents())
     });
     assert_eq!(ours, theirs);
+    server.client().expect(&[(&format!("MIGRATE 127.0.0.1 {} b 0 60000", closed.number()), "-IOERR ...")]);
     restarted(&mut server).expect_contents(&theirs.1);
 }

@@ -7,6 +7,7 @@ mod dump;
 mod full_disk;
 mod import;
 
+mod sample;
 mod snapshots;
 
 use std::path::{Path, PathBuf};

@@ -1,5 +1,7 @@
 //! TLS for all of Kiloslot's processes: certificates that reload without a restart, and a stream for event loops.
 
+mod asynchronous;
+mod channel;
 mod stream;
 
 use std::io::{self, Read, Write};
@@ -15,6 +17,8 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection};
 use tracing::{info, warn};
 
+pub use self::asynchronous::AsyncChannel;
+pub use self::channel::Channel;
 pub use self::stream::Stream;
 
 /// The files are PEM.
@@ -60,6 +64,18 @@ impl Tls {
         Ok(Self { configs: ArcSwap::from_pointee(settings.build(&files)?), last_read: Mutex::new(files), settings })
     }
 
+    /// For a proxy or a dashboard, whose `tls-clients` and `tls-links` say where it is used.
+    pub fn load_for(settings: Settings, clients: bool, links: bool) -> Result<Self> {
+        let tls = Self::load(settings)?;
+        ensure!(!clients || tls.server_config().is_ok(), "tls-clients needs tls-cert-file and tls-key-file");
+        ensure!(!links || tls.client_config().is_ok(), "tls-links needs tls-ca-cert-file");
+        ensure!(clients || tls.settings.auth_clients == AuthClients::No, "tls-auth-clients needs tls-clients");
+        if tls.settings.cert_file.is_some() && !clients {
+            warn!("clients connect without TLS: set tls-clients to change that");
+        }
+        Ok(tls)
+    }
+
     /// Reads the files, so call it off the hot path, every second or so. Open connections are not affected. If the
     /// new files are no good, as when only one of a pair has been replaced so far, the old ones stay in use.
     pub fn reload_if_changed(&self) {
@@ -75,6 +91,17 @@ impl Tls {
             }
             *last_read = files;
         }
+    }
+
+    /// Calls [`Tls::reload_if_changed`] each second, on a thread that ends with the last other reference.
+    pub fn keep_fresh(self: &Arc<Self>) -> io::Result<()> {
+        let tls = Arc::downgrade(self);
+        let reload = move || {
+            while tls.upgrade().map(|tls| tls.reload_if_changed()).is_some() {
+                std::thread::sleep(std::time::Duration::from_secs(1));
+            }
+        };
+        std::thread::Builder::new().name("certificates".into()).spawn(reload).map(drop)
     }
 
     pub fn server_config(&self) -> io::Result<Arc<ServerConfig>> {
@@ -107,6 +134,12 @@ pub fn server_name(addr: &str) -> io::Result<ServerName<'static>> {
 }
 
 impl Settings {
+    /// The authorities that this machine trusts, where Linux distributions keep them.
+    pub fn system_authorities() -> Option<PathBuf> {
+        let usual = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"].map(PathBuf::from);
+        std::env::var_os("SSL_CERT_FILE").map(PathBuf::from).or(usual.into_iter().find(|path| path.exists()))
+    }
+
     fn read(&self) -> Result<Files> {
         let read = |path: &Option<PathBuf>| {
             let contents = path

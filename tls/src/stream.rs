@@ -8,7 +8,7 @@ use rustls::Connection;
 /// - A read that does not fill its buffer has drained the socket.
 /// - Bytes count as written only once they have left. After `WouldBlock` the same bytes must be offered again.
 ///
-/// The handshake advances with reads and writes alike. For a blocking socket use [`rustls::StreamOwned`].
+/// The handshake advances with reads and writes alike. For a blocking socket use a [`Channel`](crate::Channel).
 pub struct Stream<S: Read + Write> {
     connection: Connection,
     socket: S,
@@ -33,6 +33,41 @@ impl<S: Read + Write> Stream<S> {
         self.unreported
     }
 
+    /// Goes on with the handshake until it is over.
+    pub(crate) fn handshake(&mut self) -> io::Result<()> {
+        loop {
+            self.flush()?;
+            if !self.connection.is_handshaking() {
+                return Ok(());
+            } else if self.receive()? == 0 {
+                return Err(io::Error::new(
+                    ErrorKind::UnexpectedEof,
+                    "the other side hung up during the TLS handshake",
+                ));
+            }
+        }
+    }
+
+    /// Reads what has been decrypted already, without a look at the socket.
+    pub(crate) fn read_buffered(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.connection.reader().read(buffer);
+        read.or_else(|error| if error.kind() == ErrorKind::UnexpectedEof { Ok(0) } else { Err(error) })
+    }
+
+    /// Returns as soon as it has anything, as a read from a blocking socket must.
+    pub(crate) fn read_some(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.read_buffered(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => _ = self.receive()?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub(crate) fn close(&mut self) {
+        self.connection.send_close_notify();
+    }
+
     /// Takes in more records. Gives 0 at the end of the stream.
     fn receive(&mut self) -> io::Result<usize> {
         let count = self.connection.read_tls(&mut self.socket)?;
@@ -46,7 +81,7 @@ impl<S: Read + Write> Stream<S> {
 impl<S: Read + Write> Drop for Stream<S> {
     /// Tells the peer that no more will come, if the socket has room for that.
     fn drop(&mut self) {
-        self.connection.send_close_notify();
+        self.close();
         let _ = self.flush();
     }
 }

@@ -2,44 +2,40 @@
 //!
 //! The client's own balancing picks members at random and keeps picking a frozen one.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use etcd_client::{Client, ConnectOptions};
+use etcd_client::Client;
+use kiloslot_tls::{Settings, Tls};
 
+use super::member::Member;
+use crate::location::Etcd;
 use crate::{Error, Result};
 
 /// Longer than an election with etcd's default settings, which takes 1 to 2 seconds.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+const PASSWORD_VARIABLE: &str = "KILOSLOT_ETCD_PASSWORD";
 
 pub struct Endpoints {
-    clients: Vec<Client>,
+    members: Vec<Member>,
     preferred: AtomicUsize,
     place: String,
 }
 
 impl Endpoints {
     /// Makes no connection yet.
-    pub async fn new(addrs: Vec<String>) -> Result<Self> {
-        let place = format!("etcd://{}", addrs.join(","));
-        let mut endpoints = Self { clients: Vec::new(), preferred: AtomicUsize::new(0), place };
-        let options = ConnectOptions::new()
-            .with_connect_timeout(Duration::from_secs(1))
-            // Replaces a connection whose peer has vanished. etcd hangs up on pings less than 5 seconds apart.
-            .with_keep_alive(Duration::from_secs(10), Duration::from_secs(5))
-            .with_keep_alive_while_idle(false)
-            // A member that is cut off from the others would go on serving a watch that never fires.
-            .with_require_leader(true);
-        for addr in addrs {
-            let client = Client::connect([addr], Some(options.clone())).await;
-            endpoints.clients.push(client.map_err(|error| endpoints.unavailable(describe(&error)))?);
-        }
-        Ok(endpoints)
+    pub fn new(etcd: Etcd) -> Result<Self> {
+        let place = etcd.to_string();
+        let refuse = |why: String| Error::BadAccess(format!("{place}: {why}"));
+        let (tls, login) = (tls(&etcd).map_err(refuse)?, login(&etcd).map_err(refuse)?);
+        let member = |addr| Member { addr, tls: tls.clone(), login: login.clone(), client: Default::default() };
+        Ok(Self { members: etcd.endpoints.into_iter().map(member).collect(), preferred: AtomicUsize::new(0), place })
     }
 
-    pub fn pick(&self) -> (usize, Client) {
+    pub async fn pick(&self) -> Result<(usize, Client)> {
         let member = self.preferred.load(Ordering::Relaxed);
-        (member, self.clients[member].clone())
+        Ok((member, self.wait(member, self.members[member].client()).await?))
     }
 
     /// Waits for a request to `member`. If it fails, the next member is preferred from then on.
@@ -55,7 +51,7 @@ impl Endpoints {
     }
 
     pub fn give_up_on(&self, member: usize, cause: impl Into<String>) -> Error {
-        let next = (member + 1) % self.clients.len();
+        let next = (member + 1) % self.members.len();
         let _ = self.preferred.compare_exchange(member, next, Ordering::Relaxed, Ordering::Relaxed);
         self.unavailable(cause.into())
     }
@@ -65,11 +61,14 @@ impl Endpoints {
     where
         F: Future<Output = Result<T, etcd_client::Error>>,
     {
-        let mut tries_left = self.clients.len();
+        let mut tries_left = self.members.len();
         loop {
-            let (member, client) = self.pick();
             tries_left -= 1;
-            match self.wait(member, request(client)).await {
+            let outcome = match self.pick().await {
+                Ok((member, client)) => self.wait(member, request(client)).await,
+                Err(error) => Err(error),
+            };
+            match outcome {
                 Err(_) if tries_left > 0 => {}
                 outcome => return outcome,
             }
@@ -79,6 +78,30 @@ impl Endpoints {
     fn unavailable(&self, cause: String) -> Error {
         Error::Unavailable { place: self.place.clone(), cause }
     }
+}
+
+fn tls(etcd: &Etcd) -> Result<Option<Arc<Tls>>, String> {
+    if !etcd.is_tls {
+        return Ok(None);
+    }
+    let ca_file = etcd.ca_file.clone().or_else(Settings::system_authorities);
+    let (cert_file, key_file) = (etcd.cert_file.clone(), etcd.key_file.clone());
+    let tls = Tls::load(Settings { ca_file, cert_file, key_file, ..Settings::default() });
+    let tls = Arc::new(tls.map_err(|error| format!("{error:#}"))?);
+    tls.keep_fresh().map_err(|error| error.to_string())?;
+    Ok(Some(tls))
+}
+
+fn login(etcd: &Etcd) -> Result<Option<(String, String)>, String> {
+    let Some(user) = &etcd.user else { return Ok(None) };
+    let password = match &etcd.password_file {
+        Some(file) => {
+            std::fs::read_to_string(file).map_err(|error| format!("cannot read {}: {error}", file.display()))?
+        }
+        None => std::env::var(PASSWORD_VARIABLE)
+            .map_err(|_| format!("the user {user} needs password-file=FILE in the URL, or ${PASSWORD_VARIABLE}"))?,
+    };
+    Ok(Some((user.clone(), password.trim_end_matches(['\r', '\n']).into())))
 }
 
 /// The innermost cause, such as "Connection refused": the layers above it say only that a request failed.

@@ -1,6 +1,7 @@
 //! The etcd back end, for etcd 3.4 and later. A cluster's keys are under `/kiloslot/<cluster>/`.
 
 mod endpoints;
+mod member;
 mod parts;
 
 use std::convert::Infallible;
@@ -27,8 +28,8 @@ pub(crate) struct EtcdStore {
 }
 
 impl EtcdStore {
-    pub async fn open(addrs: Vec<String>, cluster: &str) -> Result<Self> {
-        Ok(Self { endpoints: Endpoints::new(addrs).await?, root: format!("/kiloslot/{cluster}") })
+    pub async fn open(etcd: crate::location::Etcd, cluster: &str) -> Result<Self> {
+        Ok(Self { endpoints: Endpoints::new(etcd)?, root: format!("/kiloslot/{cluster}") })
     }
 
     fn key(&self, folder: &str, name: &str) -> String {
@@ -66,7 +67,7 @@ impl EtcdStore {
         }
         writes.extend(old.keys().map(|name| TxnOp::delete(self.key(TOPOLOGY, name), None)));
         // Sent once only: a second try could lose to the first, and report a swap that happened as one that did not.
-        let (member, mut client) = self.endpoints.pick();
+        let (member, mut client) = self.endpoints.pick().await?;
         Ok(self.endpoints.wait(member, client.txn(Txn::new().when([is_current]).and_then(writes))).await?.succeeded())
     }
 
@@ -74,7 +75,7 @@ impl EtcdStore {
     pub async fn follow(&self, seen: &mut (dyn FnMut(Option<Topology>) + Send)) -> Result<Infallible> {
         let (mut parts, revision) = self.read_parts().await?;
         seen(parts::join(&parts)?);
-        let (member, mut client) = self.endpoints.pick();
+        let (member, mut client) = self.endpoints.pick().await?;
         let options = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
         let mut stream = self.endpoints.wait(member, client.watch(self.key(TOPOLOGY, ""), Some(options))).await?;
         loop {

@@ -15,6 +15,7 @@ use tracing::{error, info, warn};
 use super::{Membership, adopt};
 use crate::config::Config;
 use crate::engine::Engine;
+use crate::net::Listeners;
 
 /// Joins before the data is loaded: the tables need the cluster's hash key, and the group should learn of a restart
 /// without waiting for that.
@@ -25,7 +26,11 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         config.replicaof.is_none(),
         "replicaof does not go with --group: in a cluster, the topology gives the roles"
     );
-    let addr = announced_addr(&config, &engine.clients.listeners.addresses, url)?;
+    let Listeners { addresses, tls_addresses, tls, .. } = &engine.clients.listeners;
+    let addr = announced_addr(&config, if config.tls_cluster { tls_addresses } else { addresses }, url)?;
+    if let Some(tls) = tls.as_ref().filter(|_| config.tls_cluster) {
+        kiloslot_coordinator::peer::secure_with(tls.clone());
+    }
     let runtime = engine.runtime.clone();
     let coordinator = runtime.block_on(Coordinator::connect(url, &config.cluster))?;
     let mut incoming = runtime.block_on(coordinator.watch());
@@ -89,8 +94,8 @@ fn announced_addr(config: &Config, bound: &[SocketAddr], coordinator: &str) -> R
         },
         _ if !bound.ip().is_unspecified() => bound.ip(),
         (None, Location::File(_)) => Ipv4Addr::LOCALHOST.into(),
-        (None, Location::Etcd(endpoints)) => {
-            let ip = endpoints.iter().find_map(|endpoint| own_ip_towards(bound.ip(), endpoint).ok());
+        (None, Location::Etcd(etcd)) => {
+            let ip = etcd.endpoints.iter().find_map(|endpoint| own_ip_towards(bound.ip(), endpoint).ok());
             ip.context("cannot tell by which address others reach this server: set replica-announce-ip")?
         }
     };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_proto::control::{PEER_VERSION, Purpose};
+use kiloslot_tls::{AsyncChannel, Channel};
 use tracing::debug;
 
 use super::{Membership, control};
@@ -35,8 +36,8 @@ fn open(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
     Ok(())
 }
 
-async fn serve(cluster: Arc<Membership>, purpose: Purpose, stream: std::net::TcpStream) -> io::Result<()> {
-    let peer = Peer::new(tokio::net::TcpStream::from_std(stream)?);
+async fn serve(cluster: Arc<Membership>, purpose: Purpose, stream: Channel) -> io::Result<()> {
+    let peer = Peer::new(AsyncChannel::new(stream)?);
     match purpose {
         Purpose::Control => control::serve(&cluster, peer).await,
         Purpose::Move => moves::receive(&cluster, peer).await,

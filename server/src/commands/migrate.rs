@@ -1,10 +1,10 @@
 //! MIGRATE. As in Redis, every client waits while it runs, which is what makes it atomic.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::time::Duration;
 
 use kiloslot_proto::resp::write_command;
+use kiloslot_tls::Channel;
 
 use super::prelude::*;
 use crate::rdb;
@@ -92,25 +92,20 @@ fn migrate(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     first_refusal.map(|()| out.ok())
 }
 
-fn connect(host: &[u8], port: &[u8], timeout: Duration) -> Option<TcpStream> {
-    let place = (std::str::from_utf8(host).ok()?, std::str::from_utf8(port).ok()?.parse::<u16>().ok()?);
-    let stream = place.to_socket_addrs().ok()?.find_map(|addr| TcpStream::connect_timeout(&addr, timeout).ok())?;
-    let set_up = || -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(timeout))?;
-        stream.set_write_timeout(Some(timeout))
-    };
-    set_up().ok().and(Some(stream))
+fn connect(host: &[u8], port: &[u8], timeout: Duration) -> Option<Channel> {
+    let (host, port) = (host.escape_ascii().to_string(), port.escape_ascii());
+    let addr = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+    Channel::connect(&addr, None, timeout).ok()
 }
 
-fn send(target: &mut BufReader<TcpStream>, write: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+fn send(target: &mut BufReader<Channel>, write: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
     let mut requests = Vec::new();
     write(&mut requests);
     target.get_mut().write_all(&requests).map_err(|_| Error::fixed("IOERR error or timeout writing to target instance"))
 }
 
 /// The inner error is the target's own.
-fn receive(target: &mut BufReader<TcpStream>) -> Result<Result<()>> {
+fn receive(target: &mut BufReader<Channel>) -> Result<Result<()>> {
     let mut line = Vec::new();
     let _ = target.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line);
     match line.strip_suffix(b"\r\n") {

@@ -126,20 +126,13 @@ ignored_table! {
         "watchdog-period": i64 = "0", Integer(0, INT), HIDDEN;
         "key-load-delay": i64 = "0", Integer(-INT - 1, INT), HIDDEN;
     }
-    "The server does not speak TLS." {
-        "tls-port": i64 = "0", Integer(0, 65535);
-        "tls-cert-file": String = "", Text;
-        "tls-key-file": String = "", Text;
+    "TLS is 1.2 or 1.3 with safe ciphers, one unencrypted key for both directions, and one CA file." {
         "tls-key-file-pass": String = "", Text, SECRET;
         "tls-client-cert-file": String = "", Text;
         "tls-client-key-file": String = "", Text;
         "tls-client-key-file-pass": String = "", Text, SECRET;
-        "tls-ca-cert-file": String = "", Text;
         "tls-ca-cert-dir": String = "", Text;
         "tls-dh-params-file": String = "", Text;
-        "tls-auth-clients": String = "yes", OneOf("no yes optional");
-        "tls-cluster": bool = "no", YesNo;
-        "tls-replication": bool = "no", YesNo;
         "tls-protocols": String = "", Text;
         "tls-ciphers": String = "", Text;
         "tls-ciphersuites": String = "", Text;

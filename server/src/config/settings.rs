@@ -49,6 +49,21 @@ settings_table! {
     client_output_buffer_limit: OutputLimits =
         "normal 0 0 0 slave 268435456 67108864 60 pubsub 33554432 8388608 60", Structured;
 
+    /// The port for connections with TLS; 0 for none. With it, `port 0` leaves no port without TLS.
+    tls_port: u16 = "0", Integer(0, 65535), FIXED;
+    /// This server's certificate chain, in PEM. It is read again when it changes, as the next two are.
+    tls_cert_file: Option<String> = "", Optional(Text), FIXED;
+    /// That certificate's key.
+    tls_key_file: Option<String> = "", Optional(Text), FIXED;
+    /// The authorities that the certificates of clients and of other servers must come from.
+    tls_ca_cert_file: Option<String> = "", Optional(Text), FIXED;
+    /// Whether a client on `tls-port` must show a certificate: `yes`, `no` or `optional`.
+    tls_auth_clients: TlsAuthClients = "yes", Choice, FIXED;
+    /// Whether a replica outside a cluster connects to its primary with TLS.
+    tls_replication: bool = "no", YesNo, FIXED;
+    /// Whether the cluster's processes reach this server at `tls-port`, and it reaches other servers with TLS.
+    tls_cluster: bool = "no", YesNo, FIXED;
+
     /// Whether to leave the terminal and run in the background.
     daemonize: bool = "no", YesNo, FIXED;
     /// A file that holds the process id while the server runs.

@@ -23,6 +23,7 @@ named_enums! {
         AllKeysRandom = "allkeys-random", NoEviction = "noeviction",
     }
     AppendFsync { EverySecond = "everysec", Always = "always", No = "no" }
+    TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }
     Durability { Replicated = "replicated", Async = "async" }
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning" }
     /// Which connections may do something dangerous.

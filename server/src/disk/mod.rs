@@ -79,7 +79,7 @@ pub fn claim_folder(engine: &mut Engine) -> anyhow::Result<()> {
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
     let config = engine.config().clone();
     // Servers that keep nothing and were given no folder may all run in the one that they were started from.
-    if config.is_dir_given || config.appendonly || !config.save.is_empty() || config.group.is_some() {
+    if config.is_dir_given || engine.is_grouped() || config.appendonly || !config.save.is_empty() {
         engine.disk.lock = Some(FolderLock::wait_for(&config.dir)?);
         files::remove_drafts(&config.dir);
     }
@@ -88,7 +88,7 @@ pub fn claim_folder(engine: &mut Engine) -> anyhow::Result<()> {
 
 /// Starts to load the folder. The hash key must be set by now.
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
-    Ok(engine.start_loading()?)
+    engine.start_loading()
 }
 
 pub fn tick(engine: &mut Engine) {

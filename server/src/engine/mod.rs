@@ -170,7 +170,7 @@ impl Engine {
 
     /// The TCP port.
     pub fn port(&self) -> u16 {
-        self.clients.listeners.addresses.first().map_or(0, std::net::SocketAddr::port)
+        self.clients.listeners.main_address().map_or(0, |address| address.port())
     }
 
     /// Puts new settings into effect, or keeps the old ones and gives the reply that says why.

@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Call it before the data is loaded, so that probes are answered meanwhile.
 pub fn start(engine: &Engine) -> Result<()> {
-    let (port, first) = (engine.config().http_port, engine.clients.listeners.addresses.first());
+    let (port, first) = (engine.config().http_port, engine.clients.listeners.main_address());
     if port == 0 {
         return Ok(());
     }

@@ -38,7 +38,7 @@ struct Hold {
 
 /// A connection that has left the loop. The stream does not block.
 pub struct Detached {
-    pub stream: std::net::TcpStream,
+    pub stream: kiloslot_tls::Channel,
     /// What the peer sent after the request that detached it.
     pub unread: Vec<u8>,
     /// Replies that the socket had no room for: as a rule, none.
@@ -113,9 +113,9 @@ impl Connection {
 
     pub(super) fn detach(mut self) -> Option<Detached> {
         self.output.write_to(&mut self.socket).ok()?;
-        let Socket::Tcp(stream) = self.socket else { return None };
+        let stream = self.socket.into_channel()?;
         let (unread, unsent) = (self.input.bytes().to_vec(), self.output.chunks().flatten().copied().collect());
-        Some(Detached { stream: stream.into(), unread, unsent, session: self.session })
+        Some(Detached { stream, unread, unsent, session: self.session })
     }
 
     pub(super) fn descriptor(&self) -> i32 {

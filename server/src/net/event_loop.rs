@@ -1,8 +1,10 @@
 //! The keyspace thread's loop.
 
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use mio::unix::SourceFd;
 use mio::{Interest, Token};
 
 use super::clients::Place;
@@ -44,8 +46,12 @@ impl Clients {
     }
 
     /// Has the loop call [`hooks::socket_ready`] with `key` whenever the socket becomes readable or writable.
-    pub fn watch_socket(&self, socket: &mut mio::net::TcpStream, key: usize) -> io::Result<()> {
-        self.poll.registry().register(socket, Token(FIRST_DETACHED + key), Interest::READABLE | Interest::WRITABLE)
+    pub fn watch_socket(&self, socket: &impl AsRawFd, key: usize) -> io::Result<()> {
+        self.poll.registry().register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            Token(FIRST_DETACHED + key),
+            Interest::READABLE | Interest::WRITABLE,
+        )
     }
 
     /// An id for a connection that this server made.
@@ -113,10 +119,12 @@ impl Engine {
         }
     }
 
-    fn admit_connection(&mut self, Accepted { mut socket, addr, local_addr, from_this_machine }: Accepted) {
+    fn admit_connection(&mut self, Accepted { socket, addr, local_addr, from_this_machine }: Accepted) {
         let id = ConnectionId { number: self.clients.last_number + 1, index: self.clients.places.vacant_key() };
         let interest = Interest::READABLE | Interest::WRITABLE;
-        if let Err(error) = self.clients.poll.registry().register(socket.source(), Token(id.index), interest) {
+        if let Err(error) =
+            self.clients.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(id.index), interest)
+        {
             return tracing::warn!("cannot watch the connection from {addr}: {error}");
         }
         let mut connection = Connection::new(socket, Session::new(Kind::Client, id));
@@ -205,7 +213,7 @@ impl Engine {
     /// Takes a connection out of the loop for good.
     pub(super) fn close(&mut self, index: usize) -> Option<Box<Connection>> {
         let mut connection = self.clients.places.remove(index).connection?;
-        let _ = self.clients.poll.registry().deregister(connection.socket.source());
+        let _ = self.clients.poll.registry().deregister(&mut SourceFd(&connection.descriptor()));
         hooks::disconnected(self, &mut connection.session);
         Some(connection)
     }

@@ -4,9 +4,11 @@ use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use kiloslot_tls::Tls;
 use mio::net::{TcpListener, UnixListener};
 use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
@@ -14,7 +16,7 @@ use super::socket::Socket;
 use crate::config::Config;
 
 pub(super) enum Listener {
-    Tcp(TcpListener),
+    Tcp(TcpListener, Option<Arc<Tls>>),
     Unix(UnixListener, String),
 }
 
@@ -22,6 +24,8 @@ pub struct Listeners {
     pub(super) all: Vec<Listener>,
     /// The TCP addresses, with the port that was chosen if the setting is 0.
     pub addresses: Vec<SocketAddr>,
+    pub tls_addresses: Vec<SocketAddr>,
+    pub tls: Option<Arc<Tls>>,
     /// Given up when descriptors run out, so that the client at the door can be told why.
     spare: Option<File>,
 }
@@ -38,17 +42,13 @@ pub(super) const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\
 impl Listeners {
     pub fn bind(config: &Config) -> Result<Self> {
         raise_descriptor_limit();
-        let mut listeners = Listeners { all: Vec::new(), addresses: Vec::new(), spare: File::open("/dev/null").ok() };
-        for address in &config.bind {
-            let port = listeners.addresses.first().map_or(config.port, SocketAddr::port);
-            match bind_tcp(&address.host, port, config.tcp_backlog) {
-                Ok(listener) => {
-                    listeners.addresses.push(listener.local_addr()?);
-                    listeners.all.push(Listener::Tcp(listener));
-                }
-                Err(error) if address.optional && (config.port == 0 || error.kind() != io::ErrorKind::AddrInUse) => {}
-                Err(error) => return Err(error).context(format!("cannot listen on {}:{port}", address.host)),
-            }
+        let ((all, addresses, tls_addresses), tls) = (Default::default(), super::tls::load(config)?);
+        let mut listeners = Listeners { all, addresses, tls_addresses, tls, spare: File::open("/dev/null").ok() };
+        if config.port != 0 || config.tls_port == 0 {
+            listeners.addresses = listeners.bind_port(config, config.port, None)?;
+        }
+        if config.tls_port != 0 {
+            listeners.tls_addresses = listeners.bind_port(config, config.tls_port, listeners.tls.clone())?;
         }
         if let Some(path) = &config.unixsocket {
             let listener = bind_unix(path, config.unixsocketperm).context(format!("cannot listen on {path}"))?;
@@ -56,6 +56,27 @@ impl Listeners {
         }
         ensure!(!listeners.all.is_empty(), "there is nothing to listen on: `bind` names no address of this machine");
         Ok(listeners)
+    }
+
+    fn bind_port(&mut self, config: &Config, wanted: u16, tls: Option<Arc<Tls>>) -> Result<Vec<SocketAddr>> {
+        let mut bound = Vec::new();
+        for address in &config.bind {
+            let port = bound.first().map_or(wanted, SocketAddr::port);
+            match bind_tcp(&address.host, port, config.tcp_backlog) {
+                Ok(listener) => {
+                    bound.push(listener.local_addr()?);
+                    self.all.push(Listener::Tcp(listener, tls.clone()));
+                }
+                Err(error) if address.optional && (wanted == 0 || error.kind() != io::ErrorKind::AddrInUse) => {}
+                Err(error) => return Err(error).context(format!("cannot listen on {}:{port}", address.host)),
+            }
+        }
+        Ok(bound)
+    }
+
+    /// The first TCP address, with TLS if there is none without.
+    pub fn main_address(&self) -> Option<SocketAddr> {
+        self.addresses.first().or(self.tls_addresses.first()).copied()
     }
 
     pub fn close(&mut self) {
@@ -84,14 +105,14 @@ impl Listeners {
 impl Listener {
     pub fn source(&mut self) -> &mut dyn mio::event::Source {
         match self {
-            Listener::Tcp(listener) => listener,
+            Listener::Tcp(listener, _) => listener,
             Listener::Unix(listener, _) => listener,
         }
     }
 
     fn accept(&self, config: &Config) -> io::Result<Accepted> {
         match self {
-            Listener::Tcp(listener) => {
+            Listener::Tcp(listener, tls) => {
                 let (stream, peer) = listener.accept()?;
                 // These fail only for a connection that is gone already, which the first read will tell.
                 let _ = stream.set_nodelay(true);
@@ -105,7 +126,10 @@ impl Listener {
                     addr: peer.to_string(),
                     local_addr: stream.local_addr().map(|addr| addr.to_string()).unwrap_or_default(),
                     from_this_machine: kiloslot_proto::acl::is_this_machine(peer.ip()),
-                    socket: Socket::Tcp(stream),
+                    socket: match tls {
+                        Some(tls) => Socket::Tls(tls.accept(stream.into())?.into()),
+                        None => Socket::Tcp(stream.into()),
+                    },
                 })
             }
             Listener::Unix(listener, path) => {

@@ -13,6 +13,7 @@ mod event_loop;
 mod listen;
 mod serve;
 mod socket;
+mod tls;
 
 pub use clients::{Clients, ConnectionId};
 pub use connection::{Connection, Detached};

@@ -6,7 +6,7 @@ use kiloslot_proto::buffer::ReadBuffer;
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{Limits, Request, RequestScanner, Scan};
 use kiloslot_proto::topology::RunId;
-use mio::net::TcpStream;
+use kiloslot_tls::Channel;
 
 use super::TICKS_PER_SECOND;
 use super::backlog::Backlog;
@@ -45,7 +45,7 @@ pub enum Stage {
 
 pub struct Feed {
     pub key: usize,
-    pub stream: TcpStream,
+    pub stream: Channel,
     pub session: Session,
     pub greeting: Greeting,
     pub stage: Stage,
@@ -60,7 +60,7 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn new(key: usize, stream: TcpStream, session: Session, greeting: Greeting, offset: u64) -> Self {
+    pub fn new(key: usize, stream: Channel, session: Session, greeting: Greeting, offset: u64) -> Self {
         Self {
             key,
             stream,
@@ -141,7 +141,8 @@ impl Feed {
             };
             self.input.consume(len);
             if let Some(offset) = offset {
-                self.acknowledged = self.acknowledged.max(Some(offset.min(self.sent)));
+                self.acknowledged =
+                    self.acknowledged.max(Some(offset.min(self.sent + self.stream.unreported() as u64)));
                 self.stage = Stage::Online;
             }
         }

@@ -4,6 +4,7 @@ use std::io;
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
+use kiloslot_tls::Channel;
 use tracing::{info, warn};
 
 use super::TICKS_PER_SECOND;
@@ -63,14 +64,18 @@ impl Engine {
         (feed.stage, feed.allowance) = (Stage::Snapshot, crate::allocator::used_bytes() as u64);
         let next = if feed.greeting.knows_marks { Stage::AwaitingAck } else { Stage::Online };
         let (key, name, handle) = (feed.key, feed.name(), self.handle.clone());
-        let started = socket2::SockRef::from(&feed.stream).try_clone().and_then(|socket| {
+        // The thread takes the channel along, since TLS cannot be shared. What stays behind serves only to cut it off.
+        let started = feed.stream.socket().try_clone().and_then(|socket| {
+            let mut stream = std::mem::replace(&mut feed.stream, Channel::Plain(socket));
             std::thread::Builder::new().name("full-sync".into()).spawn(move || {
-                let (started, stream) = (Instant::now(), socket.into());
-                let sent = transfer.send(&stream).and_then(|length| stream.set_nonblocking(true).map(|()| length));
-                drop(stream);
+                let (started, sent) = (Instant::now(), transfer.send(&mut stream));
+                let sent = stream.socket().set_nonblocking(true).and(sent);
                 let sent = sent.inspect(|length| info!("sent {length} bytes to {name} in {:.2?}", started.elapsed()));
                 handle.run(move |engine| {
                     engine.replication.counters.output_bytes += sent.as_ref().unwrap_or(&0);
+                    if let Some(feed) = engine.replication.feeds.iter_mut().find(|feed| feed.key == key) {
+                        feed.stream = stream;
+                    }
                     engine.open_feed(key, sent.map(|_| next));
                 });
             })
@@ -86,7 +91,7 @@ impl Engine {
         if let Some(member) = greeting.member {
             self.close_feeds("it has connected again", |feed| feed.greeting.member == Some(member));
         }
-        let (stream, key) = (mio::net::TcpStream::from_std(stream), self.replication.new_key());
+        let key = self.replication.new_key();
         unsent.is_empty().then(|| Feed::new(key, stream, session, greeting, offset))
     }
 
@@ -95,7 +100,7 @@ impl Engine {
         let Some(feed) = self.replication.feeds.iter_mut().find(|feed| feed.key == key) else { return };
         let opened = stage.and_then(|stage| {
             feed.stage = stage;
-            self.clients.watch_socket(&mut feed.stream, key)
+            self.clients.watch_socket(&feed.stream, key)
         });
         match opened {
             Err(error) => self.close_feed(key, &error.to_string()),
@@ -149,7 +154,7 @@ impl Engine {
         for feed in Vec::from_iter(self.replication.feeds.extract_if(.., |feed| chosen(feed))) {
             info!("the link to the replica {} is closed: {reason}", feed.name());
             // This also stops a thread that is still sending the snapshot.
-            let _ = feed.stream.shutdown(Shutdown::Both);
+            let _ = feed.stream.socket().shutdown(Shutdown::Both);
             if let Some((epoch, run)) = feed.greeting.member {
                 failover::unlinked(self, epoch, run);
             }

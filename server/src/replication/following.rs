@@ -110,7 +110,9 @@ impl Engine {
 
     fn plan(&self, target: Target) -> Plan {
         let config = self.config();
-        let port = Some(config.replica_announce_port).filter(|&port| port != 0).unwrap_or(self.port());
+        let is_tls = if self.is_grouped() { config.tls_cluster } else { config.tls_replication };
+        let ports = [config.replica_announce_port, if is_tls { config.tls_port } else { 0 }];
+        let port = ports.into_iter().find(|&port| port != 0).unwrap_or(self.port());
         let mut options = vec!["listening-port".into(), port.to_string()];
         options.extend(config.replica_announce_ip.iter().flat_map(|host| ["ip-address".into(), host.clone()]));
         let secret = self.topology.borrow().as_ref().map(|topology| topology.secret.to_hex());
@@ -122,6 +124,7 @@ impl Engine {
             membership: target.leader.zip(secret).map(identify),
             host: target.host,
             port: target.port,
+            tls: self.clients.listeners.tls.clone().filter(|_| is_tls),
             login: login.cloned().collect(),
             options,
             resume: self.replication.backlog.as_ref().map(|_| (self.replication.history.id, self.log.offset())),
@@ -166,17 +169,16 @@ impl Engine {
                 info!("loaded the primary's snapshot, and going on from offset {offset}");
             }
         }
-        stream.set_nonblocking(true)?;
+        stream.socket().set_nonblocking(true)?;
         let session = Session {
-            addr: stream.peer_addr()?.to_string().into(),
-            local_addr: stream.local_addr()?.to_string().into(),
+            addr: stream.socket().peer_addr()?.to_string().into(),
+            local_addr: stream.socket().local_addr()?.to_string().into(),
             opened_at: self.clock.unix_ms(),
             active_at: self.clock.unix_ms(),
             ..Session::new(Kind::Log, self.clients.outgoing_id())
         };
-        let mut upstream =
-            Upstream::new(mio::net::TcpStream::from_std(stream), session, &early_bytes, self.log.selected());
-        self.clients.watch_socket(&mut upstream.stream, key)?;
+        let upstream = Upstream::new(stream, session, &early_bytes, self.log.selected());
+        self.clients.watch_socket(&upstream.stream, key)?;
         if let Some(following) = self.attempt(key) {
             (following.link, following.pause) = (Link::Up(Some(upstream.into())), FIRST_PAUSE);
             following.last_failure.clear();

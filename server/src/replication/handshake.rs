@@ -2,13 +2,14 @@
 //! All of it blocks, on a thread of its own.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_proto::resp::write_command;
+use kiloslot_tls::{Channel, Tls};
 
 use super::commands::FOLLOW_VERSION;
 use super::history::LogId;
@@ -21,6 +22,7 @@ const BUFFER_BYTES: usize = 256 * 1024;
 pub struct Plan {
     pub host: String,
     pub port: u16,
+    pub tls: Option<Arc<Tls>>,
     /// In a group, the arguments of `KS.FOLLOW` that say who this is. No other greeting is needed then.
     pub membership: Option<[String; 5]>,
     /// AUTH's arguments.
@@ -50,7 +52,7 @@ pub enum Start {
 
 pub struct Linked {
     pub start: Start,
-    pub stream: TcpStream,
+    pub stream: Channel,
     /// What was read beyond the handshake.
     pub early_bytes: Vec<u8>,
 }
@@ -90,10 +92,10 @@ impl Progress {
         }
     }
 
-    fn enter(&self, stage: Stage, stream: Option<&TcpStream>) -> Result<()> {
+    fn enter(&self, stage: Stage, stream: Option<&Channel>) -> Result<()> {
         let mut state = lock(&self.state);
         ensure!(state.0 != Stage::Cancelled, "the handshake was cancelled");
-        *state = (stage, stream.map(TcpStream::try_clone).transpose()?);
+        *state = (stage, stream.map(|stream| stream.socket().try_clone()).transpose()?);
         Ok(())
     }
 }
@@ -116,20 +118,14 @@ pub fn run(plan: &Plan, progress: &Arc<Progress>) -> Result<Linked> {
     Ok(Linked { start, stream: primary.0.into_inner().stream, early_bytes })
 }
 
-fn connect(plan: &Plan) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::other("the host name has no address"));
-    for addr in (plan.host.as_str(), plan.port).to_socket_addrs()? {
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT));
-    }
-    let stream = outcome?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(plan.timeout))?;
-    stream.set_write_timeout(Some(plan.timeout))?;
-    Ok(stream)
+fn connect(Plan { host, port, tls, timeout, .. }: &Plan) -> io::Result<Channel> {
+    let addr = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+    let channel = Channel::connect(&addr, tls.as_deref(), CONNECT_TIMEOUT)?;
+    channel.set_timeout(*timeout).map(|()| channel)
 }
 
 struct Source {
-    stream: TcpStream,
+    stream: Channel,
     progress: Arc<Progress>,
     /// While a snapshot loads, a blank line each second tells the primary that the replica is not dead.
     keeps_alive_since: Option<Instant>,

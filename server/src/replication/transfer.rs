@@ -1,9 +1,10 @@
 //! A primary's side of a full sync: the snapshot goes to the socket as it is encoded, on a thread of its own.
 
 use std::io::{self, Seek, Write};
-use std::net::TcpStream;
 use std::path::PathBuf;
 use std::time::Duration;
+
+use kiloslot_tls::Channel;
 
 use super::history::LogId;
 use crate::disk::Capture;
@@ -19,14 +20,14 @@ pub struct Transfer {
 
 impl Transfer {
     /// Gives the snapshot's length.
-    pub fn send(self, mut stream: &TcpStream) -> io::Result<u64> {
-        stream.set_nonblocking(false)?;
-        stream.set_write_timeout(Some(self.timeout))?;
+    pub fn send(self, stream: &mut Channel) -> io::Result<u64> {
+        stream.socket().set_nonblocking(false)?;
+        stream.set_timeout(self.timeout)?;
         stream.write_all(self.preamble.as_bytes())?;
         let Some(folder) = self.spool else {
             let mark = LogId::random();
             stream.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
-            let length = self.capture.write_to(&mut stream)?;
+            let length = self.capture.write_to(stream)?;
             stream.write_all(mark.as_bytes())?;
             return Ok(length);
         };
@@ -34,6 +35,6 @@ impl Transfer {
         let length = self.capture.write_to(&mut file)?;
         file.rewind()?;
         stream.write_all(format!("${length}\r\n").as_bytes())?;
-        io::copy(&mut file, &mut stream)
+        io::copy(&mut file, stream)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
 use kiloslot_proto::resp::{Limits, Request, RequestScanner, Scan, Span, write_command};
-use mio::net::TcpStream;
+use kiloslot_tls::Channel;
 use tracing::warn;
 
 use super::following::{Following, Link};
@@ -19,7 +19,7 @@ const READ_BYTES: usize = 128 * 1024;
 const LIMITS: Limits = Limits::new(u32::MAX as usize);
 
 pub(super) struct Upstream {
-    pub stream: TcpStream,
+    pub stream: Channel,
     pub session: Session,
     pub silent_ticks: u64,
     /// It starts at the log's end: the commands of a MULTI block stay here until its EXEC has come.
@@ -38,7 +38,7 @@ pub(super) struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(stream: TcpStream, session: Session, early_bytes: &[u8], db: Option<usize>) -> Self {
+    pub fn new(stream: Channel, session: Session, early_bytes: &[u8], db: Option<usize>) -> Self {
         let (mut input, mut applier) = (ReadBuffer::default(), Applier::new(Source::Primary));
         input.extend(early_bytes);
         applier.db = db.unwrap_or(0);

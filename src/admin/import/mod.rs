@@ -39,14 +39,14 @@ use self::copy::Importer;
 use self::report::{Meter, Report};
 use super::Admin;
 use super::backup::rdb_files;
-use super::remote::{Login, Url};
+use super::remote::{Certificates, Login, Url};
 
 const POLL_PERIOD: Duration = Duration::from_millis(20);
 const PROXY_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// An RDB file, a folder of them, or redis://[[USER]:PASSWORD@]HOST[:PORT]. Give each shard of a sharded Redis
+    /// An RDB file, a folder of them, or redis[s]://[[USER]:PASSWORD@]HOST[:PORT]. Give each shard of a sharded Redis
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<String>,
     /// Keep copying the live sources' writes. Stop their writers, then press Ctrl-C: it catches up and ends
@@ -65,7 +65,6 @@ pub struct Options {
     login: Login,
 }
 
-#[derive(PartialEq)]
 enum Source {
     File(PathBuf),
     Live(Url),
@@ -87,7 +86,7 @@ struct Shared {
 }
 
 pub async fn run(admin: &Admin, options: Options) -> Result<()> {
-    let sources = sources(&options.sources)?;
+    let sources = sources(&options.sources, &admin.certificates)?;
     let has_live = sources.iter().any(|source| matches!(source, Source::Live(_)));
     ensure!(has_live || !options.follow, "--follow needs a live source, such as redis://host:6379");
     let report = Report::new(sources.len(), options.clashes.as_deref())?;
@@ -101,7 +100,7 @@ pub async fn run(admin: &Admin, options: Options) -> Result<()> {
         None => any_proxy(admin).await?,
     };
     let shared = Arc::new(Shared {
-        target: options.login.at(&proxy),
+        target: options.login.at(&proxy, &admin.certificates)?,
         replace: options.replace,
         claims: options.follow.then(Claims::default),
         functions: Mutex::default(),
@@ -136,11 +135,11 @@ pub async fn run(admin: &Admin, options: Options) -> Result<()> {
     Ok(())
 }
 
-fn sources(names: &[String]) -> Result<Vec<Source>> {
-    let mut sources = Vec::new();
+fn sources(names: &[String], certificates: &Certificates) -> Result<Vec<Source>> {
+    let (mut sources, mut seen) = (Vec::new(), HashSet::new());
     for name in names {
         let found = if name.contains("://") {
-            vec![Source::Live(name.parse()?)]
+            vec![Source::Live(Url::parse(name, certificates)?)]
         } else if Path::new(name).is_dir() {
             rdb_files(name.as_ref())?.into_iter().map(Source::File).collect()
         } else {
@@ -148,7 +147,7 @@ fn sources(names: &[String]) -> Result<Vec<Source>> {
         };
         ensure!(!found.is_empty(), "{name} holds no RDB file");
         for source in found {
-            ensure!(!sources.contains(&source), "{source} is named twice");
+            ensure!(seen.insert(source.to_string()), "{source} is named twice");
             sources.push(source);
         }
     }

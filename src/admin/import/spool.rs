@@ -12,6 +12,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use kiloslot_proto::resp::write_command;
+use kiloslot_tls::Channel;
 
 use super::report::Lag;
 use crate::admin::remote::SILENCE_LIMIT;
@@ -44,8 +45,8 @@ struct State {
 }
 
 impl Spool {
-    pub fn start(stream: BufReader<TcpStream>, applied: u64, lag: Arc<Lag>) -> io::Result<Spool> {
-        let socket = stream.get_ref().try_clone()?;
+    pub fn start(stream: BufReader<Channel>, applied: u64, lag: Arc<Lag>) -> io::Result<Spool> {
+        let socket = stream.get_ref().socket().try_clone()?;
         socket.set_read_timeout(Some(POLL_PERIOD))?;
         let (state, grown) = Default::default();
         let inner = Arc::new(Inner { file: tempfile::tempfile()?, state, grown, applied: applied.into() });
@@ -107,7 +108,7 @@ impl Inner {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn receive(&self, mut stream: BufReader<TcpStream>, lag: &Lag) -> io::Result<std::convert::Infallible> {
+    fn receive(&self, mut stream: BufReader<Channel>, lag: &Lag) -> io::Result<std::convert::Infallible> {
         let (mut heard, mut acknowledged) = (Instant::now(), (0, Instant::now()));
         loop {
             match stream.fill_buf() {

@@ -1,0 +1,139 @@
+//! TLS between all processes, and with etcd. The clients are redis-cli and redis-server, which use OpenSSL.
+
+use std::process::Command;
+
+use kiloslot_testkit::{Certificates, Port, Process, Redis, Server, kiloslot, temporary_dir, wait_for, wait_until};
+
+/// What it printed, as `Ok` if it succeeded.
+fn run(mut command: Command, line: &str) -> Result<String, String> {
+    command.args(line.split_whitespace());
+    let mut process = Process::spawn("command", command);
+    if process.wait().success() { Ok(process.log().trim().into()) } else { Err(process.log()) }
+}
+
+fn identity(Certificates { ca, cert, key, .. }: &Certificates) -> String {
+    format!("--cacert {ca} --cert {cert} --key {key}")
+}
+
+fn cli(port: &Port, options: &str, line: &str) -> Result<String, String> {
+    run(Command::new("redis-cli"), &format!("-e --tls -p {} {options} {line}", port.number()))
+}
+
+fn directives(Certificates { ca, cert, key, .. }: &Certificates, port: &Port) -> String {
+    format!("--tls-port {} --tls-cert-file {cert} --tls-key-file {key} --tls-ca-cert-file {ca}", port.number())
+}
+
+fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().collect()
+}
+
+#[test]
+fn a_server_checks_its_clients_and_takes_new_certificates_without_a_restart() {
+    let (certificates, others, port) = (Certificates::create(), Certificates::create(), Port::reserve());
+    let server = Server::start(&words(&directives(&certificates, &port)));
+    server.client().expect(&[("SETRANGE big 3000000 x", "3000001")]);
+    assert_eq!(cli(&port, &identity(&certificates), "GET big").map(|value| value.len()), Ok(3_000_001));
+    let trust = format!("--cacert {}", certificates.ca);
+    assert!(cli(&port, &trust, "PING").is_err());
+    assert!(cli(&port, &format!("{trust} --cert {} --key {}", others.cert, others.key), "PING").is_err());
+
+    for (new, old) in
+        [(&others.ca, &certificates.ca), (&others.cert, &certificates.cert), (&others.key, &certificates.key)]
+    {
+        std::fs::copy(new, old).unwrap();
+    }
+    wait_until("the new certificates", || cli(&port, &identity(&others), "PING").is_ok());
+}
+
+#[test]
+fn replication_and_import_go_both_ways_with_redis() {
+    let (certificates, [first_port, our_port, last_port]) = (Certificates::create(), [(); 3].map(|()| Port::reserve()));
+    let follows = |primary: &Port, own: &Port| {
+        format!("{} --tls-replication yes --replicaof 127.0.0.1 {}", directives(&certificates, own), primary.number())
+    };
+    let first =
+        Redis::start(&words(&format!("{} --repl-diskless-sync-delay 0", directives(&certificates, &first_port))));
+    first.client().fill_with_every_type("before:");
+    let ours = Server::start(&words(&follows(&first_port, &our_port)));
+    ours.client().expect_eventually("EXISTS before:bits", "1");
+    let last = Redis::start(&words(&follows(&our_port, &last_port)));
+    last.client().expect_eventually("EXISTS before:bits", "1");
+    first.client().fill_with_every_type("after:");
+    let expected = first.client().expect(&[(&format!("SET end {}", "x".repeat(4 << 20)), "OK")]).contents();
+    last.client().expect_eventually("EXISTS end", "1").expect_contents(&expected);
+
+    let target = Server::start(&[]);
+    let import = format!("admin import rediss://{} --proxy {}", first_port.addr(), target.addr());
+    assert!(run(kiloslot(), &import).is_err_and(|error| error.contains("certificate")));
+    run(kiloslot(), &format!("{import} {}", identity(&certificates))).unwrap();
+    target.client().expect_contents(&expected);
+}
+
+/// An etcd that wants a certificate and a password. A token lasts a second, so that logins have to be renewed.
+fn start_etcd(certificates: &Certificates, port: &Port, peer_port: &Port, dir: &std::path::Path) -> Process {
+    let (Certificates { ca, cert, key, .. }, url, peer) =
+        (certificates, format!("https://{}", port.addr()), peer_port.addr());
+    let mut command = Command::new("etcd");
+    command.current_dir(dir).args(words(&format!(
+        "--listen-client-urls {url} --advertise-client-urls {url} --listen-peer-urls http://{peer} \
+         --initial-advertise-peer-urls http://{peer} --initial-cluster default=http://{peer} --client-cert-auth \
+         --cert-file {cert} --key-file {key} --trusted-ca-file {ca} --bcrypt-cost 4 --auth-token-ttl 1 \
+         --heartbeat-interval 50 --election-timeout 500 --logger zap --log-level error"
+    )));
+    let etcd = Process::spawn("etcd", command);
+    for step in ["user add root:secret", "user grant-role root root", "auth enable"] {
+        let line = format!("--endpoints {url} {} {step}", identity(certificates));
+        wait_for("etcd to be set up", || run(Command::new("etcdctl"), &line).ok());
+    }
+    etcd
+}
+
+#[test]
+fn a_cluster_with_no_port_in_the_clear_moves_slots_and_fails_over() {
+    let (certificates, dir) = (Certificates::create(), temporary_dir());
+    let Certificates { ca, cert, key, .. } = &certificates;
+    let [etcd_port, peer_port, dashboard_port, proxy_port] = [(); 4].map(|()| Port::reserve());
+    let _etcd = start_etcd(&certificates, &etcd_port, &peer_port, dir.path());
+    let settings = format!(
+        "tls-clients = true\ntls-links = true\ntls-auth-clients = 'yes'\n\
+         tls-cert-file = '{cert}'\ntls-key-file = '{key}'\ntls-ca-cert-file = '{ca}'"
+    );
+    std::fs::write(dir.path().join("tls.toml"), settings).unwrap();
+    let start = |line: &str, password: &str| {
+        let mut command = kiloslot();
+        command.current_dir(&dir).env("KILOSLOT_ETCD_PASSWORD", password).args(words(line));
+        command.args(["--coordinator", &format!("etcds://root@{}?ca={ca}&cert={cert}&key={key}", etcd_port.addr())]);
+        Process::spawn(words(line)[0], command)
+    };
+    let dashboard = format!("dashboard --groups 2 --config tls.toml --listen {}", dashboard_port.addr());
+    start(&dashboard, "wrong").wait_for_log("authentication failed");
+    let _dashboard = start(&dashboard, "secret");
+    let mut servers = [1, 1, 2].map(|group| {
+        let (port, dir) = (Port::reserve(), temporary_dir());
+        let own = format!("--port 0 --tls-cluster yes --group {group} --dir {}", dir.path().display());
+        let server = start(&format!("server {} {own}", directives(&certificates, &port)), "secret");
+        assert!(server.wait_for_log("listening on").ends_with("with TLS"));
+        (server, port, dir)
+    });
+    let _proxy = start(&format!("proxy --threads 1 --config tls.toml --listen {}", proxy_port.addr()), "secret");
+
+    let login = identity(&certificates);
+    let admin =
+        |line: &str| run(kiloslot(), &format!("admin --dashboard https://{} {login} {line}", dashboard_port.addr()));
+    let ask = |line: &str| cli(&proxy_port, &login, line);
+    wait_until("the replica", || {
+        admin("status --json").is_ok_and(|text| text.matches("\"in_sync\": true").count() == 3)
+    });
+    assert!(
+        run(kiloslot(), &format!("admin --dashboard https://{} --cacert {ca} status", dashboard_port.addr())).is_err()
+    );
+    // `foo` and `a` are in different groups.
+    wait_for("the proxy", || ask("SET foo 1").and(ask("SET a 2")).ok());
+    ask("SETRANGE big 5000000 x").unwrap();
+    admin("migrate 0-1023 --to 1 --wait").unwrap();
+    servers[0].0.kill();
+    wait_until("the failover", || ask("MGET foo a").as_deref() == Ok("1\n2"));
+    assert_eq!(ask("STRLEN big").as_deref(), Ok("5000001"));
+    let backup = admin(&format!("backup --tls {}/backup", dir.path().display())).unwrap();
+    assert!(backup.starts_with("Wrote 3 keys"), "{backup}");
+}
