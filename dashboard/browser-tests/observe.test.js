@@ -14,11 +14,13 @@ after(() => Promise.all([browser.close(), cluster.stop()]));
 test("a key named like an HTML tag, and a binary one, stay text", () =>
   visit(browser, cluster.url, async (page) => {
     const [tag, binary] = ["<img src=x onerror=alert(1)>", String.raw`\xff\x00\x0a</td>`];
-    const reads = [tag, binary].flatMap((name) => Array(20).fill(`GET "${name}"`));
-    cluster.redis(`SET "${tag}" hello EX 7300`, `SET "${binary}" ${"x".repeat(5000)}`, ...reads);
+    cluster.redis(`SET "${tag}" hello EX 7300`, `SET "${binary}" ${"x".repeat(5000)}`);
     await page.getByRole("link", { name: "Keys", exact: true }).click();
     for (const list of ["Hottest keys", "Biggest keys", "Slow log"]) {
-      for (const name of [tag, binary]) await sees(card(page, list), name);
+      for (const name of [tag, binary]) {
+        const shown = card(page, list).getByText(name).first();
+        await waitUntil(`${shown}`, () => cluster.redis(`STRLEN "${tag}"`, `STRLEN "${binary}"`) && shown.isVisible());
+      }
     }
     const facts = card(page, "Look up a key").getByRole("status");
     await page.getByRole("textbox", { name: "Key" }).fill(tag);

@@ -7,6 +7,9 @@ rule_files: [alerts.yml]
 
 scrape_configs:
   - job_name: kiloslot-dashboard
+    scheme: https
+    tls_config:
+      ca_file: /etc/ssl/kiloslot/ca.pem
     authorization:
       credentials_file: /etc/prometheus/kiloslot-read-only-password
     static_configs:

@@ -76,17 +76,18 @@ fn the_slow_log_covers_every_group_and_shows_no_password() {
 fn history_and_the_proxies_reports_follow_the_traffic() {
     let cluster = Cluster::start();
     let mut client = cluster.client();
-    client.expect(&[("SET here text", "OK")]);
+    client.expect(&[("SET {}here text", "OK")]);
     let point = wait_for("a point with traffic", || {
-        client.pipeline(["GET here", "GET here", "GET here", "GET absent", "INCR here"].repeat(100));
-        let is_busy = |point: &&Value| point["errors_per_second"].as_f64() > Some(100.0) && point["hit_rate"].is_f64();
+        client.pipeline(["GET {}here", "GET {}here", "GET {}here", "GET {}absent", "INCR {}here"].repeat(100));
+        let is_busy = |point: &&Value| {
+            point["errors_per_second"].as_f64() > Some(40.0) && point["hit_rate"].is_f64() && point["keys"] == 1
+        };
         ask(&cluster, "history")["points"].as_array().unwrap().iter().find(is_busy).cloned()
     });
     let figure = |name: &str| point[name].as_f64().unwrap();
     assert!((figure("errors_per_second") / figure("requests_per_second") - 0.2).abs() < 0.05, "{point}");
     assert!((figure("hit_rate") - 0.75).abs() < 0.05, "{point}");
     assert!(figure("p50_micros") <= figure("p99_micros") && figure("used_memory") > 0.0, "{point}");
-    assert_eq!(point["keys"], 1);
     wait_until("the proxy's report", || {
         let status = cluster.status();
         status["proxies"][0]["clients"] == 1 && status["proxies"][0]["topology_version"] == status["topology_version"]

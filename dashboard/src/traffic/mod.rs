@@ -64,6 +64,9 @@ pub(crate) async fn collect(app: &App) {
     loop {
         rounds.tick().await;
         let topology = app.topology();
+        for proxy in &app.observations().proxies {
+            sources.entry(proxy.run).or_insert_with(|| Source::started_at(proxy.started_unix_ms));
+        }
         let visit = |(run, kind, addr): (RunId, Kind, String)| {
             let (mut source, secret) = (sources.remove(&run).unwrap_or_default(), &topology.secret);
             async move { (run, kind, source.measure(kind, &addr, secret).await, source) }
@@ -98,7 +101,14 @@ fn processes(app: &App) -> Vec<(RunId, Kind, String)> {
 }
 
 impl Source {
-    /// There is no growth to tell of the first time.
+    /// All that a process has done counts as growth if it has only just started.
+    fn started_at(started_unix_ms: u64) -> Self {
+        let age = Duration::from_millis(unix_ms().saturating_sub(started_unix_ms));
+        let started = Instant::now().checked_sub(age).filter(|_| age < 5 * PERIOD);
+        Self { peer: None, last: started.map(|started| (Totals::default(), started)) }
+    }
+
+    /// There is no growth to tell of without earlier totals.
     async fn measure(&mut self, kind: Kind, addr: &str, secret: &Secret) -> io::Result<(Load, Option<Growth>)> {
         let totals = timeout(ANSWER_TIMEOUT, self.ask(kind, addr, secret)).await??;
         let Totals { clients, topology_version, .. } = totals;

@@ -9,8 +9,9 @@ import { changing } from "../state.js";
  * @property {string} title
  * @property {[label: string, value: (point: Api["Point"]) => number | null][]} lines the first is the headline
  * @property {(value: number) => string} format
- * @property {(highest: number) => number} [top] the end of the scale
+ * @property {(values: number[]) => Scale} [scale]
  */
+/** @typedef {{marks: number[], share: (value: number) => number}} Scale `marks` are top, middle and bottom */
 /** @typedef {{from: number, to: number}} Span in Unix milliseconds */
 
 const [WIDTH, HEIGHT] = [1000, 100];
@@ -27,23 +28,45 @@ const point = changing((/** @type {PointerEvent & {currentTarget: Element}} */ e
   pointer = event.type === "pointerleave" ? null : Math.min(1, Math.max(0, (event.clientX - left) / width));
 });
 
-/** @param {number} highest */
-export function roundTop(highest) {
-  const magnitude = 10 ** Math.floor(Math.log10(Math.max(1, highest)));
-  return magnitude * ([1, 2, 3, 4, 6, 8].find((step) => step * magnitude >= highest * 1.05) ?? 12);
+/**
+ * @param {number} top
+ * @returns {Scale}
+ */
+export const upTo = (top) => ({ marks: [top, top / 2, 0], share: (value) => value / top });
+
+/** @param {number[]} values */
+function countScale(values) {
+  const highest = Math.max(1.5, ...values);
+  const magnitude = 10 ** Math.floor(Math.log10(highest));
+  return upTo(magnitude * ([2, 3, 4, 6, 8, 10].find((step) => step * magnitude >= highest * 1.05) ?? 12));
 }
 
-/** @param {number} highest */
-export const bytesTop = (highest) => 2 ** Math.ceil(Math.log2(Math.max(1024, highest * 1.05)));
+/** @param {number[]} values */
+export const bytesScale = (values) => upTo(2 ** Math.ceil(Math.log2(1.05 * Math.max(512, ...values))));
+
+/**
+ * For latency, where one stall would otherwise flatten an hour.
+ * @param {number[]} values
+ * @returns {Scale}
+ */
+export function logScale(values) {
+  const power = (/** @type {number} */ value) => Math.log10(Math.max(1, value));
+  const low = Math.floor(power(Math.min(1000, ...values)));
+  const half = Math.max(1, Math.ceil((power(Math.max(...values)) - low) / 2));
+  return {
+    marks: [2, 1, 0].map((halves) => 10 ** (low + halves * half)),
+    share: (value) => (power(value) - low) / (2 * half),
+  };
+}
 
 /**
  * @param {Chart} figure
  * @param {Api["Point"][]} points those within `span`
  * @param {Span} span
  */
-export function chart({ title, lines, format, top = roundTop }, points, span) {
+export function chart({ title, lines, format, scale = countScale }, points, span) {
   const runs = lines.map(([, value]) => runsOf(points, value, span));
-  const end = top(Math.max(0, ...runs.flat(2).map((step) => step.value)));
+  const { marks, share } = scale(runs.flat(2).map((step) => step.value));
   const pointedMs = pointer === null ? null : span.from + pointer * (span.to - span.from);
   const shown = pointedMs === null ? points.at(-1) : points.find((it) => Math.abs(it.unix_ms - pointedMs) < 2000);
   const readings = lines.map(([label, valueOf], at) => {
@@ -52,7 +75,7 @@ export function chart({ title, lines, format, top = roundTop }, points, span) {
     return h("span", {}, h(at === 0 ? "strong" : "span", {}, value === null ? "–" : format(value)), name);
   });
   const paths = runs.map((line, at) => {
-    const strokes = line.map((run) => run.map(({ x, value }) => `${x},${(HEIGHT * (1 - value / end)).toFixed(1)}`));
+    const strokes = line.map((run) => run.map(({ x, value }) => `${x},${(HEIGHT * (1 - share(value))).toFixed(1)}`));
     const area = line.map((run, n) => `M${run[0].x},${HEIGHT}L${strokes[n].join("L")}V${HEIGHT}z`).join("");
     const d = strokes.map((stroke) => `M${stroke.join("L")}h0`).join("");
     return [at === 0 && h("path.area", { d: area }), h(`path.line.line-${at}`, { d })];
@@ -68,13 +91,7 @@ export function chart({ title, lines, format, top = roundTop }, points, span) {
     { "aria-label": title },
     h("header", {}, h("h3", {}, title), pointedMs !== null && h("span.muted", {}, clock(pointedMs))),
     h("div.readings", {}, readings),
-    h(
-      "div.axes",
-      {},
-      plot,
-      labels("values", [end, end / 2, 0].map(format)),
-      labels("times", [span.from, span.to].map(clock)),
-    ),
+    h("div.axes", {}, plot, labels("values", marks.map(format)), labels("times", [span.from, span.to].map(clock))),
   );
 }
 

@@ -31,7 +31,7 @@ const SERVER_COLUMNS = [
   ["Lag", (server) => (typeof server.lag_bytes === "number" ? bytes(server.lag_bytes) : muted("–")), "number"],
   ["Keys", (server) => short(server.keys), "number"],
   ["Requests", (server) => rate(server.requests_per_second), "number"],
-  ["Memory", memory, "number"],
+  ["Memory", memory],
   ["Persistence", persistence],
   ["", serverActions, "number"],
 ];

@@ -3,7 +3,7 @@
 import { h } from "../dom.js";
 import { historyFeed, hottestFeed, recentEventsFeed } from "../feeds.js";
 import { bytes, micros, percent, rate, short } from "../format.js";
-import { bytesTop, chart } from "../parts/chart.js";
+import { bytesScale, chart, logScale, upTo } from "../parts/chart.js";
 import { health } from "../parts/health.js";
 import { movesCard } from "../parts/moves.js";
 import { table } from "../parts/table.js";
@@ -30,10 +30,11 @@ const CHARTS = [
       ["p99.9", (point) => point.p999_micros],
     ],
     format: micros,
+    scale: logScale,
   },
   { title: "Errors", lines: [["a second", (point) => point.errors_per_second]], format: short },
-  { title: "Memory", lines: [["on primaries", (point) => point.used_memory]], format: bytes, top: bytesTop },
-  { title: "Hit rate", lines: [["of reads", (point) => point.hit_rate]], format: percent, top: () => 1 },
+  { title: "Memory", lines: [["on primaries", (point) => point.used_memory]], format: bytes, scale: bytesScale },
+  { title: "Hit rate", lines: [["of reads", (point) => point.hit_rate]], format: percent, scale: () => upTo(1) },
   { title: "Keys", lines: [["", (point) => point.keys]], format: short },
 ];
 
