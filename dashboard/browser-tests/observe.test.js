@@ -106,12 +106,15 @@ test("another site's page changes nothing", async (context) => {
   await page.goto(`http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (site.address()).port}`);
   const session = await page.context().newCDPSession(page);
   await session.send("Network.enable");
-  const refusal = new Promise((resolve) =>
-    session.on("Network.responseReceivedExtraInfo", (it) => resolve(it.statusCode)),
+  // The page cannot read the answer, but the browser's tools can. They see the site's icon too.
+  const answer = new Promise((resolve) =>
+    session.on("Network.responseReceivedExtraInfo", ({ headers, statusCode }) => {
+      if (headers["content-type"] !== "text/html") resolve(statusCode);
+    }),
   );
   const post = (/** @type {string} */ url) =>
     fetch(url, { method: "POST", mode: "no-cors", body: "{}" }).catch(() => {});
   await page.evaluate(post, `${cluster.url}/api/v1/groups`);
-  assert.equal(await refusal, 403);
+  assert.equal(await answer, 403);
   assert.equal((await cluster.status()).groups.length, 2);
 });
