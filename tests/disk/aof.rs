@@ -77,9 +77,10 @@ fn it_is_rewritten_as_it_grows() {
     let mut server = Server::start(&[AOF, &["--auto-aof-rewrite-min-size", "50kb"]].concat());
     let mut client = server.client();
     let at_start = client.info_number("aof_rewrites");
+    // These log 105 KB, so at most 55 KB come after the start of the rewrite.
     client.pipeline(std::iter::repeat_n("INCR n", 5000));
     wait_until("a rewrite", || client.info_number("aof_rewrites") > at_start);
-    wait_until("a small file", || client.info_number("aof_current_size") < 50 * 1024);
+    wait_until("a small file", || client.info_number("aof_current_size") < 60 * 1024);
     restarted(&mut server).expect(&[("GET n", "\"5000\"")]);
 }
 

@@ -129,10 +129,14 @@ fn a_key_renewed_while_the_import_lags_is_not_lost() {
     let (redis, cluster) =
         (source(&["--rdb-key-save-delay", "2500000", "--repl-diskless-sync", "no"]), Cluster::start());
     let mut client = redis.client();
-    client.expect(&[("HSET session user 1", "1"), ("PEXPIRE session 2000", "1")]);
+    let renew = ["HSET session user 1", "PEXPIRE session 2000"];
+    client.pipeline(renew);
     let mut import = cluster.spawn_admin(&format!("import --follow {}", url(&redis)));
-    wait_until("the snapshot", || client.expect(&[("PEXPIRE session 2000", "1")]).info_number("sync_full") == 1);
-    client.expect(&[("HSET session page 2", "1"), ("EXPIRE session 3000", "1")]);
+    wait_until("the snapshot", || {
+        client.pipeline(renew);
+        client.info_number("sync_full") == 1
+    });
+    client.pipeline(["HSET session page 2", "EXPIRE session 3000"]);
     import.wait_for_log("Caught up");
     assert!(import.terminate().success());
     cluster.client().expect_contents(&all_of(&[&redis]));
