@@ -11,7 +11,7 @@ fn fill_in(line: &str, keys: &[String; 3]) -> String {
 
 const CONVERSATIONS: &[&str] = &[
     "MSET @a 1 @b 2 @c 3|MGET @c @a nope @b|MSETNX @a 9 @b 9|DEL @a @b @a|MSETNX @a 8 @b 9|MSET @a 1 @b|TOUCH @a @b nope",
-    "SET @a 1 EX 1000|RENAME @a @b|TTL @b|RENAME @a @b|SET @c 2|RENAMENX @b @c|COPY @b @c|COPY @b @c DB 2|COPY @b @c DB 2|COPY @b @c REPLACE",
+    "SET @a 1 EXAT 9000000000|RENAME @a @b|EXPIRETIME @b|RENAME @a @b|SET @c 2|RENAMENX @b @c|COPY @b @c|COPY @b @c DB 2|COPY @b @c DB 2|COPY @b @c REPLACE",
     "RPUSH @a 1 2 3|LMOVE @a @b LEFT RIGHT|RPOPLPUSH @a @b|LMOVE @a @b UP LEFT|SET @c x|LMOVE @a @c LEFT LEFT|LMOVE @c @a LEFT LEFT|BLMOVE @a @b RIGHT LEFT 0|LMOVE @a @c LEFT LEFT|BRPOPLPUSH @a @b 0.01|BRPOPLPUSH @b @a -1",
     "RPUSH @b 1 2 3|BLPOP @a @b @c 0|LMPOP 3 @a @b @c RIGHT COUNT 5|LMPOP 2 @a @b LEFT|ZADD @c 1 x 2 y|BZPOPMAX @a @c 0|BLPOP @a @c 0|BZMPOP 0 2 @b @c MIN|BLPOP @a @b 0.01|BLPOP @a @b x",
     "SADD @a 1 2 3|SADD @b 3 4|SMOVE @a @b 1|SMOVE @a @b 9|SINTERSTORE @c @a @b|SINTERCARD 2 @a @b|SDIFF @a @b|SUNIONSTORE @a @a @b|SET @c x|SMOVE @a @c 2|SMOVE @c @a 2|SINTERSTORE @c @a nope",

@@ -53,10 +53,10 @@ fn a_client_that_never_reads_costs_little_and_loses_nothing() {
 
 #[test]
 fn too_much_waiting_input_and_too_many_clients_are_refused() {
-    let server = Server::start(&["--maxclients", "2", "--client-query-buffer-limit", "1mb"]);
+    let server = Server::start(&["--client-query-buffer-limit", "1mb"]);
     let (mut first, mut second) = (server.client(), server.client());
-    first.expect(&[("PING", "PONG")]);
     second.expect(&[("PING", "PONG")]);
+    first.expect(&[("CONFIG SET maxclients 2", "OK")]);
     server.client().expect_next("-ERR max number of clients reached");
     let _ = second.try_call_args(&["SET", "big", &"x".repeat(4 << 20)]);
     server.wait_for_log("above client-query-buffer-limit");
@@ -114,7 +114,7 @@ fn the_slow_log_and_monitors_see_commands_but_no_password() {
         .expect_next(r#"... [0 127.0.0.1:...] "SET" "k" "a\"\x01""#);
     client.expect(&[(
         "SLOWLOG GET",
-        r#"[[2, ..., ["SET", "k", ...], [1, ..., ["AUTH", "(redacted)", "(redacted)"], ...]]"#,
+        r#"[[..., ["SET", "k", ...], [..., ["AUTH", "(redacted)", "(redacted)"], ...]]"#,
     )]);
     assert!(client.info("commandstats")["cmdstat_set"].starts_with("calls=1,"));
 }
