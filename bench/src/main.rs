@@ -7,6 +7,7 @@ mod frame;
 mod moves;
 mod proxy;
 mod server;
+mod transactions;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -56,6 +57,8 @@ enum Benchmark {
     FalseAlarms,
     /// How long slots take to move, and the longest that a client waits meanwhile
     Moves,
+    /// MULTI, MSET, scripts and LMOVE over two groups, beside the same in one
+    Transactions,
     /// What the dashboard, etcd and following the topology cost with 2, 20 and 200 groups
     ControlPlane,
 }
@@ -76,6 +79,7 @@ fn main() -> Result<()> {
         Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
         Benchmark::ControlPlane => control::run(&settings),
+        Benchmark::Transactions => transactions::run(&settings),
         Benchmark::Moves => moves::run(&settings),
         Benchmark::Server => server::cost::run(&settings),
         Benchmark::Memory => server::memory::run(&settings),

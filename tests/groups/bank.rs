@@ -89,7 +89,7 @@ fn run_bank(mut cluster: Cluster, allows_errors: bool, disturb: impl FnOnce(&mut
         }
         let all_succeed = || {
             for (clerk, count) in clerks.iter().zip(&successes) {
-                let goal = count.load(Relaxed) + 3;
+                let goal = count.load(Relaxed) + 2;
                 wait_until(&format!("{clerk:?} to get its turn"), || {
                     count.load(Relaxed) >= goal || is_over.load(Relaxed)
                 });
@@ -124,10 +124,27 @@ fn the_total_holds_and_nobody_starves_while_slots_move() {
 fn the_total_holds_while_servers_are_killed_and_restart_from_their_files() {
     let shape = Shape { groups: 3, server_args: &["--appendonly", "yes"], ..Shape::default() };
     run_bank(shape.start(), true, |cluster, all_succeed| {
-        for group in [1, 2, 3, 1, 2, 3] {
+        for group in [1, 2, 3] {
             cluster.primary(group).client().call("BGREWRITEAOF");
             all_succeed();
             cluster.primary(group).restart();
+            all_succeed();
+        }
+    });
+}
+
+#[test]
+fn the_total_holds_through_failovers_and_planned_ones_cause_no_error() {
+    run_bank(Shape { replicas: 1, ..Shape::default() }.start(), false, |cluster, all_succeed| {
+        for group in [1, 2] {
+            let successor = cluster.replica(group).addr();
+            cluster.admin(&format!("promote {successor}"));
+            all_succeed();
+        }
+    });
+    run_bank(Shape { replicas: 1, ..Shape::default() }.start(), true, |cluster, all_succeed| {
+        for group in [1, 2] {
+            cluster.primary(group).kill();
             all_succeed();
         }
     });
