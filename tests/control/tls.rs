@@ -128,7 +128,7 @@ fn a_cluster_with_no_port_in_the_clear_moves_slots_and_fails_over() {
         run(kiloslot(), &format!("admin --dashboard https://{} --cacert {ca} status", dashboard_port.addr())).is_err()
     );
     // `foo` and `a` are in different groups.
-    wait_for("the proxy", || ask("SET foo 1").and(ask("SET a 2")).ok());
+    wait_for("the proxy", || ask("MSET foo 1 a 2").ok());
     ask("SETRANGE big 5000000 x").unwrap();
     admin("migrate 0-1023 --to 1 --wait").unwrap();
     servers[0].0.kill();

@@ -26,6 +26,9 @@ pub struct Log {
     /// For each reader that replies wait for, the offset up to which it has made the log safe.
     safe: [Option<u64>; 3],
     waiting: VecDeque<(u64, Job)>,
+    /// For a simulation that plays the readers.
+    #[cfg(test)]
+    pub recording: Option<Vec<u8>>,
 }
 
 impl Log {
@@ -95,6 +98,8 @@ impl Log {
         let before = self.batch.len();
         write(&mut self.batch);
         self.offset += (self.batch.len() - before) as u64;
+        #[cfg(test)]
+        self.recording.iter_mut().for_each(|recording| recording.extend(&self.batch[before..]));
     }
 
     /// Runs `job` once all that the log holds now is released. It is dropped if the log restarts first.

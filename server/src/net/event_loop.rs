@@ -66,17 +66,24 @@ impl Engine {
     pub fn serve_forever(&mut self) -> anyhow::Result<()> {
         loop {
             let has_work = !self.clients.ready.is_empty() || !self.clients.unsent.is_empty() || self.has_queued_work();
-            self.poll(if has_work { Some(Duration::ZERO) } else { self.timers.until_next() })?;
-            self.read_clock();
-            self.run_mail();
-            self.serve_ready();
-            self.run_calls();
-            self.run_timers();
-            self.end_pass();
+            self.serve_once(if has_work { Some(Duration::ZERO) } else { self.timers.until_next() })?;
             if let Some(outcome) = self.stopped.take() {
                 return outcome;
             }
         }
+    }
+
+    /// One pass, after waiting up to `timeout` for something to do.
+    #[inline]
+    pub(crate) fn serve_once(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+        self.poll(timeout)?;
+        self.read_clock();
+        self.run_mail();
+        self.serve_ready();
+        self.run_calls();
+        self.run_timers();
+        self.end_pass();
+        Ok(())
     }
 
     /// One pass from inside a script that has run for too long, while [`Gates::busy`](crate::engine::Gates) is set.

@@ -46,9 +46,10 @@ impl Engine {
         scratch.spans.shrink_to(KEPT_SPANS);
         self.clients.scratch = Some(scratch);
 
-        let limit = self.db.config.client_query_buffer_limit;
-        let mut is_lost = end.is_err() || connection.input.len() > limit;
-        if connection.input.len() > limit {
+        let has_flooded =
+            connection.input.len() > self.db.config.client_query_buffer_limit && !connection.session.is_link();
+        let mut is_lost = end.is_err() || has_flooded;
+        if has_flooded {
             let addr = connection.session.addr.escape_ascii();
             tracing::warn!("closing the client at {addr}: its waiting input is above client-query-buffer-limit");
         }
@@ -163,6 +164,8 @@ impl Engine {
         scratch: &mut Scratch,
     ) -> Result<usize, ProtocolError> {
         let (limits, most) = match connection.session.authenticated {
+            // A proxy has applied the limits, and a whole MULTI block or a message of a transaction is one request.
+            true if connection.session.is_link() => (Limits::new(u32::MAX as usize), BATCH_REQUESTS),
             true => (Limits::new(self.db.config.proto_max_bulk_len), BATCH_REQUESTS),
             false => (Limits::UNAUTHENTICATED, 1),
         };

@@ -1,7 +1,5 @@
 //! A group's part of a transaction: its locks, its private copies, and what it would make known.
 
-use std::time::Instant;
-
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::resp::OwnedRequest;
@@ -21,8 +19,8 @@ pub(super) struct Branch {
     pub age: u64,
     /// The driver's link. `None` for a vote that an earlier primary gave: its effects are in the ledger alone.
     pub link: Option<ConnectionId>,
-    /// When it began, or its home was last asked about it.
-    pub quiet_since: Instant,
+    /// Since it began, or its home was last asked about it.
+    pub quiet_ticks: u32,
     /// Time stands still for it, so that none of its keys expires half-way.
     now: UnixMs,
     pub names: Vec<Blob>,
@@ -48,7 +46,7 @@ impl Engine {
         let transactions = &mut self.transactions;
         transactions.last_holder += 1;
         let (names, databases, copies, journal) = Default::default();
-        let branch = Branch { tx, age, link, quiet_since: Instant::now(), now: 0, names, databases, copies, journal };
+        let branch = Branch { tx, age, link, quiet_ticks: 0, now: 0, names, databases, copies, journal };
         transactions.holders.insert(tx, transactions.last_holder);
         transactions.branches.insert(transactions.last_holder, branch);
         transactions.last_holder

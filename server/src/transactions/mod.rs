@@ -19,7 +19,7 @@ mod locking;
 mod outcome;
 mod wire;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use kiloslot_proto::commands::{Command, Flags};
@@ -40,7 +40,7 @@ pub(crate) const WRAPPERS: &[(&str, Wrapper)] = &[("ks.tx", take_ask)];
 /// The keyspace thread's side: this group's parts of transactions, and its record of them.
 #[derive(Default)]
 pub struct Transactions {
-    branches: HashMap<Holder, Branch>,
+    branches: BTreeMap<Holder, Branch>,
     holders: HashMap<TxId, Holder>,
     last_holder: Holder,
     /// The runs that wait for each holder to let go.
@@ -49,7 +49,7 @@ pub struct Transactions {
     attempts: Arc<Attempts>,
     driver: Option<mpsc::UnboundedSender<Errand>>,
     /// The calls that the driver has, each with the means to cancel it.
-    calls: HashMap<Ticket, Option<oneshot::Sender<Ending>>>,
+    calls: BTreeMap<Ticket, Option<oneshot::Sender<Ending>>>,
     /// How many calls have been handed to the driver.
     pub started: u64,
     /// How many runs gave way to an older transaction.
@@ -84,7 +84,7 @@ impl Transactions {
 
 pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
     if let Some(group) = engine.config().group {
-        engine.transactions.driver = Some(driver::start(engine, group)?);
+        driver::start(engine, group)?;
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! How branches end: by a decision, by word from the driver, or by asking the home when that word does not come.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::topology::GroupId;
@@ -13,8 +13,8 @@ use super::wire::{Answer, Blob, TxId};
 use crate::engine::{Applier, Engine, Source, parse_frame};
 use crate::net::ConnectionId;
 
-/// A branch that has heard nothing for this long asks its home.
-const PATIENCE: Duration = Duration::from_millis(500);
+/// A branch that has heard nothing for half a second asks its home.
+const PATIENCE_TICKS: u32 = 5;
 
 impl Engine {
     /// The epoch in which this process leads its group, if it does.
@@ -149,11 +149,10 @@ impl Engine {
             self.note(Note::Forgotten(applied));
             self.commit();
         }
-        let quiet = self.transactions.branches.values_mut().filter(|branch| branch.quiet_since.elapsed() > PATIENCE);
         let mut errands = Vec::new();
-        for branch in quiet {
-            branch.quiet_since = Instant::now();
-            errands.push(Errand::Inquire(branch.tx));
+        for branch in self.transactions.branches.values_mut() {
+            branch.quiet_ticks = (branch.quiet_ticks + 1) % PATIENCE_TICKS;
+            errands.extend((branch.quiet_ticks == 0).then_some(Errand::Inquire(branch.tx)));
         }
         let live = locked(&self.transactions.attempts.live);
         let abandoned = self.transactions.ledger.decisions.iter().filter(|(tx, _)| !live.contains(tx));

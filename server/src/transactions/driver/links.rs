@@ -1,17 +1,17 @@
 //! The driver's call links: one to each group's primary, opened when it is first needed.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
+use futures_util::future::LocalBoxFuture;
 use kiloslot_proto::link::{self, Cancel, LinkKind, Notice};
 use kiloslot_proto::resp::{ReplyScanner, write_bulk, write_command};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::transactions::wire::{self, Answer, Ask};
@@ -19,6 +19,13 @@ use crate::transactions::wire::{self, Answer, Ask};
 const READ_BYTES: usize = 64 * 1024;
 
 type Topologies = watch::Receiver<Option<Arc<Topology>>>;
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+type Connecting = LocalBoxFuture<'static, io::Result<Box<dyn Stream>>>;
+/// Connects to an address of the topology.
+pub type Dial = Box<dyn Fn(String) -> Connecting>;
 
 pub enum NoAnswer {
     /// The group refused, or has no primary.
@@ -30,6 +37,7 @@ pub enum NoAnswer {
 pub struct Links {
     name: String,
     topology: Topologies,
+    dial: Dial,
     open: RefCell<HashMap<GroupId, Rc<Link>>>,
     last_call: Cell<u64>,
 }
@@ -39,7 +47,7 @@ struct Link {
     unsent: RefCell<Vec<u8>>,
     has_unsent: Notify,
     /// Each call is sent its reply, or `None` for a refusal.
-    waiting: RefCell<HashMap<u64, oneshot::Sender<Option<Bytes>>>>,
+    waiting: RefCell<BTreeMap<u64, oneshot::Sender<Option<Bytes>>>>,
     is_closed: Cell<bool>,
 }
 
@@ -55,8 +63,8 @@ impl Drop for Call {
 }
 
 impl Links {
-    pub fn new(group: GroupId, topology: Topologies) -> Self {
-        Links { name: format!("group-{group}"), topology, open: RefCell::default(), last_call: Cell::new(0) }
+    pub fn new(group: GroupId, topology: Topologies, dial: Dial) -> Self {
+        Links { name: format!("group-{group}"), topology, dial, open: RefCell::default(), last_call: Cell::new(0) }
     }
 
     /// Sends a request that has no reply.
@@ -106,7 +114,7 @@ impl Links {
         let (primary, link) = (topology.groups.get(&group)?.serving()?, Rc::<Link>::default());
         link.write(|out| link::write_link(out, LinkKind::Call, &self.name, &topology.secret));
         tokio::task::spawn_local(Rc::clone(&link).carry(
-            primary.addr.clone(),
+            (self.dial)(primary.addr.clone()),
             group,
             primary.run,
             self.topology.clone(),
@@ -127,18 +135,17 @@ impl Link {
     }
 
     /// Until the connection fails, or another run leads the group.
-    async fn carry(self: Rc<Self>, addr: String, group: GroupId, run: RunId, mut topology: Topologies) {
+    async fn carry(self: Rc<Self>, stream: Connecting, group: GroupId, run: RunId, mut topology: Topologies) {
         let is_replaced = |topology: &Option<Arc<Topology>>| {
             topology.as_deref().is_none_or(|topology| super::leading_epoch(topology, group, run).is_none())
         };
         let traffic = async {
-            let mut stream = TcpStream::connect(&addr).await?;
-            stream.set_nodelay(true)?;
-            let (reader, writer) = stream.split();
+            let (reader, writer) = tokio::io::split(stream.await?);
             tokio::try_join!(self.receive(reader), self.transmit(writer))
         };
         tokio::select! {
-            Err(error) = traffic => tracing::debug!("the link to group {group} at {addr} has ended: {error}"),
+            biased;
+            Err(error) = traffic => tracing::debug!("the link to group {group} has ended: {error}"),
             _ = topology.wait_for(is_replaced) => {}
         }
         self.is_closed.set(true);

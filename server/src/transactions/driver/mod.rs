@@ -7,6 +7,8 @@ mod links;
 mod plan;
 mod scratch;
 mod script;
+#[cfg(test)]
+mod simulation;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
@@ -14,16 +16,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures_util::future::join_all;
+use futures_util::future::{LocalBoxFuture, join_all};
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::{self, Refusal};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
+use kiloslot_tls::AsyncChannel;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 use self::attempt::{Attempt, Lesson, Setback};
-use self::links::Links;
+use self::links::{Dial, Links};
 pub(super) use self::script::Running as RunningScript;
 use super::wire::{Answer, Ask, Client, TxId, Waiting};
 use super::{Attempts, locked};
@@ -122,30 +125,43 @@ pub(super) fn leading_epoch(topology: &Topology, group: GroupId, run: RunId) -> 
         .map(|group| group.epoch)
 }
 
-pub(super) fn start(engine: &Engine, group: GroupId) -> std::io::Result<mpsc::UnboundedSender<Errand>> {
-    let (sender, mut errands) = mpsc::unbounded_channel();
-    let (run, handle, topology) = (engine.run, engine.handle.clone(), engine.topology.subscribe());
-    let attempts = Arc::clone(&engine.transactions.attempts);
+pub(super) fn start(engine: &mut Engine, group: GroupId) -> std::io::Result<()> {
+    let (drive, tls) = (attach(engine, group), engine.clients.listeners.tls.clone().filter(|_| engine.config().tls_cluster));
     let runtime = tokio::runtime::Builder::new_current_thread().thread_name("script").enable_all().build()?;
     std::thread::Builder::new().name("transactions".into()).spawn(move || {
+        let dial: Dial = Box::new(move |addr| {
+            let tls = tls.clone();
+            Box::pin(async move { Ok(Box::new(AsyncChannel::connect(&addr, tls.as_deref()).await?) as _) })
+        });
+        tokio::task::LocalSet::new().block_on(&runtime, drive(dial));
+    })?;
+    Ok(())
+}
+
+/// Gives the engine a driver, which works while the future is polled in a `LocalSet`.
+fn attach(engine: &mut Engine, group: GroupId) -> impl FnOnce(Dial) -> LocalBoxFuture<'static, ()> + Send + use<> {
+    let (sender, mut errands) = mpsc::unbounded_channel();
+    engine.transactions.driver = Some(sender);
+    let (run, handle, topology) = (engine.run, engine.handle.clone(), engine.topology.subscribe());
+    let attempts = Arc::clone(&engine.transactions.attempts);
+    move |dial| {
         let driver = Rc::new(Driver {
             group,
             run,
             engine: handle,
-            links: Links::new(group, topology.clone()),
+            links: Links::new(group, topology.clone(), dial),
             topology,
             attempts,
             serial: Cell::new(0),
             in_hand: RefCell::default(),
             script_threads: Semaphore::new(SCRIPTS_AT_ONCE),
         });
-        tokio::task::LocalSet::new().block_on(&runtime, async {
+        Box::pin(async move {
             while let Some(errand) = errands.recv().await {
                 tokio::task::spawn_local(Rc::clone(&driver).run_errand(errand));
             }
-        });
-    })?;
-    Ok(sender)
+        })
+    }
 }
 
 impl Driver {
