@@ -41,6 +41,8 @@ enum Benchmark {
     Memory,
     /// The longest wait while a server grows to ten million keys, beside Redis
     Stalls,
+    /// How soon a million keys that expire together are freed, beside Redis
+    Expiry,
     /// Hit rates under LRU and LFU eviction, beside Redis
     Eviction,
     /// Saving, loading and a full sync of a million keys
@@ -84,6 +86,7 @@ fn main() -> Result<()> {
         Benchmark::Server => server::cost::run(&settings),
         Benchmark::Memory => server::memory::run(&settings),
         Benchmark::Stalls => server::stalls::run(&settings),
+        Benchmark::Expiry => server::expiry::run(&settings),
         Benchmark::Eviction => server::eviction::run(&settings),
     })
 }

@@ -32,7 +32,11 @@ fn repeat(cluster: &Cluster, time: Duration, clients: impl Iterator<Item = Vec<S
         Ok(count)
     };
     std::thread::scope(|scope| {
-        let threads = Vec::from_iter(clients.map(|lines| (cluster.client(), lines)).map(|(client, lines)| scope.spawn(move || run(client, lines))));
+        let threads = Vec::from_iter(
+            clients
+                .map(|lines| (cluster.client(), lines))
+                .map(|(client, lines)| scope.spawn(move || run(client, lines))),
+        );
         threads.into_iter().map(|thread| thread.join().expect("a client has failed")).sum()
     })
 }
@@ -48,9 +52,14 @@ pub fn run(settings: &Settings) -> Result<()> {
         let mut costs = Table::new("CPU time of the proxy and all servers, µs a request");
         for (column, work) in (0..settings.rounds).flat_map(|_| WORK) {
             for (row, distance) in [("one group", 0), ("two groups", 1)] {
-                let key = |client: usize, side: usize, name: &str| format!("{{{}}}{name}{client}", tags[(client + side) % 2]);
+                let key =
+                    |client: usize, side: usize, name: &str| format!("{{{}}}{name}{client}", tags[(client + side) % 2]);
                 let before = cpu_time(&processes)?;
-                let count = repeat(&cluster, time, (0..CLIENTS).map(|client| work(&key(client, 0, "a"), &key(client, distance, "b"))))?;
+                let count = repeat(
+                    &cluster,
+                    time,
+                    (0..CLIENTS).map(|client| work(&key(client, 0, "a"), &key(client, distance, "b"))),
+                )?;
                 rates.add(row, column, count / time.as_secs_f64());
                 costs.add(row, column, (cpu_time(&processes)? - before).as_secs_f64() * 1e6 / count);
             }

@@ -112,10 +112,7 @@ fn the_slow_log_and_monitors_see_commands_but_no_password() {
     monitor
         .expect_next(r#"...] "AUTH" "(redacted)" "(redacted)""#)
         .expect_next(r#"... [0 127.0.0.1:...] "SET" "k" "a\"\x01""#);
-    client.expect(&[(
-        "SLOWLOG GET",
-        r#"[[..., ["SET", "k", ...], [..., ["AUTH", "(redacted)", "(redacted)"], ...]]"#,
-    )]);
+    client.expect(&[("SLOWLOG GET", r#"[[..., ["SET", "k", ...], [..., ["AUTH", "(redacted)", "(redacted)"], ...]]"#)]);
     assert!(client.info("commandstats")["cmdstat_set"].starts_with("calls=1,"));
 }
 

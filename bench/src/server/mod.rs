@@ -2,6 +2,7 @@
 
 pub mod cost;
 pub mod eviction;
+pub mod expiry;
 pub mod memory;
 pub mod stalls;
 

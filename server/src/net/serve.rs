@@ -69,7 +69,9 @@ impl Engine {
             // At once if it is blocked, so that no element is taken for it.
             self.close(index);
         } else if let Some(then) = detach {
-            self.close(index).and_then(|connection| connection.detach()).map(|detached| then(self, detached));
+            if let Some(detached) = self.close(index).and_then(|connection| connection.detach()) {
+                then(self, detached);
+            }
         } else {
             if has_more {
                 self.clients.wake(id);

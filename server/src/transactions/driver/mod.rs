@@ -126,7 +126,8 @@ pub(super) fn leading_epoch(topology: &Topology, group: GroupId, run: RunId) -> 
 }
 
 pub(super) fn start(engine: &mut Engine, group: GroupId) -> std::io::Result<()> {
-    let (drive, tls) = (attach(engine, group), engine.clients.listeners.tls.clone().filter(|_| engine.config().tls_cluster));
+    let (drive, tls) =
+        (attach(engine, group), engine.clients.listeners.tls.clone().filter(|_| engine.config().tls_cluster));
     let runtime = tokio::runtime::Builder::new_current_thread().thread_name("script").enable_all().build()?;
     std::thread::Builder::new().name("transactions".into()).spawn(move || {
         let dial: Dial = Box::new(move |addr| {

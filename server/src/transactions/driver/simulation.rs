@@ -49,19 +49,24 @@ fn place(world: &mut World, order: Order, with_scripts: bool) -> usize {
     let accounts = Vec::from_iter((0..ACCOUNTS).map(|offset| account((first + offset) % ACCOUNTS)));
     let (from, to) = (&accounts[0], &accounts[world.rng.usize(1..ACCOUNTS)]);
     let words = |words: &[&str]| Vec::from_iter(words.iter().map(|word| word.as_bytes().to_vec()));
-    let block = |lines: Vec<String>| [words(&["KS.EXEC", "0"]), lines.iter().map(|line| frame(line)).collect()].concat();
+    let block =
+        |lines: Vec<String>| [words(&["KS.EXEC", "0"]), lines.iter().map(|line| frame(line)).collect()].concat();
     let args = match (order, world.rng.bool()) {
         (Order::Transfer, true) if with_scripts => words(&["EVAL", TRANSFER, "1", from, to, COUNTER]),
         (Order::Transfer, _) => block(vec![format!("DECR {from}"), format!("INCR {to}"), format!("INCR {COUNTER}")]),
         (Order::Audit, true) => block(accounts.iter().map(|account| format!("GET {account}")).collect()),
-        (Order::Audit, false) => words(&Vec::from_iter(["MGET"].into_iter().chain(accounts.iter().map(String::as_str)))),
+        (Order::Audit, false) => {
+            words(&Vec::from_iter(["MGET"].into_iter().chain(accounts.iter().map(String::as_str))))
+        }
     };
     world.call(world::owner(from), &args)
 }
 
 /// The sum of an array of numbers, of which a null is 0.
 fn sum(reply: &[u8]) -> i64 {
-    let lines = reply.split(|&byte| byte == b'\n').filter_map(|line| std::str::from_utf8(line).ok()?.trim().parse::<i64>().ok());
+    let lines = reply
+        .split(|&byte| byte == b'\n')
+        .filter_map(|line| std::str::from_utf8(line).ok()?.trim().parse::<i64>().ok());
     lines.sum()
 }
 
@@ -76,7 +81,9 @@ impl Books {
             Order::Audit if is_done => self.audits += 1,
             Order::Transfer if is_done => self.confirmed += 1,
             _ if reply.starts_with(b"@refused") => {}
-            _ if reply.is_empty() || reply.starts_with(b"-ERR outcome unknown") => self.in_doubt += i64::from(order == Order::Transfer),
+            _ if reply.is_empty() || reply.starts_with(b"-ERR outcome unknown") => {
+                self.in_doubt += i64::from(order == Order::Transfer)
+            }
             _ => return Err(format!("a client was told {}", reply.escape_ascii())),
         }
         Ok(())

@@ -132,7 +132,8 @@ impl World {
         let kept = if loses_writes { replicated / 2 } else { self.rng.usize(replicated..=own.len()) };
         self.nodes[index] = self.start_node(index, &[inherited, &own[..kept]].concat());
         self.dialled.borrow_mut().retain(|(from, _, _)| *from != index);
-        while let Some(dead) = self.wires.iter().position(|wire| wire.to == index || wire.from == Caller::Driver(index)) {
+        while let Some(dead) = self.wires.iter().position(|wire| wire.to == index || wire.from == Caller::Driver(index))
+        {
             self.cut(dead);
         }
     }
@@ -252,14 +253,16 @@ impl Wire {
         *is_open &= self.far.read_to_end(&mut self.homeward).is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         if let Some(near) = &mut self.near {
             self.outward.reserve(1024);
-            *is_open &= !matches!(tokio::task::unconstrained(near.read_buf(&mut self.outward)).now_or_never(), Some(Ok(0)));
+            *is_open &=
+                !matches!(tokio::task::unconstrained(near.read_buf(&mut self.outward)).now_or_never(), Some(Ok(0)));
         }
     }
 }
 
 fn whole_reply(bytes: &[u8]) -> Option<&[u8]> {
     let reply = bytes.strip_prefix(b"+OK\r\n@reply 1\r\n")?;
-    let is_whole = Notice::parse(reply).is_ok_and(|it| it.is_some()) || ReplyScanner::default().scan(reply).is_ok_and(|it| it.is_some());
+    let is_whole = Notice::parse(reply).is_ok_and(|it| it.is_some())
+        || ReplyScanner::default().scan(reply).is_ok_and(|it| it.is_some());
     is_whole.then_some(reply)
 }
 
