@@ -2,9 +2,12 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
-use mimalloc::MiMalloc;
+use libmimalloc_sys::{
+    mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc, mi_zalloc_aligned,
+};
 
 /// A thread adds to the shared count only when it is this far off, so that most allocations touch no shared memory.
 const REPORT_STEP_BYTES: isize = 8 * 1024;
@@ -21,6 +24,26 @@ pub struct Allocator;
 #[inline]
 pub fn used_bytes() -> usize {
     (USED_BYTES.load(Ordering::Relaxed) + UNREPORTED_BYTES.get()).max(0) as usize
+}
+
+/// Sets the allocator up for a server, whose resident memory should follow its data closely.
+pub fn tune() {
+    // `mi_option_purge_delay`, which the bindings do not name. Its default is a second.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    const PURGE_DELAY_MS: std::ffi::c_long = 20;
+    // SAFETY: both calls take plain numbers.
+    unsafe {
+        libmimalloc_sys::mi_option_set(PURGE_DELAY, PURGE_DELAY_MS);
+        // A transparent huge page is resident as a whole, and the fault that makes one may wait for the kernel to
+        // compact memory, which would stall every client.
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize);
+    }
+}
+
+/// Gives back the pages that have been free for a while. Otherwise that waits for some thread's next allocations.
+pub fn purge_idle() {
+    // SAFETY: it has no preconditions.
+    unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
 /// Gives freed pages back to the system.
@@ -56,31 +79,60 @@ fn count(change: isize) {
     }
 }
 
-// SAFETY: every call goes to mimalloc unchanged, and counting neither allocates nor panics.
+/// mimalloc's aligned calls pad every size that is not a power of two, which would put a 48-byte entry in a 64-byte
+/// block. Its plain blocks are aligned to 16 bytes, and in practice to a cache line where their size allows, so the plain
+/// call goes first.
+///
+/// # Safety
+/// `plain` and `aligned` are a pair of mimalloc's calls that allocate.
+#[inline]
+unsafe fn allocate(
+    layout: Layout,
+    plain: unsafe extern "C" fn(usize) -> *mut c_void,
+    aligned: unsafe extern "C" fn(usize, usize) -> *mut c_void,
+) -> *mut u8 {
+    // SAFETY: the calls take any size and any power of two, and a block that is freed here was never handed out.
+    unsafe {
+        let mut block = plain(layout.size());
+        if block.addr() & (layout.align() - 1) != 0 {
+            mi_free(block);
+            block = aligned(layout.size(), layout.align());
+        }
+        counted(block.cast(), 0, layout.size())
+    }
+}
+
+// SAFETY: every block comes from mimalloc with the layout's size and alignment, and counting neither allocates nor panics.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller keeps the contract.
-        counted(unsafe { MiMalloc.alloc(layout) }, 0, layout.size())
+        // SAFETY: these are such a pair.
+        unsafe { allocate(layout, mi_malloc, mi_malloc_aligned) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller keeps the contract.
-        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, 0, layout.size())
+        // SAFETY: these are such a pair.
+        unsafe { allocate(layout, mi_zalloc, mi_zalloc_aligned) }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the caller keeps the contract.
-        counted(unsafe { MiMalloc.realloc(block, layout, new_size) }, block_bytes(layout.size()), new_size)
+        // SAFETY: the caller keeps the contract, and any block is aligned to a word.
+        let block = unsafe {
+            match layout.align() {
+                ..=8 => mi_realloc(block.cast(), new_size),
+                align => mi_realloc_aligned(block.cast(), new_size, align),
+            }
+        };
+        counted(block.cast(), block_bytes(layout.size()), new_size)
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-(block_bytes(layout.size()) as isize));
         // SAFETY: the caller keeps the contract.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe { mi_free(block.cast()) }
     }
 }
 
@@ -94,6 +146,22 @@ fn counted(block: *mut u8, freed_bytes: usize, requested: usize) -> *mut u8 {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_are_aligned_and_no_bigger_than_they_are_counted() {
+        for (size, align) in [(48, 8), (384, 4), (48, 16), (448, 64), (960, 64), (8192, 8192)] {
+            let layout = Layout::from_size_align(size, align).unwrap();
+            // SAFETY: the layout is not empty, and the block is freed once, with that layout.
+            unsafe {
+                let block = Allocator.alloc(layout);
+                assert!(block.addr().is_multiple_of(align));
+                assert!(align > 64 || libmimalloc_sys::mi_usable_size(block.cast()) == block_bytes(size), "{layout:?}");
+                Allocator.dealloc(block, layout);
+            }
+        }
+    }
+
     #[test]
     fn block_sizes_are_mimallocs() {
         for requested in (1..5_000).chain([10_000, 33_000]) {

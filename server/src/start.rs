@@ -13,6 +13,7 @@ use crate::net::Listeners;
 
 /// Runs a server on this thread until it is told to stop. `args` are redis-server's: a file, then directives.
 pub fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Result<()> {
+    crate::allocator::tune();
     let (config, not_applied) = Config::load(args)?;
     daemon::start_log(&config, start_log)?;
     not_applied.log();

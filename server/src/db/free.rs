@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::Duration;
 
 use kiloslot_store::{Entry, Held, Slot};
 
-use crate::allocator::block_bytes;
+use crate::allocator::{block_bytes, purge_idle};
 
 /// Up to these sizes, freeing at once costs less than handing over.
 const SMALL_ELEMENTS: usize = 512;
 const SMALL_STRING_BYTES: usize = 1024 * 1024;
 const SAMPLES: usize = 16;
+/// How often the thread, when idle, gives free pages back to the system.
+const PURGE_PERIOD: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Backlog {
@@ -38,7 +41,15 @@ impl Freer {
         let backlog = Arc::<Backlog>::default();
         let shared = Arc::clone(&backlog);
         std::thread::Builder::new().name("free".into()).spawn(move || {
-            for Garbage { value, objects, bytes } in receiver {
+            loop {
+                let Garbage { value, objects, bytes } = match receiver.recv_timeout(PURGE_PERIOD) {
+                    Ok(garbage) => garbage,
+                    Err(RecvTimeoutError::Timeout) => {
+                        purge_idle();
+                        continue;
+                    }
+                    Err(RecvTimeoutError::Disconnected) => return,
+                };
                 drop(value);
                 shared.bytes.fetch_sub(bytes, Ordering::Relaxed);
                 shared.freed_objects.fetch_add(objects, Ordering::Relaxed);

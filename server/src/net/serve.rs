@@ -3,9 +3,9 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::commands::{self, Categories, Command};
 use kiloslot_proto::resp::{Limits, OwnedRequest, ProtocolError, Reply, Request, RequestScanner, Scan};
-use kiloslot_store::Key;
+use kiloslot_store::{Database, Entry, Held, Key};
 
 use super::Connection;
 use super::clients::Scratch;
@@ -16,6 +16,8 @@ const READ_BYTES: usize = 64 * 1024;
 const TURN_BYTES: usize = 64 * 1024;
 /// The processor has about this many loads under way at once, over the two steps to a key.
 const BATCH_REQUESTS: usize = 32;
+/// In a longer request, hashing an element twice could cost more than loading it ahead saves.
+const PREFETCHED_REQUEST_BYTES: usize = 512;
 const KEPT_SPANS: usize = 16 * 1024;
 
 pub(super) struct Scanned {
@@ -205,6 +207,7 @@ impl Engine {
         if scratch.batch.len() > 1 {
             let keys = scratch.batch.iter().filter_map(|scanned| scanned.key);
             keys.for_each(|(slot, hash)| database.slot(slot).prefetch_entry(hash));
+            scratch.batch.iter().for_each(|scanned| scanned.prefetch_element(database, input, scratch));
         }
         Ok(at)
     }
@@ -238,6 +241,21 @@ impl Engine {
 }
 
 impl Scanned {
+    /// The third step, after the table's bucket and the entry: the part of a collection that the request will read.
+    #[inline]
+    fn prefetch_element(&self, database: &Database, input: &[u8], scratch: &Scratch) {
+        const COLLECTIONS: Categories =
+            Categories::LIST.union(Categories::HASH).union(Categories::SET).union(Categories::SORTED_SET);
+        let is_worth_it = self.frame.len() <= PREFETCHED_REQUEST_BYTES
+            && self.command.is_some_and(|command| command.categories.intersects(COLLECTIONS));
+        let Some((slot, hash)) = self.key.filter(|_| is_worth_it) else { return };
+        // The first entry with the hash's tag is nearly always the right one, and a wrong guess is harmless.
+        if let Some(Held::Collection(value)) = database.slot(slot).entries().find(hash, |_| true).map(Entry::held) {
+            let request = self.request(input, scratch);
+            value.prefetch(request.get(2).unwrap_or_default(), request.arg(request.len() - 1));
+        }
+    }
+
     #[inline]
     fn request<'a>(&'a self, input: &'a [u8], scratch: &'a Scratch) -> Request<'a> {
         match &self.rewritten {

@@ -44,6 +44,11 @@ impl Hash {
     }
 
     #[inline]
+    pub(crate) fn prefetch(&self, field: &[u8]) {
+        self.0.prefetch(field);
+    }
+
+    #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
         self.0.get(field).map(|[_, value]| value.element())
     }

@@ -37,6 +37,11 @@ impl List {
         self.0.memory_usage()
     }
 
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        self.0.prefetch();
+    }
+
     pub fn get(&self, index: usize) -> Option<Element<'_>> {
         self.range(index..index.saturating_add(1)).next()
     }

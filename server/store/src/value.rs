@@ -78,6 +78,21 @@ macro_rules! values {
     };
 }
 
+impl Value {
+    /// Starts loading what a command will read, given its first and last arguments after the key. It is only a guess:
+    /// most commands on a hash or a set name their element first, and most on a sorted set name it last.
+    #[inline]
+    pub fn prefetch(&self, first: &[u8], last: &[u8]) {
+        match self {
+            Value::List(list) => list.prefetch(),
+            Value::Hash(hash) => hash.prefetch(first),
+            Value::Set(set) => set.prefetch(first),
+            Value::SortedSet(set) => set.prefetch(last),
+            Value::Stream(_) | Value::Bloom(_) => {}
+        }
+    }
+}
+
 values! {
     List => "list",
     Hash => "hash",

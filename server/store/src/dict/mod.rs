@@ -6,7 +6,7 @@ mod linear;
 use linear::Linear;
 use triomphe::Arc;
 
-use crate::packed::{Editor, Item, Items, Packed};
+use crate::packed::{Editor, Item, Items, Packed, SMALL_CACHE_LINES};
 
 /// Where order does not matter, a table takes over from a single sequence at this many entries.
 const MAX_SCANNED: usize = 32;
@@ -71,6 +71,15 @@ impl<const N: usize> Dict<N> {
         };
         items.seek(Item::new(key), N);
         items.next_entry()
+    }
+
+    /// Starts loading what a search for the key will read.
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        match self {
+            Dict::Sequence { items, .. } => items.prefetch(SMALL_CACHE_LINES),
+            Dict::Table(table) => _ = table.bucket(key),
+        }
     }
 
     /// The place of a key's entry, taken or not.

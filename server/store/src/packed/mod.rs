@@ -14,6 +14,9 @@ pub(crate) use item::{Item, canonical_integer};
 /// Set in a block's note, beside the count of items, once it has held a long string.
 const HAS_LONG: u32 = 1 << 31;
 
+/// How much of a small collection is worth loading ahead, without knowing its size.
+pub(crate) const SMALL_CACHE_LINES: usize = 3;
+
 struct Encoded;
 
 impl Contents for Encoded {

@@ -66,6 +66,13 @@ impl Set {
     }
 
     #[inline]
+    pub(crate) fn prefetch(&self, member: &[u8]) {
+        if let Form::Strings(dict) = &self.0 {
+            dict.prefetch(member);
+        }
+    }
+
+    #[inline]
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
             Form::Integers(integers) => canonical_integer(member).is_some_and(|n| integers.search(n).is_ok()),

@@ -114,6 +114,14 @@ impl SortedSet {
     }
 
     #[inline]
+    pub(crate) fn prefetch(&self, member: &[u8]) {
+        match &self.0 {
+            Form::Compact(order) => order.prefetch(),
+            Form::Indexed(indexed) => indexed.scores.prefetch(member),
+        }
+    }
+
+    #[inline]
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.0 {
             Form::Compact(order) => order.search_score(member),

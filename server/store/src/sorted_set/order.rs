@@ -42,6 +42,11 @@ impl Order {
         self.0.memory_usage()
     }
 
+    #[inline]
+    pub fn prefetch(&self) {
+        self.0.prefetch();
+    }
+
     pub fn entries(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = [Item<'_>; 2]> + ExactSizeIterator {
         Walk::new(&self.0, ranks)
     }

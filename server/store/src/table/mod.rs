@@ -16,9 +16,9 @@ mod segment;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-
 use segment::{Items, Segment};
+// It has no weak count, so making sure that a node is not shared takes a load, where the standard `Arc` takes a lock.
+use triomphe::Arc;
 
 const FANOUT_BITS: u32 = 4;
 const FANOUT: usize = 1 << FANOUT_BITS;

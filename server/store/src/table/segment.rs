@@ -1,6 +1,6 @@
 //! A leaf of a table: a small open-addressed array of buckets, shared between clones until one writes.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::Item;
 
@@ -75,7 +75,7 @@ impl<T> Segment<T> {
 
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        crate::prefetch(self.0.as_ptr().wrapping_add(home(hash, self.0.len())));
+        crate::prefetch(self.0[..].as_ptr().wrapping_add(home(hash, self.0.len())));
     }
 
     #[inline]
@@ -114,17 +114,25 @@ impl<T> Segment<T> {
 
 impl<T: Item + Clone> Segment<T> {
     #[inline]
+    fn buckets_mut(&mut self) -> &mut [Bucket<T>] {
+        if !self.0.is_unique() {
+            self.0 = self.0.iter().cloned().collect();
+        }
+        Arc::get_mut(&mut self.0).expect("only a sharer could have shared it again")
+    }
+
+    #[inline]
     pub fn get_mut(&mut self, Position(bucket, place): Position) -> Option<&mut T> {
-        Arc::make_mut(&mut self.0)[bucket].items[place].as_mut()
+        self.buckets_mut()[bucket].items[place].as_mut()
     }
 
     /// Adds an item. The segment must have room.
     pub fn insert(&mut self, hash: u64, item: T) -> &mut T {
-        place(Arc::make_mut(&mut self.0), hash, item)
+        place(self.buckets_mut(), hash, item)
     }
 
     pub fn remove(&mut self, hash: u64, Position(bucket, place): Position) -> Option<T> {
-        let buckets = Arc::make_mut(&mut self.0);
+        let buckets = self.buckets_mut();
         let mut index = home(hash, buckets.len());
         while index != bucket {
             let passed = &mut buckets[index].tags[PLACES];
@@ -140,7 +148,7 @@ impl<T: Item + Clone> Segment<T> {
 
     pub fn from_items(capacity: usize, items: impl IntoIterator<Item = (u64, T)>) -> Self {
         let mut segment = Segment::with_capacity(capacity);
-        let buckets = Arc::make_mut(&mut segment.0);
+        let buckets = segment.buckets_mut();
         for (hash, item) in items {
             place(buckets, hash, item);
         }
@@ -151,7 +159,7 @@ impl<T: Item + Clone> Segment<T> {
     pub fn drain_into(mut self, out: &mut Vec<(u64, T)>) {
         // Hashing reads each item's memory: start all those loads before waiting for the first.
         self.iter().for_each(Item::prefetch);
-        let items = Arc::make_mut(&mut self.0).iter_mut().flat_map(|bucket| &mut bucket.items).filter_map(Option::take);
+        let items = self.buckets_mut().iter_mut().flat_map(|bucket| &mut bucket.items).filter_map(Option::take);
         out.extend(items.map(|item| (item.hash(), item)));
     }
 }

@@ -3,7 +3,17 @@
 use std::ops::Range;
 
 use super::{Leaf, Tree};
-use crate::packed::{Item, Items, Packed};
+use crate::packed::{Item, Items, Packed, SMALL_CACHE_LINES};
+
+impl<L: Leaf + AsRef<Packed>> Tree<L> {
+    /// Starts loading a tree that is a single leaf.
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Tree::Leaf(leaf) = self {
+            leaf.as_ref().prefetch(SMALL_CACHE_LINES);
+        }
+    }
+}
 
 /// The entries, of `N` items each, whose ranks lie in a range.
 #[derive(Clone)]
