@@ -85,7 +85,7 @@ pub async fn report_stuck_groups(app: &App) {
             let Verdict::Stuck(reason) = verdict else { continue };
             suspected.insert(id);
             // One look is not enough while servers are starting.
-            if before.contains(&id) && reported.insert((id, group.epoch)) {
+            if before.contains(&id) && !topology.slots_of(id).is_empty() && reported.insert((id, group.epoch)) {
                 app.announce(Event::warning("group_stuck", format!("group {id} cannot fail over: {reason}")));
             }
         }

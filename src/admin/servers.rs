@@ -34,7 +34,7 @@ pub struct Promotion {
     server: Option<String>,
     #[arg(long, value_name = "GROUP")]
     group: Option<GroupId>,
-    /// While the primary is down, promote a server even if it lacks acknowledged writes
+    /// Replace a primary that will not hand over, or one that is down by a server that lacks acknowledged writes
     #[arg(long)]
     force: bool,
 }

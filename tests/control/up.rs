@@ -127,6 +127,22 @@ fn a_running_cluster_grows_and_shrinks() {
 }
 
 #[test]
+fn a_new_replica_takes_the_place_of_the_primary() {
+    let dir = temporary_dir();
+    let up = Up::start(dir.path(), "--groups 1");
+    up.fill();
+    let servers = || up.status()["groups"][0]["servers"].as_array().unwrap().clone();
+    let old = servers()[0].clone();
+    let new: Json = serde_json::from_str(&up.admin("server add --group 1 --json")).unwrap();
+    assert_eq!((servers().len(), &new["in_sync"]), (3, &json!(true)));
+    up.admin(&format!("promote {}", new["addr"].as_str().unwrap()));
+    up.admin(&format!("server remove {}", old["addr"].as_str().unwrap()));
+    wait_until("the old primary to be stopped", || is_gone(&(old["pid"].as_i64().unwrap() as i32)));
+    assert_eq!((servers().len(), &servers()[0]["id"]), (2, &new["id"]));
+    up.expect_filled();
+}
+
+#[test]
 fn what_stops_a_start_is_named_in_one_line() {
     let (dir, closed) = (temporary_dir(), Port::reserve());
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

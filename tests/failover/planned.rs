@@ -47,6 +47,15 @@ fn a_rolling_restart_is_invisible() {
 }
 
 #[test]
+fn a_primary_that_hangs_is_replaced_by_force_with_no_loss() {
+    let mut cluster = Shape { server_args: &["--enable-debug-command", "yes"], ..group_of(2) }.start();
+    let mut direct = cluster.primary(1).client();
+    direct.expect(&[("SET a 1", "OK")]).send("DEBUG SLEEP 1000");
+    assert!(!cluster.admin(&format!("promote {} --force", name(&cluster, 1, 1))).contains("lost"));
+    cluster.client().expect(&[("INCR a", "2")]);
+}
+
+#[test]
 fn a_promotion_that_cannot_be_made_safely_changes_nothing() {
     let mut cluster = group_of(1).start();
     let load = Load::counters(cluster.addr(), "counter", false);

@@ -26,7 +26,7 @@ const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Promote {
     /// An address or an id. By default, the best replica.
     pub server: Option<String>,
-    /// While the primary is down, promote a server even if it lacks acknowledged writes.
+    /// Replace a primary that will not hand over, or one that is down by a server that lacks acknowledged writes.
     #[serde(default)]
     pub force: bool,
 }
@@ -49,12 +49,18 @@ async fn promote(app: State, Path(id): Path<GroupId>, Json(request): Json<Promot
         |server: &&Server| app.observations().of(server).and_then(|it| it.live_report(Instant::now())).is_some();
     let (successor, loss) = match (group.serving().filter(is_up), &wanted) {
         (Some(primary), Some(wanted)) if primary.id == wanted.id => (primary.id, None),
-        (Some(primary), _) => (ask_to_hand_over(&app, id, primary, wanted.as_ref()).await?, None),
+        (Some(primary), _) => match (ask_to_hand_over(&app, id, primary, wanted.as_ref()).await, &wanted) {
+            // The way out from a primary that answers its peers but is stuck, as on a disk that hangs.
+            (Err(_), Some(wanted)) if request.force && wanted.standing.is_in_sync() && is_up(&wanted) => {
+                (wanted.id, replace_primary(&app, id, &group, wanted, false).await?)
+            }
+            (outcome, _) => (outcome?, None),
+        },
         (None, _) => {
             let candidates = wanted.as_ref().map_or(&group.servers[..], std::slice::from_ref);
             let rank = |server: &&Server| (server.standing.is_in_sync(), last_position(&app, server));
-            let best = candidates.iter().filter(is_up).max_by_key(rank);
-            let best = best.ok_or_else(|| ApiError::unavailable(format!("no such server of group {id} is up")))?;
+            let best = candidates.iter().filter(is_up).filter(|it| it.priority > 0 || request.force).max_by_key(rank);
+            let best = best.ok_or_else(|| ApiError::conflict("no such server is up and has a priority above 0"))?;
             (best.id, replace_primary(&app, id, &group, best, request.force).await?)
         }
     };

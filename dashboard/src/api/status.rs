@@ -177,8 +177,8 @@ pub(super) fn group_status(
         epoch: group.epoch,
         ready: primary.as_ref().is_some_and(|primary| primary.ready),
         stuck: match judge(id, group, seen, policy, now) {
-            Verdict::Stuck(reason) => Some(reason),
-            Verdict::Leave | Verdict::Promote(_) => None,
+            Verdict::Stuck(reason) if !slots.is_empty() => Some(reason),
+            _ => None,
         },
         servers: primary.into_iter().chain(replicas).collect(),
     }

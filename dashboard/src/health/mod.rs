@@ -115,9 +115,9 @@ impl Found {
         let advice = "A primary with no replica has nobody to take over from it. Add a server to the group.";
         self.say(Level::Notice, "no_replica", alone, ["has no replica", "have no replica"], advice);
 
-        let spans_zones = zone_count(&status.groups) > 1;
+        let has_zones = status.groups.iter().flat_map(|group| &group.servers).any(|server| !server.zone.is_empty());
         let is_in_one_zone = |group: &GroupStatus| zone_count(std::slice::from_ref(group)) == 1;
-        let exposed = groups(&|group| spans_zones && serves(group) && group.servers.len() > 1 && is_in_one_zone(group));
+        let exposed = groups(&|group| has_zones && serves(group) && group.servers.len() > 1 && is_in_one_zone(group));
         let predicate = ["has all its servers in one zone", "each have all their servers in one zone"];
         self.say(Level::Notice, "one_zone", exposed, predicate, "Add a server in another zone.");
 

@@ -105,8 +105,11 @@ impl Engine {
     }
 
     fn replay(&mut self, applier: &mut Applier, mut bytes: &[u8]) -> Result<()> {
-        let (mut spans, limits) = (Vec::new(), Limits::new(usize::MAX));
+        let (mut spans, limits, mut unseen) = (Vec::new(), Limits::new(usize::MAX), bytes.len());
         while let Ok(Scan::Request { len }) = RequestScanner::default().scan(bytes, &limits, &mut spans) {
+            if bytes.len() <= unseen {
+                unseen = bytes.len() - self.look_ahead(applier, bytes);
+            }
             let request = Request::new(&bytes[..len], &spans);
             if let Err(error) = self.apply(applier, request) {
                 let (name, error) = (request.arg(0).escape_ascii(), error.to_string());

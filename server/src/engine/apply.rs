@@ -1,11 +1,14 @@
 //! Running a log's effects on this server's copy of the data.
 
 use kiloslot_proto::commands::{self, id};
-use kiloslot_proto::resp::{OwnedRequest, Protocol};
+use kiloslot_proto::resp::{Limits, OwnedRequest, Protocol, RequestScanner, Scan, Span};
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_store::Key;
 
 use super::prelude::*;
 use crate::db::Expiry;
+
+const COMMANDS_AHEAD: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -28,11 +31,12 @@ pub struct Applier {
     pub db: usize,
     block: Option<Vec<OwnedRequest>>,
     replies: Vec<u8>,
+    spans: Vec<Span>,
 }
 
 impl Applier {
     pub fn new(source: Source) -> Self {
-        Applier { source, scope: SlotSet::ALL, db: 0, block: None, replies: Vec::new() }
+        Applier { source, scope: SlotSet::ALL, db: 0, block: None, replies: Vec::new(), spans: Vec::new() }
     }
 
     /// Whether a MULTI has had no EXEC yet. Nothing of such a block has been applied.
@@ -68,6 +72,22 @@ impl Engine {
         self.refresh_listeners();
         self.commit();
         outcome
+    }
+
+    /// Starts loading the keys of the next few commands in `bytes`, and says how many bytes those take. Waiting for
+    /// memory one key at a time is otherwise half the cost of applying a log.
+    pub fn look_ahead(&self, applier: &mut Applier, bytes: &[u8]) -> usize {
+        let (database, mut keys, mut at) = (&self.db.keyspace[applier.db], [None; COMMANDS_AHEAD], 0);
+        for place in &mut keys {
+            applier.spans.clear();
+            let scan = RequestScanner::default().scan(&bytes[at..], &Limits::DEFAULT, &mut applier.spans);
+            let Ok(Scan::Request { len }) = scan else { break };
+            *place = applier.spans.get(1).map(|span| Key::new(&bytes[at..][span.range()]));
+            place.inspect(|key| database.slot(key.slot).entries().prefetch(key.hash));
+            at += len;
+        }
+        keys.iter().flatten().for_each(|key| database.slot(key.slot).prefetch_entry(key.hash));
+        at
     }
 
     fn apply_one(&mut self, applier: &mut Applier, mut request: Request) -> Result<()> {

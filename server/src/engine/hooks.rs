@@ -95,8 +95,8 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
 
 /// A socket that was given to [`Clients::watch_socket`](crate::net::Clients::watch_socket) has had an event. It also
 /// runs inside a long script, so it must not look at keys.
-pub fn socket_ready(engine: &mut Engine, key: usize) {
-    replication::socket_ready(engine, key);
+pub fn socket_ready(engine: &mut Engine, key: usize, has_hung_up: bool) {
+    replication::socket_ready(engine, key, has_hung_up);
 }
 
 /// What has entered the log since the last call; it ends at `engine.log.offset()`. No reply that reflects it has left.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::RunId;
 use tracing::{info, warn};
 
@@ -76,7 +77,7 @@ pub fn topology_changed(engine: &mut Engine) {
             engine.stand_down();
         }
     }
-    reached(engine);
+    reached(engine, engine.log.offset());
     review(engine);
 }
 
@@ -194,8 +195,11 @@ pub fn unlinked(engine: &Engine, epoch: u64, run: RunId) {
 }
 
 /// Lets the dashboard know how far this copy has come.
-pub fn reached(engine: &Engine) {
-    engine.failover.iter().for_each(|failover| failover.agent.member().reached(engine.position()));
+pub fn reached(engine: &Engine, offset: u64) {
+    engine
+        .failover
+        .iter()
+        .for_each(|failover| failover.agent.member().reached(Position { offset, ..engine.position() }));
 }
 
 pub(super) fn set_leaving(engine: &mut Engine, epoch: u64, is_leaving: bool) {

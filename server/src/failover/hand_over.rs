@@ -43,12 +43,13 @@ impl Agent {
 
     async fn find_successor(&self, wanted: Option<ServerId>) -> Result<Server, String> {
         let started = Instant::now();
+        let is_last_to_stop = || self.is_leaving.load(Ordering::Relaxed) && self.member().in_sync_count() < 2;
         loop {
             if let Some(successor) = self.member().successor(wanted, Instant::now()) {
                 return Ok(successor);
             } else if self.member().lease_requests().is_empty() {
                 return Err("it has no replica".into());
-            } else if started.elapsed() > SUCCESSOR_TIMEOUT {
+            } else if started.elapsed() > SUCCESSOR_TIMEOUT || is_last_to_stop() {
                 let which = if wanted.is_some() { "that replica is not" } else { "no replica that may be promoted is" };
                 return Err(format!("{which} up and in sync"));
             }

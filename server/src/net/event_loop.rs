@@ -105,7 +105,9 @@ impl Engine {
             match event.token() {
                 WAKER => {}
                 Token(token @ FIRST_LISTENER..) => self.accept_all(token - FIRST_LISTENER),
-                Token(token @ FIRST_DETACHED..) => hooks::socket_ready(self, token - FIRST_DETACHED),
+                Token(token @ FIRST_DETACHED..) => {
+                    hooks::socket_ready(self, token - FIRST_DETACHED, event.is_read_closed() || event.is_error());
+                }
                 Token(index) => self.clients.note_event(index, event),
             }
         }

@@ -114,7 +114,7 @@ impl Feed {
     }
 
     /// Reads acknowledgements. The socket has had an event, so it may also have room again.
-    pub fn read(&mut self) -> io::Result<()> {
+    pub fn read(&mut self, has_hung_up: bool) -> io::Result<()> {
         self.is_full = false;
         loop {
             match self.input.read_from(&mut self.stream, READ_BYTES) {
@@ -124,7 +124,11 @@ impl Feed {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Err(error) => return Err(error),
             }
+            let is_drained = self.input.room() > 0 && !has_hung_up;
             self.take_requests()?;
+            if is_drained {
+                return Ok(());
+            }
         }
     }
 

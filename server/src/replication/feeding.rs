@@ -105,14 +105,14 @@ impl Engine {
         match opened {
             Err(error) => self.close_feed(key, &error.to_string()),
             Ok(()) if feed.greeting.snapshot_only => self.close_feed(key, "it has its snapshot"),
-            Ok(()) => self.serve_feed(key),
+            Ok(()) => self.serve_feed(key, false),
         }
     }
 
-    pub(super) fn serve_feed(&mut self, key: usize) {
+    pub(super) fn serve_feed(&mut self, key: usize, has_hung_up: bool) {
         let Some(feed) = self.replication.feeds.iter_mut().find(|feed| feed.key == key) else { return };
         let before = feed.acknowledged;
-        let read = feed.read();
+        let read = feed.read(has_hung_up);
         let (member, acknowledged) = (feed.greeting.member, feed.acknowledged);
         if let Some(((epoch, run), offset)) = member.zip(acknowledged) {
             failover::acknowledged(self, epoch, run, offset);
@@ -218,7 +218,7 @@ impl Engine {
             if started.elapsed().as_secs() >= self.config().shutdown_timeout {
                 return warn!("{} replicas have not caught up within shutdown-timeout", keys.len());
             }
-            keys.iter().for_each(|&key| self.serve_feed(key));
+            keys.iter().for_each(|&key| self.serve_feed(key, false));
             std::thread::sleep(Duration::from_millis(1));
         }
     }

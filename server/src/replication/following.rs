@@ -184,7 +184,7 @@ impl Engine {
             following.last_failure.clear();
         }
         self.change_gates(|gates| gates.primary_lost = false);
-        self.wake_upstream(key);
+        self.wake_upstream(key, false);
         Ok(())
     }
 

@@ -107,9 +107,9 @@ pub fn tick(engine: &mut Engine) {
 }
 
 /// One of the sockets that this module has put in the loop can be read or written.
-pub fn socket_ready(engine: &mut Engine, key: usize) {
-    if !engine.wake_upstream(key) {
-        engine.serve_feed(key);
+pub fn socket_ready(engine: &mut Engine, key: usize, has_hung_up: bool) {
+    if !engine.wake_upstream(key, has_hung_up) {
+        engine.serve_feed(key, has_hung_up);
     }
 }
 

@@ -30,6 +30,8 @@ pub(super) struct Upstream {
     spans: Vec<Span>,
     applier: Applier,
     is_scheduled: bool,
+    /// The primary has closed, so a short read does not mean that reading is over.
+    has_hung_up: bool,
     output: OutputQueue,
     acknowledged: Option<u64>,
     /// The primary wants to hear when the log is safe up to here.
@@ -52,6 +54,7 @@ impl Upstream {
             spans: Vec::new(),
             applier,
             is_scheduled: false,
+            has_hung_up: false,
             output: OutputQueue::default(),
             acknowledged: None,
             asked_for: None,
@@ -67,12 +70,21 @@ impl Upstream {
     fn take_turn(&mut self, engine: &mut Engine) -> io::Result<bool> {
         let read = self.input.read_from(&mut self.stream, READ_BYTES);
         engine.replication.counters.input_bytes += *read.as_ref().unwrap_or(&0) as u64;
-        self.apply(engine)?;
+        let may_have_more = self.input.room() == 0 || self.has_hung_up;
+        let mut acknowledged = Ok(());
+        if engine.is_grouped() && engine.log.released() == u64::MAX {
+            // What has been read is applied before anything else can happen here, a promotion included, so the
+            // primary need not wait for that. A command that is cut off releases no reply: none rests on half of one.
+            let received = engine.log.offset() + self.input.len() as u64;
+            failover::reached(engine, received);
+            acknowledged = self.acknowledge(received, true);
+        }
+        self.apply(engine).and(acknowledged)?;
         match read {
             Ok(0) => Err(io::Error::other("it closed the connection")),
             Ok(_) => {
                 self.silent_ticks = 0;
-                Ok(true)
+                Ok(may_have_more)
             }
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),
             Err(error) if error.kind() == ErrorKind::Interrupted => Ok(true),
@@ -82,7 +94,7 @@ impl Upstream {
 
     fn apply(&mut self, engine: &mut Engine) -> io::Result<()> {
         // The input is applied up to `whole`, and in the log up to `logged`.
-        let (input, mut whole, mut logged) = (self.input.bytes(), 0, 0);
+        let (input, mut whole, mut logged, mut looked_at) = (self.input.bytes(), 0, 0, 0);
         let outcome = loop {
             self.spans.clear();
             let rest = &input[self.scanned..];
@@ -96,6 +108,9 @@ impl Upstream {
             };
             self.scanned += len;
             self.scanner = RequestScanner::default();
+            if looked_at <= self.scanned {
+                looked_at = self.scanned + engine.look_ahead(&mut self.applier, &input[self.scanned..]);
+            }
             let Some(request) = request else { continue };
             if request.arg_is(0, "replconf") {
                 self.asked_for = Some(engine.log.offset() + (self.scanned - logged) as u64);
@@ -143,12 +158,14 @@ impl Engine {
     }
 
     /// Returns false if `key` is not the link's. A timer does the work, since those wait while a script runs.
-    pub(super) fn wake_upstream(&mut self, key: usize) -> bool {
+    pub(super) fn wake_upstream(&mut self, key: usize, has_hung_up: bool) -> bool {
         let is_current = self.replication.following.as_ref().is_some_and(|following| following.key == key);
-        if is_current && self.upstream().is_some_and(|upstream| !std::mem::replace(&mut upstream.is_scheduled, true)) {
+        let Some(upstream) = self.upstream().filter(|_| is_current) else { return is_current };
+        upstream.has_hung_up |= has_hung_up;
+        if !std::mem::replace(&mut upstream.is_scheduled, true) {
             self.after(Duration::ZERO, move |engine| engine.serve_upstream(key));
         }
-        is_current
+        true
     }
 
     fn serve_upstream(&mut self, key: usize) {
@@ -159,7 +176,7 @@ impl Engine {
             *place = Some(upstream);
         }
         match outcome {
-            Ok(true) => drop(self.wake_upstream(key)),
+            Ok(true) => drop(self.wake_upstream(key, false)),
             Ok(false) => {}
             Err(error) => self.lose_upstream(&error.to_string()),
         }
@@ -176,7 +193,7 @@ impl Engine {
         // Under `appendfsync always`, the disk has a say in what is safe.
         self.hand_out_log();
         let (offset, is_member) = (self.log.offset().min(self.log.released()), self.is_grouped());
-        failover::reached(self);
+        failover::reached(self, self.log.offset());
         if let Some(Err(error)) = self.upstream().map(|upstream| upstream.acknowledge(offset, is_member)) {
             self.lose_upstream(&error.to_string());
         }

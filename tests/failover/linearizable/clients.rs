@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use kiloslot_testkit::{Client, Value, wait_for, wait_until};
 
+use super::bank;
 use super::history::{Operation, Step};
 
 const CLIENTS: usize = 8;
@@ -20,7 +21,9 @@ const THINKING_TIME: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 struct Shared {
+    has_bank: bool,
     answered: AtomicUsize,
+    audits: AtomicUsize,
     stop: AtomicBool,
 }
 
@@ -30,8 +33,8 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn start(proxies: &[SocketAddr], seed: u64) -> Self {
-        let shared = Arc::<Shared>::default();
+    pub fn start(proxies: &[SocketAddr], seed: u64, has_bank: bool) -> Self {
+        let shared = Arc::new(Shared { has_bank, ..Shared::default() });
         let spawn = |index: usize| {
             let (shared, addr) = (shared.clone(), proxies[index % proxies.len()]);
             thread::spawn(move || run(&shared, addr, fastrand::Rng::with_seed(seed.wrapping_add(index as u64))))
@@ -46,6 +49,11 @@ impl Clients {
             assert!(!self.threads.iter().any(JoinHandle::is_finished), "a client failed");
             self.shared.answered.load(Relaxed) >= goal
         });
+    }
+
+    /// How often the bank's total has been checked.
+    pub fn audits(&self) -> usize {
+        self.shared.audits.load(Relaxed)
     }
 
     /// Stops the clients, and reads every counter once more, so that a lost write is seen whenever it was lost.
@@ -71,6 +79,12 @@ fn run(shared: &Shared, addr: SocketAddr, mut rng: fastrand::Rng) -> Vec<Operati
         thread::sleep(THINKING_TIME);
         connection = connection.or_else(|| Client::try_connect(addr).ok());
         let Some(client) = &mut connection else { continue };
+        if shared.has_bank && rng.u8(..8) == 0 {
+            let outcome = bank::work(client, &mut rng);
+            shared.audits.fetch_add(matches!(outcome, Ok(true)).into(), Relaxed);
+            connection.take_if(|_| outcome.is_err());
+            continue;
+        }
         let counter = shared.answered.load(Relaxed) / OPERATIONS_PER_COUNTER + rng.usize(..LIVE_COUNTERS);
         let (operation, is_connected) = perform(client, counter, rng.bool().then(|| rng.i64(1..1 << 50)));
         let is_answered = operation.is_some_and(|it| !matches!(it.step, Step::Add { sum: None, .. }));

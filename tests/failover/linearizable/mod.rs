@@ -1,6 +1,7 @@
 //! The fault test: kills, freezes and partitions on real processes and a three-member etcd, while slots move. The
 //! clients' history must be linearizable, and the cluster must heal by itself after each fault.
 
+mod bank;
 mod clients;
 mod history;
 
@@ -72,7 +73,8 @@ fn outlast(cluster: &Cluster, group: u32, epoch_before: u64, clients: &Clients) 
 fn start(shape: Shape, seed: u64) -> (Cluster, Clients) {
     let proxy_config = "request-timeout-ms = 2500";
     let cluster = Shape { replicas: 1, proxies: 2, etcd_members: 3, relayed: true, proxy_config, ..shape }.start();
-    let clients = Clients::start(&Vec::from_iter(cluster.proxies.iter().map(|proxy| proxy.addr())), seed);
+    let clients =
+        Clients::start(&Vec::from_iter(cluster.proxies.iter().map(|proxy| proxy.addr())), seed, shape.groups > 1);
     (cluster, clients)
 }
 
@@ -98,14 +100,16 @@ fn the_history_is_linearizable_under_faults() {
         cluster.wait_until_ready();
         *struck.entry(name).or_default() += 1;
     }
+    let audits = clients.audits();
     let operations = clients.finish(cluster.client());
+    wait_until("a last audit", || bank::audit(&mut cluster.client()).unwrap());
     assert_eq!(illegal_counters(&operations), [0; 0]);
     kiloslot_testkit::expect_filled(&mut cluster.client(), 2000);
     let unknown = operations.iter().filter(|it| matches!(it.step, Step::Add { sum: None, .. })).count();
     let epochs = epoch(&cluster, 1) + epoch(&cluster, 2) - 2;
     println!("{} operations ({unknown} with no reply), {epochs} changes of primary, {moves} moves", operations.len());
-    println!("{struck:#?}");
-    assert!(moves > 0);
+    println!("{audits} audits, {struck:#?}");
+    assert!(moves > 0 && audits > 0);
 }
 
 #[test]

@@ -1,0 +1,34 @@
+//! Transfers between accounts in both groups. Whatever becomes of one, the balances add up to 0.
+
+use std::io;
+
+use kiloslot_testkit::{Client, Value};
+
+const ACCOUNTS: usize = 16;
+const TRANSFER: &str = "redis.call('decrby', KEYS[1], ARGV[1]) return redis.call('incrby', KEYS[2], ARGV[1])";
+
+fn account(number: usize) -> String {
+    format!("account{number}")
+}
+
+/// A transfer by MULTI, one by script, or an audit. Says whether the total was checked.
+pub fn work(client: &mut Client, rng: &mut fastrand::Rng) -> io::Result<bool> {
+    let (from, to, amount) = (account(rng.usize(..ACCOUNTS)), account(rng.usize(..ACCOUNTS)), rng.u32(1..).to_string());
+    match rng.u8(..3) {
+        0 => return audit(client),
+        1 => drop(client.try_call_args(&["EVAL", TRANSFER, "2", &from, &to, &amount])?),
+        _ => {
+            for line in ["MULTI", &format!("DECRBY {from} {amount}"), &format!("INCRBY {to} {amount}"), "EXEC"] {
+                client.try_call(line)?;
+            }
+        }
+    }
+    Ok(false)
+}
+
+pub fn audit(client: &mut Client) -> io::Result<bool> {
+    let reply = client.try_call_args(&Vec::from_iter(["MGET".into()].into_iter().chain((0..ACCOUNTS).map(account))))?;
+    let Value::Array(balances) = &reply else { return Ok(false) };
+    assert_eq!(balances.iter().filter(|balance| !balance.is_null()).map(Value::integer).sum::<i64>(), 0, "{reply}");
+    Ok(true)
+}
