@@ -26,13 +26,13 @@ pub fn run(settings: &Settings) -> Result<()> {
     let plain = Cluster::start();
     let durable = Shape { replicas: 1, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
     let hashed = Cluster::start();
-    for mut client in [redis.client(), plain.client(), durable.client()] {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let set = |key| vec!["SET".into(), key, String::from_iter((0..100).map(|_| rng.alphanumeric()))];
-        fill(&mut client, keys_in_first_half().take(keys).map(set))?;
-    }
-    let hset = |field: usize| vec!["HSET".into(), BIG_KEY.into(), format!("field:{field}"), format!("value:{field}")];
-    fill(&mut hashed.client(), (0..fields).map(hset))?;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let noise = String::from_iter((0..1 << 20).map(|_| rng.alphanumeric()));
+    let set = |key| format!("SET {key} {}\r\n", &noise[rng.usize(..noise.len() - 100)..][..100]);
+    let sets = Vec::from_iter(keys_in_first_half().take(keys).map(set));
+    [redis.client(), plain.client(), durable.client()].into_iter().try_for_each(|client| fill(client, &sets))?;
+    let hsets = Vec::from_iter((0..fields).map(|field| format!("HSET {BIG_KEY} field:{field} value:{field}\r\n")));
+    fill(hashed.client(), &hsets)?;
 
     let written = Vec::from_iter(keys_in_first_half().take(1000).map(|key| format!("SET {key} {:0100}", 0)));
     let big_key_written = Vec::from_iter((0..1000).map(|field| format!("HSET {BIG_KEY} field:{field} new")));
@@ -62,11 +62,10 @@ fn keys_in_first_half() -> impl Iterator<Item = String> {
     (0..).map(|number| format!("key:{number:012}")).filter(|key| slot_of(key.as_bytes()) < 512)
 }
 
-fn fill(client: &mut Client, commands: impl Iterator<Item = Vec<String>>) -> Result<()> {
-    let mut commands = commands.peekable();
-    while commands.peek().is_some() {
-        let replies = client.pipeline_args(&Vec::from_iter(commands.by_ref().take(10_000)));
-        ensure!(!replies.iter().any(|reply| reply.is_error()), "a write failed");
+fn fill(mut client: Client, lines: &[String]) -> Result<()> {
+    for lines in lines.chunks(10_000) {
+        client.send_raw(lines.concat());
+        ensure!(lines.iter().all(|_| !client.read().is_error()), "a write failed");
     }
     Ok(())
 }

@@ -7,15 +7,18 @@ use axum::extract::Path;
 use axum::http::StatusCode;
 use axum::routing::{patch, post};
 use kiloslot_coordinator::Event;
+use kiloslot_proto::control::{Report, Request};
 use kiloslot_proto::topology::{GroupId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::slots::ask_primary;
 use super::status::{GroupStatus, group_status};
 use super::{Answer, ApiError, Routes, State};
 use crate::app::App;
 
 const SERVER_START_TIMEOUT: Duration = Duration::from_secs(20);
+const DECISIONS_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -62,9 +65,26 @@ async fn weigh(app: State, Path(id): Path<GroupId>, Json(Weight { weight }): Jso
 }
 
 async fn remove(app: State, Path(id): Path<GroupId>) -> Result<StatusCode, ApiError> {
+    Topology::clone(&app.topology()).remove_group(id)?;
+    let deadline = Instant::now() + DECISIONS_TIMEOUT;
+    while keeps_decisions(&app, id).await {
+        if Instant::now() > deadline {
+            let reason = "holds the outcome of transactions that another group has yet to apply";
+            return Err(ApiError::conflict(format!("group {id} {reason}: try again when all groups are up")));
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
     app.change(|topology| topology.remove_group(id)).await?;
     app.announce(Event::info("group_removed", format!("group {id} was removed")));
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// A group that has been stopped is taken at its last word.
+async fn keeps_decisions(app: &App, id: GroupId) -> bool {
+    let topology = app.topology();
+    let fresh = ask_primary::<Report>(&topology, id, &Request::Report { wait_ms: 0 }).await.ok();
+    let last = || app.observations().of_primary(&topology, id)?.last_report().cloned();
+    fresh.or_else(last).is_some_and(|report| report.kept_decisions > 0)
 }
 
 pub(super) fn describe(app: &App, id: GroupId) -> Answer<GroupStatus> {
