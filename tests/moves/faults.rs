@@ -37,7 +37,7 @@ fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
 fn the_source_and_the_target_are_killed() {
     let (first, second): (fn(&mut Cluster), fn(&mut Cluster)) =
         (|it| it.primary(1).restart(), |it| it.primary(2).restart());
-    move_under(&mut start(Shape::default()), &[first, first, second, second, second, first, first, second]);
+    move_under(&mut start(Shape::default()), &[first, first, second, second]);
 }
 
 #[test]

@@ -5,13 +5,15 @@ use axum::extract::Query;
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Extension, Json};
-use kiloslot_coordinator::Event;
+use kiloslot_coordinator::{Error, Event};
 use kiloslot_proto::topology::Topology;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Answer, ApiError, Routes, State};
 use crate::access::Session;
+
+const TRIES: usize = 20;
 
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct How {
@@ -36,11 +38,14 @@ async fn export(app: State, Extension(session): Extension<Session>) -> Answer<To
 async fn restore(app: State, Query(how): Query<How>, body: Bytes) -> Answer<Topology> {
     let export = Topology::decode(&body).map_err(ApiError::bad_request)?;
     let message = format!("the topology was restored from an export of version {}", export.version);
-    let stored = app.coordinator.read().await?;
-    let next = export.restore(stored.as_deref(), &app.topology(), how.force)?;
-    let restored = app.coordinator.swap(stored.as_deref(), next).await?;
-    let restored = restored.ok_or_else(|| ApiError::conflict("the topology changed meanwhile: try again"))?;
-    app.catch_up(restored.version).await;
-    app.announce(Event::warning("topology_restored", message));
-    Ok(Json(restored.export()))
+    for _ in 0..TRIES {
+        let stored = app.coordinator.read().await?;
+        let next = export.clone().restore(stored.as_deref(), &app.topology(), how.force)?;
+        if let Some(restored) = app.coordinator.swap(stored.as_deref(), next).await? {
+            app.catch_up(restored.version).await;
+            app.announce(Event::warning("topology_restored", message));
+            return Ok(Json(restored.export()));
+        }
+    }
+    Err(Error::Contended.into())
 }
