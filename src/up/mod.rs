@@ -7,7 +7,7 @@ mod servers;
 
 use std::convert::Infallible;
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -27,6 +27,7 @@ use self::servers::Servers;
 const POLL_PERIOD: Duration = Duration::from_millis(15);
 /// Each join is a swap, so more at once would only lose to each other.
 const JOINING_AT_ONCE: usize = 4;
+const PORT_PATIENCE: Duration = Duration::from_millis(500);
 const REMINDER_PERIOD: Duration = Duration::from_secs(10);
 /// Replicas that are still catching up after this long do not keep clients out.
 const REPLICA_PATIENCE: Duration = Duration::from_secs(60);
@@ -82,7 +83,14 @@ impl Port {
             socket.set_reuseaddr(true)?;
             socket.bind(addr).map(|()| Self(addr, socket))
         };
-        reserve().with_context(|| format!("cannot listen on {addr} ({flag})"))
+        // The children of an `up` that was killed a moment ago may not have let go yet.
+        let deadline = Instant::now() + PORT_PATIENCE;
+        let mut outcome = reserve();
+        while outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) && Instant::now() < deadline {
+            std::thread::sleep(POLL_PERIOD);
+            outcome = reserve();
+        }
+        outcome.with_context(|| format!("cannot listen on {addr} ({flag})"))
     }
 }
 

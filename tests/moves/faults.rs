@@ -1,10 +1,17 @@
 //! Processes die in the middle of moves, and nobody repairs anything.
 
-use kiloslot_testkit::{Cluster, Load, Shape, expect_filled, fill, wait_until};
+use std::time::Instant;
+
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_coordinator::{Coordinator, DEFAULT_CLUSTER};
+use kiloslot_proto::control::{Purpose, Report, Request};
+use kiloslot_testkit::{Cluster, DEADLINE, Load, Shape, expect_filled, fill, wait_until};
 
 use crate::{begin_slow_move, finish_slow_move};
 
 const KEYS: usize = 2000;
+
+type Fault = fn(&mut Cluster);
 
 fn start(shape: Shape) -> Cluster {
     let cluster =
@@ -14,7 +21,7 @@ fn start(shape: Shape) -> Cluster {
 }
 
 /// Each fault strikes after a random number of a move's batches, and so at any phase of the next.
-fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
+fn move_under(cluster: &mut Cluster, faults: &[Fault]) {
     let (mut rng, load) = (kiloslot_testkit::rng(), Load::counters(cluster.addr(), "counter", true));
     for (fault, to) in faults.iter().zip([2, 1].into_iter().cycle()) {
         cluster.admin(&format!("migrate 0-1023 --to {to}"));
@@ -35,8 +42,7 @@ fn move_under(cluster: &mut Cluster, faults: &[fn(&mut Cluster)]) {
 
 #[test]
 fn the_source_and_the_target_are_killed() {
-    let (first, second): (fn(&mut Cluster), fn(&mut Cluster)) =
-        (|it| it.primary(1).restart(), |it| it.primary(2).restart());
+    let (first, second): (Fault, Fault) = (|it| it.primary(1).restart(), |it| it.primary(2).restart());
     move_under(&mut start(Shape::default()), &[first, first, second, second]);
 }
 
@@ -46,19 +52,31 @@ fn the_dashboard_and_etcd_are_killed() {
     move_under(&mut cluster, &[|it| it.dashboards[0].restart(), |it| it.etcd.as_mut().unwrap().restart()]);
 }
 
-#[test]
-fn slots_are_not_sealed_while_nobody_could_commit() {
+#[tokio::test]
+async fn no_slot_stays_sealed_for_a_commit_that_does_not_come() {
     let mut cluster = start(Shape::default());
     let (tag, load) = (cluster.key_in(1, "tag"), Load::counters(cluster.addr(), "counter", false));
-    cluster.client().call(&format!("SETRANGE {tag} 300000 x"));
-    cluster.admin(&format!("migrate {} --to 2 --rate 200kb", kiloslot_proto::slot::slot_of(tag.as_bytes())));
-    wait_until("the copy to begin", || cluster.status()["moves"][0]["phase"] == "copying");
+    let mut moving = begin_slow_move(&cluster, &tag, &kiloslot_proto::slot::slot_of(tag.as_bytes()).to_string(), 2);
+    moving.kill();
     cluster.dashboards[0].kill();
-    cluster.groups[&1][0].wait_for_log("waits for a dashboard");
-    cluster.client().expect(&[(&format!("APPEND {tag} y"), "300002")]);
+    let coordinator = Coordinator::connect(&cluster.coordinator, DEFAULT_CLUSTER).await.unwrap();
+    let (topology, ()) = coordinator.update(|topology| topology.limit_move(topology.moves[0].id, None)).await.unwrap();
+    let source = &cluster.groups[&1][0];
+    source.wait_for_log("waits for a dashboard");
+    cluster.client().expect(&[(&format!("INCR {tag}"), "1")]);
+
+    // This stands in for a controller that dies just as the slots are sealed.
+    let mut peer = Peer::connect(&source.addr().to_string(), &topology.secret, Purpose::Control).await.unwrap();
+    let (steer, started) = (Request::Steer { wait_ms: 20 }, Instant::now());
+    while !peer.ask::<Report>(&steer, DEADLINE).await.unwrap().sending.is_some_and(|sending| sending.sealed) {
+        assert!(started.elapsed() < DEADLINE, "the slots were never sealed");
+    }
+    cluster.client().expect(&[(&format!("INCR {tag}"), "2")]);
+    source.wait_for_log("no commit within");
+
     cluster.dashboards[0].restart();
     cluster.admin("moves --wait");
-    cluster.primary(2).client().expect(&[(&format!("STRLEN {tag}"), "300002")]);
+    cluster.primary(2).client().expect(&[(&format!("INCR {tag}"), "3")]);
     load.finish();
 }
 
