@@ -143,7 +143,9 @@ impl<'a> Args<'a> {
 
     /// A blocking command's timeout in seconds, of which 0 means none.
     pub fn timeout(&mut self) -> Result<Option<Duration>> {
-        let seconds = parse_double(self.bytes()?).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+        let text = self.bytes()?;
+        let seconds = parse_double(text).or_else(|| LongDouble::parse(text).map(LongDouble::to_f64));
+        let seconds = seconds.ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
         // What does not fit in 64 bits is negative to Redis.
         let milliseconds = (seconds * 1000.0).ceil();
         timeout_of(if milliseconds < i64::MAX as f64 { milliseconds as i64 } else { -1 })

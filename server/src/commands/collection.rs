@@ -117,7 +117,7 @@ pub trait Members: Collection {
     fn reply_value(value: Self::Value<'_>, out: &mut Reply);
 
     /// In a scan, where everything is a string.
-    fn reply_scanned_value(value: Self::Value<'_>, out: &mut Reply) {
+    fn reply_scanned_value(&self, value: Self::Value<'_>, out: &mut Reply) {
         Self::reply_value(value, out);
     }
 
@@ -186,21 +186,22 @@ pub fn random_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply)
 /// SSCAN, HSCAN and ZSCAN.
 pub fn scan_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, cursor) = (args.key()?, scan::cursor(args)?);
-    let (mut found, mut next) = (Vec::new(), 0);
-    if let Some(members) = db.read::<T>(key)? {
-        let options = ScanOptions::parse(args, false)?;
-        next = members.page(cursor, options.count, |name, value| {
-            if options.matches(&name) {
-                found.push((name, value));
-            }
-        });
-    }
     out.array(2);
-    out.bulk_integer(next);
+    let Some(members) = db.read::<T>(key)? else {
+        out.bulk("0");
+        out.array(0);
+        return Ok(());
+    };
+    let (options, mut found) = (ScanOptions::parse(args, false)?, Vec::new());
+    out.bulk_integer(members.page(cursor, options.count, |name, value| {
+        if options.matches(&name) {
+            found.push((name, value));
+        }
+    }));
     out.array(found.len() * if T::WITH_VALUES.is_some() { 2 } else { 1 });
     for (name, value) in found {
         out.bulk(name);
-        T::reply_scanned_value(value, out);
+        members.reply_scanned_value(value, out);
     }
     Ok(())
 }

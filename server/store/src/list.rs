@@ -57,9 +57,13 @@ impl List {
 
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8]) {
-        match end {
-            End::Front => self.insert(0, element),
-            End::Back => self.0.edit_at(self.len(), |page, _| page.0.push(&[Item::new(element)])),
+        let item = Item::new(element);
+        let has_room = |page: &Page| fits(page.len() + 1, page.0.byte_len() + item.encoded_len());
+        match (self.0.lengthen_end(end == End::Front, has_room), end) {
+            (Some(page), End::Front) => page.0.edit().splice(0, &[item]),
+            (Some(page), End::Back) => page.0.push(&[item]),
+            (None, End::Front) => self.insert(0, element),
+            (None, End::Back) => self.insert(self.len(), element),
         }
     }
 

@@ -41,7 +41,7 @@ fn events_are_those_of_redis_and_a_restart_brings_the_same_data() {
         }
         let contents = server.client().expect(&[("SAVE", "OK")]).contents();
         for from_log in ["yes", "no"] {
-            server.restart_with(&["--appendonly", from_log]);
+            server.restart_with(&[&args[..], &["--appendonly", from_log]].concat());
             server.client().expect_contents(&contents);
         }
     }

@@ -7,7 +7,7 @@ use kiloslot_proto::commands::{self, Argument, Command, Flags};
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_testkit::{Client, words};
 
-use super::values::{FAMILIES, ODDITIES, Values};
+use super::values::{EQUAL_SCORES, FAMILIES, ODDITIES, Values};
 
 const SCRIPT: &str = "return redis.pcall(unpack(ARGV))";
 
@@ -127,6 +127,10 @@ impl Generator {
             Expansion { rng: &mut self.rng, values: &mut self.values, command, args: Vec::new(), repeat: None };
         grammar.iter().for_each(|argument| expansion.expand(argument));
         let mut args = expansion.args;
+        // A range by member is defined only where all scores are equal.
+        if command.name.contains("lex") || args.iter().any(|arg| arg == b"BYLEX") {
+            args[usize::from(command.name == "zrangestore")] = EQUAL_SCORES.into();
+        }
         // One in six is damaged, to compare the errors.
         let at = self.rng.usize(..=args.len());
         match self.rng.u8(..24) {

@@ -21,6 +21,9 @@ const FLOATS: &str = "0 1 -1 2 3 1.5 -2.25 0.5 1e3 1e17 1e-2 3.0e0 inf -inf";
 const SIZES: &[usize] = &[1, 2, 3, 3, 5, 5, 8, 8, 12, 20, 127, 128, 129, 511, 513];
 const LENGTHS: &[usize] = &[11, 12, 44, 45, 63, 64, 65, 255, 256, 4200, 8200];
 
+/// A sorted set that only ranges by member use.
+pub const EQUAL_SCORES: &str = "equal-scores";
+
 pub struct Values {
     rng: Rng,
     /// The time part of the last stream id that was added.
@@ -74,7 +77,11 @@ impl Values {
                 _ => self.named(command, name),
             }));
         }
-        vec![args]
+        if family != "sorted-set" {
+            return vec![args];
+        }
+        let pairs = args.chunks(2).skip(1).flat_map(|pair| ["0".into(), pair[1].clone()]);
+        vec![["ZADD".into(), EQUAL_SCORES.into()].into_iter().chain(pairs).collect(), args]
     }
 
     pub fn named(&mut self, command: &Command, name: &str) -> Vec<u8> {

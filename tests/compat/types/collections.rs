@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use kiloslot_testkit::{Client, Server, Value};
 
 use super::blocked;
-use crate::target::{Start, on_both};
+use crate::target::{Start, Target, on_both};
 
 on_both!(blocked_pops_are_served_in_order_of_arrival, a_blocked_move_feeds_the_next_in_line);
 
@@ -40,6 +40,20 @@ fn a_blocked_move_feeds_the_next_in_line(start: Start) {
     first.expect_next(r#""job""#);
     last.expect_next(r#""job""#);
     client.expect(&[("EXISTS {a}first {a}second", "0"), ("LRANGE {a}third 0 -1", r#"["job"]"#)]);
+}
+
+#[test]
+fn a_small_sorted_set_has_the_quirks_of_redis() {
+    let mut lines =
+        vec!["ZADD z 1 m 2 b 3 x 4 d 5 n -0 zero 1e17 big".to_owned(), "ZSCAN z 0".into(), "ZREM z zero big".into()];
+    for (min, max) in [("-", "+"), ("[c", "(n"), ("-", "[m"), ("[b", "[d"), ("(m", "+"), ("[x", "+")] {
+        lines.extend([
+            format!("ZRANGEBYLEX z {min} {max}"),
+            format!("ZREVRANGEBYLEX z {max} {min}"),
+            format!("ZLEXCOUNT z {min} {max}"),
+        ]);
+    }
+    Target::server(&[]).answers_as_redis(&lines);
 }
 
 /// A set, a hash and a sorted set of the members `m0`, `m1`..., with each one's number as its value.

@@ -79,7 +79,11 @@ impl Members for SortedSet {
         out.double(score);
     }
 
-    fn reply_scanned_value(score: f64, out: &mut Reply) {
+    fn reply_scanned_value(&self, score: f64, out: &mut Reply) {
+        // Redis shows a compact set's scores as it stores them, which for a whole one is without an exponent.
+        if score.fract() == 0.0 && score.abs() <= (i64::MAX / 2) as f64 && self.encoding() == "listpack" {
+            return out.bulk_integer(score as i64);
+        }
         out.bulk(format_double(score));
     }
 }

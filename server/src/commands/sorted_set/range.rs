@@ -51,11 +51,11 @@ impl<'a> Span<'a> {
         })
     }
 
-    fn ranks(self, set: &SortedSet) -> Range<usize> {
+    fn ranks(self, set: &SortedSet, from: End) -> Range<usize> {
         match self {
             Span::Ranks(start, stop) => index_range(start, stop, set.len()),
             Span::Scores(min, max) => set.ranks_by_score(min, max),
-            Span::Members(min, max) => set.ranks_by_member(min, max),
+            Span::Members(min, max) => set.walk_by_member(min, max, from),
         }
     }
 }
@@ -105,9 +105,9 @@ impl<'a> Query<'a> {
     fn ranks(&self, set: &SortedSet) -> Range<usize> {
         let turned = |ranks| if self.from == End::Back { mirrored(ranks, set.len()) } else { ranks };
         if let Span::Ranks(..) = self.span {
-            return turned(self.span.ranks(set));
+            return turned(self.span.ranks(set, self.from));
         }
-        let all = turned(self.span.ranks(set));
+        let all = turned(self.span.ranks(set, self.from));
         // A negative offset skips everything.
         let at_most = |count: i64, len: usize| usize::try_from(count).map_or(len, |count| count.min(len));
         let start = all.start + at_most(self.offset, all.len());
@@ -136,7 +136,7 @@ pub fn store(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 
 pub fn count(db: &mut Db, args: &mut Args, out: &mut Reply, by: By) -> Result<()> {
     let (key, span) = (args.key()?, Span::parse(by, args.bytes()?, args.bytes()?)?);
-    out.count(db.read(key)?.map_or(0, |set| span.ranks(set).len()));
+    out.count(db.read(key)?.map_or(0, |set| span.ranks(set, End::Front).len()));
     Ok(())
 }
 
@@ -144,7 +144,7 @@ pub fn remove(db: &mut Db, args: &mut Args, out: &mut Reply, by: By) -> Result<(
     let (key, span) = (args.key()?, Span::parse(by, args.bytes()?, args.bytes()?)?);
     let mut removed = 0;
     if let Some(set) = db.write::<SortedSet>(key)? {
-        let ranks = span.ranks(set);
+        let ranks = span.ranks(set, End::Front);
         removed = ranks.len();
         set.remove_range(ranks);
     }

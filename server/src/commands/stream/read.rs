@@ -8,6 +8,7 @@ use kiloslot_store::stream::{Stream, StreamId};
 
 use super::claim::Handover;
 use super::{ids, no_group, reply_each, reply_entries, reply_entry};
+use crate::args::timeout_of;
 use crate::commands::prelude::*;
 
 /// A client that waited and gave no COUNT gets at most this many entries, as in Redis.
@@ -36,6 +37,9 @@ impl<'a> Query<'a> {
     /// Stops after STREAMS.
     fn parse(db: &Db, args: &mut Args<'a>, is_group: bool) -> Result<Self> {
         let only_groups = |option| {
+            if is_group {
+                return Ok(());
+            }
             Err(Error::new(format_args!(
                 "The {option} option is only supported by XREADGROUP. You called XREAD instead."
             )))
@@ -47,10 +51,11 @@ impl<'a> Query<'a> {
             } else if args.option("COUNT", 1) {
                 query.count = args.integer()?.max(0) as usize;
             } else if args.option("GROUP", 2) {
-                query.reader =
-                    Some(if is_group { [args.bytes()?, args.bytes()?] } else { return only_groups("GROUP") });
+                only_groups("GROUP")?;
+                query.reader = Some([args.bytes()?, args.bytes()?]);
             } else if args.flag("NOACK") {
-                query.no_acknowledgement = is_group || return only_groups("NOACK");
+                only_groups("NOACK")?;
+                query.no_acknowledgement = true;
             } else {
                 return Err(Error::SYNTAX);
             }
@@ -172,9 +177,7 @@ fn timeout(db: &Db, args: &mut Args) -> Result<Option<Duration>> {
             " command is not allowed with BLOCK option from scripts",
         ));
     }
-    let millis = args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?;
-    let millis = u64::try_from(millis).map_err(|_| Error::fixed("ERR timeout is negative"))?;
-    Ok((millis > 0).then(|| Duration::from_millis(millis)))
+    timeout_of(args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?)
 }
 
 pub fn read(db: &mut Db, args: &mut Args, out: &mut Reply, is_group: bool) -> Result<()> {

@@ -29,9 +29,13 @@ impl Attempt<'_> {
     pub(super) async fn pop_first(
         &mut self,
         setting: Setting,
-        command: &Command,
+        command: &'static Command,
         request: Request<'_>,
     ) -> Result<Promise, Setback> {
+        let on_nothing = self.on_no_keys(setting, command, request)?;
+        if is_error(&on_nothing.reply) {
+            return Ok(Promise::Ready(on_nothing));
+        }
         let keys = keys_of(command, request);
         let index = self.first_existing(setting, &keys).await?.unwrap_or(0);
         self.queue_command(self.owner(keys[index]), setting, narrowed(command, request, index).request(), Part::Piece);

@@ -15,7 +15,7 @@ use triomphe::Arc;
 
 use crate::dict::{Dict, has_distinct_keys};
 use crate::packed::Item;
-use crate::{Element, PackLimit};
+use crate::{Element, End, PackLimit};
 
 /// Scores must not be NaN.
 #[derive(Clone)]
@@ -42,6 +42,18 @@ pub enum LexBound<'a> {
     Highest,
 }
 
+impl LexBound<'_> {
+    /// Whether the bound admits a member, as a minimum (`Less`) or a maximum (`Greater`).
+    fn is_on_side(self, member: &[u8], side: Ordering) -> bool {
+        match self {
+            LexBound::Lowest => side == Ordering::Less,
+            LexBound::Included(limit) => limit.cmp(member) != side.reverse(),
+            LexBound::Excluded(limit) => limit.cmp(member) == side,
+            LexBound::Highest => side == Ordering::Greater,
+        }
+    }
+}
+
 impl Default for SortedSet {
     fn default() -> Self {
         Self(Form::Compact(Order::default()))
@@ -51,6 +63,12 @@ impl Default for SortedSet {
 #[inline]
 fn scored([member, score]: [Item<'_>; 2]) -> (Element<'_>, f64) {
     (member.element(), score.to_number())
+}
+
+/// Redis's compact form stores a whole score as an integer, which has no such value.
+#[inline]
+fn without_negative_zero(score: f64) -> f64 {
+    score + 0.0
 }
 
 fn compare(a: &[Item; 2], b: &[Item; 2]) -> Ordering {
@@ -67,6 +85,7 @@ impl SortedSet {
         if pairs.iter().all(|(member, _)| limit.allows(pairs.len(), member.as_ref().len()))
             && has_distinct_keys(&entries)
         {
+            entries.iter_mut().for_each(|[_, score]| *score = Item::number(without_negative_zero(score.to_number())));
             entries.sort_unstable_by(compare);
             return Self(Form::Compact(Order::from_sorted(&entries)));
         }
@@ -154,8 +173,9 @@ impl SortedSet {
                 let new = decide(old);
                 if let Some(score) = new.filter(|_| new != old) {
                     old.inspect(|&old| order.remove(member, old));
-                    order.insert(Item::new(member), score);
-                    if old.is_none() && !limit.allows(order.len(), member.len()) {
+                    let outgrows = old.is_none() && !limit.allows(order.len() + 1, member.len());
+                    order.insert(Item::new(member), if outgrows { score } else { without_negative_zero(score) });
+                    if outgrows {
                         let scores = Dict::from_entries(&order.entries(0..order.len()).collect::<Vec<_>>(), false);
                         self.0 = Form::Indexed(Arc::new(Indexed { order: std::mem::take(order), scores }));
                     }
@@ -225,7 +245,7 @@ impl SortedSet {
     }
 
     /// The ranks of the members that lie between two bounds.
-    pub fn ranks_by_member(&self, min: LexBound, max: LexBound) -> Range<usize> {
+    fn ranks_by_member(&self, min: LexBound, max: LexBound) -> Range<usize> {
         let below = |limit: &[u8]| self.order().count_by_member(|member| *member < *limit);
         let up_to = |limit: &[u8]| self.order().count_by_member(|member| *member <= *limit);
         let rank = |bound, is_min| match (bound, is_min) {
@@ -236,6 +256,29 @@ impl SortedSet {
         };
         let start = rank(min, true);
         start..rank(max, false).max(start)
+    }
+
+    /// Like `ranks_by_member`, reading from one end until a member is outside the bounds. The two differ only where
+    /// scores do, which leaves the result undefined; but on a compact set clients can rely on what Redis then gives.
+    pub fn walk_by_member(&self, min: LexBound, max: LexBound, from: End) -> Range<usize> {
+        if let Form::Indexed(_) = self.0 {
+            return self.ranks_by_member(min, max);
+        }
+        let fits = |(member, _): (Element, f64)| {
+            (min.is_on_side(&member, Ordering::Less), max.is_on_side(&member, Ordering::Greater))
+        };
+        let fits: Vec<_> = self.iter().map(fits).collect();
+        match (fits.first(), fits.last(), from) {
+            (Some((_, true)), Some((true, _)), End::Front) => {
+                let start = fits.iter().take_while(|(above_min, _)| !above_min).count();
+                start..start + fits[start..].iter().take_while(|(_, below_max)| *below_max).count()
+            }
+            (Some((_, true)), Some((true, _)), End::Back) => {
+                let end = fits.len() - fits.iter().rev().take_while(|(_, below_max)| !below_max).count();
+                end - fits[..end].iter().rev().take_while(|(above_min, _)| *above_min).count()..end
+            }
+            _ => 0..0,
+        }
     }
 
     /// As `Hash::scan`.

@@ -165,6 +165,32 @@ impl<L: Leaf> Tree<L> {
         }
     }
 
+    /// The first or the last leaf, if it `has_room`, counted as one element longer. The caller must add that element,
+    /// and the tree must have no use for first keys. This is `edit_at` without the work of splitting and joining.
+    #[inline]
+    pub fn lengthen_end(&mut self, is_front: bool, has_room: impl FnOnce(&L) -> bool) -> Option<&mut L> {
+        let end_of = |branch: &Branch<L>| if is_front { 0 } else { branch.children.len() - 1 };
+        let mut tree = &*self;
+        while let Tree::Branch(branch) = tree {
+            tree = &branch.children[end_of(branch)].tree;
+        }
+        if !matches!(tree, Tree::Leaf(leaf) if has_room(leaf)) {
+            return None;
+        }
+        let mut tree = self;
+        loop {
+            match tree {
+                Tree::Leaf(leaf) => return Some(leaf),
+                Tree::Branch(branch) => {
+                    let (index, branch) = (end_of(branch), Arc::make_mut(branch));
+                    branch.len += 1;
+                    branch.children[index].len += 1;
+                    tree = &mut branch.children[index].tree;
+                }
+            }
+        }
+    }
+
     /// Changes the leaf that `locate` would give. A rank equal to the length is the end of the last leaf.
     #[inline]
     pub fn edit_at<R>(&mut self, rank: usize, change: impl FnOnce(&mut L, usize) -> R) -> R {
