@@ -5,6 +5,7 @@ mod cases;
 mod commands;
 mod differential;
 mod lua;
+mod manual;
 mod scripting;
 mod settings;
 mod table;
