@@ -5,7 +5,7 @@ use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
 
 use crate::client::{ClientId, Replies};
-use crate::commands::{LocalHandler, Plan, plan_by_arguments};
+use crate::commands::{LocalHandler, Plan, plan_by_arguments, trouble};
 use crate::failure::{Failure, Result};
 use crate::worker::Worker;
 
@@ -38,7 +38,10 @@ impl Worker {
             return self.reject(id, Some(command), failure);
         }
         let session = &self.clients[id].session;
-        if (session.transaction.is_some() || session.is_subscribed() || self.pause.is_some())
+        if (session.transaction.is_some()
+            || session.is_subscribed()
+            || self.pause.is_some()
+            || !self.trouble.busy.is_empty())
             && let Some(flow) = self.intercept(id, command, request, shared)
         {
             return flow;
@@ -53,7 +56,8 @@ impl Worker {
             _ if !self.clients[id].is_settled() => Flow::Wait,
             Plan::Local(handler) => self.answer_locally(id, command, request, handler),
             Plan::Errand(handler) => {
-                let silent = self.clients[id].session.take_silence();
+                // What confirms a subscription is a push, not a reply.
+                let silent = self.clients[id].session.take_silence() && !command.name.ends_with("subscribe");
                 self.start_errand(id, command, own(request, shared), handler, silent);
                 Flow::Taken
             }
@@ -79,6 +83,9 @@ impl Worker {
             );
             return Some(self.reject(id, Some(command), text.into()));
         }
+        if let Some((_, error)) = self.trouble.busy.first().filter(|_| !command.is(Flags::ALLOW_BUSY)) {
+            return Some(self.reject(id, Some(command), error.clone().into()));
+        }
         if let Some(pause) = self.pause {
             let commits = command.name == "exec" && session.transaction.as_ref().is_some_and(|block| block.writes);
             if !pause.writes_only || commits || command.is(Flags::WRITE | Flags::MAY_REPLICATE) {
@@ -89,6 +96,11 @@ impl Worker {
             || matches!(command.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
         {
             return None;
+        }
+        if self.trouble.may_be_full {
+            let silent = self.clients[id].session.take_silence();
+            self.start_errand(id, command, own(request, shared), trouble::enqueue_if_there_is_room, silent);
+            return Some(Flow::Taken);
         }
         Some(match self.enqueue(id, command, own(request, shared)) {
             Ok(()) => {

@@ -64,6 +64,10 @@ impl Worker {
     pub fn follow_view(&mut self) {
         let view = self.shared.view.load_full();
         let old = std::mem::replace(&mut self.view, view.clone());
+        let limit = view.topology.settings.get("maxmemory");
+        if limit != old.topology.settings.get("maxmemory") {
+            self.trouble.may_be_full = limit.is_some_and(|limit| limit != "0");
+        }
         self.follow_owners(&old.topology, &view.topology);
         if old.users != view.users {
             self.follow_users();

@@ -4,7 +4,11 @@ use kiloslot_proto::commands;
 
 use crate::target::{Start, on_both};
 
-on_both!(connections_and_blocks_answer_as_in_redis, every_command_works_or_gives_its_reason);
+on_both!(
+    connections_and_blocks_answer_as_in_redis,
+    a_silent_client_still_gets_pushes,
+    every_command_works_or_gives_its_reason
+);
 
 fn connections_and_blocks_answer_as_in_redis(start: Start) {
     let lines = "PING; PING a; PING a b; ECHO a; NOPE a b; GET; CLIENT NOPE; CLIENT; HELLO 4; HELLO x; HELLO 2 NOPE; \
@@ -25,6 +29,14 @@ fn connections_and_blocks_answer_as_in_redis(start: Start) {
         ?LATENCY HISTOGRAM; LATENCY HISTOGRAM nope; MODULE LIST; DEBUG SLEEP 0; CLUSTER INFO; READONLY; READWRITE; ASKING; \
         ?OBJECT HELP; FLUSHALL NOPE; FLUSHALL ASYNC; DBSIZE; RESET; CLIENT GETNAME";
     start(&[]).answers_as_redis(&Vec::from_iter(lines.split("; ")));
+}
+
+fn a_silent_client_still_gets_pushes(start: Start) {
+    let target = start(&[]);
+    let mut client = target.client().resp3();
+    client.send("CLIENT REPLY OFF").send("PING").expect(&[("SUBSCRIBE news", r#">["subscribe", "news", 1]"#)]);
+    target.client().expect(&[("PUBLISH news hello", "1")]);
+    client.expect_next(r#">["message", "news", "hello"]"#);
 }
 
 fn every_command_works_or_gives_its_reason(start: Start) {

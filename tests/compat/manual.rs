@@ -21,7 +21,10 @@ fn check_table(name: &str, heading: &str, rows: impl Iterator<Item = Vec<String>
     if std::env::var_os("KILOSLOT_WRITE_DOCS").is_some() {
         std::fs::write(page(name), wanted).unwrap();
     } else {
-        assert!(text == wanted, "docs/{name} is out of date: run KILOSLOT_WRITE_DOCS=1 cargo test --test compat manual");
+        assert!(
+            text == wanted,
+            "docs/{name} is out of date: run KILOSLOT_WRITE_DOCS=1 cargo test --test compat manual"
+        );
     }
 }
 
@@ -33,8 +36,11 @@ fn grouped<'a>(items: impl Iterator<Item = (&'a str, String)>) -> impl Iterator<
 
 #[test]
 fn the_commands_are_listed() {
-    let is_present = |command: &&commands::Command| command.reason_for_absence().is_none() && command.own_name() != "help";
-    let shown = |command: &commands::Command| match Vec::from_iter(command.subcommands().iter().filter(is_present).map(|it| it.own_name())) {
+    let is_present =
+        |command: &&commands::Command| command.reason_for_absence().is_none() && command.own_name() != "help";
+    let shown = |command: &commands::Command| match Vec::from_iter(
+        command.subcommands().iter().filter(is_present).map(|it| it.own_name()),
+    ) {
         own if own.is_empty() => command.name.to_uppercase(),
         own => format!("{} ({})", command.name, own.join(" ")).to_uppercase(),
     };
@@ -43,7 +49,8 @@ fn the_commands_are_listed() {
     let rows = grouped(present.map(|command| (command.family, shown(command))));
     check_table("compatibility.md", "| family | commands |", rows.map(|(family, names)| vec![family, names]));
 
-    let absent = commands::public().filter_map(|it| Some((it.reason_for_absence()?, it.name.replace('|', " ").to_uppercase())));
+    let absent =
+        commands::public().filter_map(|it| Some((it.reason_for_absence()?, it.name.replace('|', " ").to_uppercase())));
     check_table("compatibility.md", "| absent | why |", grouped(absent).map(|(reason, names)| vec![names, reason]));
 }
 
@@ -57,21 +64,25 @@ fn the_directives_are_listed() {
     let applied = DIRECTIVES.iter().filter(|directive| !directive.is(Traits::IGNORED));
     check_table("configuration.md", "| directive | default | CONFIG SET | meaning |", applied.map(row));
 
-    let ignored = DIRECTIVES.iter().filter(|it| it.is(Traits::IGNORED)).map(|it| (it.summary, format!("`{}`", it.name)));
-    check_table("configuration.md", "| directives | why not |", grouped(ignored).map(|(reason, names)| vec![names, reason]));
+    let ignored =
+        DIRECTIVES.iter().filter(|it| it.is(Traits::IGNORED)).map(|it| (it.summary, format!("`{}`", it.name)));
+    check_table(
+        "configuration.md",
+        "| directives | why not |",
+        grouped(ignored).map(|(reason, names)| vec![names, reason]),
+    );
 }
 
-/// A misspelt setting makes each process list the ones that it knows.
+/// Each field of their `Config` is a setting.
 #[test]
 fn the_settings_of_proxies_and_dashboards_are_listed() {
-    let (manual, dir) = (std::fs::read_to_string(page("configuration.md")).unwrap(), tempfile::tempdir().unwrap());
-    std::fs::write(dir.path().join("wrong.toml"), "nope = 1\n").unwrap();
-    for role in ["proxy", "dashboard"] {
-        let mut command = kiloslot_testkit::kiloslot();
-        command.current_dir(&dir).args([role, "--coordinator", "file:.", "--config", "wrong.toml"]);
-        let complaint = String::from_utf8(command.output().unwrap().stderr).unwrap();
-        let known = Vec::from_iter(complaint.split('`').skip(3).step_by(2));
-        let missing = Vec::from_iter(known.iter().filter(|name| !manual.contains(&format!("`{name}`"))));
-        assert!(known.len() > 3 && missing.is_empty(), "docs/configuration.md lacks {missing:?}, of: {complaint}");
+    let manual = std::fs::read_to_string(page("configuration.md")).unwrap();
+    for source in [include_str!("../../proxy/src/config.rs"), include_str!("../../dashboard/src/config.rs")] {
+        let fields = source.split_once("pub struct Config {").unwrap().1.split_once("\n}").unwrap().0;
+        let names =
+            Vec::from_iter(fields.lines().filter_map(|line| Some(line.strip_prefix("    pub ")?.split_once(':')?.0)));
+        let missing =
+            Vec::from_iter(names.iter().filter(|name| !manual.contains(&format!("`{}`", name.replace('_', "-")))));
+        assert!(!names.is_empty() && missing.is_empty(), "docs/configuration.md lacks {missing:?}");
     }
 }

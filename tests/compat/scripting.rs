@@ -4,7 +4,11 @@ use kiloslot_testkit::{Cluster, Server, Shape};
 
 use crate::target::{Start, on_both};
 
-on_both!(a_script_that_runs_away_can_be_killed, a_script_cannot_take_all_the_memory);
+on_both!(
+    a_script_that_runs_away_can_be_killed,
+    a_block_is_refused_while_busy_or_full,
+    a_script_cannot_take_all_the_memory
+);
 
 const LIBRARY: &str =
     r##""#!lua name=lib\nredis.register_function('bump', function(keys) return redis.call('incr', keys[1]) end)""##;
@@ -26,6 +30,21 @@ fn a_script_that_runs_away_can_be_killed(start: Start) {
         runner.expect_next("-ERR Script killed by user with SCRIPT KILL...");
         other.expect(&[("GET a", "nil")]);
     }
+}
+
+fn a_block_is_refused_while_busy_or_full(start: Start) {
+    let target = start(&["--busy-reply-threshold", "10"]);
+    let [mut runner, mut admin, mut client] = [(); 3].map(|()| target.client());
+    client.expect(&[("MULTI", "OK"), ("INCR a", "QUEUED")]);
+    runner.send("EVAL 'while true do end' 0");
+    client.expect_eventually("INCR b", "-BUSY...").expect(&[("EXEC", "-EXECABORT...BUSY..."), ("PING", "-BUSY...")]);
+    client.expect(&[("SCRIPT KILL", "OK")]);
+    runner.expect_next("-ERR Script killed...");
+
+    admin.expect(&[("CONFIG SET maxmemory 1", "OK")]);
+    client.expect(&[("MULTI", "OK"), ("INCR a", "-OOM...")]);
+    admin.expect(&[("CONFIG SET maxmemory 1gb", "OK")]);
+    client.expect(&[("INCR b", "QUEUED"), ("EXEC", "-EXECABORT...previous errors."), ("EXISTS a b", "0")]);
 }
 
 fn a_script_cannot_take_all_the_memory(start: Start) {

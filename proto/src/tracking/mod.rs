@@ -33,6 +33,21 @@ impl<Target> Tracked<Target> {
         self.options.no_loop
     }
 
+    /// Splits changed keys into messages as Redis does: one for each prefix, or else one for each key.
+    pub fn batches<K: AsRef<[u8]> + Ord>(&self, mut keys: Vec<K>) -> Vec<Vec<K>> {
+        keys.sort();
+        keys.dedup();
+        let mut batches: Vec<Vec<K>> = Vec::new();
+        for key in keys {
+            let prefix = self.options.prefixes.iter().find(|prefix| key.as_ref().starts_with(prefix));
+            match batches.last_mut() {
+                Some(batch) if prefix.is_some_and(|prefix| batch[0].as_ref().starts_with(prefix)) => batch.push(key),
+                _ => batches.push(vec![key]),
+            }
+        }
+        batches
+    }
+
     /// The id that it redirects to, or 0.
     pub fn redirect(&self) -> u64 {
         self.options.redirect.unwrap_or(0)

@@ -3,6 +3,7 @@
 use std::os::fd::AsRawFd;
 
 use bytes::Bytes;
+use kiloslot_proto::acl::Users;
 use kiloslot_proto::link::{Cancel, Topic};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{Reply, Request};
@@ -132,7 +133,7 @@ pub async fn kill(errand: Errand) -> Result<Bytes> {
     let is_old_form = args.len() == 3;
     let filter = match is_old_form {
         true => Filter { addr: Some(args.arg(2).into()), ..Filter::default() },
-        false => kill_filter(&args, own_id)?,
+        false => kill_filter(&args, own_id, &errand.shared().view.load().users)?,
     };
     let close = move |worker: &mut Worker| {
         let doomed = filter.select(worker);
@@ -148,7 +149,7 @@ pub async fn kill(errand: Errand) -> Result<Bytes> {
     }
 }
 
-fn kill_filter(args: &Request, own_id: u64) -> Result<Filter> {
+fn kill_filter(args: &Request, own_id: u64, users: &Users) -> Result<Filter> {
     let mut filter = Filter { except: Some(own_id), ..Filter::default() };
     for at in (2..args.len()).step_by(2) {
         let value = args.get(at + 1).ok_or(SYNTAX)?;
@@ -160,6 +161,7 @@ fn kill_filter(args: &Request, own_id: u64) -> Result<Filter> {
             b"type" => filter.kind = Some(kind(value)?),
             b"addr" => filter.addr = Some(value.into()),
             b"laddr" => filter.local_addr = Some(value.into()),
+            b"user" if users.get(value).is_none() => return Err(Failure::quoting("ERR No such user '", value, "'")),
             b"user" => filter.user = Some(value.into()),
             b"skipme" => filter.except = choice(value, &[("yes", Some(own_id)), ("no", None)]).ok_or(SYNTAX)?,
             _ => return Err(SYNTAX.into()),

@@ -168,7 +168,8 @@ fn combine(name: &str, a: &str, b: &str) -> String {
             .join(",");
     }
     let (Ok(x), Ok(y)) = (a.parse::<f64>(), b.parse::<f64>()) else { return if a == "ok" { b } else { a }.into() };
-    let is_no_total = ["ratio", "perc", "_time", "avg_", "progress", "scheduled", "enabled", "loading", "total_system"];
+    let is_no_total =
+        ["ratio", "perc", "_time", "avg_", "progress", "scheduled", "enabled", "loading", "total_system", "number_of_"];
     if name == "rdb_last_save_time" {
         if x <= y { a } else { b }.into()
     } else if is_no_total.iter().any(|part| name.contains(part)) || matches!(name, "p50" | "p99" | "p99.9") {

@@ -14,6 +14,7 @@ mod pubsub;
 mod scripts;
 mod tracking;
 mod transaction;
+pub mod trouble;
 
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{Reply, Request};

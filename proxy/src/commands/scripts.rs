@@ -23,8 +23,10 @@ pub async fn run(errand: Errand) -> Result<Bytes> {
         errand.session().written = SlotSet::ALL;
     }
     let (home, terms) = (errand.home()?, Terms { repeatable: is_read, patience: Some(Patience::default()) });
+    let call = || errand.call(home, &errand.request, terms);
+    let has_keys = errand.command.keys(&errand.args()).len() > 0;
     for _ in 0..SUPPLIES {
-        let reply = errand.call(home, &errand.request, terms).await?;
+        let reply = if has_keys { call().await } else { super::trouble::busy_with(&errand, home, call()).await }?;
         if errand.command.name.starts_with("fcall") && reply == NO_FUNCTION {
             // Its group may have been unreachable when the library was loaded.
             super::functions::copy_to_all(&errand).await?;
@@ -36,7 +38,7 @@ pub async fn run(errand: Errand) -> Result<Bytes> {
             return Ok(reply);
         }
     }
-    errand.call(home, &errand.request, terms).await
+    call().await
 }
 
 /// Loads a script at `home` from whichever primary has it, and says whether one had.

@@ -151,12 +151,16 @@ impl Worker {
         }
         let is_ready = |&id: &ClientId, _: &mut Keys| self.clients[id].is_settled() || self.clients[id].is_blocked();
         for (id, keys) in Vec::from_iter(self.tracking.delayed.extract_if(.., is_ready)) {
+            let Some(tracked) = self.tracking.clients.get(id) else { continue };
             let sender = Address { worker: self.index, client: id, number: self.clients[id].session.id };
-            match self.tracking.clients.get(id).and_then(|client| client.target) {
-                None if self.clients[id].session.protocol == Protocol::Resp3 => self.send_invalidation(id, &keys),
-                None => {}
-                Some(target) => {
-                    self.shared.workers[target.worker].post(move |worker| worker.redirect(sender, target, &keys))
+            let (target, batches) = (tracked.target, keys.map(|keys| tracked.batches(keys)));
+            for keys in batches.map_or(vec![None], |batches| batches.into_iter().map(Some).collect()) {
+                match target {
+                    None if self.clients[id].session.protocol == Protocol::Resp3 => self.send_invalidation(id, &keys),
+                    None => {}
+                    Some(target) => {
+                        self.shared.workers[target.worker].post(move |worker| worker.redirect(sender, target, &keys));
+                    }
                 }
             }
         }

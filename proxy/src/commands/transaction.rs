@@ -95,7 +95,11 @@ pub async fn exec(errand: Errand) -> Result<Bytes> {
     let outcome = commit(&errand, &transaction).await;
     errand.worker().drop_watches(errand.client);
     match outcome? {
-        reply if value::is_null(&reply) || reply.starts_with(b"-") => Ok(reply),
+        reply if value::is_null(&reply) || reply.starts_with(b"-") => {
+            errand.worker().trouble.may_be_full |=
+                reply.starts_with(b"-EXECABORT Transaction discarded because of: OOM");
+            Ok(reply)
+        }
         reply => finish(&errand, *transaction, reply).await,
     }
 }

@@ -166,7 +166,7 @@ fn list(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
     Ok(())
 }
 
-fn kill_filter<'a>(args: &mut Args<'a>) -> Result<Filter<'a>> {
+fn kill_filter<'a>(engine: &Engine, args: &mut Args<'a>) -> Result<Filter<'a>> {
     if args.option("ID", 1) {
         let id = args.integer_or(1..=i64::MAX, Error::fixed("ERR client-id should be greater than 0"))?;
         return Ok(Box::new(move |session| session.connection.number == id as u64));
@@ -175,8 +175,11 @@ fn kill_filter<'a>(args: &mut Args<'a>) -> Result<Filter<'a>> {
     }
     let fields: [(&str, Field); 3] =
         [("ADDR", |session| &session.addr), ("LADDR", |session| &session.local_addr), ("USER", user_name)];
-    let (_, field) = fields.into_iter().find(|(word, _)| args.option(word, 1)).ok_or(Error::SYNTAX)?;
+    let (word, field) = fields.into_iter().find(|(word, _)| args.option(word, 1)).ok_or(Error::SYNTAX)?;
     let wanted = args.bytes()?;
+    if word == "USER" && engine.access.users().get(wanted).is_none() {
+        return Err(Error::quoting("No such user '", wanted, "'"));
+    }
     Ok(Box::new(move |session| field(session) == wanted))
 }
 
@@ -191,7 +194,7 @@ fn kill(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
         if args.option("SKIPME", 1) {
             spares_asker = yes_or_no(args, "YES", "NO")?;
         } else {
-            filters.push(kill_filter(args)?);
+            filters.push(kill_filter(engine, args)?);
         }
     }
     let all = everyone(engine, session).into_iter().map(|(session, _)| session);

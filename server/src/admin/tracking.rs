@@ -110,7 +110,10 @@ impl Engine {
                 .into_iter()
                 .for_each(|id| by_client.entry(id).or_default().push(key));
         }
-        by_client.into_iter().for_each(|(id, keys)| self.send_invalidation(id, Some(&keys)));
+        for (id, keys) in by_client {
+            let batches = self.tracking.clients.get(id).map(|client| client.batches(keys)).unwrap_or_default();
+            batches.iter().for_each(|keys| self.send_invalidation(id, Some(keys)));
+        }
     }
 
     fn send_invalidation(&mut self, id: ConnectionId, keys: Option<&[&[u8]]>) {

@@ -64,7 +64,13 @@ impl Engine {
             _ => self.take_unusual(session, command, request, out),
         }
         if session.replies != Replies::On {
-            out.truncate(mark);
+            // What confirms a subscription is a push, not a reply.
+            if !command.is_some_and(|command| command.name.ends_with("subscribe"))
+                || out.written_since(mark).starts_with(b"-")
+                || session.multi.is_some()
+            {
+                out.truncate(mark);
+            }
             session.replies = match session.replies {
                 Replies::SkipNext => Replies::Skip,
                 Replies::Skip => Replies::On,

@@ -81,6 +81,9 @@ fn discard(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut R
 }
 
 fn exec(engine: &mut Engine, session: &mut Session, request: Request, out: &mut Reply) -> Result<(), Stop> {
+    if let Some(busy) = &engine.gates.busy {
+        return Err(busy.clone().into());
+    }
     let started = engine.clock.unix_nanos();
     let mut fail = |engine: &mut Engine, text: &str| {
         engine.stats.count_error(text.as_bytes());

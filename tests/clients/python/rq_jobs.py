@@ -1,10 +1,13 @@
 """RQ, with its usual forking worker."""
 
+import ctypes
 import multiprocessing
+import signal
 
 from rounds import connection, run_rounds, square, wait_until
 from rq import Queue, Worker
 
+PR_SET_PDEATHSIG = 1
 queue = Queue(connection=connection)
 
 
@@ -16,6 +19,7 @@ def squares_of(numbers):
 
 
 def work():
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     Worker([queue], connection=connection).work(logging_level="WARNING")
 
 

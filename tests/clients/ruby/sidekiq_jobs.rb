@@ -16,8 +16,8 @@ end
 return if Sidekiq.server?
 
 QUEUES = %w[default urgent mail].freeze
-worker = spawn("sidekiq", "--require", File.expand_path(__FILE__), *QUEUES.flat_map { |queue| ["--queue", queue] })
-at_exit { Process.kill("KILL", worker) }
+options = ["--require", File.expand_path(__FILE__), *QUEUES.flat_map { |queue| ["--queue", queue] }]
+spawn("setpriv", "--pdeathsig", "KILL", "sidekiq", *options)
 redis = Redis.new
 
 (1..).each do |round|

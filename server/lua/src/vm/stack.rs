@@ -10,6 +10,9 @@ use super::{Context, Raise};
 /// Counts from 1 at the bottom, or from -1 at the top.
 pub type Index = c_int;
 
+/// The collector starts when the heap is this big, against what was live. Lua's own 200 wastes half of the limit.
+const COLLECT_AT_PERCENT: c_int = 150;
+
 pub const REGISTRY: Index = ffi::LUA_REGISTRYINDEX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -279,7 +282,9 @@ impl Stack<'_> {
 
     /// Frees all garbage, and gives the collector its usual pace.
     pub fn collect_garbage(&self) {
-        for (what, value) in [(ffi::LUA_GCSETPAUSE, 200), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCCOLLECT, 0)] {
+        for (what, value) in
+            [(ffi::LUA_GCSETPAUSE, COLLECT_AT_PERCENT), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCCOLLECT, 0)]
+        {
             api!(self.lua_gc(what, value));
         }
     }
