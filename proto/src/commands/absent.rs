@@ -6,7 +6,6 @@ impl Command {
     pub fn reason_for_absence(&self) -> Option<&'static str> {
         Some(match self.name {
             "module|load" | "module|loadex" | "module|unload" => "modules are written against Redis's internals",
-            "failover" => "roles come from the topology; use `kiloslot admin promote`, or REPLICAOF outside a cluster",
             "latency|doctor" | "latency|graph" => "latency events are not sampled; see LATENCY HISTOGRAM and SLOWLOG",
             _ => return None,
         })

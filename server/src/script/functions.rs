@@ -25,6 +25,7 @@ impl Engine {
     }
 
     fn libraries_changed(&mut self, args: &Args) {
+        self.interpreter().sweep();
         self.db.journal.changes += 1;
         self.db.emit(&Vec::from_iter(args.request().args()));
     }
@@ -69,7 +70,6 @@ pub(super) fn flush(engine: &mut Engine, _: &mut Session, args: &mut Args, out: 
     }
     super::flush_mode(args, "ERR FUNCTION FLUSH only supports SYNC|ASYNC option")?;
     engine.scripting.libraries = Libraries::default();
-    engine.interpreter().sweep();
     engine.libraries_changed(args);
     out.ok();
     Ok(())

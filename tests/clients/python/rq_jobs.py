@@ -11,10 +11,16 @@ PR_SET_PDEATHSIG = 1
 queue = Queue(connection=connection)
 
 
+def have_ended(jobs):
+    # A move voids a WATCH. RQ then leaves a dependent job to its maintenance, which would come in ten minutes.
+    queue.ready_job_registry.cleanup()
+    return all(job.is_finished or job.is_failed for job in jobs)
+
+
 def squares_of(numbers):
     jobs = [queue.enqueue(square, numbers[0])]
     jobs += [queue.enqueue(square, number, depends_on=jobs[0]) for number in numbers[1:]]
-    wait_until(lambda: all(job.is_finished or job.is_failed for job in jobs))
+    wait_until(lambda: have_ended(jobs))
     return [job.return_value() for job in jobs]
 
 
