@@ -165,11 +165,20 @@ impl Engine {
         {
             let Some(line) = self.waiters.lines.get_mut(&place) else { continue };
             line.is_ready = false;
-            let (name, mut next) = (line.name.clone(), 0);
-            while let Some(number) = self.next_in_line(place, Key::new(&name), next) {
-                self.try_waiter(number, place);
-                next = number + 1;
-            }
+            let name = line.name.clone();
+            self.serve_line(place, Key::new(&name), 0);
+        }
+    }
+
+    /// Tries the waiters from number `from` on.
+    fn serve_line(&mut self, place: Place, key: Key, mut from: u64) {
+        if self.db.locks.holder(key.hash).is_some() {
+            self.waiters.stalled.insert(place);
+            return;
+        }
+        while let Some(number) = self.next_in_line(place, key, from) {
+            self.try_waiter(number, place);
+            from = number + 1;
         }
     }
 
@@ -281,7 +290,7 @@ impl Engine {
             Wait { keys: vec![key.name.to_vec()], type_name, timeout: None, retry: None },
             true,
         );
-        self.waiters.signal(db, key);
+        self.serve_line((db, key.hash), key, self.waiters.made);
         self.commit();
         Ok(())
     }
