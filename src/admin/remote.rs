@@ -94,6 +94,8 @@ impl Login {
     }
 }
 
+type Cursor = Vec<u8>;
+
 pub struct Remote {
     pub stream: BufReader<Channel>,
     addr: String,
@@ -181,7 +183,7 @@ impl Remote {
     }
 
     /// One step of SCAN: the keys, and the cursor unless that was the last.
-    pub fn scan(&mut self, cursor: &[u8]) -> Result<(Vec<Vec<u8>>, Option<Vec<u8>>)> {
+    pub fn scan(&mut self, cursor: &[u8]) -> Result<(Vec<Vec<u8>>, Option<Cursor>)> {
         let reply = self.call(&[b"SCAN", cursor, b"COUNT", b"1000"])?;
         let Frame::Array(parts) = reply else { bail!("{} has no SCAN", self.addr) };
         let Ok([Frame::BulkString(next), Frame::Array(keys)]) = <[Frame; 2]>::try_from(parts) else {
