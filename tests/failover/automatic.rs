@@ -148,6 +148,9 @@ fn the_whole_cluster_comes_back_from_a_kill_with_its_data() {
     cluster.admin("promote 2");
     let keys = Vec::from_iter((0..100).map(|number| format!("INCR key{number}")));
     cluster.client().pipeline(&keys);
+    for server in cluster.groups.values().flatten() {
+        wait_until("its AOF to be whole", || server.client().info_number("aof_rewrite_in_progress") == 0);
+    }
     cluster.etcd.as_mut().unwrap().kill();
     cluster.groups.values_mut().flatten().for_each(|server| server.kill());
     cluster.dashboards.iter_mut().chain(&mut cluster.proxies).for_each(|service| service.kill());
@@ -165,10 +168,10 @@ fn the_whole_cluster_comes_back_from_a_kill_with_its_data() {
 
 #[test]
 fn a_move_survives_a_failover_of_its_source_and_of_its_target() {
-    let mut cluster = Shape { replicas: 1, dashboard_config: "move-batch-bytes = 20000", ..Shape::default() }.start();
+    let mut cluster = Shape { replicas: 1, dashboard_config: "move-batch-bytes = 8000", ..Shape::default() }.start();
     kiloslot_testkit::fill(&mut cluster.client(), 2000);
     let load = Load::counters(cluster.addr(), "counter", true);
-    cluster.admin("migrate 0-511 --to 2 --rate 50kb");
+    cluster.admin("migrate 0-511 --to 2 --rate 10kb");
     for group in [1, 2] {
         let slots_done = |cluster: &Cluster| cluster.status()["moves"][0]["slots_done"].as_u64().expect("it is moving");
         let before = slots_done(&cluster);

@@ -37,11 +37,11 @@ fn acting_last(cluster: &mut Cluster) {
 
 #[test]
 fn another_dashboard_carries_on_the_moves_and_failovers_of_a_killed_one() {
-    let shape = Shape { dashboards: 2, replicas: 1, dashboard_config: "move-batch-bytes = 20000", ..Shape::default() };
+    let shape = Shape { dashboards: 2, replicas: 1, dashboard_config: "move-batch-bytes = 8000", ..Shape::default() };
     let mut cluster = shape.start();
     kiloslot_testkit::fill(&mut cluster.client(), 2000);
     acting_last(&mut cluster);
-    cluster.admin("migrate 0-511 --to 2 --rate 50kb");
+    cluster.admin("migrate 0-511 --to 2 --rate 10kb");
     wait_until("a batch to be moved", || cluster.status()["moves"][0]["slots_done"].as_u64() > Some(0));
     cluster.dashboards[1].kill();
     cluster.primary(2).kill();
@@ -61,11 +61,13 @@ fn a_frozen_dashboard_that_wakes_changes_nothing() {
     wait_until("a failover", || epoch(&cluster, 1) == 2);
     cluster.wait_until_ready();
     cluster.dashboards[0].wait_for_log("is now the controller");
-    let version = cluster.status()["topology_version"].clone();
+    let successor = cluster.primary(1).id();
     cluster.dashboards[1].thaw();
     cluster.dashboards[1].wait_for_log("this one stands by");
     cluster.client().expect(&[("SET a 1", "OK")]);
-    assert_eq!(cluster.status()["topology_version"], version);
+    let standby = cluster.dashboards[1].id();
+    acting_last(&mut cluster);
+    assert_eq!((epoch(&cluster, 1), cluster.primary(1).id(), cluster.dashboards[0].id()), (2, successor, standby));
 }
 
 /// Passes on the body of each POST. It fails the first.

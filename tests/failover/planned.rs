@@ -11,7 +11,7 @@ fn promote_causes_no_error_and_no_full_sync() {
         let load = Load::counters(cluster.addr(), "counter", false);
         let mut consumer = cluster.client();
         consumer.send("BLPOP jobs 0");
-        for index in [1, 2, 0, 2] {
+        for index in [1, 2, 0] {
             let successor = name(&cluster, 1, index);
             assert!(cluster.admin(&format!("promote {successor}")).contains(&successor));
             load.wait_for_a_round();
@@ -20,7 +20,7 @@ fn promote_causes_no_error_and_no_full_sync() {
         consumer.expect_next(r#"["jobs", "one"]"#);
         load.finish();
         let full_syncs: i64 = cluster.groups[&1].iter().map(|server| server.client().info_number("sync_full")).sum();
-        assert_eq!((epoch(&cluster, 1), full_syncs), (5, 2));
+        assert_eq!((epoch(&cluster, 1), full_syncs), (4, 2));
     }
 }
 

@@ -95,7 +95,7 @@ fn a_replica_resumes_after_a_restart_from_either_kind_of_file() {
 fn a_primary_that_restarts_is_resumed_only_if_it_lost_nothing() {
     let (mut primary, replica) = (OURS(&["--save", "3600 1"]), REDIS(&[]));
     follow(&replica, &primary);
-    primary.client().expect(&[("SET a 1", "OK"), ("SET brief 1 PX 50", "OK")]);
+    primary.client().expect(&[("SET a 1", "OK"), ("SET brief 1 PX 50", "OK"), ("WAIT 1 0", "1")]);
     assert!(primary.terminate().success());
     replica.client().expect_eventually("GET brief", "nil");
     primary.restart();

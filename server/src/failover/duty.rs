@@ -123,7 +123,7 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
     drop(member);
 
     let count_before = std::mem::replace(&mut term.in_sync_count, in_sync_count);
-    let mut is_news = count_before != in_sync_count;
+    let mut is_news = false;
     if holds
         && in_sync_count < count_before.min(min_in_sync)
         && count_before >= min_in_sync
@@ -134,7 +134,7 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
     }
     match gate {
         Gate::UpTo(offset) => {
-            is_news |= term.shut_since.take().is_some() | !std::mem::replace(&mut term.has_served, true);
+            is_news = term.shut_since.take().is_some() | !std::mem::replace(&mut term.has_served, true);
             term.replicated = offset;
         }
         Gate::Shut => {
@@ -149,6 +149,9 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
     let due = term.waiting.partition_point(|(offset, _)| *offset <= term.replicated);
     for (_, job) in Vec::from_iter(term.waiting.drain(..due)) {
         engine.after(Duration::ZERO, job);
+    }
+    if count_before != in_sync_count {
+        engine.review_write_quorum();
     }
     if is_news {
         engine.after(Duration::ZERO, review);

@@ -68,7 +68,7 @@ impl Engine {
 }
 
 fn replconf(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if args.len() % 2 != 0 {
+    if !args.len().is_multiple_of(2) {
         return Err(Error::SYNTAX);
     }
     let greeting = session.greeting.get_or_insert_default();

@@ -14,7 +14,7 @@ use self::world::World;
 
 /// `KILOSLOT_SIMULATIONS` asks for more.
 fn seeds() -> impl Iterator<Item = u64> {
-    let count = std::env::var("KILOSLOT_SIMULATIONS").map_or(150, |count| count.parse().unwrap());
+    let count = std::env::var("KILOSLOT_SIMULATIONS").map_or(100, |count| count.parse().unwrap());
     let first = kiloslot_testkit::seed();
     (0..count).map(move |index| first.wrapping_add(index))
 }

@@ -124,6 +124,8 @@ impl Cluster {
     /// Starts a proxy of two threads, given the text of its TOML file.
     pub fn add_proxy(&mut self, config: &str) -> &mut Service {
         let proxy = self.start_front("proxy", "--threads=2", config);
+        // It answers a moment before it has registered, and needs the coordinator until then.
+        proxy.wait_until_listening();
         wait_until("the proxy to answer", || {
             Client::try_connect(proxy.addr()).and_then(|mut it| it.try_call("PING")).is_ok()
         });
