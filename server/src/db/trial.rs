@@ -189,7 +189,8 @@ mod tests {
     #[test]
     fn swapping_trades_all_that_a_trial_changed() {
         for seed in 0..40 {
-            let (mut rng, mut keyspace, mut copies) = (fastrand::Rng::with_seed(seed), Keyspace::new(1), Copies::default());
+            let (mut rng, mut keyspace, mut copies) =
+                (fastrand::Rng::with_seed(seed), Keyspace::new(1), Copies::default());
             let mut change = |keyspace: &mut Keyspace, copies: &mut Copies| {
                 let name = rng.u8(..60).to_string();
                 let key = Key::new(name.as_bytes());
