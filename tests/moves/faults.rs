@@ -7,7 +7,7 @@ use kiloslot_coordinator::{Coordinator, DEFAULT_CLUSTER};
 use kiloslot_proto::control::{Purpose, Report, Request};
 use kiloslot_testkit::{Cluster, DEADLINE, Load, Shape, expect_filled, fill, wait_until};
 
-use crate::{begin_slow_move, finish_slow_move};
+use crate::{begin_slow_move, finish_slow_move, hides_keys};
 
 const KEYS: usize = 2000;
 
@@ -103,6 +103,8 @@ fn snapshots_from_before_a_move_neither_bring_keys_back_nor_lose_them() {
     cluster.primary(2).restart();
     cluster.client().expect_eventually(&format!("DEL {deleted}"), "1");
     cluster.primary(1).restart();
+    cluster.wait_until_ready();
+    wait_until("the source to drop what it has loaded", || !hides_keys(&mut cluster, 1));
     cluster.admin("migrate 0-511 --to 1 --wait");
     cluster.client().expect(&[("KEYS *", &format!("[\"{kept}\"]"))]);
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use kiloslot_proto::slot::slot_of;
 use kiloslot_testkit::{Client, Cluster, Load, Redis, Shape, Value, expect_filled, fill, wait_until};
 
-use crate::{begin_slow_move, finish_slow_move};
+use crate::{begin_slow_move, finish_slow_move, hides_keys};
 
 fn there_and_back(cluster: &Cluster, times: usize) {
     for to in [2, 1].repeat(times) {
@@ -28,8 +28,7 @@ fn writes_through_two_proxies_keep_their_order() {
     counters.finish();
     pushes.finish();
     expect_filled(&mut cluster.client(), 3000);
-    let mut emptied = cluster.primary(2).client();
-    wait_until("the source to free its copy", || emptied.info("keyspace").is_empty());
+    wait_until("the source to free its copy", || !hides_keys(&mut cluster, 2));
     assert_eq!(cluster.group_status(1)["slots"], serde_json::json!([[0, 1023]]));
 }
 

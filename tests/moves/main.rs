@@ -20,3 +20,9 @@ fn finish_slow_move(cluster: &Cluster, moving: &mut Process) {
     cluster.admin("limit 0");
     assert!(moving.wait().success(), "{}", moving.log());
 }
+
+/// Whether the group's primary holds more keys than it shows in the first database.
+fn hides_keys(cluster: &mut Cluster, group: u32) -> bool {
+    let shown = cluster.primary(group).client().call("DBSIZE").integer();
+    cluster.group_status(group)["servers"][0]["keys"] != shown
+}

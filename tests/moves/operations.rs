@@ -3,7 +3,7 @@
 use kiloslot_testkit::{Cluster, Load, Shape, expect_filled, fill, http, wait_until};
 use serde_json::{Value as Json, json};
 
-use crate::{begin_slow_move, finish_slow_move};
+use crate::{begin_slow_move, finish_slow_move, hides_keys};
 
 fn slot_counts(cluster: &Cluster) -> Json {
     cluster.status()["groups"].as_array().unwrap().iter().map(|group| group["slot_count"].clone()).collect()
@@ -56,11 +56,11 @@ fn a_move_is_paused_resumed_and_cancelled() {
     let slot = kiloslot_proto::slot::slot_of(tag.as_bytes());
     let mut moving = begin_slow_move(&cluster, &tag, &slot.to_string(), 2);
     assert!(cluster.try_admin("migrate 0-511 --to 2").unwrap_err().contains(&format!("slot {slot} is already moving")));
+    wait_until("the target to hold the ballast", || hides_keys(&mut cluster, 2));
     cluster.admin("cancel");
     assert!(!moving.wait().success() && moving.log().contains("cancelled"));
     assert_eq!(slot_counts(&cluster), json!([512, 512]));
-    let mut target = cluster.primary(2).client();
-    wait_until("the target to drop what it had", || !target.info("keyspace").contains_key("db15"));
+    wait_until("the target to drop what it had", || !hides_keys(&mut cluster, 2));
 
     let mut moving = begin_slow_move(&cluster, &tag, &slot.to_string(), 2);
     cluster.admin("pause");

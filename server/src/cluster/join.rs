@@ -59,6 +59,8 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         agent: Default::default(),
     });
     engine.cluster = Some(cluster.clone());
+    // The data comes next. Until then the server must not report that it is ready, nor look for keys to drop.
+    engine.change_gates(|gates| gates.loading = true);
     adopt(engine, topology);
     incoming.mark_changed();
     runtime.spawn(Follower { cluster, accepted, identity, entry, dir: config.dir.clone() }.run(incoming));

@@ -8,8 +8,8 @@ use tracing::warn;
 
 use super::commands::NO_LIMITS;
 use super::{drop_strays, may_write};
+use crate::cluster;
 use crate::engine::{Applier, Engine, Source};
-use crate::{allocator, cluster};
 
 /// What is left free under `maxmemory`, so that clients' own writes find room while slots arrive.
 const MEMORY_MARGIN_BYTES: u64 = 1 << 20;
@@ -40,7 +40,7 @@ pub fn apply(engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> Option<
 fn check_room(engine: &Engine, bytes: usize) -> Result<(), String> {
     let limit = engine.config().maxmemory;
     // No command's data takes four times its own length.
-    if limit > 0 && (allocator::used_bytes() + 4 * bytes) as u64 + MEMORY_MARGIN_BYTES > limit {
+    if limit > 0 && (engine.counted_memory() + 4 * bytes) as u64 + MEMORY_MARGIN_BYTES > limit {
         return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
     }
     Ok(())
