@@ -38,6 +38,8 @@ pub struct Config {
     pub drain_timeout_ms: u64,
     /// The most requests of one client that are on their way at once.
     pub max_in_flight: usize,
+    /// How long a worker with many busy clients lets events pile up between passes.
+    pub batch_window_us: u64,
     pub maxclients: usize,
     /// Closes clients that are idle for so many seconds; 0 never does.
     pub timeout: u64,
@@ -99,6 +101,7 @@ impl Default for Config {
             request_timeout_ms: 15_000,
             drain_timeout_ms: 10_000,
             max_in_flight: 128,
+            batch_window_us: 50,
             maxclients: 65_000,
             timeout: 0,
             proto_max_bulk_len: 512 * MEBIBYTE,
@@ -138,7 +141,8 @@ impl Config {
         let config: Self = table.try_into()?;
         ensure!(config.threads <= 1024, "threads: at most 1024");
         ensure!(config.databases > 0, "databases: at least 1");
-        ensure!(config.max_in_flight > 0, "max-in-flight: at least 1");
+        ensure!((1..=32_768).contains(&config.max_in_flight), "max-in-flight: from 1 to 32768");
+        ensure!(config.batch_window_us <= 10_000, "batch-window-us: at most 10000");
         ensure!(config.maxclients > 0, "maxclients: at least 1");
         ensure!((1..=86_400_000).contains(&config.request_timeout_ms), "request-timeout-ms: from 1 to 86400000");
         Ok(config)

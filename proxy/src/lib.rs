@@ -12,6 +12,7 @@
 //! The [`pipeline`] is the hot path: it takes no lock and allocates nothing. An [`errand`] is an `async fn` that the
 //! worker polls, for commands that take several steps. Beside the workers, [`control`] follows the coordinator.
 
+mod alarm;
 mod client;
 mod commands;
 mod config;

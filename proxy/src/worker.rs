@@ -13,12 +13,13 @@ use mio::{Events, Poll, Registry, Token};
 use slab::Slab;
 use tokio::sync::oneshot;
 
+use crate::alarm::Alarm;
 use crate::client::{Client, ClientId, Pause};
 use crate::commands::{self, Plan};
 use crate::errand::{Executor, Start};
 use crate::link::{Link, LinkId};
 use crate::net::Listener;
-use crate::pipeline::Ops;
+use crate::pipeline::Spreads;
 use crate::routes::Routes;
 use crate::shared::{Job, Shared};
 use crate::stats::Stats;
@@ -31,6 +32,8 @@ pub const MILLISECOND: Micros = 1000;
 pub const SECOND: Micros = 1000 * MILLISECOND;
 
 const TICK: Micros = 100 * MILLISECOND;
+/// So many clients with requests in flight at once mean that the servers are what they wait for.
+const CROWD: usize = 16;
 const READ_BYTES: usize = 64 * 1024;
 
 pub struct Worker {
@@ -47,7 +50,11 @@ pub struct Worker {
     pub clients: Slab<Client>,
     pub links: Slab<Link>,
     pub routes: Routes,
-    pub ops: Ops,
+    pub spreads: Spreads,
+    /// How many clients have requests in their pipelines.
+    pub busy_clients: usize,
+    /// Shortly before this time a server answered that had a queue. Clients of a frozen group alone are no crowd.
+    pub crowded_until: Micros,
     pub subscriptions: Subscriptions,
     pub trouble: commands::trouble::Trouble,
     pub tracking: commands::Tracking,
@@ -124,10 +131,11 @@ pub fn run(
     let mut errands = Executor::new(shared.workers[index].waker.clone());
     let worker = Rc::new(RefCell::new(Worker::new(shared, index, poll.registry().try_clone()?, listeners)));
     worker.borrow_mut().follow_view();
+    let mut alarm = Alarm::new(poll.registry(), Source::Mailbox.token())?;
     let mut events = Events::with_capacity(1024);
     while !worker.borrow().has_drained() {
-        let timeout = if errands.is_woken() { Duration::ZERO } else { worker.borrow_mut().time_to_sleep() };
-        match poll.poll(&mut events, Some(timeout)) {
+        let timeout = if errands.is_woken() { Some(Duration::ZERO) } else { worker.borrow_mut().rest(&mut alarm)? };
+        match poll.poll(&mut events, timeout) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
             _ => worker.borrow_mut().take_events(&events, &jobs),
         }
@@ -157,7 +165,9 @@ impl Worker {
             clients: Slab::new(),
             links: Slab::new(),
             routes: Routes::default(),
-            ops: Ops::default(),
+            spreads: Spreads::default(),
+            busy_clients: 0,
+            crowded_until: 0,
             subscriptions: Subscriptions::default(),
             trouble: Default::default(),
             tracking: Default::default(),
@@ -221,13 +231,21 @@ impl Worker {
         self.draining && self.shared.clients.load(Relaxed) == 0
     }
 
-    fn time_to_sleep(&mut self) -> Duration {
-        if !self.unfinished.is_empty() || !self.touched.is_empty() || !self.unflushed_links.is_empty() {
-            return Duration::ZERO;
-        }
+    /// Gets ready to wait for events, and gives the timeout for that.
+    fn rest(&mut self, alarm: &mut Alarm) -> io::Result<Option<Duration>> {
         let nap = self.naps.first_key_value().map(|((until, _), _)| *until);
         let wake_at = [nap, self.next_linger_end()].into_iter().flatten().fold(self.next_tick, Micros::min);
-        Duration::from_micros(wake_at.saturating_sub(self.now))
+        let has_work = !self.unfinished.is_empty() || !self.touched.is_empty() || !self.unflushed_links.is_empty();
+        if has_work || wake_at <= self.now {
+            return Ok(Some(Duration::ZERO));
+        }
+        alarm.ring_by(wake_at, self.now)?;
+        // Being woken for each request costs more than serving it. While many clients wait for servers anyway, their
+        // events are left to pile up for a moment.
+        if self.shared.config.batch_window_us > 0 && self.busy_clients >= CROWD && self.now < self.crowded_until {
+            std::thread::sleep(Duration::from_micros(self.shared.config.batch_window_us));
+        }
+        Ok(None)
     }
 
     fn take_events(&mut self, events: &Events, jobs: &mpsc::Receiver<Job>) {
@@ -263,6 +281,9 @@ impl Worker {
     fn tick(&mut self) {
         let is_new_second = self.now / SECOND != self.next_tick.saturating_sub(TICK) / SECOND;
         self.next_tick = self.now + TICK;
+        if self.draining {
+            self.client_ids().into_iter().for_each(|id| self.touch(id));
+        }
         self.check_links();
         self.check_subscriptions();
         if self.pause.is_some_and(|pause| pause.until <= self.now) {
@@ -270,7 +291,6 @@ impl Worker {
         }
         if is_new_second {
             self.sweep_clients();
-            self.ops.trim();
             self.spans.shrink_to(1024);
             self.local_reply.shrink_to(READ_BYTES);
             // The allocator gives freed pages back only while it is being used, and an idle worker does not use it.

@@ -1,8 +1,10 @@
 //! Commands that are split over groups, or that are about all of them.
 
 use std::collections::BTreeSet;
+use std::fs::File;
+use std::process::Command;
 
-use kiloslot_testkit::{Cluster, Shape, rng, wait_until};
+use kiloslot_testkit::{Cluster, Shape, rng, temporary_dir, wait_until};
 
 use crate::cluster_with;
 
@@ -79,4 +81,20 @@ fn config_set_reaches_every_server_present_and_future() {
     for server in cluster.groups.values().flatten() {
         server.client().expect_eventually("CONFIG GET maxmemory", r#"["maxmemory", "1073741824"]"#);
     }
+}
+
+#[test]
+fn the_tools_of_redis_cli_work() {
+    let (cluster, dir) = (Cluster::start(), temporary_dir());
+    let input = dir.path().join("commands");
+    std::fs::write(&input, String::from_iter((0..2000).map(|number| format!("RPUSH list{} x\r\n", number % 300))))
+        .unwrap();
+    let run = |flag: &str| {
+        let mut command = Command::new("redis-cli");
+        command.args(["-p", &cluster.addr().port().to_string(), flag]).stdin(File::open(&input).unwrap());
+        String::from_utf8(command.output().unwrap().stdout).unwrap()
+    };
+    assert!(run("--pipe").contains("errors: 0, replies: 2000"));
+    assert_eq!(run("--scan").lines().count(), 300);
+    assert!(run("--bigkeys").contains("300 lists with 2000 items"));
 }

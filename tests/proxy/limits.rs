@@ -59,7 +59,10 @@ fn idle_clients_and_announced_lengths_cost_next_to_nothing() {
     let mut warm = [cluster.client(), cluster.client()];
     warm.iter_mut().for_each(|client| _ = client.call("GET a"));
     let before = cluster.proxies[0].resident_bytes();
-    let mut clients = Vec::from_iter((0..900).map(|_| cluster.client()));
+    // Memory comes in huge pages, so a fair figure takes more connections than a process may have by default.
+    let raise = ["--pid", &std::process::id().to_string(), "--nofile=12000:"];
+    assert!(Command::new("prlimit").args(raise).status().unwrap().success(), "this test needs 12,000 descriptors");
+    let mut clients = Vec::from_iter((0..5000).map(|_| cluster.client()));
     for client in &mut clients {
         client.expect(&[("GET a", "nil")]).send_raw("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$500000000\r\nxx");
     }

@@ -8,7 +8,7 @@ use super::cost::GET;
 use super::setups::Setup;
 use crate::frame::{Load, Settings, Table, cpu_time};
 
-const IDLE: Duration = Duration::from_secs(5);
+const IDLE: Duration = Duration::from_secs(2);
 
 pub fn run(settings: &Settings) -> Result<()> {
     let usual = Load::new(GET, 16, settings.scaled(500_000));

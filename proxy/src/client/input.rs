@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::{ClientId, Intake};
 use crate::dispatch::Flow;
-use crate::worker::{Source, Worker};
+use crate::worker::{Micros, SECOND, Source, Worker};
 
 /// With so much input waiting for its turn, the rest is left in the socket, where TCP slows the sender.
 const BACKLOG_BYTES: usize = 128 * 1024;
@@ -43,7 +43,8 @@ impl Worker {
         if !std::mem::replace(&mut client.is_unflushed, true) {
             self.unflushed_clients.push(id);
         }
-        if client.pipeline.has_held() {
+        self.deliver_answered(id);
+        if self.clients[id].pipeline.has_held() {
             self.recover(id, spans);
         }
         let mut waits = self.take_backlog(id, spans);
@@ -58,7 +59,7 @@ impl Worker {
         if client.is_blocked() && (is_leaving || client.intake == Intake::Closed) {
             self.close_intake(id);
             self.unblock(id, Cancel::Timeout);
-        } else if is_leaving && !waits && (client.intake == Intake::Ended || client.is_between_requests()) {
+        } else if is_leaving && !waits && (client.intake == Intake::Ended || client.is_between_requests(self.now)) {
             self.close_intake(id);
         }
     }
@@ -218,7 +219,9 @@ impl super::Client {
             && self.intake != Intake::Closed
     }
 
-    fn is_between_requests(&self) -> bool {
-        self.input.is_empty() && self.is_settled() && self.session.transaction.is_none()
+    /// One that has only just connected is about to send its first.
+    fn is_between_requests(&self, now: Micros) -> bool {
+        let is_new = self.session.last_command.is_none() && now - self.connected_at < SECOND;
+        !is_new && self.input.is_empty() && self.is_settled() && self.session.transaction.is_none()
     }
 }

@@ -132,7 +132,7 @@ impl Worker {
             pushes.chunks().for_each(|chunk| client.output.extend(chunk));
         }
         client.active_at = self.now;
-        self.deliver_answered(id);
+        self.touch(id);
     }
 
     /// Cuts a blocked client's wait short, and says whether it was blocked.

@@ -9,10 +9,12 @@ use kiloslot_proto::slot::SlotSet;
 
 use super::{LinkId, Outcome, Sent, State};
 use crate::pipeline::Answer;
-use crate::worker::{Source, Worker};
+use crate::worker::{MILLISECOND, Source, Worker};
 
 const READ_BYTES: usize = 64 * 1024;
 const READS_PER_PASS: usize = 8;
+/// A server that owes so many replies on one link has a queue.
+const BUSY_REQUESTS: usize = 4;
 const UNASKED: &str = "it sent a reply to no request";
 
 impl Worker {
@@ -32,6 +34,9 @@ impl Worker {
                 Ok(_) => wire.heard_at = self.now,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => return self.close_link(id, error),
+            }
+            if wire.sent.len() >= BUSY_REQUESTS {
+                self.crowded_until = self.now + MILLISECOND;
             }
             let is_drained = wire.input.room() > 0 && !wire.hung_up;
             let mut input = std::mem::take(&mut wire.input);
@@ -89,14 +94,15 @@ impl Worker {
             return Ok(());
         }
         let owned = || shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(reply));
-        let age = match link.wire.notice.take() {
-            None | Some(Notice::Refused(_)) => None,
-            Some(Notice::Age { micros }) => Some(micros),
-            Some(Notice::Reply { id: call }) => return Ok(link.finish_call(call, Outcome::Reply(owned()))),
-            Some(Notice::Push) => return Ok(self.deliver_message(&owned())),
-        };
-        if let Some(sent) = link.next_answered().ok_or(UNASKED)? {
-            self.op_answered(sent.op, sent.part, Answer { reply, shared, age });
+        match link.wire.notice.take() {
+            Some(Notice::Reply { id: call }) => link.finish_call(call, Outcome::Reply(owned())),
+            Some(Notice::Push) => self.deliver_message(&owned()),
+            notice => {
+                let age = if let Some(Notice::Age { micros }) = notice { Some(micros) } else { None };
+                if let Some(sent) = link.next_answered().ok_or(UNASKED)? {
+                    self.op_answered(sent.op, sent.part, Answer { reply, shared, age });
+                }
+            }
         }
         Ok(())
     }

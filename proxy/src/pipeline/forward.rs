@@ -5,7 +5,7 @@ use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::resp::Request;
 use kiloslot_proto::slot::slot_of;
 
-use super::op::State;
+use super::op::{Kept, Op, State};
 use super::split::{Join, Spread};
 use super::{Lane, OpId};
 use crate::client::ClientId;
@@ -36,7 +36,7 @@ impl Worker {
         let client = &mut self.clients[id];
         let pipeline = &mut client.pipeline;
         if pipeline.sent > 0 && (lane != pipeline.lane || (pipeline.split_reads > 0 && !is_read)) {
-            spread.into_iter().for_each(|spread| self.ops.give_back_spread(spread));
+            spread.into_iter().for_each(|spread| self.spreads.give_back(spread));
             return Flow::Wait;
         }
         if !is_read {
@@ -45,18 +45,28 @@ impl Worker {
         }
         client.session.last_command = Some(command);
 
-        let op_id = self.ops.take();
-        let op = &mut self.ops[op_id];
-        (op.client, op.command, op.slot, op.taken_at) = (id, command, slot, self.now);
-        (op.state, op.silent, op.spread) = (State::Held, client.session.take_silence(), spread);
-        op.conflicts = 0;
-        op.request.set(request.frame(), shared);
+        let op_id = pipeline.id_at(id, pipeline.queue.len());
+        self.busy_clients += usize::from(pipeline.is_empty());
         pipeline.lane = lane;
-        pipeline.held += 1;
+        pipeline.sent += 1;
         pipeline.request_bytes += request.frame().len();
-        pipeline.queue.push_back(op_id);
-        if let Err(unready) = self.send(op_id, request) {
-            self.hold_or_fail(op_id, unready);
+        let is_plain = spread.is_none();
+        pipeline.queue.push_back(Op {
+            command,
+            state: State::Sent,
+            silent: client.session.take_silence(),
+            slot,
+            conflicts: 0,
+            taken_at: self.now,
+            request: pipeline.stash.keep(request.frame(), shared),
+            reply: Kept::NOTHING,
+            spread,
+        });
+        let outcome =
+            if is_plain { self.send_whole(op_id, slot, request, shared) } else { self.send(op_id, request, shared) };
+        if let Err(unready) = outcome {
+            self.hold(op_id);
+            self.wait_or_fail(op_id, unready);
         }
         Flow::Taken
     }
@@ -70,7 +80,7 @@ impl Worker {
         if keys.len() <= 1 {
             return keys.next().map(|key| (slot_of(request.arg(key.position)), None));
         }
-        let mut spread = self.ops.take_spread();
+        let mut spread = self.spreads.take();
         spread.set_keys(keys.map(|key| slot_of(request.arg(key.position))));
         let first = spread.slots().next()?;
         let config = &self.shared.config;
@@ -85,7 +95,7 @@ impl Worker {
         if fits {
             return Some((first, Some(spread)));
         }
-        self.ops.give_back_spread(spread);
+        self.spreads.give_back(spread);
         None
     }
 
@@ -116,33 +126,43 @@ impl Worker {
         Flow::Taken
     }
 
-    /// Sends a held op. If that fails it has not left, not even in part.
-    #[inline]
-    pub(super) fn send(&mut self, op_id: OpId, request: &Request) -> Result<(), Unready> {
-        let op = &self.ops[op_id];
-        let (id, slot) = (op.client, op.slot);
-        if op.spread.as_ref().is_some_and(|spread| spread.join.is_some()) {
-            self.send_split(op_id, request)?;
-        } else {
-            let link_id = self.shared_link(id, self.routes.owner(slot))?;
-            let (op, link) = (&self.ops[op_id], &self.links[link_id]);
-            if link.refuses(slot) || op.spread.iter().flat_map(|spread| spread.slots()).any(|slot| link.refuses(slot)) {
-                return Err(Unready::Resuming(link_id));
-            }
-            self.speak_for(id, link_id);
-            let link = &mut self.links[link_id];
-            self.ops[op_id].request.append_to(&mut link.output);
-            link.expect_reply(op_id, 0, self.now);
+    /// If this fails the op has not left, not even in part.
+    pub(super) fn send(&mut self, op_id: OpId, request: &Request, shared: Option<&Bytes>) -> Result<(), Unready> {
+        let slot = self.op(op_id).slot;
+        let Some(mut spread) = self.op(op_id).spread.take() else {
+            return self.send_whole(op_id, slot, request, shared);
+        };
+        let outcome = match spread.join {
+            Some(_) => self.send_parts(op_id, &mut spread, request),
+            None => self.shared_link(op_id.client(), self.routes.owner(slot)).and_then(|link| {
+                match spread.slots().any(|slot| self.links[link].refuses(slot)) {
+                    true => Err(Unready::Resuming(link)),
+                    false => self.send_whole(op_id, slot, request, shared),
+                }
+            }),
+        };
+        self.op(op_id).spread = Some(spread);
+        outcome
+    }
+
+    #[inline(always)]
+    fn send_whole(&mut self, op_id: OpId, slot: u16, request: &Request, shared: Option<&Bytes>) -> Result<(), Unready> {
+        let link_id = self.shared_link(op_id.client(), self.routes.owner(slot))?;
+        if self.links[link_id].refuses(slot) {
+            return Err(Unready::Resuming(link_id));
         }
-        self.ops[op_id].state = State::Sent;
-        let pipeline = &mut self.clients[id].pipeline;
-        pipeline.held -= 1;
-        pipeline.sent += 1;
+        self.speak_for(op_id.client(), link_id);
+        let link = &mut self.links[link_id];
+        match shared {
+            Some(frame) => link.output.push(frame.clone()),
+            None => link.output.extend(request.frame()),
+        }
+        link.expect_reply(op_id, 0, self.now);
         Ok(())
     }
 
     /// The link that takes this client's requests for a group.
-    #[inline]
+    #[inline(always)]
     pub(super) fn shared_link(&mut self, id: ClientId, owner: usize) -> Result<LinkId, Unready> {
         let route = &self.routes.groups[owner];
         let (group, primary) = (route.group, route.primary);

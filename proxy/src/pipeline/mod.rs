@@ -1,6 +1,6 @@
 //! The hot path: requests that travel on shared links, many at a time, with their replies put back in order.
 //!
-//! Each such request is an [`Op`](op::Op) in its client's [`Pipeline`]. Three rules keep a client's order on each key:
+//! Each such request is an [`Op`] in its client's [`Pipeline`]. Three rules keep a client's order on each key:
 //!
 //! 1. Its unanswered requests for a slot use one link, so after a change of routes it waits for them first.
 //! 2. Once one of its requests is refused, it sends nothing until all that it has sent is answered or refused. Then
@@ -16,19 +16,24 @@ mod split;
 
 use std::collections::VecDeque;
 
-pub use self::op::{OpId, Ops};
+pub use self::op::OpId;
+use self::op::{Op, Stash};
 pub use self::settle::Answer;
-use crate::worker::Micros;
+pub use self::split::Spreads;
+use crate::client::ClientId;
+use crate::worker::{Micros, Worker};
 
 /// How many requests a new client may have in flight before the size of its replies is known.
-const FIRST_WINDOW: usize = 32;
+const FIRST_WINDOW: usize = 16;
 /// The window is kept so that requests in flight, and their replies, each come to about this much.
 const WINDOW_BYTES: usize = 4 * 1024 * 1024;
 
 /// One client's requests that have been taken and not yet answered, oldest first.
 #[derive(Default)]
 pub struct Pipeline {
-    queue: VecDeque<OpId>,
+    queue: VecDeque<Op>,
+    first_serial: u32,
+    stash: Stash,
     /// How many of them are with a server, and how many wait to be sent again.
     sent: usize,
     held: usize,
@@ -78,8 +83,21 @@ impl Pipeline {
         self.queue.len() < self.window && self.held == 0 && self.request_bytes < WINDOW_BYTES
     }
 
+    /// Gives back its memory, if it is empty.
     pub fn release(&mut self) {
-        self.queue.shrink_to_fit();
+        if self.is_empty() {
+            (self.queue, self.stash) = Default::default();
+        }
+    }
+
+    #[inline]
+    fn position(&self, op: OpId) -> usize {
+        op.serial.wrapping_sub(self.first_serial) as usize
+    }
+
+    #[inline]
+    fn id_at(&self, client: ClientId, position: usize) -> OpId {
+        OpId { client: client as u32, serial: self.first_serial.wrapping_add(position as u32) }
     }
 
     #[inline]
@@ -89,6 +107,20 @@ impl Pipeline {
         } else {
             self.window = (WINDOW_BYTES / reply_bytes).max(2).min(self.window);
         }
+    }
+}
+
+impl Worker {
+    #[inline]
+    fn pipeline_of(&mut self, op: OpId) -> &mut Pipeline {
+        &mut self.clients[op.client()].pipeline
+    }
+
+    #[inline]
+    fn op(&mut self, op: OpId) -> &mut Op {
+        let pipeline = self.pipeline_of(op);
+        let position = pipeline.position(op);
+        &mut pipeline.queue[position]
     }
 }
 

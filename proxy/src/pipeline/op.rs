@@ -1,23 +1,30 @@
-//! A request on its way, and the pool that keeps such records and their buffers for the next.
-
-use std::ops::{Index, IndexMut};
+//! A request on its way, and where its bytes are kept meanwhile.
 
 use bytes::Bytes;
-use kiloslot_proto::buffer::OutputQueue;
-use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
+use kiloslot_proto::commands::Command;
 
 use super::split::Spread;
 use crate::client::ClientId;
 use crate::worker::Micros;
 
-/// A pooled buffer that has grown beyond this is given back after use.
-const KEPT_BYTES: usize = 2048;
-const KEPT_OPS: usize = 1024;
+/// Names an op for as long as it is in its pipeline. Its client cannot leave before that.
+#[derive(Clone, Copy)]
+pub struct OpId {
+    pub(super) client: u32,
+    /// Counts the client's ops, and wraps.
+    pub(super) serial: u32,
+}
 
-pub type OpId = u32;
+impl OpId {
+    #[inline]
+    pub(super) fn client(self) -> ClientId {
+        self.client as ClientId
+    }
+}
 
+/// It fits one cache line: with thousands in flight, misses are most of what a request costs outside the kernel.
 pub struct Op {
-    pub client: ClientId,
     pub command: &'static Command,
     pub state: State,
     /// The reply is dropped: CLIENT REPLY.
@@ -28,12 +35,13 @@ pub struct Op {
     pub conflicts: u8,
     pub taken_at: Micros,
     /// Kept until the reply comes, since a server may refuse it.
-    pub request: Payload,
-    /// A reply that came before an earlier request's.
-    pub reply: Payload,
+    pub request: Kept,
+    pub reply: Kept,
     /// Only for a request with several keys.
     pub spread: Option<Box<Spread>>,
 }
+
+const _: () = assert!(size_of::<Op>() <= 64);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -42,139 +50,83 @@ pub enum State {
     Answered,
 }
 
-pub enum Payload {
-    Copied(Vec<u8>),
-    Shared(Bytes),
-}
-
-impl Default for Payload {
-    fn default() -> Self {
-        Self::Copied(Vec::new())
-    }
-}
-
-impl Payload {
+impl Op {
+    /// Its spread, if it travels in parts.
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Copied(bytes) => bytes,
-            Self::Shared(bytes) => bytes,
-        }
+    pub fn split(&mut self) -> Option<&mut Spread> {
+        self.spread.as_deref_mut().filter(|spread| spread.join.is_some())
     }
+}
 
+pub enum Kept {
+    /// In the pipeline's [`Stash`].
+    Copied {
+        start: u32,
+        len: u32,
+    },
+    Shared(Box<Bytes>),
+}
+
+impl Kept {
+    pub const NOTHING: Self = Self::Copied { start: 0, len: 0 };
+}
+
+/// The small requests and replies of one pipeline, one after the other. It is emptied whenever the pipeline is.
+#[derive(Default)]
+pub struct Stash {
+    bytes: Vec<u8>,
+    /// How much was in use after the last compaction.
+    compacted_len: usize,
+}
+
+impl Stash {
     /// `shared`, if given, holds the same as `bytes`.
     #[inline]
-    pub fn set(&mut self, bytes: &[u8], shared: Option<&Bytes>) {
-        match (shared, &mut *self) {
-            (None, Self::Copied(own)) => {
-                own.clear();
-                own.extend_from_slice(bytes);
-            }
-            (None, Self::Shared(_)) => *self = Self::Copied(bytes.into()),
-            (Some(shared), _) => *self = Self::Shared(shared.clone()),
+    pub fn keep(&mut self, bytes: &[u8], shared: Option<&Bytes>) -> Kept {
+        if bytes.len() >= BY_REFERENCE_BYTES {
+            return Kept::Shared(Box::new(shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(bytes))));
+        }
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(bytes);
+        Kept::Copied { start, len: bytes.len() as u32 }
+    }
+
+    #[inline]
+    pub fn get<'a>(&'a self, kept: &'a Kept) -> &'a [u8] {
+        match kept {
+            Kept::Copied { start, len } => &self.bytes[*start as usize..][..*len as usize],
+            Kept::Shared(bytes) => bytes,
         }
     }
 
     #[inline]
-    pub fn append_to(&self, output: &mut OutputQueue) {
-        match self {
-            Self::Copied(bytes) => output.extend(bytes),
-            Self::Shared(bytes) => output.push(bytes.clone()),
+    pub fn append(&self, kept: &Kept, output: &mut OutputQueue) {
+        match kept {
+            Kept::Copied { .. } => output.extend(self.get(kept)),
+            Kept::Shared(bytes) => output.push(Bytes::clone(bytes)),
         }
     }
 
+    /// Drops what `ops` no longer refer to: at once if there are none, and otherwise when that is worth a copy.
     #[inline]
-    pub fn recycle(&mut self) {
-        if !matches!(self, Self::Copied(own) if own.capacity() <= KEPT_BYTES) {
-            *self = Self::default();
+    pub fn tidy<'a>(&mut self, ops: impl ExactSizeIterator<Item = &'a mut Op>) {
+        if ops.len() == 0 {
+            self.bytes.clear();
+            self.compacted_len = 0;
+        } else if self.bytes.len() > 2 * self.compacted_len + 4 * BY_REFERENCE_BYTES {
+            self.compact(ops);
         }
-    }
-}
-
-#[derive(Default)]
-pub struct Ops {
-    all: Vec<Op>,
-    free: Vec<OpId>,
-    #[expect(clippy::vec_box, reason = "the boxes move in and out of ops")]
-    spreads: Vec<Box<Spread>>,
-    most_in_use: usize,
-}
-
-impl Ops {
-    /// The caller fills in every field but `reply` and `spread`.
-    #[inline]
-    pub(super) fn take(&mut self) -> OpId {
-        let id = self.free.pop().unwrap_or_else(|| self.grow());
-        self.most_in_use = self.most_in_use.max(self.all.len() - self.free.len());
-        id
     }
 
     #[cold]
-    fn grow(&mut self) -> OpId {
-        self.all.push(Op {
-            client: 0,
-            command: &commands::ALL[0],
-            state: State::Held,
-            silent: false,
-            slot: 0,
-            conflicts: 0,
-            taken_at: 0,
-            request: Payload::default(),
-            reply: Payload::default(),
-            spread: None,
-        });
-        (self.all.len() - 1) as OpId
-    }
-
-    #[inline]
-    pub(super) fn give_back(&mut self, id: OpId) {
-        let op = &mut self[id];
-        op.request.recycle();
-        op.reply.recycle();
-        if let Some(spread) = op.spread.take() {
-            self.give_back_spread(spread);
+    fn compact<'a>(&mut self, ops: impl Iterator<Item = &'a mut Op>) {
+        let old = std::mem::take(self);
+        self.bytes.reserve(old.bytes.len());
+        for kept in ops.flat_map(|op| [&mut op.request, &mut op.reply]) {
+            if let Kept::Copied { len: 1.., .. } = kept {
+                *kept = self.keep(old.get(kept), None);
+            }
         }
-        self.free.push(id);
-    }
-
-    pub(super) fn take_spread(&mut self) -> Box<Spread> {
-        self.spreads.pop().unwrap_or_default()
-    }
-
-    pub(super) fn give_back_spread(&mut self, mut spread: Box<Spread>) {
-        if spread.recycle() {
-            self.spreads.push(spread);
-        }
-    }
-
-    /// Gives back what a burst has left: the records beyond twice the most that were in use since the last call.
-    pub fn trim(&mut self) {
-        let wanted = KEPT_OPS.max(2 * std::mem::take(&mut self.most_in_use));
-        if self.all.len() > wanted {
-            // The lowest ids are handed out first from now on, so that the end of the pool falls out of use.
-            self.free.sort_unstable_by(|a, b| b.cmp(a));
-            let unused_end = self.free.iter().zip((wanted..self.all.len()).rev());
-            let count = unused_end.take_while(|(free, last)| **free as usize == *last).count();
-            self.free.drain(..count);
-            self.all.truncate(self.all.len() - count);
-            self.all.shrink_to_fit();
-            self.spreads.truncate(wanted);
-        }
-    }
-}
-
-impl Index<OpId> for Ops {
-    type Output = Op;
-
-    #[inline]
-    fn index(&self, id: OpId) -> &Op {
-        &self.all[id as usize]
-    }
-}
-
-impl IndexMut<OpId> for Ops {
-    #[inline]
-    fn index_mut(&mut self, id: OpId) -> &mut Op {
-        &mut self.all[id as usize]
+        self.compacted_len = self.bytes.len();
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use kiloslot_proto::commands::Flags;
 use kiloslot_proto::resp::{Limits, Request, RequestScanner, Span};
 
-use super::op::{Payload, State};
+use super::op::{Kept, State};
 use super::split::Join;
 use super::{Lane, OpId, Pipeline, Retry, backoff};
 use crate::client::ClientId;
@@ -17,6 +17,23 @@ use crate::worker::{MILLISECOND, Micros, Sleeper, Worker};
 const CONFLICTS_BEFORE_CALLING: u8 = 2;
 
 impl Pipeline {
+    /// A read must not show an older state than the repeated read before it.
+    fn repeat_reads_behind_split(&mut self) {
+        let mut is_behind = false;
+        for op in &mut self.queue {
+            if is_behind && op.state == State::Answered && op.command.is(Flags::READONLY) {
+                op.state = State::Held;
+                self.held += 1;
+            }
+            if op.state == State::Held
+                && let Some(spread) = op.split().filter(|spread| spread.join.is_some_and(Join::is_read))
+            {
+                spread.rewind();
+                is_behind = true;
+            }
+        }
+    }
+
     /// The oldest request has been answered, which ends the run of refusals. But once a deadline has passed, the
     /// requests that were already waiting behind it get one attempt each, not a whole deadline.
     pub(super) fn note_progress(&mut self, has_no_backlog: bool, now: Micros, timeout: Micros) {
@@ -38,8 +55,8 @@ impl Worker {
 
     /// Deals with a held op that could not be sent.
     #[cold]
-    pub(super) fn hold_or_fail(&mut self, op_id: OpId, unready: Unready) {
-        let id = self.ops[op_id].client;
+    pub(super) fn wait_or_fail(&mut self, op_id: OpId, unready: Unready) {
+        let id = op_id.client();
         match unready {
             Unready::Down(failure) => return self.fail_held(op_id, &failure),
             Unready::Resuming(link) => self.links[link].wake_on_resume(id),
@@ -55,10 +72,9 @@ impl Worker {
     }
 
     fn fail_held(&mut self, op_id: OpId, failure: &Failure) {
-        let op = &self.ops[op_id];
-        let may_have_begun = op.spread.as_ref().is_some_and(|spread| spread.has_written());
+        let may_have_begun = self.op(op_id).spread.as_ref().is_some_and(|spread| spread.has_written());
         let unknown = Failure::outcome_unknown("some of the keys' groups are unavailable");
-        self.clients[op.client].pipeline.held -= 1;
+        self.pipeline_of(op_id).held -= 1;
         self.complete(op_id, &(if may_have_begun { &unknown } else { failure }).to_reply(), None);
     }
 
@@ -72,13 +88,13 @@ impl Worker {
         }
         pipeline.lane = Lane { routes_generation: self.routes.generation, to_replicas: false, ..pipeline.lane };
         let is_overdue = self.now - *pipeline.retry.since.get_or_insert(self.now) >= self.request_timeout;
-        self.repeat_reads_behind_split(id);
+        pipeline.repeat_reads_behind_split();
 
-        let queue = &self.clients[id].pipeline.queue;
-        let held: Vec<_> = queue.iter().copied().filter(|&op| self.ops[op].state == State::Held).collect();
+        let held = pipeline.queue.iter().enumerate().filter(|(_, op)| op.state == State::Held);
+        let held: Vec<_> = held.map(|(position, _)| pipeline.id_at(id, position)).collect();
         if is_overdue {
             self.stats.timeouts += 1;
-            let slot = self.ops[held[0]].slot;
+            let slot = self.op(held[0]).slot;
             let (group, millis) = (self.routes.of_slot(slot).group, self.request_timeout / MILLISECOND);
             let failure = Failure::unavailable(format_args!("group {group} did not serve slot {slot} for {millis} ms"));
             return held.into_iter().for_each(|op| self.fail_held(op, &failure));
@@ -99,28 +115,12 @@ impl Worker {
         }
     }
 
-    /// A read must not show an older state than the repeated read before it.
-    fn repeat_reads_behind_split(&mut self, id: ClientId) {
-        let pipeline = &mut self.clients[id].pipeline;
-        let mut is_behind = false;
-        for &op_id in &pipeline.queue {
-            let op = &mut self.ops[op_id];
-            if is_behind && op.state == State::Answered && op.command.is(Flags::READONLY) {
-                op.state = State::Held;
-                pipeline.held += 1;
-            }
-            let split_read = op.spread.as_mut().filter(|spread| spread.join.is_some_and(Join::is_read));
-            if let Some(spread) = split_read.filter(|_| op.state == State::Held) {
-                spread.rewind();
-                is_behind = true;
-            }
-        }
-    }
-
     /// Whether a held op must go as a call: its keys have come to lie in several groups, or it keeps meeting locks.
     /// Under contention a lock passes straight from one transaction to the next, and only calls queue for it.
     fn needs_home(&mut self, op_id: OpId, request: &Request) -> bool {
-        let op = &mut self.ops[op_id];
+        let pipeline = &mut self.clients[op_id.client()].pipeline;
+        let position = pipeline.position(op_id);
+        let op = &mut pipeline.queue[position];
         let is_contended = op.conflicts >= CONFLICTS_BEFORE_CALLING;
         let Some(spread) = &mut op.spread else { return is_contended };
         if spread.join.is_none() && !spread.is_within_one_group(&self.routes) {
@@ -134,11 +134,13 @@ impl Worker {
 
     /// Says whether the ops behind it may follow now.
     fn resend(&mut self, op_id: OpId, spans: &mut Vec<Span>) -> bool {
-        let op = &self.ops[op_id];
-        let (id, command, silent) = (op.client, op.command, op.silent);
+        let pipeline = self.pipeline_of(op_id);
+        let position = pipeline.position(op_id);
+        let op = &pipeline.queue[position];
+        let (command, silent) = (op.command, op.silent);
         let frame = match &op.request {
-            Payload::Shared(frame) => frame.clone(),
-            Payload::Copied(frame) => Bytes::copy_from_slice(frame),
+            Kept::Shared(frame) => Bytes::clone(frame),
+            copied => Bytes::copy_from_slice(pipeline.stash.get(copied)),
         };
         spans.clear();
         let _ = RequestScanner::default().scan(&frame, &Limits::new(usize::MAX), spans);
@@ -146,19 +148,26 @@ impl Worker {
 
         if self.needs_home(op_id, &request) {
             // It goes once all before it is answered.
-            let pipeline = &mut self.clients[id].pipeline;
-            if pipeline.queue.front() == Some(&op_id) {
+            if position == 0 {
+                let pipeline = self.pipeline_of(op_id);
                 pipeline.held -= 1;
-                self.retire_first(id);
-                self.start_errand(id, command, own(&request, Some(&frame)), at_home, silent);
+                pipeline.pop();
+                pipeline.retry = Retry::default();
+                self.busy_clients -= usize::from(self.clients[op_id.client()].pipeline.is_empty());
+                self.start_errand(op_id.client(), command, own(&request, Some(&frame)), at_home, silent);
             }
             return false;
         }
-        match self.send(op_id, &request) {
-            Ok(()) => true,
+        match self.send(op_id, &request, Some(&frame)) {
+            Ok(()) => {
+                let pipeline = self.pipeline_of(op_id);
+                pipeline.queue[position].state = State::Sent;
+                (pipeline.held, pipeline.sent) = (pipeline.held - 1, pipeline.sent + 1);
+                true
+            }
             Err(unready) => {
                 let has_failed = matches!(unready, Unready::Down(_));
-                self.hold_or_fail(op_id, unready);
+                self.wait_or_fail(op_id, unready);
                 has_failed
             }
         }

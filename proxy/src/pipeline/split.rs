@@ -11,6 +11,7 @@ use crate::link::{LinkId, Unready};
 use crate::routes::Routes;
 use crate::worker::{Micros, Worker};
 
+const KEPT_SPREADS: usize = 1024;
 const KEPT_KEYS: usize = 256;
 const KEPT_BYTES: usize = 16 * 1024;
 
@@ -114,14 +115,6 @@ impl Spread {
         self.keys.iter_mut().for_each(|key| key.part = 0);
     }
 
-    /// Empties it, and says whether it is small enough to keep.
-    pub fn recycle(&mut self) -> bool {
-        self.forget_replies();
-        self.keys.clear();
-        self.join = None;
-        self.keys.capacity() <= KEPT_KEYS && self.values.capacity() <= KEPT_BYTES
-    }
-
     fn forget_replies(&mut self) {
         self.parts.clear();
         self.values.clear();
@@ -189,16 +182,30 @@ impl Spread {
     }
 }
 
-impl Worker {
-    pub(super) fn send_split(&mut self, op_id: OpId, request: &Request) -> Result<(), Unready> {
-        let Some(mut spread) = self.ops[op_id].spread.take() else { return Ok(()) };
-        let outcome = self.send_parts(op_id, &mut spread, request);
-        self.ops[op_id].spread = Some(spread);
-        outcome
+/// Spreads that have been used, kept for their buffers.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "the boxes move in and out of ops")]
+pub struct Spreads(Vec<Box<Spread>>);
+
+impl Spreads {
+    pub(super) fn take(&mut self) -> Box<Spread> {
+        self.0.pop().unwrap_or_default()
     }
 
-    fn send_parts(&mut self, op_id: OpId, spread: &mut Spread, request: &Request) -> Result<(), Unready> {
-        let id = self.ops[op_id].client;
+    pub(super) fn give_back(&mut self, mut spread: Box<Spread>) {
+        if self.0.len() < KEPT_SPREADS && spread.keys.capacity() <= KEPT_KEYS && spread.values.capacity() <= KEPT_BYTES
+        {
+            spread.forget_replies();
+            spread.keys.clear();
+            spread.join = None;
+            self.0.push(spread);
+        }
+    }
+}
+
+impl Worker {
+    pub(super) fn send_parts(&mut self, op_id: OpId, spread: &mut Spread, request: &Request) -> Result<(), Unready> {
+        let id = op_id.client();
         spread.divide(&self.routes);
         spread.sent_at = self.now;
         for part in &mut spread.parts {
