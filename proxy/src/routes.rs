@@ -13,6 +13,7 @@ use crate::worker::{Micros, Worker};
 pub struct Routes {
     /// For each slot, an index into `groups`.
     owners: Box<[u16; SLOT_COUNT]>,
+    /// In the order of their numbers.
     pub groups: Vec<Route>,
     /// The links to every server of the topology, replicas included. They open when first used.
     pub servers: HashMap<(ServerId, String), Links>,
@@ -55,7 +56,7 @@ impl Routes {
     }
 
     pub fn of_group(&self, group: GroupId) -> Option<&Route> {
-        self.groups.iter().find(|route| route.group == group)
+        self.groups.binary_search_by_key(&group, |route| route.group).ok().map(|index| &self.groups[index])
     }
 }
 

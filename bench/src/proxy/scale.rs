@@ -25,6 +25,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     ];
     let mut table = Table::new("the proxy");
     for (row, groups, threads, load) in cases {
+        eprintln!("measuring: {row}");
         let setup = Setup::kiloslot(groups, threads)?;
         setup.fill(load.keys, load.value_bytes)?;
         for _ in 0..settings.rounds {

@@ -11,7 +11,9 @@ use super::{LinkId, Outcome, Sent, State};
 use crate::pipeline::Answer;
 use crate::worker::{MILLISECOND, Source, Worker};
 
-const READ_BYTES: usize = 64 * 1024;
+/// The size of a link's read buffer: a share of this, within bounds.
+const ALL_READ_BYTES: usize = 4 * 1024 * 1024;
+const READ_BYTES: (usize, usize) = (4 * 1024, 64 * 1024);
 const READS_PER_PASS: usize = 8;
 /// A server that owes so many replies on one link has a queue.
 const BUSY_REQUESTS: usize = 4;
@@ -19,15 +21,16 @@ const UNASKED: &str = "it sent a reply to no request";
 
 impl Worker {
     pub fn receive(&mut self, id: LinkId) {
+        let read_bytes = (ALL_READ_BYTES / self.routes.groups.len().max(1)).clamp(READ_BYTES.0, READ_BYTES.1);
         for _ in 0..READS_PER_PASS {
             let Some(link) = self.links.get_mut(id) else { return };
             let wire = &mut link.wire;
             let Some(socket) = &mut wire.socket else { return };
             // A big reply gets a buffer of its own size, which then travels to the client.
             let missing = wire.scanner.announced_len().saturating_sub(wire.input.len());
-            let room = if missing > 0 { missing + 1 } else { READ_BYTES / 2 };
+            let room = if missing > 0 { missing + 1 } else { read_bytes / 2 };
             if wire.input.capacity() == 0 {
-                wire.input.reserve(READ_BYTES);
+                wire.input.reserve(read_bytes);
             }
             match wire.input.read_from(socket, room) {
                 Ok(0) => return self.close_link(id, "the server closed it"),
