@@ -41,7 +41,11 @@ fn a_block_is_refused_while_busy_or_full(start: Start) {
     client.expect(&[("SCRIPT KILL", "OK")]);
     runner.expect_next("-ERR Script killed...");
 
-    admin.expect(&[("CONFIG SET maxmemory 1", "OK")]);
+    admin.expect(&[
+        (&format!("FUNCTION LOAD {LIBRARY}"), r#""lib""#),
+        ("CONFIG SET maxmemory 1", "OK"),
+        ("FUNCTION DELETE lib", "OK"),
+    ]);
     client.expect(&[("MULTI", "OK"), ("INCR a", "-OOM...")]);
     admin.expect(&[("CONFIG SET maxmemory 1gb", "OK")]);
     client.expect(&[("INCR b", "QUEUED"), ("EXEC", "-EXECABORT...previous errors."), ("EXISTS a b", "0")]);

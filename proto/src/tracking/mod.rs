@@ -35,8 +35,10 @@ impl<Target> Tracked<Target> {
 
     /// Splits changed keys into messages as Redis does: one for each prefix, or else one for each key.
     pub fn batches<K: AsRef<[u8]> + Ord>(&self, mut keys: Vec<K>) -> Vec<Vec<K>> {
-        keys.sort();
-        keys.dedup();
+        if self.options.mode == Mode::Broadcast {
+            keys.sort();
+            keys.dedup();
+        }
         let mut batches: Vec<Vec<K>> = Vec::new();
         for key in keys {
             let prefix = self.options.prefixes.iter().find(|prefix| key.as_ref().starts_with(prefix));

@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use kiloslot_proto::resp::OwnedRequest;
+use kiloslot_proto::topology::GroupId;
 
 use crate::errand::{Errand, Target, Terms, value};
 use crate::failure::Result;
@@ -19,8 +20,18 @@ pub async fn read(errand: Errand) -> Result<Bytes> {
 /// FUNCTION LOAD, DELETE, FLUSH and RESTORE.
 pub async fn change(errand: Errand) -> Result<Bytes> {
     let reply = value::checked(errand.call(KEEPER, &errand.request, Terms::ONCE).await?)?;
+    if matches!(errand.command.own_name(), "delete" | "flush") {
+        // A server that is out of memory takes these, and would refuse a copy.
+        let others = others(&errand).map(|group| errand.try_briefly(Target::Group(group), &errand.request));
+        futures_util::future::join_all(others).await;
+    }
     copy_to_all(&errand).await?;
     Ok(reply)
+}
+
+fn others(errand: &Errand) -> impl Iterator<Item = GroupId> + use<> {
+    let keeper = errand.worker().routes.of_slot(0).group;
+    errand.groups().into_iter().filter(move |&group| group != keeper)
 }
 
 /// Returns once every group has what the keeper has.
@@ -29,9 +40,7 @@ pub async fn copy_to_all(errand: &Errand) -> Result<()> {
     loop {
         let wanted = value::checked(errand.call(KEEPER, &dump, Terms::REPEATABLE).await?)?;
         let restore = OwnedRequest::from_args([b"FUNCTION", &b"RESTORE"[..], value::text(&wanted), b"FLUSH"]);
-        let keeper = errand.worker().routes.of_slot(0).group;
-        let others = errand.groups().into_iter().filter(|&group| group != keeper);
-        let copies = others.map(async |group| {
+        let copies = others(errand).map(async |group| {
             let target = Target::Group(group);
             let serves = errand.worker().routes.of_group(group).is_some_and(|route| !route.slots.is_empty());
             if !serves {

@@ -1,7 +1,7 @@
 //! Client-side caching, for the server's own clients. A proxy keeps track of its clients itself, and only listens here
 //! for the keys that change.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use kiloslot_proto::commands::Command;
@@ -68,10 +68,7 @@ impl Engine {
     #[cold]
     pub(crate) fn track_command(&mut self, session: &Session, command: &Command, request: Request) {
         self.tracking.running = (session.connection, session.protocol);
-        // A script's own commands say better than its declaration what it reads.
-        if command.family != "scripting" {
-            self.tracking.clients.note_read(session.connection, command, &request);
-        }
+        self.tracking.clients.note_read(session.connection, command, &request);
         if !session.nested && session.multi.is_none() {
             self.tracking.clients.end_command(session.connection, command);
         }
@@ -86,11 +83,12 @@ impl Engine {
         if journal.records().any(|record| matches!(record, Record::Slots { .. })) {
             return self.invalidate_all();
         }
-        let changes = BTreeSet::from_iter(journal.records().filter_map(|record| match record {
+        let mut changes = Vec::from_iter(journal.records().filter_map(|record| match record {
             Record::Key { key, changed: true, event: "expired" | "evicted", .. } => Some((key.name, 0)),
             Record::Key { key, changed: true, .. } => Some((key.name, writer)),
             _ => None,
         }));
+        changes.dedup();
         changes.iter().for_each(|&(key, writer)| self.tell_proxies(&[writer.to_string().as_bytes(), key]));
         self.invalidate(changes.into_iter());
     }
