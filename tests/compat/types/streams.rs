@@ -15,7 +15,7 @@ fn blocked_readers_get_what_comes_after(start: Start) {
         ["a b $ $", "a 5"].map(|streams| blocked(&target, &format!("XREAD BLOCK 0 STREAMS {streams}")));
     client.call("XADD a 2 f v");
     both.expect_next(r#"[["a", [["2-0", ["f", "v"]]]]]"#);
-    client.pipeline(["DEL a", "XADD a 6 g w"]);
+    client.pipeline(["SET a text", "DEL a", "XADD a 6 g w"]);
     ahead.expect_next(r#"[["a", [["6-0", ["g", "w"]]]]]"#);
     client.expect(&[("XREAD BLOCK 10 STREAMS a b $ $", "nil")]);
 }

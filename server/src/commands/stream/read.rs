@@ -75,7 +75,9 @@ impl<'a> Query<'a> {
     fn position(&self, db: &Db, key: Key, text: &[u8]) -> Result<Position> {
         let stream = db.read::<Stream>(key);
         let Some([group, _]) = self.reader else {
-            let last_id = stream?.map_or(StreamId::MIN, |stream| stream.log.last_id);
+            // A reader that waits goes on waiting while the key holds another type.
+            let stream = if db.woken_by.is_some() { stream.ok().flatten() } else { stream? };
+            let last_id = stream.map_or(StreamId::MIN, |stream| stream.log.last_id);
             return match text {
                 b"$" => Ok(Position::After(last_id)),
                 b">" => Err(Error::fixed(
@@ -120,7 +122,7 @@ impl<'a> Query<'a> {
         let served = match (self.reader, position) {
             (Some(reader), Position::After(id)) => Handover::run(db, key, reader, |it| self.history(it, id, out))?,
             (Some(reader), Position::Undelivered) => Handover::run(db, key, reader, |it| self.deliver(it, out))?,
-            (None, Position::After(id)) if let Some(stream) = db.read::<Stream>(key)? => {
+            (None, Position::After(id)) if let Ok(Some(stream)) = db.read::<Stream>(key) => {
                 let mut entries = stream.log.after(id).take(self.count).peekable();
                 entries.peek().is_some().then(|| reply_entries(entries, out)).is_some()
             }
