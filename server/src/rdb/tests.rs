@@ -31,7 +31,12 @@ fn shown(entry: &Entry) -> String {
         Held::Collection(Value::List(list)) => list.iter().map(|element| text(&element)).collect(),
         Held::Collection(Value::Set(set)) => set.iter().map(|member| text(&member)).collect(),
         Held::Collection(Value::Hash(hash)) => hash.iter().map(|(f, v)| text(&f) + "=" + &text(&v)).collect(),
-        Held::Collection(Value::SortedSet(set)) => set.iter().map(|(m, s)| format!("{}={s:?}", text(&m))).collect(),
+        Held::Collection(Value::SortedSet(set)) => {
+            // A small set may load in the compact form, which has no negative zero.
+            let stored =
+                |score: f64| if set.len() <= Packing::default().sorted_set.entries { score + 0.0 } else { score };
+            set.iter().map(|(member, score)| format!("{}={:?}", text(&member), stored(score))).collect()
+        }
         Held::Collection(Value::Stream(stream)) => shown_stream(stream),
         Held::Collection(Value::Bloom(filter)) => filter
             .layers()
