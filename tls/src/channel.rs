@@ -42,6 +42,11 @@ impl Channel {
         self.socket().set_write_timeout(Some(timeout))
     }
 
+    /// Whether a read that does not fill its buffer has drained the socket. With TLS it ends at a record's end.
+    pub fn short_reads_drain(&self) -> bool {
+        matches!(self, Channel::Plain(_))
+    }
+
     /// As [`Stream::unreported`].
     pub fn unreported(&self) -> usize {
         if let Channel::Tls(stream) = self { stream.unreported() } else { 0 }

@@ -124,7 +124,7 @@ impl Feed {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Err(error) => return Err(error),
             }
-            let is_drained = self.input.room() > 0 && !has_hung_up;
+            let is_drained = self.input.room() > 0 && !has_hung_up && self.stream.short_reads_drain();
             self.take_requests()?;
             if is_drained {
                 return Ok(());

@@ -70,7 +70,7 @@ impl Upstream {
     fn take_turn(&mut self, engine: &mut Engine) -> io::Result<bool> {
         let read = self.input.read_from(&mut self.stream, READ_BYTES);
         engine.replication.counters.input_bytes += *read.as_ref().unwrap_or(&0) as u64;
-        let may_have_more = self.input.room() == 0 || self.has_hung_up;
+        let may_have_more = self.input.room() == 0 || self.has_hung_up || !self.stream.short_reads_drain();
         let mut acknowledged = Ok(());
         if engine.is_grouped() && engine.log.released() == u64::MAX {
             // What has been read is applied before anything else can happen here, a promotion included, so the
