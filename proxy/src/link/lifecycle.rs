@@ -161,6 +161,8 @@ impl Worker {
             self.expire_calls(id);
             let link = &mut self.links[id];
             let is_idle = link.wire.sent.is_empty() && link.wire.calls.is_empty();
+            // A frozen primary has been silent since before it was replaced.
+            let owed_since = link.wire.sent.front().map_or(Micros::MAX, |oldest| oldest.at);
             match (link.state, link.role) {
                 (State::Opening { since, .. }, _) if self.now - since > OPEN_TIMEOUT => {
                     self.close_link(id, "it does not answer");
@@ -172,7 +174,7 @@ impl Worker {
                     self.subscriptions.forget_link(id);
                 }
                 (_, Role::Relieved(since) | Role::Departed(since))
-                    if !is_idle && self.now - since.max(link.wire.heard_at) > RELIEVED_SILENCE =>
+                    if !is_idle && self.now - since.min(owed_since).max(link.wire.heard_at) > RELIEVED_SILENCE =>
                 {
                     self.close_link(id, "another server took its place");
                 }

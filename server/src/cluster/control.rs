@@ -13,6 +13,7 @@ use super::{Membership, usage};
 use crate::insight::answers;
 
 const LONGEST_WAIT_MS: u64 = 10_000;
+const SUSPICIOUS_SILENCE_MS: std::ops::Range<u64> = 500..5000;
 /// The controller asks again as soon as it has an answer, and gets one four times a second.
 const ATTENDANCE_LIMIT: Duration = Duration::from_millis(750);
 
@@ -75,9 +76,12 @@ async fn answer(peer: &mut Peer, value: impl Serialize) -> io::Result<()> {
 
 /// Waits for news that this connection has not been told.
 async fn report(cluster: &Membership, reports: &mut watch::Receiver<Report>, wait_ms: u64) -> Report {
+    let copy = || cluster.agent.get().map(|agent| agent.member().report()).unwrap_or_default();
+    // A failover waits for this replica's word that its primary is silent.
+    let longest_ms = if SUSPICIOUS_SILENCE_MS.contains(&copy().silence_ms) { 50 } else { LONGEST_WAIT_MS };
     if wait_ms > 0 {
-        let _ = tokio::time::timeout(Duration::from_millis(wait_ms.min(LONGEST_WAIT_MS)), reports.changed()).await;
+        let _ = tokio::time::timeout(Duration::from_millis(wait_ms.min(longest_ms)), reports.changed()).await;
     }
     let report = reports.borrow_and_update().clone();
-    Report { copy: cluster.agent.get().map(|agent| agent.member().report()).unwrap_or_default(), ..report }
+    Report { copy: copy(), ..report }
 }
