@@ -66,7 +66,7 @@ fn a_mistake_stops_the_start_and_says_where() {
     for (text, error) in cases {
         assert_eq!(load(text, &[]).1.err().as_deref(), Some(error));
     }
-    assert_eq!(load("", &["--nope", "1"]).1.err().unwrap(), "on the command line: unknown directive 'nope'");
+    assert_eq!(load("", &["--nonesuch", "1"]).1.err().unwrap(), "on the command line: unknown directive 'nonesuch'");
 }
 
 #[test]
