@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use kiloslot_testkit::{Client, Cluster, Port, Process, kiloslot, temporary_dir, wait_until};
+use kiloslot_testkit::{Client, Cluster, Port, Process, Shape, kiloslot, temporary_dir, wait_until};
 
 use crate::wait_for_info;
 
@@ -74,4 +74,17 @@ fn on_sigterm_it_finishes_what_is_in_flight_while_a_successor_takes_the_port() {
     cluster.groups[&1][0].thaw();
     (1..=500).for_each(|count| assert_eq!(busy.read().integer(), count));
     assert!(cluster.proxies[0].wait().success());
+}
+
+#[test]
+fn proxies_can_share_a_port_and_reach_servers_by_name() {
+    let cluster =
+        Shape { proxies: 0, server_args: &["--replica-announce-ip", "localhost"], ..Shape::default() }.start();
+    let mut first = proxy(&cluster.coordinator, &["--listen=localhost:0", "--set=reuse-port=true"]);
+    let addr = first.wait_until_listening();
+    let second = proxy(&cluster.coordinator, &["--listen", &addr.to_string(), "--set=reuse-port=true"]);
+    second.wait_until_listening();
+    Client::connect(addr).expect(&[("INCR a", "1")]);
+    assert!(first.terminate().success());
+    Client::connect(addr).expect(&[("INCR a", "2")]);
 }
