@@ -166,11 +166,8 @@ mod tests {
     fn block_sizes_are_mimallocs() {
         for requested in (1..5_000).chain([10_000, 33_000]) {
             // SAFETY: it has no preconditions.
-            assert_eq!(
-                super::block_bytes(requested),
-                unsafe { libmimalloc_sys::mi_good_size(requested) },
-                "{requested}"
-            );
+            let good_size = unsafe { libmimalloc_sys::mi_good_size(requested) };
+            assert_eq!(super::block_bytes(requested), good_size, "{requested}");
         }
     }
 }

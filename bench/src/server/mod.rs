@@ -18,7 +18,7 @@ const REDIS: &str = "Redis";
 
 /// A fresh server of each kind, in turn, on the measured core.
 fn both(args: &[&str]) -> impl Iterator<Item = Result<(&'static str, Server)>> {
-    let kinds: [(_, fn(&[&str]) -> Server); 2] = [(OURS, Server::start), (REDIS, Redis::start)];
+    let kinds = [(OURS, Server::start as fn(&[&str]) -> Server), (REDIS, Redis::start)];
     kinds.into_iter().map(|(name, start)| {
         let server = start(args);
         Core::Measured.pin(server.id()).map(|()| (name, server))
