@@ -24,8 +24,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, UndecodableText> {
         return Err(UndecodableText::Binary);
     }
     let mut text = String::with_capacity(bytes.len());
-    let lines = bytes.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
-    for (index, line) in lines.flat_map(|line| line.split(|&byte| byte == b'\r')).enumerate() {
+    let ends_crlf = |at: usize| bytes[..=at].ends_with(b"\r\n");
+    let bytes = Vec::from_iter((0..bytes.len()).filter(|&at| !ends_crlf(at)).map(|at| bytes[at]));
+    for (index, line) in bytes.split(|byte| matches!(byte, b'\r' | b'\n')).enumerate() {
         // Files joined with `cat` have a mark at the start of each part.
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
         if std::str::from_utf8(line).is_err() && !line.trim_ascii_start().starts_with(b"#") {
