@@ -64,3 +64,21 @@ fn a_server_in_a_group_refuses_strangers_links_and_others_slots() {
         ("DBSIZE", "1"),
     ]);
 }
+
+#[test]
+fn a_message_does_not_overtake_one_that_was_refused() {
+    let server = Server::start(&[]);
+    let (mut link, mut admin) = (Link::open(&server, "SHARED"), server.client());
+    admin.expect(&[("CLIENT PAUSE 100000 WRITE", "OK")]);
+    link.expect("PUBLISH foo first", "@refused sealed");
+    admin.expect(&[("CLIENT UNPAUSE", "OK")]);
+    link.expect("PUBLISH foo second|PUBLISH bar other|KS.RESUME 289|PUBLISH foo first", "@refused order|:0|:0");
+}
+
+#[test]
+fn a_request_does_not_inherit_the_name_of_the_client_before_it() {
+    let server = Server::start(&["--slowlog-log-slower-than", "0"]);
+    Link::open(&server, "SHARED").expect("KS.AS 0 2 default 7 10.0.0.1:5 web|GET a|KS.AS 0 2|GET b", "$-1|$-1");
+    let expected = r#"[[..., ["GET", "b"], "127.0.0.1:...", "test"], [..., ["GET", "a"], "10.0.0.1:5", "web"]]"#;
+    server.client().expect(&[("SLOWLOG GET 2", expected)]);
+}

@@ -65,3 +65,16 @@ fn blocked_clients_see_only_the_end_of_a_block_and_are_served_in_order() {
     third.expect_next(r#"["queue", "b"]"#);
     pusher.expect(&[("LRANGE queue 0 -1", r#"["c"]"#)]);
 }
+
+#[test]
+fn a_consumer_behind_a_popper_hears_that_its_stream_has_gone() {
+    let server = Server::start(&[]);
+    let (mut popper, mut consumer, mut other) = (server.client(), server.client(), server.client());
+    popper.send("BLPOP key 0");
+    wait_until("the popper to block", || other.info_number("blocked_clients") == 1);
+    consumer.expect(&[("XGROUP CREATE key group $ MKSTREAM", "OK")]);
+    consumer.send("XREADGROUP GROUP group me BLOCK 0 STREAMS key >");
+    wait_until("the consumer to block", || other.info_number("blocked_clients") == 2);
+    other.expect(&[("DEL key", "1")]);
+    consumer.expect_next("-UNBLOCKED the stream key no longer exists");
+}

@@ -40,6 +40,8 @@ struct Line {
     is_ready: bool,
     /// Elements that are kept for hinted senders.
     promised: usize,
+    /// Some waiter that has stood here must hear of it when the key goes.
+    has_watchers: bool,
 }
 
 struct Waiter {
@@ -128,8 +130,11 @@ impl Engine {
         let mut hashes = Vec::new();
         for name in wait.keys {
             let hash = Key::new(&name).hash;
-            let new_line = || Line { name, waiters: BTreeSet::new(), is_ready: false, promised: 0 };
-            self.waiters.lines.entry((session.db, hash)).or_insert_with(new_line).waiters.insert(number);
+            let new_line =
+                || Line { name, waiters: BTreeSet::new(), is_ready: false, promised: 0, has_watchers: false };
+            let line = self.waiters.lines.entry((session.db, hash)).or_insert_with(new_line);
+            line.waiters.insert(number);
+            line.has_watchers |= wait.type_name.is_none();
             hashes.push(hash);
         }
         let (session, request) = (session.fork(session.kind), wait.retry.unwrap_or_else(|| request.into()));
@@ -192,8 +197,8 @@ impl Engine {
         let wants = |number: &u64| self.waiters.all.get(number).and_then(|waiter| waiter.type_name);
         match on_offer {
             Some(offered) => waiters.find(|number| wants(number).is_none_or(|wanted| wanted == offered)),
-            // Spares a long line of poppers a walk after each element.
-            None => waiters.next().filter(|number| wants(number).is_none_or(|wanted| wanted == Stream::TYPE_NAME)),
+            None if line.has_watchers => waiters.find(|number| wants(number).is_none()),
+            None => None,
         }
     }
 

@@ -1,6 +1,7 @@
 //! The server's end of a link. docs/protocols.md has the rules.
 
 use std::collections::VecDeque;
+use std::mem::replace;
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
@@ -133,8 +134,14 @@ impl Engine {
             session.user = context.user.map(Bytes::copy_from_slice);
         }
         session.client_id = context.client.map_or(0, |client| client.id);
-        if let Some(client) = context.client {
-            (session.addr, session.name) = (Bytes::copy_from_slice(client.addr), Bytes::copy_from_slice(client.name));
+        if let Some((addr, name)) = context.client.map(|client| (client.addr, client.name)) {
+            let replaced = (
+                replace(&mut session.addr, Bytes::copy_from_slice(addr)),
+                replace(&mut session.name, Bytes::copy_from_slice(name)),
+            );
+            session.link_identity.get_or_insert_with(|| Box::new(replaced));
+        } else if let Some(own) = session.link_identity.take() {
+            (session.addr, session.name) = *own;
         }
         Some(())
     }

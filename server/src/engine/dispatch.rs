@@ -276,8 +276,7 @@ impl Engine {
         };
         if session.is_link() {
             if session.kind == Kind::Shared {
-                let slots = command.keys(&request).map(|key| kiloslot_proto::slot::slot_of(request.arg(key.position)));
-                session.refused.get_or_insert_default().extend(slots);
+                **session.refused.get_or_insert_default() |= super::ownership::barred_by(command, request);
             }
             let mut notice = Vec::new();
             Notice::Refused(refusal).write(&mut notice);

@@ -65,6 +65,12 @@ impl Ownership {
     }
 }
 
+/// The slots that refusing a request bars on a shared link. A message keeps its place by its channel's slot.
+pub(super) fn barred_by(command: &Command, request: Request) -> SlotSet {
+    let channel = request.get(1).filter(|_| command.is(Flags::PUBSUB));
+    command.keys(&request).map(|key| request.arg(key.position)).chain(channel).map(slot_of).collect()
+}
+
 impl Engine {
     /// Sets what the group owns, and which of those slots are sealed. A replica is told too, for its readers.
     pub fn set_ownership(&mut self, owned: SlotSet, sealed: SlotSet) {
@@ -112,6 +118,9 @@ impl Engine {
         const SPLIT_READS: [usize; 2] = [id("mget"), id("exists")];
         match key {
             Some(key) => self.admit_key(session, key.slot, || key.hash, command.is(Flags::WRITE), true),
+            None if session.refused.as_ref().is_some_and(|refused| barred_by(command, request).intersects(refused)) => {
+                Err(Refusal::Order.into())
+            }
             None if !self.is_grouped() => Ok(()),
             None => {
                 self.admit_keys(session, command, request, &mut true)?;

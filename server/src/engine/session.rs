@@ -55,6 +55,8 @@ pub struct Session {
     /// On a link, these two are those of the proxy's client, where the proxy has named one.
     pub addr: Bytes,
     pub name: Bytes,
+    /// The link's own two, meanwhile.
+    pub link_identity: Option<Box<(Bytes, Bytes)>>,
     pub local_addr: Bytes,
     pub descriptor: i32,
     pub from_this_machine: bool,
