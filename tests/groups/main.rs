@@ -5,6 +5,7 @@ mod commands;
 mod crashes;
 mod queues;
 mod relay;
+mod survival;
 
 use kiloslot_testkit::{Cluster, Shape, wait_until};
 
