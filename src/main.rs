@@ -57,6 +57,9 @@ fn main() -> ExitCode {
     if !matches!(cli.command, Command::Server { .. }) {
         drop(logging::start());
     }
+    if matches!(cli.command, Command::Server { .. } | Command::Proxy(_)) {
+        raise_descriptor_limit();
+    }
     let outcome: anyhow::Result<()> = match cli.command {
         Command::Up(options) => up::run(options),
         Command::Server { args } => kiloslot_server::run(args, logging::start),
@@ -86,4 +89,16 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 
 fn print(text: &[u8]) -> anyhow::Result<()> {
     Ok(std::io::Write::write_all(&mut std::io::stdout(), text)?)
+}
+
+/// The soft limit is often 1,024, far below what `maxclients` allows.
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
 }

@@ -24,7 +24,6 @@ const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
 /// Serves until SIGTERM or SIGINT, and then until the requests in flight are answered.
 pub fn run(options: crate::Options) -> Result<()> {
     let config = options.config()?;
-    raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(serve(&options.coordinator, &options.cluster, config));
     runtime.shutdown_background();
@@ -140,18 +139,6 @@ impl StopSignals {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
-        }
-    }
-}
-
-/// The soft limit is often 1,024, far below what `maxclients` allows.
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls get a pointer to a live `rlimit`.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
         }
     }
 }

@@ -134,10 +134,6 @@ impl Db {
         self.trial = Some(Box::new(Trial::new(reach, before)));
     }
 
-    pub fn in_trial(&self) -> bool {
-        self.trial.is_some()
-    }
-
     /// Whether the trial has wanted something beyond its reach, and so must be taken back.
     pub fn trial_has_missed(&self) -> bool {
         self.trial.as_ref().is_some_and(|trial| trial.has_missed())

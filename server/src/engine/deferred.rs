@@ -64,10 +64,6 @@ impl Engine {
         self.deferred.pending.len()
     }
 
-    pub fn is_deferred(&self, ticket: Ticket) -> bool {
-        self.deferred.pending.contains_key(&ticket)
-    }
-
     /// Answers a deferred request, but not from within its own handler. The reply waits for the log like any other.
     pub fn answer(&mut self, ticket: Ticket, write: impl FnOnce(&mut Reply)) {
         self.answer_as(ticket, true, write);

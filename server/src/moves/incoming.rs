@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use tracing::warn;
 
 use super::commands::NO_LIMITS;
-use super::{drop_strays, may_write};
+use super::drop_strays;
 use crate::cluster;
 use crate::engine::{Applier, Engine, Source};
 
@@ -20,12 +20,12 @@ pub type Promise = oneshot::Receiver<()>;
 pub fn accept(engine: &mut Engine, attempt: &Attempt) -> bool {
     // Whatever an earlier attempt left must be gone before these slots count as kept.
     drop_strays(engine);
-    may_write(engine) && engine.moves.ledger.accept(attempt)
+    engine.gates.leads() && engine.moves.ledger.accept(attempt)
 }
 
 /// `None` if the attempt cannot go on.
 pub fn apply(engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> Option<Promise> {
-    if !engine.moves.ledger.is_receiving(attempt.id) || !may_write(engine) {
+    if !engine.moves.ledger.is_receiving(attempt.id) || !engine.gates.leads() {
         return None;
     }
     if let Err(reason) = check_room(engine, commands.len()).and_then(|()| run_all(engine, attempt, commands)) {

@@ -87,14 +87,9 @@ fn enforce(engine: &mut Engine) {
     }
 }
 
-/// Whether the data is all there and this server may add to its log.
-fn may_write(engine: &Engine) -> bool {
-    !(engine.gates.loading || engine.gates.replica || engine.gates.suspended)
-}
-
 /// Drops the keys of slots that have left, or that never finished arriving. Replicas and the AOF learn of it by the log.
 fn drop_strays(engine: &mut Engine) {
-    if !may_write(engine) || !std::mem::take(&mut engine.moves.has_strays) {
+    if !engine.gates.leads() || !std::mem::take(&mut engine.moves.has_strays) {
         return;
     }
     let in_use = engine.db.keyspace.databases().iter().flat_map(|database| database.slots()).map(|(slot, _)| slot);

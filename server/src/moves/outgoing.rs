@@ -14,7 +14,7 @@ use tracing::warn;
 use super::commands::Piece;
 use super::send::{self, Job};
 use super::tail::Tail;
-use super::{Stage, enforce, may_write};
+use super::{Stage, enforce};
 use crate::cluster::Membership;
 use crate::db::Journal;
 use crate::engine::{Engine, Reader};
@@ -41,7 +41,7 @@ pub struct Outgoing {
 
 pub fn begin(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology, attempt: Attempt) {
     let found = topology.attempts().find(|(_, it)| **it == attempt);
-    let target = found.and_then(|(m, _)| topology.groups.get(&m.to)?.serving()).filter(|_| may_write(engine));
+    let target = found.and_then(|(m, _)| topology.groups.get(&m.to)?.serving()).filter(|_| engine.gates.leads());
     let Some(target) = target else { return give_up(engine, attempt.id, "this server is not ready".into()) };
     let job =
         Job { cluster: cluster.clone(), attempt, target: target.addr.clone(), usage: usage_worth_keeping(engine) };

@@ -41,7 +41,6 @@ pub(super) const TOO_MANY_CLIENTS: &[u8] = b"-ERR max number of clients reached\
 
 impl Listeners {
     pub fn bind(config: &Config) -> Result<Self> {
-        raise_descriptor_limit();
         let ((all, addresses, tls_addresses), tls) = (Default::default(), super::tls::load(config)?);
         let mut listeners = Listeners { all, addresses, tls_addresses, tls, spare: File::open("/dev/null").ok() };
         if config.port != 0 || config.tls_port == 0 {
@@ -169,15 +168,4 @@ fn bind_unix(path: &str, mode: u32) -> io::Result<UnixListener> {
         std::fs::set_permissions(path, Permissions::from_mode(mode))?;
     }
     Ok(listener)
-}
-
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls get a pointer to a live `rlimit`.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-        }
-    }
 }
