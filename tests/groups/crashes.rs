@@ -1,24 +1,18 @@
 //! Kills each party of a transaction before each of its messages in turn.
 
-use std::net::TcpListener;
 use std::sync::mpsc::TryRecvError;
 
-use kiloslot_testkit::{Client, Cluster, Shape, wait_for};
+use kiloslot_testkit::{Client, Cluster, DEADLINE, Shape, wait_for};
 
 use crate::expect_nothing_left;
-use crate::relay::Relay;
 
-/// Groups 2, 3 and 4 own the slots, and reach each other only through the relay.
-fn relayed_cluster(relay: &Relay) -> (Cluster, [String; 3]) {
-    let mut cluster = Shape { groups: 1, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
-    for (group, slots) in [(2, "0-340"), (3, "341-681"), (4, "682-1023")] {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let port = listener.local_addr().unwrap().port().to_string();
-        relay.forward(listener, cluster.add_server(group, &["--replica-announce-port", &port]).addr());
-        wait_for("the group to take slots", || cluster.try_admin(&format!("migrate {slots} --to {group} --wait")).ok());
-    }
-    let keys = [2, 3, 4].map(|group| cluster.key_in(group, "key"));
-    (cluster, keys)
+/// Three groups that reach each other through relays, a key in each, and a block that counts all three up.
+fn relayed_cluster() -> (Cluster, [String; 3], Vec<String>) {
+    let cluster = Shape { groups: 3, relayed: true, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
+    let keys = [1, 2, 3].map(|group| cluster.key_in(group, "key"));
+    let block = ["MULTI".into()].into_iter().chain(keys.iter().map(|key| format!("INCR {key}"))).chain(["EXEC".into()]);
+    let block = block.collect();
+    (cluster, keys, block)
 }
 
 /// The counters' common value, once all can be read.
@@ -30,10 +24,7 @@ fn agreed_value(client: &mut Client, keys: &[String; 3]) -> i64 {
 }
 
 fn kill_at_every_message(crash: impl Fn(&mut Cluster, &mut dyn FnMut())) {
-    let relay = Relay::default();
-    let (mut cluster, keys) = relayed_cluster(&relay);
-    let block = ["MULTI".into()].into_iter().chain(keys.iter().map(|key| format!("INCR {key}"))).chain(["EXEC".into()]);
-    let block: Vec<String> = block.collect();
+    let (mut cluster, keys, block) = relayed_cluster();
     let mut commits = 0;
     for passing in 0.. {
         // This also opens the links, so that their greetings are not counted.
@@ -42,7 +33,7 @@ fn kill_at_every_message(crash: impl Fn(&mut Cluster, &mut dyn FnMut())) {
         let before = agreed_value(&mut client, &keys);
         expect_nothing_left(&mut cluster);
 
-        let trap = relay.hold_after(passing);
+        let trap = cluster.network.hold_after(passing);
         block.iter().for_each(|line| _ = client.send(line));
         let outcome = std::thread::spawn(move || (0..5).map(|_| client.try_read()).last().unwrap());
         let sprung = wait_for("the trap or the reply", || match trap.try_recv() {
@@ -78,12 +69,12 @@ fn crash_server(cluster: &mut Cluster, group: u32, release: &mut dyn FnMut()) {
 
 #[test]
 fn the_home() {
-    kill_at_every_message(|cluster, release| crash_server(cluster, 2, release));
+    kill_at_every_message(|cluster, release| crash_server(cluster, 1, release));
 }
 
 #[test]
 fn a_voter() {
-    kill_at_every_message(|cluster, release| crash_server(cluster, 3, release));
+    kill_at_every_message(|cluster, release| crash_server(cluster, 2, release));
 }
 
 #[test]
@@ -93,4 +84,34 @@ fn the_proxy() {
         release();
         cluster.proxies[0].restart();
     });
+}
+
+#[test]
+fn a_home_is_not_removed_while_a_voter_has_yet_to_hear_its_decision() {
+    let (mut cluster, keys, block) = relayed_cluster();
+    let (mut client, mut home) = (cluster.client(), cluster.primary(1).client());
+    let mut commits = 0;
+    let release = loop {
+        let trap = cluster.network.hold_after(commits);
+        block.iter().for_each(|line| _ = client.send(line));
+        let release = trap.recv_timeout(DEADLINE).expect("the transaction has this many messages");
+        commits += 1;
+        if home.info_number("cross_group_kept_decisions") > 0 {
+            break release;
+        }
+        drop(release);
+        assert!(!block.iter().any(|_| client.read().is_error()));
+        expect_nothing_left(&mut cluster);
+    };
+    cluster.primary(2).kill();
+    drop(release);
+
+    let slots = &cluster.group_status(1)["slots"][0];
+    cluster.admin(&format!("migrate {}-{} --to 3 --wait", slots[0], slots[1]));
+    let refusal = cluster.try_admin("group remove 1").expect_err("the voter would take the transaction for aborted");
+    assert!(refusal.contains("another group has yet to apply"), "{refusal}");
+
+    cluster.groups.get_mut(&2).unwrap()[0].restart();
+    wait_for("the group to be removed", || cluster.try_admin("group remove 1").ok());
+    assert_eq!(agreed_value(&mut cluster.client(), &keys), commits as i64);
 }

@@ -4,7 +4,6 @@ mod bank;
 mod commands;
 mod crashes;
 mod queues;
-mod relay;
 mod survival;
 
 use kiloslot_testkit::{Cluster, Shape, wait_until};

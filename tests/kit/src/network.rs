@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Condvar, Mutex, OnceLock};
 use std::{fs, thread};
 
@@ -15,6 +16,12 @@ pub struct Network(Arc<Shared>);
 struct Shared {
     state: Mutex<State>,
     changed: Condvar,
+    trap: Mutex<Option<Trap>>,
+}
+
+struct Trap {
+    passing: usize,
+    sprung: Sender<Sender<()>>,
 }
 
 #[derive(Default)]
@@ -70,6 +77,14 @@ impl Network {
         self.change(|state| state.cut = Some(Arc::new(Cut { pids: pids.to_vec(), stalls })));
     }
 
+    /// Lets `passing` messages through, in either direction, on the links by which groups run transactions.
+    /// The next one, and all behind it, wait until what is then received here is dropped.
+    pub fn hold_after(&self, passing: usize) -> Receiver<Sender<()>> {
+        let (sprung, receiver) = channel();
+        *self.0.trap.lock().unwrap() = Some(Trap { passing, sprung });
+        receiver
+    }
+
     pub fn heal(&self) {
         self.change(|state| state.cut = None);
     }
@@ -99,6 +114,8 @@ struct Connection {
     source_port: u16,
     /// The maker's end, as it shows among that process's descriptors.
     socket: OnceLock<String>,
+    /// Told by its first bytes, in which a home names itself.
+    is_between_groups: OnceLock<bool>,
 }
 
 impl Connection {
@@ -106,7 +123,9 @@ impl Connection {
         let is_aimless = |state: &mut State| state.relays.get(&relay) == Some(&None);
         let target =
             (*shared.changed.wait_while(shared.state.lock().unwrap(), is_aimless).unwrap().relays.get(&relay)?)?;
-        let this = Self { shared, relay, target, source_port: near.peer_addr().ok()?.port(), socket: OnceLock::new() };
+        let (socket, is_between_groups) = Default::default();
+        let this =
+            Self { shared, relay, target, source_port: near.peer_addr().ok()?.port(), socket, is_between_groups };
         this.wait_while_stalled(&mut None);
         let far = TcpStream::connect(target).ok()?;
         near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
@@ -122,10 +141,30 @@ impl Connection {
         loop {
             let count = from.read(&mut buffer).unwrap_or(0);
             self.wait_while_stalled(&mut passed);
+            if count > 0 {
+                self.pass_trap(&buffer[..count]);
+            }
             if count == 0 || to.write_all(&buffer[..count]).is_err() {
                 let _ = to.shutdown(Shutdown::Both);
                 return;
             }
+        }
+    }
+
+    /// Keeps the trap's lock while it waits, which holds up the other messages too.
+    fn pass_trap(&self, message: &[u8]) {
+        if !self.is_between_groups.get_or_init(|| message.windows(6).take(128).any(|bytes| bytes == b"group-")) {
+            return;
+        }
+        let mut trap = self.shared.trap.lock().unwrap();
+        match trap.take() {
+            Some(Trap { passing: 0, sprung }) => {
+                let (release, released) = channel();
+                let _ = sprung.send(release);
+                let _ = released.recv();
+            }
+            Some(armed) => *trap = Some(Trap { passing: armed.passing - 1, ..armed }),
+            None => {}
         }
     }
 
