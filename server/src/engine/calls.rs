@@ -44,7 +44,13 @@ fn open_link(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &
     let (kind, name) = (LinkKind::parse(args.bytes()?).ok_or(Error::SYNTAX)?, args.bytes()?);
     let is_trusted = match &*engine.topology.borrow() {
         Some(topology) => args.peek().is_some_and(|secret| topology.secret.matches(secret)),
-        None => session.authenticated && !engine.is_grouped(),
+        // Outside a cluster there is no secret. A link is held to no ACL, so only one who may do anything gets one.
+        None => {
+            session.authenticated
+                && session.from_this_machine
+                && engine.is_unrestricted(session)
+                && !engine.is_grouped()
+        }
     };
     if !is_trusted || session.kind != Kind::Client || session.nested {
         return Err(Error::fixed("NOPERM a link needs the cluster's secret"));
