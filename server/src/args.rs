@@ -151,6 +151,11 @@ impl<'a> Args<'a> {
         timeout_of(if milliseconds < i64::MAX as f64 { milliseconds as i64 } else { -1 })
     }
 
+    /// Like [`Args::timeout`], in whole milliseconds.
+    pub fn timeout_ms(&mut self) -> Result<Option<Duration>> {
+        timeout_of(self.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?)
+    }
+
     /// A syntax error if any argument is left.
     #[inline]
     pub fn finish(&self) -> Result<()> {
@@ -160,5 +165,11 @@ impl<'a> Args<'a> {
     /// For a count of arguments that the command's row cannot rule out.
     pub fn wrong_count(&self) -> Error {
         Error::new(format_args!("wrong number of arguments for '{}' command", self.command.name))
+    }
+
+    /// Redis's error for a subcommand that has arguments which it cannot place.
+    pub fn unknown_usage(&self) -> Error {
+        let advice = format!("'. Try {} HELP.", self.command.top_level().name.to_uppercase());
+        Error::quoting("unknown subcommand or wrong number of arguments for '", self.request.arg(1), &advice)
     }
 }

@@ -20,6 +20,12 @@ impl Error {
     pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
     pub const NO_SUCH_DATABASE: Error = Error::fixed("ERR DB index is out of range");
     pub const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
+    pub const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+    pub const PRIMARY_DOWN: Error =
+        Error::fixed("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+    pub const UNBLOCKED: Error = Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+    pub const DEMOTED: Error =
+        Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
 
     /// `text` starts with its code, as in `ERR syntax error`.
     pub const fn fixed(text: &'static str) -> Error {

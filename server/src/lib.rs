@@ -1,25 +1,27 @@
-//! The storage server.
+//! The storage server. docs/architecture.md follows a request through it.
+//!
+//! A module is public only where the binary, the fuzz targets or a simulation needs it.
 
-pub mod admin;
+mod admin;
 pub mod allocator;
 pub mod args;
-pub mod cluster;
+mod cluster;
 pub mod commands;
 pub mod config;
 mod daemon;
 pub mod db;
 pub mod disk;
-pub mod engine;
+mod engine;
 pub mod error;
 pub mod failover;
-pub mod insight;
+mod insight;
 pub mod moves;
-pub mod net;
+mod net;
 pub mod rdb;
-pub mod replication;
-pub mod script;
+mod replication;
+mod script;
 mod start;
+mod transactions;
 
 pub use daemon::SetLogLevel;
 pub use start::run;
-pub mod transactions;

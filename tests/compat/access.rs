@@ -193,7 +193,10 @@ fn a_server_keeps_its_users_in_a_file() {
     ]);
     assert!(!std::fs::read_to_string(&file).unwrap().contains("his-password"));
     server.restart();
-    server.client().expect(&[("AUTH bob his-password", "OK")]);
+    let mut bob = server.client();
+    bob.expect(&[("AUTH bob his-password", "OK")]);
+    server.client().expect(&[("ACL LOAD", "OK"), ("PING", "PONG")]);
+    bob.expect_closed();
 
     std::fs::write(&file, "user carl on nopass\nuser dora +nope\n").unwrap();
     server.client().expect(&[("ACL LOAD", "-ERR ...line 2..."), ("ACL USERS", r#"["ann", "bob", "default"]"#)]);

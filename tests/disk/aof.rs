@@ -108,3 +108,62 @@ fn a_key_that_has_expired_since_is_still_there_for_the_log_that_renewed_it() {
     client.expect_eventually("EXISTS clock", "0");
     restarted(&mut server).expect(&[(&format!("GET {key}"), "\"2\"")]);
 }
+
+#[test]
+fn the_log_is_applied_whatever_the_limits_and_the_users_are_now() {
+    let mut server = Server::start(AOF);
+    let mut client = server.client();
+    let payload = client.expect(&[("SETRANGE a 2000000 x", "2000001"), ("SETBIT b 16000000 1", "0")]).call("DUMP a");
+    assert!(client.call_args(&[b"RESTORE", &b"c"[..], b"0", payload.bytes()]).matches("OK"));
+    server.kill();
+    // Before version 5, Redis logged a script in place of its effects.
+    let mut log = std::fs::read(log_file(server.dir())).unwrap();
+    kiloslot_proto::resp::write_command(&mut log, &[b"EVAL", b"redis.call('append', 'd', 'x')", b"0"]);
+    std::fs::write(log_file(server.dir()), log).unwrap();
+
+    let user = ["--user", "default", "on", "nopass", "~*", "+ping", "+strlen"];
+    server.restart_with(&[AOF, &["--proto-max-bulk-len", "1mb"], &user].concat());
+    server.client().expect(&[
+        ("STRLEN a", "2000001"),
+        ("STRLEN b", "2000001"),
+        ("STRLEN c", "2000001"),
+        ("STRLEN d", "1"),
+    ]);
+}
+
+#[test]
+fn a_block_whose_script_is_cut_short_by_a_shutdown_leaves_nothing() {
+    let mut server = Server::start(&[AOF, &["--busy-reply-threshold", "10"]].concat());
+    let mut runner = server.client();
+    runner.expect(&[
+        ("MULTI", "OK"),
+        ("SET a 1", "QUEUED"),
+        ("EVAL 'while true do end' 0", "QUEUED"),
+        ("SET b 1", "QUEUED"),
+    ]);
+    runner.send("EXEC");
+    server.client().expect_eventually("GET a", "-BUSY...").send("SHUTDOWN NOSAVE");
+    assert!(server.wait().success());
+    restarted(&mut server).expect(&[("DBSIZE", "0")]);
+}
+
+#[test]
+fn a_script_can_keep_its_writes_out_of_the_log() {
+    let script = |flags| {
+        format!(
+            "EVAL \"redis.set_repl(redis.{flags}) redis.call('setex', '{flags}', 999, 1) redis.call('incr', 'n')\" 0"
+        )
+    };
+    let mut server = Server::start(AOF);
+    let mut client = server.client();
+    client.pipeline(["REPL_NONE", "REPL_AOF", "REPL_REPLICA", "REPL_ALL"].map(script));
+    client.expect(&[("INCR n", "5")]);
+    restarted(&mut server)
+        .expect(&[("MGET REPL_NONE REPL_AOF REPL_REPLICA REPL_ALL n", r#"[nil, "1", nil, "1", "3"]"#)]);
+
+    let mut cluster = kiloslot_testkit::Shape { groups: 1, server_args: AOF, ..Default::default() }.start();
+    cluster.client().expect(&[(&script("REPL_NONE"), "nil")]);
+    cluster.primary(1).wait_for_log("redis.set_repl does not apply in a cluster");
+    cluster.primary(1).restart();
+    cluster.client().expect_eventually("GET n", r#""1""#);
+}

@@ -76,3 +76,17 @@ fn migrate_moves_keys_to_another_server_as_redis_does() {
     server.client().expect(&[(&format!("MIGRATE 127.0.0.1 {} b 0 60000", closed.number()), "-IOERR ...")]);
     restarted(&mut server).expect_contents(&theirs.1);
 }
+
+#[test]
+fn a_small_payload_cannot_stand_for_a_huge_stream() {
+    // Redis holds the name once for all the entries of a node, and here a node has no limit.
+    let redis = Redis::start(&["--stream-node-max-bytes", "0"]);
+    let mut theirs = redis.client();
+    theirs.pipeline(std::iter::repeat_n(format!("XADD stream * {} v", "n".repeat(100_000)), 100));
+    let payload = theirs.call("DUMP stream");
+    let server = Server::start(&["--proto-max-bulk-len", "1mb"]);
+    let restore = || server.client().call_args(&[b"RESTORE", &b"stream"[..], b"0", payload.bytes()]).to_string();
+    assert_eq!(restore(), "-ERR Bad data format: cannot load a stream so much bigger than its payload");
+    server.client().expect(&[("CONFIG SET proto-max-bulk-len 16mb", "OK")]);
+    assert_eq!(restore(), "OK");
+}

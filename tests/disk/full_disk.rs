@@ -61,3 +61,40 @@ fn failing_snapshots_stop_writes_and_the_shutdown() {
     limit_file_size(&server, libc::RLIM_INFINITY);
     client.expect_eventually("SET a 3", "OK");
 }
+
+/// The tracer makes the server's syncs fail for as long as it is attached.
+#[test]
+fn after_a_failed_sync_nothing_is_acknowledged_until_the_log_has_been_written_afresh() {
+    for policy in ["always", "everysec"] {
+        let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", policy]);
+        let (mut client, first_log) = (server.client(), log_file(server.dir()));
+        let mut command = std::process::Command::new("strace");
+        command.args([
+            "-f",
+            "-o",
+            "/dev/null",
+            "-e",
+            "trace=fsync,fdatasync",
+            "-e",
+            "inject=fsync,fdatasync:error=EIO",
+        ]);
+        command.args(["-p", &server.id().to_string()]);
+        let mut strace = Process::spawn("strace", command);
+        strace.wait_for_log("attached");
+
+        let failure = "-MISCONF Errors writing to the AOF file: Input/output error...";
+        let doubt = format!("{failure}the command ran, but may be lost");
+        client.expect(&[("INCR n", if policy == "always" { &doubt } else { "1" })]);
+        wait_for_info(&mut client, "aof_last_bgrewrite_status", "err");
+        client.expect(&[
+            ("INCR n", failure),
+            ("GET n", r#""1""#),
+            ("SHUTDOWN", "-ERR Errors trying to SHUTDOWN. Check logs."),
+        ]);
+
+        strace.terminate();
+        client.expect_eventually("INCR n", "2");
+        assert_ne!(log_file(server.dir()), first_log, "the kernel may have dropped the old log's pages");
+        restarted(&mut server).expect(&[("GET n", r#""2""#)]);
+    }
+}

@@ -131,3 +131,18 @@ fn clients_are_told_to_wait_while_it_loads() {
     std::fs::write(pipe, std::fs::read(server.dir().join("dump.rdb")).unwrap()).unwrap();
     client.expect_eventually("GET a", "\"1\"");
 }
+
+#[test]
+fn keys_that_flushall_removed_do_not_come_back_after_a_crash() {
+    let mut server = Server::start(&["--save", "3600 1"]);
+    server.client().expect(&[("SET a 1", "OK"), ("SAVE", "OK"), ("FLUSHDB", "OK")]);
+    restarted(&mut server).expect(&[("EXISTS a", "1"), ("FLUSHALL", "OK")]);
+    restarted(&mut server).expect(&[
+        ("SET b 1", "OK"),
+        ("DBSIZE", "1"),
+        ("SAVE", "OK"),
+        ("CONFIG SET save ''", "OK"),
+        ("FLUSHALL", "OK"),
+    ]);
+    restarted(&mut server).expect(&[("KEYS *", r#"["b"]"#)]);
+}

@@ -41,3 +41,24 @@ fn streams_geo_counters_filters_and_functions_outlive_their_servers() {
     servers.iter_mut().for_each(|server| server.restart());
     client.expect_eventually("EXISTS places", "1").expect(READS);
 }
+
+#[test]
+fn a_big_stream_moves_whatever_its_counters_have_been_set_to() {
+    let cluster = Shape::default().start();
+    let (mut client, key) = (cluster.client(), cluster.key_in(1, "stream"));
+    client.pipeline((1..=300).map(|id| format!("XADD {key} {id} field {}", "v".repeat(1000))));
+    let most = i64::MAX;
+    let changes = [
+        format!("XSETID {key} 300 ENTRIESADDED {most}"),
+        format!("XADD {key} 301 field last"),
+        format!("XDEL {key} 301"),
+        format!("XSETID {key} 300"),
+        format!("XGROUP CREATE {key} group 0"),
+        format!("XCLAIM {key} group me 0 1 RETRYCOUNT {most} FORCE"),
+        format!("XCLAIM {key} group me 0 1"),
+    ];
+    assert!(!client.pipeline(changes).iter().any(|reply| reply.is_error()));
+    cluster.admin("migrate 0-511 --to 2 --wait");
+    let info = r#"["length", 300, ..."last-generated-id", "300-0", "max-deleted-entry-id", "301-0", ..."#;
+    client.expect(&[(&format!("XINFO STREAM {key}"), info), (&format!("XPENDING {key} group"), "[1, ...")]);
+}

@@ -133,6 +133,9 @@ fn redis_cli_fetches_a_snapshot() {
     assert_eq!(primary.client().info_number("repl_backlog_active"), 0);
 }
 
+const ID: &str = "aaaaaaaaaabbbbbbbbbbccccccccccdddddddddd";
+const EMPTY: &[u8] = b"REDIS0010\xff\0\0\0\0\0\0\0\0";
+
 /// Plays a primary up to PSYNC, whose arguments it gives.
 fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
     let mut stream = BufReader::new(listener.accept().unwrap().0);
@@ -148,8 +151,6 @@ fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
 
 #[test]
 fn a_broken_snapshot_or_a_cut_block_changes_nothing() {
-    const ID: &str = "aaaaaaaaaabbbbbbbbbbccccccccccdddddddddd";
-    const EMPTY: &[u8] = b"REDIS0010\xff\0\0\0\0\0\0\0\0";
     let (listener, replica) = (TcpListener::bind("127.0.0.1:0").unwrap(), OURS(&[]));
     let mut client = replica.client();
     let replicaof = format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port());
@@ -168,4 +169,18 @@ fn a_broken_snapshot_or_a_cut_block_changes_nothing() {
     drop(stream);
     assert_eq!(accept_replica(&listener).1, format!(r#"["PSYNC", "{ID}", "{}"]"#, 101 + whole.len()));
     client.expect(&[("MGET old a", r#"[nil, "1"]"#)]);
+}
+
+#[test]
+fn a_script_in_the_log_runs_and_an_inline_command_breaks_the_link() {
+    let (listener, replica) = (TcpListener::bind("127.0.0.1:0").unwrap(), OURS(&[]));
+    let mut client = replica.client();
+    client.expect(&[(&format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()), "OK")]);
+    let mut bytes = [format!("+FULLRESYNC {ID} 0\r\n${}\r\n", EMPTY.len()).as_bytes(), EMPTY].concat();
+    // As a primary before Redis 5 sends it.
+    kiloslot_proto::resp::write_command(&mut bytes, &[b"EVAL", b"redis.call('incr', 'n')", b"0"]);
+    let (mut stream, _) = accept_replica(&listener);
+    stream.write_all(&[&bytes[..], b"FLUSHALL\r\n"].concat()).unwrap();
+    replica.wait_for_log("its log has a malformed or inline command");
+    client.expect(&[("GET n", r#""1""#)]);
 }

@@ -99,6 +99,8 @@ fn replies_can_be_switched_off_and_writes_paused() {
     admin.expect(&[("CLIENT PAUSE 100000 WRITE", "OK")]);
     client.send("INCR n");
     wait_until("the write to wait", || admin.info_number("blocked_clients") == 1);
+    let read = r##"EVAL "#!lua flags=no-writes\nreturn redis.call('get', 'n')" 0"##;
+    admin.expect(&[(read, r#""3""#), ("MULTI", "OK"), (read, "QUEUED"), ("EXEC", r#"["3"]"#)]);
     admin.expect(&[("GET n", r#""3""#), ("CLIENT UNPAUSE", "OK")]);
     client.expect_next("4");
 }

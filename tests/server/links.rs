@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use kiloslot_testkit::{Cluster, Server, Shape};
+use kiloslot_testkit::{Client, Cluster, Server, Shape};
 
 struct Link(BufReader<TcpStream>);
 
@@ -81,4 +81,41 @@ fn a_request_does_not_inherit_the_name_of_the_client_before_it() {
     Link::open(&server, "SHARED").expect("KS.AS 0 2 default 7 10.0.0.1:5 web|GET a|KS.AS 0 2|GET b", "$-1|$-1");
     let expected = r#"[[..., ["GET", "b"], "127.0.0.1:...", "test"], [..., ["GET", "a"], "10.0.0.1:5", "web"]]"#;
     server.client().expect(&[("SLOWLOG GET 2", expected)]);
+}
+
+#[test]
+fn outside_a_cluster_a_link_is_no_way_round_an_acl() {
+    const REFUSED: (&str, &str) = ("KS.LINK 1 SHARED me", "-NOPERM a link needs the cluster's secret");
+    let server = Server::start(&["--requirepass", "pw"]);
+    Client::connect_as_stranger(server.addr()).expect(&[REFUSED, ("AUTH pw", "OK"), REFUSED]);
+    server.client().expect(&[
+        REFUSED,
+        ("AUTH pw", "OK"),
+        ("ACL SETUSER ann on >pw +get ~app:*", "OK"),
+        ("AUTH ann pw", "OK"),
+        REFUSED,
+        ("GET secret", "-NOPERM..."),
+    ]);
+}
+
+#[test]
+fn no_internal_command_is_open_to_a_client_a_script_or_a_wrong_secret() {
+    let mut cluster = Shape { groups: 1, ..Shape::default() }.start();
+    let internal = kiloslot_proto::commands::ALL.iter().filter(|command| command.name.starts_with("ks."));
+    for mut client in [cluster.client(), cluster.primary(1).client()] {
+        for (command, count) in internal.clone().flat_map(|command| (1..=8).map(move |count| (command, count))) {
+            let line = format!("{}{}", command.name, " 1".repeat(count));
+            let reply = client.call(&line);
+            let refusals = [
+                "-ERR unknown command...",
+                "-ERR wrong number of arguments...",
+                "-ERR syntax error",
+                "-NOPERM...secret...",
+            ];
+            assert!(refusals.iter().any(|refusal| reply.matches(refusal)), "{line}: {reply}");
+            let script = format!("EVAL 'return redis.call(unpack(ARGV))' 0 {line}");
+            client.expect(&[(&script, "-ERR Unknown Redis command called from script...")]);
+        }
+    }
+    cluster.primary(1).client().expect(&[("KS.LINK 1 CALL me 00", "-NOPERM a link needs the cluster's secret")]);
 }

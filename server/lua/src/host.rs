@@ -12,6 +12,13 @@ pub enum Stop {
     Killed,
 }
 
+/// Where a script wants its next writes to go, beside the keyspace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Destinations {
+    pub aof: bool,
+    pub replicas: bool,
+}
+
 pub trait Host {
     /// Runs one command and writes its one reply, which may be an error.
     ///
@@ -23,6 +30,9 @@ pub trait Host {
 
     /// Whether the script's user may run this command.
     fn permits(&mut self, command: &'static Command, request: Request) -> bool;
+
+    /// `redis.set_repl`. A host that keeps no log has nothing to do.
+    fn set_destinations(&mut self, _: Destinations) {}
 
     /// Called every few thousand instructions.
     fn poll(&mut self) -> Result<(), Stop>;

@@ -17,7 +17,7 @@ mod vm;
 
 pub use flags::ScriptFlags;
 pub use functions::{Function, Libraries, Library};
-pub use host::{Host, Stop};
+pub use host::{Destinations, Host, Stop};
 pub use interpreter::{Ending, Interpreter, Invocation, Program};
 pub use scripts::{Script, Scripts, Sha};
 

@@ -78,7 +78,7 @@ fn configured_users(config: &Config) -> anyhow::Result<Users> {
         let shown = name.escape_ascii();
         ensure!(
             config.users[..index].iter().all(|earlier| earlier.first() != Some(name)),
-            "user {shown} is defined twice"
+            "Duplicate user '{shown}' found in the `user` lines"
         );
         users.define(name, rules.iter().map(Vec::as_slice)).map_err(|why| anyhow!("user {shown}: {why}"))?;
     }
@@ -97,8 +97,12 @@ impl Engine {
     /// Puts users into effect. Clients of a user that is gone, or that listen where it no longer may, are closed.
     pub fn set_users(&mut self, users: Users) {
         (self.access.has_limits, self.access.users) = (has_limits(&users), users);
+        self.oust(|engine, session| !engine.may_stay(session));
+    }
+
+    fn oust(&mut self, must_go: impl Fn(&Engine, &Session) -> bool) {
         let sessions = self.clients.iter().map(|connection| &connection.session);
-        let ousted = sessions.filter(|session| session.kind == Kind::Client && !self.may_stay(session));
+        let ousted = sessions.filter(|session| session.kind == Kind::Client && must_go(self, session));
         Vec::from_iter(ousted.map(|session| session.connection)).into_iter().for_each(|id| self.kill(id));
     }
 
@@ -249,6 +253,9 @@ fn load(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Repl
     let users = configured_users(engine.config())
         .map_err(|error| Error::new(format_args!("{error:#}; no user has changed")))?;
     replace_users(engine, session, users)?;
+    // The file may have changed any password, so all but `default` log in again.
+    engine.oust(|_, session| session.user.is_some());
+    session.closing |= session.user.is_some();
     out.ok();
     Ok(())
 }

@@ -226,7 +226,7 @@ fn yes_or_no(args: &mut Args, yes: &str, no: &str) -> Result<bool> {
 
 fn unblock(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     if args.len() > 2 {
-        return Err(super::unknown_usage(args));
+        return Err(args.unknown_usage());
     }
     let how = args.request().get(3).map_or(Some(Cancel::Timeout), Cancel::parse);
     let how = how.ok_or(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?;
@@ -260,7 +260,7 @@ fn no_evict(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Re
 
 fn pause(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     if args.len() > 2 {
-        return Err(super::unknown_usage(args));
+        return Err(args.unknown_usage());
     }
     let milliseconds = args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"));
     let bad_mode = |_| Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL");

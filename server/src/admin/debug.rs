@@ -1,29 +1,17 @@
-//! DEBUG, LATENCY, and the other commands that look into the server.
+//! DEBUG, and the other commands that look into the server.
 
 use std::time::Duration;
 
-use kiloslot_proto::commands;
 use kiloslot_proto::number::scan_double;
 
-use super::{REDIS_VERSION, unknown_usage};
+use super::REDIS_VERSION;
 use crate::commands::encoding_name;
 use crate::disk::commands::{debug_loadaof, debug_reload};
 use crate::engine::prelude::*;
 use crate::rdb;
 
-pub const HANDLERS: &[(&str, Handler)] = &[
-    ("debug", debug),
-    ("lolwut", version),
-    ("latency|histogram", histogram),
-    // No latency events are sampled, as in a Redis whose `latency-monitor-threshold` is 0.
-    ("latency|latest", nothing),
-    ("latency|history", nothing),
-    ("latency|reset", |_, _, _, out| {
-        out.count(0);
-        Ok(())
-    }),
-    ("module|list", nothing),
-];
+pub const HANDLERS: &[(&str, Handler)] =
+    &[("debug", debug), ("lolwut", version), ("module|list", super::latency::nothing)];
 
 const DEBUG_FORMS: [&str; 8] = [
     "ERROR <text>",
@@ -35,11 +23,6 @@ const DEBUG_FORMS: [&str; 8] = [
     "SET-ACTIVE-EXPIRE <0|1>",
     "SLEEP <seconds>",
 ];
-
-fn nothing(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    out.array(0);
-    Ok(())
-}
 
 fn version(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
     out.verbatim(format!("Kiloslot {}. Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION")));
@@ -79,7 +62,7 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
             std::thread::sleep(Duration::try_from_secs_f64(scan_double(args.bytes()?).0).unwrap_or_default());
             out.ok();
         }
-        _ => return Err(unknown_usage(args)),
+        _ => return Err(args.unknown_usage()),
     }
     Ok(())
 }
@@ -113,31 +96,6 @@ fn show_type(name: &[u8], out: &mut Reply) -> Result<()> {
             let names = "string|integer|double|bignum|null|array|set|map|attrib|verbatim|true|false";
             return Err(Error::new(format_args!("Wrong protocol type name. Please use one of the following: {names}")));
         }
-    }
-    Ok(())
-}
-
-/// For each command that has run: how many calls took less than each power of two of microseconds.
-fn histogram(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let names = Vec::from_iter(args.rest().filter_map(commands::find).map(|command| command.id));
-    let is_wanted = |command: &commands::Command| {
-        args.request().len() == 2 || names.contains(&command.id) || names.contains(&command.top_level().id)
-    };
-    let latencies =
-        commands::public().filter(|it| is_wanted(it)).map(|it| (it.name, &engine.stats.commands[it.id].latency));
-    let latencies = Vec::from_iter(latencies.filter(|(_, latency)| latency.count() > 0));
-    out.map(latencies.len());
-    for (name, latency) in latencies {
-        let mut steps = Vec::from_iter((0..40).map(|power| (1 << power, latency.count_below(1 << power))));
-        steps.retain(|&(_, count)| count > 0);
-        steps.dedup_by_key(|&mut (_, count)| count);
-        out.bulk(name);
-        out.map(2);
-        out.bulk("calls");
-        out.count(latency.count() as usize);
-        out.bulk("histogram_usec");
-        out.map(steps.len());
-        steps.iter().flat_map(|&(micros, count)| [micros, count as usize]).for_each(|number| out.count(number));
     }
     Ok(())
 }

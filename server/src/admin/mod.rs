@@ -6,6 +6,7 @@ pub mod config;
 pub mod connection;
 pub mod debug;
 pub mod info;
+pub mod latency;
 pub mod memory;
 pub mod process;
 pub mod slow_log;
@@ -15,8 +16,7 @@ use kiloslot_proto::resp::Request;
 pub use process::Shutdown;
 pub use slow_log::SlowLog;
 
-use crate::args::Args;
-use crate::error::Error;
+use crate::config::{Directive, Traits};
 
 /// The Redis whose behaviour this server has. Clients choose their features by it.
 pub const REDIS_VERSION: &str = "7.0.15";
@@ -29,17 +29,12 @@ pub fn without_secrets<'a>(request: Request<'a>) -> impl Iterator<Item = &'a [u8
         () if is(0, "auth") => index > 0,
         () if is(0, "hello") => follows(index, 1, "auth") || follows(index, 2, "auth"),
         () if is(0, "migrate") => follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2"),
-        () if is(0, "config") => {
-            ["requirepass", "masterauth", "masteruser"].iter().any(|name| is(1, "set") && follows(index, 1, name))
+        () if is(0, "config") && is(1, "set") && index > 2 => {
+            follows(index, 1, "masteruser")
+                || Directive::find(request.arg(index - 1)).is_some_and(|it| it.is(Traits::SECRET))
         }
         () if is(0, "acl") => index > 1 && ["setuser", "getuser", "deluser"].iter().any(|name| is(1, name)),
         () => false,
     };
     request.args().enumerate().map(move |(index, arg)| if is_secret(index) { b"(redacted)" } else { arg })
-}
-
-/// Redis's error for a subcommand that has arguments which it cannot place.
-pub fn unknown_usage(args: &Args) -> Error {
-    let advice = format!("'. Try {} HELP.", args.command().top_level().name.to_uppercase());
-    Error::quoting("unknown subcommand or wrong number of arguments for '", args.request().arg(1), &advice)
 }

@@ -68,7 +68,7 @@ fn get(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -
     let count = match args.len() {
         0 => 10,
         1 => usize::try_from(args.integer_or(-1..=i64::MAX, BAD_COUNT)?).unwrap_or(usize::MAX),
-        _ => return Err(super::unknown_usage(args)),
+        _ => return Err(args.unknown_usage()),
     };
     out.array(count.min(engine.slow_log.entries.len()));
     for entry in engine.slow_log.entries.iter().take(count) {

@@ -5,6 +5,9 @@ use crate::rdb::{self, Fault, Hint, ReadOptions};
 
 pub const HANDLERS: &[(&str, Handler)] = &[("dump", dump), ("restore", restore), ("restore-asking", restore)];
 
+/// A stream's entries may be this many times as big as their payload, which is beyond what compression alone gives.
+const MAX_EXPANSION: usize = 128;
+
 fn dump(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     match db.get(args.key()?) {
         Some(entry) => out.shared_bulk(rdb::dump(entry.held(), db.config.rdbcompression).into()),
@@ -79,8 +82,10 @@ fn decode(db: &Db, key: Key, payload: &[u8], deadline: Option<UnixMs>) -> Result
         return Err(Error::fixed("ERR DUMP payload version or checksum are wrong"));
     }
     // A listpack that holds the longest string is a little longer than it.
-    let max_string_bytes = db.config.proto_max_bulk_len.saturating_add(64).min(u32::MAX as usize);
-    let options = ReadOptions { max_string_bytes, ..ReadOptions::new(db.config.packing()) };
+    let max_string_bytes = db.max_string_bytes().saturating_add(64).min(u32::MAX as usize);
+    let max_stream_bytes = max_string_bytes.max(payload.len().saturating_mul(MAX_EXPANSION));
+    let max_stream_bytes = if db.is_replaying() { usize::MAX } else { max_stream_bytes };
+    let options = ReadOptions { max_string_bytes, max_stream_bytes, ..ReadOptions::new(db.config.packing()) };
     rdb::restore(payload, key.name, deadline, options).map_err(|fault| match fault {
         Fault::Unsupported(_) => Error::new(format_args!("Bad data format: {fault}")),
         _ => Error::new("Bad data format"),

@@ -74,10 +74,12 @@ fn hstrlen(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 }
 
 fn hmget(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let hash = db.read::<Hash>(args.key()?)?;
+    let (hash, start) = (db.read::<Hash>(args.key()?)?, out.mark());
     out.array(args.len());
-    args.rest().for_each(|field| out.bulk_or_null(hash.and_then(|hash| hash.get(field))));
-    Ok(())
+    args.rest().try_for_each(|field| {
+        out.bulk_or_null(hash.and_then(|hash| hash.get(field)));
+        db.check_reply_length(out.written_since(start).len())
+    })
 }
 
 fn hlen(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {

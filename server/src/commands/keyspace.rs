@@ -15,7 +15,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("scan", scan),
     ("randomkey", randomkey),
     ("flushdb", |db, args, out| flush(db, args, out, db.index()..db.index() + 1)),
-    ("flushall", |db, args, out| flush(db, args, out, 0..db.keyspace.databases().len())),
+    ("flushall", flushall),
     ("swapdb", swapdb),
     ("slotsinfo", slotsinfo),
     ("slotsscan", slotsscan),
@@ -101,6 +101,12 @@ fn flush(db: &mut Db, args: &mut Args, out: &mut Reply, databases: std::ops::Ran
     args.finish()?;
     databases.for_each(|index| db.flush(index));
     out.ok();
+    Ok(())
+}
+
+fn flushall(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
+    flush(db, args, out, 0..db.keyspace.databases().len())?;
+    db.journal.emptied |= db.keyspace.is_empty();
     Ok(())
 }
 

@@ -184,14 +184,21 @@ fn sort(db: &mut Db, args: &mut Args, out: &mut Reply, may_store: bool) -> Resul
         Some(Held::String(_)) => return Err(Error::WRONG_TYPE),
         None => Vec::new(),
     };
-    let reading: &Db = db;
+    let (reading, mut bytes): (&Db, _) = (db, 0);
     let results = elements.iter().flat_map(|&element| query.gets.iter().map(move |get| get.look_up(reading, element)));
+    let mut results = results.map(|result| {
+        // Without GET, the result is no bigger than the collection.
+        if !matches!(query.gets[..], [Pattern::Itself]) {
+            bytes += size_of::<Element>() + result.map_or(0, |result| result.len());
+        }
+        reading.check_reply_length(bytes).map(|()| result)
+    });
     let Some(target) = query.target else {
         out.array(elements.len() * query.gets.len());
-        results.for_each(|result| out.bulk_or_null(result));
-        return Ok(());
+        return results.try_for_each(|result| result.map(|result| out.bulk_or_null(result)));
     };
-    let list = List::from_elements(&results.map(|result| result.unwrap_or(b""[..].into())).collect::<Vec<_>>());
+    let results = results.map(|result| Ok(result?.unwrap_or(b""[..].into())));
+    let list = List::from_elements(&results.collect::<Result<Vec<_>>>()?);
     out.count(list.len());
     db.store(target, list.clone(), Events::LIST, "sortstore");
     // A copy may lack the keys that BY and GET read, or order a set's ties otherwise, so the result itself is logged.

@@ -57,11 +57,12 @@ fn get(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 
 fn mget(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     out.array(args.len());
-    let keys = args.keys(args.len())?;
+    let (keys, start) = (args.keys(args.len())?, out.mark());
     for keys in keys.chunks(32) {
         db.prefetch(keys);
         for &key in keys {
             reply_string(db.get(key).filter(|entry| as_string(entry).is_ok()), out)?;
+            db.check_reply_length(out.written_since(start).len())?;
         }
     }
     Ok(())

@@ -19,6 +19,8 @@ const KEPT_BYTES: usize = 64 * 1024;
 pub struct Journal {
     /// How many changes there were, as `save` rules count them.
     pub changes: u64,
+    /// FLUSHALL has left the server with no key.
+    pub emptied: bool,
     /// Keys, channels, messages and effects, which records point into.
     bytes: Vec<u8>,
     records: Vec<Stored>,
@@ -128,7 +130,7 @@ impl Journal {
     }
 
     pub fn clear(&mut self) {
-        self.changes = 0;
+        (self.changes, self.emptied) = (0, false);
         self.bytes.clear();
         self.records.clear();
         self.bytes.shrink_to(KEPT_BYTES);

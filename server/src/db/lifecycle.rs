@@ -99,7 +99,7 @@ impl Db {
             self.keyspace[db].remove(Key::new(&self.step.made_name));
         }
         self.settle_noticed();
-        if self.step.changed && !self.step.emitted && self.listeners.effects {
+        if self.step.changed && !self.step.emitted && self.wants_effects() {
             self.journal.push_request(self.index, request);
         }
         (self.step.changed, self.step.emitted) = (false, false);

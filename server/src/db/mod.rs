@@ -6,7 +6,9 @@
 mod free;
 mod journal;
 mod lifecycle;
+mod limits;
 mod locks;
+mod report;
 mod trial;
 pub mod usage;
 mod whole;
@@ -68,6 +70,8 @@ pub struct Caller {
     pub is_script: bool,
     /// The user may not read every key, so SORT refuses BY and GET.
     pub has_key_limits: bool,
+    /// A script has asked, with `redis.set_repl`, that its writes stay out of the log.
+    pub is_unlogged: bool,
 }
 
 #[derive(Default)]
@@ -292,90 +296,5 @@ impl Db {
             .ok()
             .filter(|&index| index < self.keyspace.databases().len())
             .ok_or(Error::NO_SUCH_DATABASE)
-    }
-
-    /// Refuses a string longer than `proto-max-bulk-len`.
-    pub fn check_string_length(&self, len: u64) -> Result<()> {
-        if len > self.config.proto_max_bulk_len as u64 {
-            return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
-        }
-        Ok(())
-    }
-}
-
-/// Saying what happened.
-impl Db {
-    /// The key has changed: the command is logged, WATCHes are voided, waiters are woken and the event is published.
-    /// With an empty `class` there is no event.
-    #[inline]
-    pub fn changed(&mut self, key: Key, class: Events, event: &'static str) {
-        if self.step.keep_made(self.index, key) {
-            self.notify(key, Events::NEW, "new");
-        }
-        self.step.changed = true;
-        self.record_change(key, class, event);
-    }
-
-    /// Like [`Db::changed`], and deletes the collection if it is now empty.
-    pub fn shrunk(&mut self, key: Key, class: Events, event: &'static str) {
-        self.changed(key, class, event);
-        let held = self.keyspace[self.index].get(key).map(Entry::held);
-        if matches!(held, Some(Held::Collection(value)) if value.is_empty()) {
-            self.keyspace[self.index].remove(key);
-            self.notify(key, Events::GENERIC, "del");
-        }
-    }
-
-    /// Has the change that was just reported count as this many, which for `save` rules is one for each element.
-    #[inline]
-    pub fn count_as(&mut self, changes: usize) {
-        self.journal.changes = self.journal.changes + changes as u64 - 1;
-    }
-
-    /// Like [`Db::changed`] for a stream's consumer groups, whose changes void no WATCH and wake nobody.
-    pub fn amended(&mut self, key: Key, class: Events, event: &'static str) {
-        self.step.changed = true;
-        self.journal.changes += 1;
-        self.notify(key, class, event);
-    }
-
-    /// A further event for a key, which is no change by itself.
-    #[inline]
-    pub fn notify(&mut self, key: Key, class: Events, event: &str) {
-        if self.listeners.events.intersects(class) {
-            self.journal.push(Record::Key { db: self.index, key, class, event, changed: false });
-        }
-    }
-
-    /// Whether anything reads the effects. A handler may skip building costly ones when nothing does.
-    #[inline]
-    pub fn wants_effects(&self) -> bool {
-        self.listeners.effects
-    }
-
-    /// Logs this command in place of the request, because the request would not do the same on a copy of the data.
-    /// It may be called more than once.
-    #[inline]
-    pub fn emit(&mut self, command: &[&[u8]]) {
-        self.step.emitted = true;
-        if self.listeners.effects {
-            self.settle_noticed();
-            self.journal.push_command(self.index, command);
-        }
-    }
-
-    /// Asks to wait. Where that is not allowed, as inside MULTI, the reply that the handler wrote stands; otherwise
-    /// it is taken back, and a timeout answers with a null array.
-    pub fn block(&mut self, keys: &[Key], type_name: Option<&'static str>, timeout: Option<Duration>) -> &mut Wait {
-        let keys = keys.iter().map(|key| key.name.to_vec()).collect();
-        self.step.wait.insert(Box::new(Wait { keys, type_name, timeout, retry: None }))
-    }
-
-    #[inline]
-    fn record_change(&mut self, key: Key, class: Events, event: &'static str) {
-        self.journal.changes += 1;
-        if self.listeners.keys || self.listeners.events.intersects(class) {
-            self.journal.push(Record::Key { db: self.index, key, class, event, changed: true });
-        }
     }
 }

@@ -104,7 +104,7 @@ pub fn debug_loadaof(engine: &mut Engine, session: &mut Session, _: &mut Args, o
 
 fn check_may_load(engine: &Engine, session: &Session) -> Result<()> {
     if engine.gates.loading {
-        return Err(Error::fixed("LOADING Redis is loading the dataset in memory"));
+        return Err(Error::LOADING);
     }
     if session.nested { Err(Error::fixed("ERR Command not allowed inside a transaction")) } else { Ok(()) }
 }

@@ -1,7 +1,7 @@
 //! Snapshots in the RDB file: when they start, and who hears of their end.
 
 use std::io;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::job::Job;
 use super::record::Record;
@@ -58,6 +58,26 @@ impl Engine {
             (self.disk.wake)();
         }
         saver.saved_changes >= changes
+    }
+
+    /// FLUSHALL has emptied the server, and a crash must not bring the keys back. As in Redis the reply waits for the
+    /// new snapshot, unless there is an AOF, which a restart would load in its place.
+    #[cold]
+    pub fn save_after_flush(&mut self) {
+        if self.config().save.is_empty() || self.gates.loading {
+            return;
+        }
+        // Later in this pass: on a replica, the log does not have the command yet.
+        let changes = self.stats.changes;
+        self.after(Duration::ZERO, move |engine| {
+            if engine.disk.aof.safe_position().is_some() {
+                engine.disk.saver.is_wanted |= engine.disk.saver.saved_changes < changes;
+            } else if engine.disk.saver.saved_changes < changes {
+                engine
+                    .save_now()
+                    .unwrap_or_else(|error| tracing::error!("the snapshot still has the flushed keys: {error}"));
+            }
+        });
     }
 
     pub(super) fn is_save_due(&self) -> bool {

@@ -104,7 +104,7 @@ impl Waiters {
 pub fn write_unblocked(how: Cancel, out: &mut Reply) {
     match how {
         Cancel::Timeout => out.null_array(),
-        Cancel::Error => out.error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+        Cancel::Error => out.error(Error::UNBLOCKED.text()),
     }
 }
 
@@ -318,14 +318,14 @@ impl Engine {
                     self.refuse(ticket, refusal);
                     continue;
                 }
-                Some(Refusal::NotPrimary) if command.is(Flags::WRITE) => {
-                    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)"
+                Some(Refusal::NotPrimary) if command.is(Flags::WRITE) => Error::DEMOTED,
+                Some(Refusal::Moved) => {
+                    Error::fixed("UNBLOCKED the slot of a key has moved to another group: connect to a proxy")
                 }
-                Some(Refusal::Moved) => "UNBLOCKED the slot of a key has moved to another group: connect to a proxy",
                 _ => continue,
             };
             self.remove_waiter(number);
-            self.answer_as(ticket, false, |out| out.error(error));
+            self.answer_as(ticket, false, |out| out.error(error.text()));
         }
     }
 }

@@ -101,7 +101,10 @@ impl Engine {
                     self.turn_away(session, command, request, stop, out);
                 }
             }
-            Err(text) => self.reject(session, command, Error::with_code(text), out),
+            Err(text) => {
+                let known = command.filter(|command| session.is_link() || !command.is(Flags::INTERNAL));
+                self.reject(session, known, Error::with_code(text), out);
+            }
         }
     }
 
@@ -123,7 +126,7 @@ impl Engine {
         if let Runner::Wrapper(run) = route.runner {
             return run(self, session, request, out);
         }
-        self.check_gates(session, command.flags)?;
+        self.check_gates(session, self.flags_of(command, request))?;
         self.admit(session, command, request, key, out)?;
         session.saw_data |= command.is(SEES_DATA);
         let mark = out.mark();
@@ -285,7 +288,7 @@ impl Engine {
         }
         let error = match refusal {
             Refusal::Moved => NOT_OWNER,
-            Refusal::Loading => Error::fixed("LOADING Redis is loading the dataset in memory"),
+            Refusal::Loading => Error::LOADING,
             _ => return Flow::Park,
         };
         self.reject(session, Some(command), error, out);

@@ -156,8 +156,7 @@ impl Engine {
                 && !self.db.config.replica_serve_stale_data
                 && !flags.contains(Flags::STALE)
             {
-                const DOWN: &str = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.";
-                return Err(Error::fixed(DOWN).into());
+                return Err(Error::PRIMARY_DOWN.into());
             } else if gates.loading && !flags.contains(Flags::LOADING) {
                 return Err(Refusal::Loading.into());
             } else if gates.suspended && sees_data {

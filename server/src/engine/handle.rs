@@ -57,13 +57,6 @@ impl Handle {
             }
         }
     }
-
-    /// [`Handle::ask`] for a thread that may block. `None` means that the server has stopped.
-    pub fn ask_blocking<T: Send + 'static>(&self, job: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Option<T> {
-        let (sender, receiver) = mpsc::sync_channel(1);
-        self.run(move |engine| drop(sender.send(job(engine))));
-        receiver.recv().ok()
-    }
 }
 
 impl Mailbox {

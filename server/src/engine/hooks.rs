@@ -75,6 +75,9 @@ pub fn disconnected(engine: &mut Engine, session: &mut Session) {
 #[inline]
 pub fn committed(engine: &mut Engine, journal: &Journal) {
     crate::moves::committed(engine, journal);
+    if journal.emptied {
+        engine.save_after_flush();
+    }
     if engine.is_tracking() {
         engine.track_changes(journal);
     }

@@ -36,13 +36,13 @@ use kiloslot_store::Keyspace;
 pub use apply::{Applier, Source};
 pub use deferred::{Ending, Ticket};
 pub use dispatch::{Flow, Stop};
-pub use gates::{Gates, Obstacle, Pause};
+pub use gates::{Gates, Obstacle};
 pub use handle::{Handle, Job};
 pub use log::{Log, Reader};
 pub use ownership::Ownership;
 pub use routes::{Handler, prelude};
 pub use session::{Kind, Replies, Session};
-pub use stats::{CommandStats, Stats};
+pub use stats::Stats;
 pub use timers::TimerId;
 pub(crate) use {
     blocking::write_unblocked,

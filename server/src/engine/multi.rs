@@ -3,7 +3,7 @@
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{self, Command, Flags, id};
 use kiloslot_proto::link::number;
-use kiloslot_proto::resp::{Limits, OwnedRequest, RequestScanner, Scan};
+use kiloslot_proto::resp::{Limits, OwnedRequest, RequestScanner, Scan, Span};
 
 use super::Stop;
 use super::prelude::*;
@@ -20,16 +20,19 @@ pub struct Block {
     /// A command was rejected when it was queued.
     pub is_doomed: bool,
     flags: Flags,
+    /// The memory that the commands take.
+    bytes: usize,
 }
 
 impl Block {
     fn new() -> Self {
-        Block { commands: Vec::new(), is_doomed: false, flags: PERMISSIONS }
+        Block { commands: Vec::new(), is_doomed: false, flags: PERMISSIONS, bytes: 0 }
     }
 
     fn push(&mut self, command: &'static Command, request: OwnedRequest) {
         let demands = command.flags - PERMISSIONS - Flags::ALLOW_BUSY;
         self.flags = (self.flags | demands) - (PERMISSIONS - command.flags);
+        self.bytes += size_of::<OwnedRequest>() + request.frame().len() + request.request().len() * size_of::<Span>();
         self.commands.push((command, request));
     }
 
@@ -133,9 +136,13 @@ impl Engine {
             return Err(Error::fixed("ERR Command not allowed inside a transaction").into());
         }
         // Queuing takes memory, whatever the command does.
-        self.check_gates(session, command.flags | Flags::DENY_OOM)?;
+        self.check_gates(session, self.flags_of(command, request) | Flags::DENY_OOM)?;
         if let Some(block) = session.multi.as_mut().filter(|block| !block.is_doomed) {
             block.push(command, request.into());
+            if block.bytes > self.db.config.client_query_buffer_limit {
+                block.commands = Vec::new();
+                return Err(Error::fixed("ERR the transaction is larger than client-query-buffer-limit").into());
+            }
         }
         out.simple("QUEUED");
         Ok(())
@@ -156,7 +163,12 @@ impl Engine {
         watches: Vec<u64>,
         out: &mut Reply,
     ) -> Result<(), Stop> {
-        self.check_gates(session, block.flags | Flags::READONLY)?;
+        let may_replicate = block
+            .commands
+            .iter()
+            .any(|(command, it)| self.flags_of(command, it.request()).contains(Flags::MAY_REPLICATE));
+        let flags = if may_replicate { block.flags } else { block.flags - Flags::MAY_REPLICATE };
+        self.check_gates(session, flags | Flags::READONLY)?;
         session.saw_data = true;
         for watch in watches {
             if !self.watch_holds(watch)? {
@@ -172,8 +184,10 @@ impl Engine {
             }
         }
         let run_all = |engine: &mut Engine, session: &mut Session, out: &mut Reply| {
+            let first = out.mark();
             out.array(block.commands.len());
             for (command, request) in &block.commands {
+                let mark = out.mark();
                 // A proxy has done this for its client.
                 let is_checked = session.is_link() || !engine.access.has_limits();
                 match (!is_checked).then(|| engine.check_permission(session, command, request.request(), Place::Multi))
@@ -181,8 +195,14 @@ impl Engine {
                     Some(Err(denial)) => out.error(denial.error_in_exec()),
                     _ => engine.run_nested(session, command, request.request(), out),
                 }
-                if engine.db.trial_has_missed() {
+                // A script that SHUTDOWN cut short has taken back the block so far, and the rest must not be logged.
+                if engine.db.trial_has_missed() || engine.is_stopping() {
                     break;
+                }
+                let [len, total] = [mark, first].map(|mark| out.written_since(mark).len());
+                if let Some(error) = engine.db.stand_in_for_reply(len, total) {
+                    out.truncate(mark);
+                    out.error(error.text());
                 }
             }
         };

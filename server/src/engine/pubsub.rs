@@ -39,7 +39,19 @@ pub struct Subscriptions([HashMap<Vec<u8>, BTreeMap<ConnectionId, usize>>; TOPIC
 
 /// What one connection listens to.
 #[derive(Default)]
-pub struct Subscribed(Option<Box<[BTreeSet<Vec<u8>>; TOPICS.len()]>>);
+pub struct Subscribed(Option<Box<Names>>);
+
+#[derive(Default)]
+struct Names {
+    by_topic: [BTreeSet<Vec<u8>>; TOPICS.len()],
+    /// The sum of their [`cost_of`].
+    bytes: usize,
+}
+
+/// About the memory of one subscription, which holds its name twice.
+fn cost_of(name: &[u8]) -> usize {
+    400 + 2 * name.len()
+}
 
 impl Subscriptions {
     /// How many names of a topic have listeners.
@@ -77,13 +89,14 @@ impl Subscriptions {
         let (all, own) = (&mut self.0[topic as usize], subscribed.0.get_or_insert_default());
         if clients > 0 {
             all.entry(name.to_vec()).or_default().insert(id, clients);
-            own[topic as usize].insert(name.to_vec());
-        } else if own[topic as usize].remove(name)
-            && all.get_mut(name).is_some_and(|to| to.remove(&id).is_some() && to.is_empty())
-        {
-            all.remove(name);
+            own.bytes += if own.by_topic[topic as usize].insert(name.to_vec()) { cost_of(name) } else { 0 };
+        } else if own.by_topic[topic as usize].remove(name) {
+            own.bytes -= cost_of(name);
+            if all.get_mut(name).is_some_and(|to| to.remove(&id).is_some() && to.is_empty()) {
+                all.remove(name);
+            }
         }
-        subscribed.0.take_if(|own| own.iter().all(BTreeSet::is_empty));
+        subscribed.0.take_if(|own| own.bytes == 0);
     }
 }
 
@@ -94,7 +107,7 @@ impl Subscribed {
     }
 
     pub fn count(&self, topic: Topic) -> usize {
-        self.0.as_ref().map_or(0, |own| own[topic as usize].len())
+        self.0.as_ref().map_or(0, |own| own.by_topic[topic as usize].len())
     }
 
     pub fn is_monitor(&self) -> bool {
@@ -106,7 +119,7 @@ impl Subscribed {
     }
 
     pub fn names(&self, topic: Topic) -> Vec<Vec<u8>> {
-        self.0.iter().flat_map(|own| &own[topic as usize]).cloned().collect()
+        self.0.iter().flat_map(|own| &own.by_topic[topic as usize]).cloned().collect()
     }
 }
 
@@ -130,6 +143,10 @@ fn check_listener(session: &Session, args: &Args) -> Result<()> {
 
 fn subscribe(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply, topic: Topic) -> Result<()> {
     check_listener(session, args)?;
+    let held = session.subscriptions.0.as_ref().map_or(0, |own| own.bytes);
+    if held + { *args }.rest().map(cost_of).sum::<usize>() > engine.config().client_query_buffer_limit {
+        return Err(Error::fixed("ERR the subscriptions take more than client-query-buffer-limit"));
+    }
     for name in args.rest() {
         engine.subscriptions.set(session.connection, &mut session.subscriptions, topic, name, 1);
         confirm(session, args, topic, Some(name), out);
@@ -191,7 +208,7 @@ fn publish(engine: &mut Engine, args: &mut Args, out: &mut Reply, topic: Topic) 
 
 fn channels(engine: &mut Engine, args: &mut Args, out: &mut Reply, topic: Topic) -> Result<()> {
     if args.len() > 1 {
-        return Err(crate::admin::unknown_usage(args));
+        return Err(args.unknown_usage());
     }
     let names = engine.subscriptions.0[topic as usize].keys();
     out.bulks(Vec::from_iter(names.filter(|name| args.peek().is_none_or(|pattern| glob::matches(pattern, name)))));

@@ -25,6 +25,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
     crate::admin::debug::HANDLERS,
     crate::admin::connection::HANDLERS,
     crate::admin::info::HANDLERS,
+    crate::admin::latency::HANDLERS,
     crate::admin::memory::HANDLERS,
     crate::admin::process::HANDLERS,
     crate::admin::slow_log::HANDLERS,

@@ -12,6 +12,9 @@ use crate::net::ConnectionId;
 
 pub(super) const HANDLERS: &[(&str, Handler)] = &[("watch", watch), ("unwatch", unwatch), ("ks.watch", watch_for_link)];
 
+/// About what a watched key costs beside its name.
+const KEY_OVERHEAD_BYTES: usize = 200;
+
 #[derive(Default)]
 pub struct Watches {
     all: HashMap<u64, Watch>,
@@ -25,6 +28,8 @@ struct Watch {
     owner: ConnectionId,
     keys: Vec<Watched>,
     is_void: bool,
+    /// The memory that the keys take.
+    bytes: usize,
 }
 
 struct Watched {
@@ -94,7 +99,7 @@ impl Watches {
 
     fn open(&mut self, owner: ConnectionId) -> u64 {
         self.made += 1;
-        self.all.insert(self.made, Watch { owner, keys: Vec::new(), is_void: false });
+        self.all.insert(self.made, Watch { owner, keys: Vec::new(), is_void: false, bytes: 0 });
         self.by_owner.insert((owner, self.made));
         self.made
     }
@@ -136,7 +141,12 @@ impl Engine {
         self.commit_journal();
         let Some(watch) = self.watches.all.get_mut(&number).filter(|watch| !watch.is_void) else { return Ok(()) };
         for (key, lasts_until) in keys.into_iter().zip(deadlines) {
-            if self.watches.by_key.entry((self.db.index(), key.hash)).or_default().insert(number) {
+            if watch.bytes + key.name.len() > self.db.config.client_query_buffer_limit {
+                // EXEC must not go ahead as if the key were watched.
+                self.watches.void(number);
+                return Err(Error::fixed("ERR the watched keys take more than client-query-buffer-limit"));
+            } else if self.watches.by_key.entry((self.db.index(), key.hash)).or_default().insert(number) {
+                watch.bytes += KEY_OVERHEAD_BYTES + key.name.len();
                 watch.keys.push(Watched { db: self.db.index(), name: key.name.to_vec(), lasts_until });
             }
         }

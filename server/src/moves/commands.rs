@@ -172,17 +172,17 @@ impl<'a> Encoder<'a> {
             frame.groups.insert(name.clone(), copy);
         }
         self.restore(db, &Entry::collection(key, frame.into_value(), None), None)?;
-        for entry in log.range(StreamId::MIN..=StreamId::MAX) {
+        for entry in log.range(StreamId::ALL) {
             let (id, fields) = (entry.id.text(), Vec::from_iter(entry.fields().flat_map(<[_; 2]>::from)));
             let head = [b"XADD", key, id.as_ref()].into_iter();
             self.command(db, &Vec::from_iter(head.chain(fields.iter().map(|field| &field[..]))))?;
         }
-        let (last, deleted, added) = (log.last_id.text(), log.max_deleted_id.text(), log.entries_added.to_string());
+        let (last, deleted, added) = (log.last_id.text(), log.max_deleted_id.text(), decimal(log.entries_added));
         let counts: [&[u8]; 4] = [b"ENTRIESADDED", added.as_bytes(), b"MAXDELETEDID", deleted.as_ref()];
         self.command(db, &[&[b"XSETID", key, last.as_ref()][..], &counts].concat())?;
         for (name, group) in stream.groups.iter() {
             for (id, delivery) in group.pending().iter().filter(|(id, _)| log.get(*id).is_some()) {
-                let (id, time, count) = (id.text(), delivery.time.to_string(), delivery.count.to_string());
+                let (id, time, count) = (id.text(), delivery.time.to_string(), decimal(delivery.count));
                 let claim: [&[u8]; 6] = [b"XCLAIM", key, name, &delivery.consumer, b"0", id.as_ref()];
                 let options: [&[u8]; 6] =
                     [b"TIME", time.as_bytes(), b"RETRYCOUNT", count.as_bytes(), b"FORCE", b"JUSTID"];
@@ -215,4 +215,9 @@ impl<'a> Encoder<'a> {
         }
         Ok(())
     }
+}
+
+/// A count as a command takes it. A client can push one past that, by setting it to the highest first.
+fn decimal(count: u64) -> String {
+    count.min(i64::MAX as u64).to_string()
 }

@@ -1,7 +1,7 @@
 //! Reads one value, in any of the layouts that Redis has written.
 
 use kiloslot_proto::number::scan_double;
-use kiloslot_store::{Entry, MAX_INLINE_BYTES, Packing, UnixMs, Value};
+use kiloslot_store::{Entry, MAX_INLINE_BYTES, UnixMs, Value};
 
 use super::builder::{Builder, Shape};
 use super::error::{Fault, Result, ensure};
@@ -9,21 +9,21 @@ use super::format::{kind, module_name, node};
 use super::input::Input;
 use super::listpack::{Cell, Cells};
 use super::old_blobs::{Visit, intset, ziplist, zipmap};
-use super::{bloom, stream};
+use super::{ReadOptions, bloom, stream};
 
 /// Walks a blob's cells.
 type Walk = fn(&[u8], Visit) -> Result<()>;
 
 /// Serves one value after another, keeping its buffers.
 pub struct Decoder {
-    packing: Packing,
+    options: ReadOptions,
     builder: Builder,
     scratch: Vec<u8>,
 }
 
 impl Decoder {
-    pub fn new(packing: Packing) -> Self {
-        Decoder { packing, builder: Builder::new(packing), scratch: Vec::new() }
+    pub fn new(options: ReadOptions) -> Self {
+        Decoder { options, builder: Builder::new(options.packing), scratch: Vec::new() }
     }
 
     /// Gives `None` for a collection with no element, which old versions of Redis could leave behind.
@@ -79,7 +79,7 @@ impl Decoder {
             kind::SORTED_SET_ZIPLIST => self.packed(input, Shape::SortedSet, ziplist),
             kind::SORTED_SET_LISTPACK => self.packed(input, Shape::SortedSet, listpack),
             kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-                Ok(Some(Value::Stream(stream::read(input, kind, self.packing)?)))
+                Ok(Some(Value::Stream(stream::read(input, kind, self.options)?)))
             }
             kind::MODULE_1 | kind::MODULE => match input.length()? {
                 bloom::MODULE_ID => Ok(Some(Value::Bloom(bloom::read(input)?))),

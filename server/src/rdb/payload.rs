@@ -23,7 +23,7 @@ pub fn restore(payload: &[u8], key: &[u8], deadline: Option<UnixMs>, options: Re
     let mut body = body(payload)?;
     let mut input = Input::new(&mut body, options.max_string_bytes);
     let kind = input.byte()?;
-    let entry = Decoder::new(options.packing).entry(&mut input, kind, key, deadline)?;
+    let entry = Decoder::new(options).entry(&mut input, kind, key, deadline)?;
     entry.ok_or(Fault::Corrupt("a collection is empty"))
 }
 

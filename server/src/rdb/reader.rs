@@ -14,12 +14,20 @@ pub struct ReadOptions {
     pub packing: Packing,
     /// Holds for keys, elements and packed blobs too. At most `u32::MAX`.
     pub max_string_bytes: usize,
+    /// For the names and values of one stream. A node holds its names once for all entries, so a megabyte of it can
+    /// stand for a hundred gigabytes.
+    pub max_stream_bytes: usize,
     pub verify_checksum: bool,
 }
 
 impl ReadOptions {
     pub fn new(packing: Packing) -> Self {
-        ReadOptions { packing, max_string_bytes: u32::MAX as usize, verify_checksum: true }
+        ReadOptions {
+            packing,
+            max_string_bytes: u32::MAX as usize,
+            max_stream_bytes: usize::MAX,
+            verify_checksum: true,
+        }
     }
 }
 
@@ -69,7 +77,7 @@ impl<'a> Reader<'a> {
     pub fn new(source: &'a mut dyn BufRead, options: ReadOptions) -> Result<Self, Error> {
         let mut input = Input::new(source, options.max_string_bytes);
         let version = read_header(&mut input).map_err(|fault| Error { fault, offset: 0, key: None })?;
-        let (decoder, verify_checksum) = (Decoder::new(options.packing), options.verify_checksum);
+        let (decoder, verify_checksum) = (Decoder::new(options), options.verify_checksum);
         let key = Vec::new();
         Ok(Reader { input, decoder, verify_checksum, version, database: 0, start: 0, key, in_key: false, ended: false })
     }

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use kiloslot_store::stream::{ConsumerGroup, Stream, StreamEntry, StreamId, StreamLog};
 use kiloslot_store::{Element, Packing};
 
+use super::ReadOptions;
 use super::error::{Fault, Result, ensure};
 use super::format::kind;
 use super::input::Input;
@@ -20,7 +21,6 @@ use super::output::Output;
 const DELETED: i64 = 1;
 const SAME_NAMES: i64 = 2;
 const BAD_NODE: &str = "a stream's node is malformed";
-const ALL_IDS: std::ops::RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
 
 fn raw_id(id: StreamId) -> [u8; 16] {
     u128::from(id).to_be_bytes()
@@ -87,7 +87,7 @@ fn write_group(out: &mut Output, group: &ConsumerGroup) {
         out.string(name);
         out.millis(consumer.seen_at);
         out.count(consumer.pending_len());
-        group.pending_of(consumer, ALL_IDS).for_each(|(id, _)| out.raw(&raw_id(id)));
+        group.pending_of(consumer, StreamId::ALL).for_each(|(id, _)| out.raw(&raw_id(id)));
     }
 }
 
@@ -99,12 +99,12 @@ fn read_raw_id(input: &mut Input) -> Result<StreamId> {
     Ok(u128::from_be_bytes(input.array()?).into())
 }
 
-pub fn read(input: &mut Input, layout: u8, packing: Packing) -> Result<Stream> {
-    let mut stream = Stream::default();
+pub fn read(input: &mut Input, layout: u8, options: ReadOptions) -> Result<Stream> {
+    let (mut stream, mut room) = (Stream::default(), options.max_stream_bytes);
     let log = &mut stream.log;
     for _ in 0..input.length()? {
         let base = input.string()?.try_into().map_err(|_| Fault::Corrupt(BAD_NODE))?;
-        unpack_node(u128::from_be_bytes(base).into(), Cells::new(&input.string()?)?, log, packing)?;
+        unpack_node(u128::from_be_bytes(base).into(), Cells::new(&input.string()?)?, log, options.packing, &mut room)?;
     }
     ensure(input.length()? == log.len() as u64, "a stream's length is not that of its entries")?;
     let last_id = read_id(input)?;
@@ -121,7 +121,14 @@ pub fn read(input: &mut Input, layout: u8, packing: Packing) -> Result<Stream> {
     Ok(stream)
 }
 
-fn unpack_node(base: StreamId, mut cells: Cells, log: &mut StreamLog, packing: Packing) -> Result<()> {
+/// Takes the bytes of the entries' names and values off `room`.
+fn unpack_node(
+    base: StreamId,
+    mut cells: Cells,
+    log: &mut StreamLog,
+    packing: Packing,
+    room: &mut usize,
+) -> Result<()> {
     fn integer(cells: &mut Cells) -> Result<i64> {
         if let Some(Cell::Integer(integer)) = cells.read()? { Ok(integer) } else { Err(Fault::Corrupt(BAD_NODE)) }
     }
@@ -143,6 +150,8 @@ fn unpack_node(base: StreamId, mut cells: Cells, log: &mut StreamLog, packing: P
         integer(cells)?;
         if flags & DELETED == 0 {
             ensure(id > log.last_id && !fields.is_empty(), BAD_NODE)?;
+            let left = room.checked_sub(fields.as_flattened().iter().map(|string| string.len()).sum());
+            *room = left.ok_or_else(|| Fault::Unsupported("a stream so much bigger than its payload".into()))?;
             log.append(id, &Vec::from_iter(fields.iter().map(|[name, value]| [&**name, &**value])), packing);
         }
     }

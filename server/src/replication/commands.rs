@@ -154,6 +154,13 @@ fn attach(
 ) -> Result<()> {
     if session.kind != Kind::Client || session.nested {
         return Err(Error::fixed("ERR a replica must connect to a server directly"));
+    } else if session.local_addr.ends_with(b":0") {
+        return Err(Error::fixed("ERR a replica must connect over TCP, not through a Unix socket"));
+    } else if greeting.member.is_none()
+        && engine.clients.len() + engine.replication.feeds.len() > engine.config().maxclients
+    {
+        // A replica leaves the loop, which would otherwise make room for any number of them.
+        return Err(Error::fixed("ERR max number of clients reached"));
     } else if engine.replication.switch.is_some() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     } else if engine.gates.primary_lost {

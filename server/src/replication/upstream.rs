@@ -101,7 +101,8 @@ impl Upstream {
             let scan = self.scanner.scan(rest, &LIMITS, &mut self.spans);
             let (len, request) = match &scan {
                 Ok(Scan::Request { len }) => (*len, Some(Request::new(&rest[..*len], &self.spans))),
-                Ok(Scan::Rewritten { len, request }) => (*len, Some(request.request())),
+                // A value's bytes that were taken for commands must not run.
+                Ok(Scan::Rewritten { .. }) => break Err(io::Error::other("its log has a malformed or inline command")),
                 Ok(Scan::Empty { len }) => (*len, None),
                 Ok(Scan::Partial) => break Ok(()),
                 Err(error) => break Err(io::Error::other(*error)),

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use kiloslot_proto::link::Cancel;
 
-use crate::args::timeout_of;
 use crate::engine::prelude::*;
 use crate::engine::{Ending, Ticket, TimerId};
 
@@ -12,8 +11,6 @@ const ON_REPLICA: Error = Error::fixed(
     "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is configured \
      to be writable (which is not the default) writes to replicas are just local and are not propagated.",
 );
-const DEMOTED: &str = "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
-const UNBLOCKED: &str = "UNBLOCKED client unblocked via CLIENT UNBLOCK";
 
 #[derive(Default)]
 pub(super) struct Waits {
@@ -33,15 +30,13 @@ pub(super) fn wait(engine: &mut Engine, session: &mut Session, args: &mut Args, 
         return Err(ON_REPLICA);
     }
     let replicas = args.integer()?;
-    let milliseconds =
-        args.integer_or(i64::MIN..=i64::MAX, Error::fixed("ERR timeout is not an integer or out of range"))?;
-    let (timeout, offset) = (timeout_of(milliseconds)?, engine.log.offset());
+    let (timeout, offset) = (args.timeout_ms()?, engine.log.offset());
     if engine.replicas_with(offset) >= replicas || !session.may_wait() {
         out.integer(engine.replicas_with(offset));
         return Ok(());
     }
     let ticket = engine.defer(session, |engine, ticket, ending| {
-        engine.end_wait(ticket, (ending == Ending::Cancelled(Cancel::Error)).then_some(UNBLOCKED));
+        engine.end_wait(ticket, (ending == Ending::Cancelled(Cancel::Error)).then_some(Error::UNBLOCKED));
     });
     let timer = timeout.map(|timeout| engine.after(timeout, move |engine| engine.end_wait(ticket, None)));
     engine.replication.waits.all.insert(ticket, Wait { offset, replicas, timer });
@@ -54,12 +49,12 @@ impl Engine {
         self.replication.feeds.iter().filter(|feed| feed.has(offset)).count() as i64
     }
 
-    fn end_wait(&mut self, ticket: Ticket, error: Option<&str>) {
+    fn end_wait(&mut self, ticket: Ticket, error: Option<Error>) {
         let Some(wait) = self.replication.waits.all.remove(&ticket) else { return };
         wait.timer.into_iter().for_each(|timer| self.cancel_timer(timer));
         let count = self.replicas_with(wait.offset);
         self.answer_as(ticket, false, |out| match error {
-            Some(error) => out.error(error),
+            Some(error) => out.error(error.text()),
             None => out.integer(count),
         });
     }
@@ -73,7 +68,7 @@ impl Engine {
     /// The server has ceased to be a primary. In a group that is no error: the count so far is a true answer.
     pub(super) fn end_waits(&mut self) {
         while let Some((&ticket, _)) = self.replication.waits.all.first_key_value() {
-            self.end_wait(ticket, (!self.is_grouped()).then_some(DEMOTED));
+            self.end_wait(ticket, (!self.is_grouped()).then_some(Error::DEMOTED));
         }
     }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 use kiloslot_lua::{Libraries, Library};
 use kiloslot_proto::glob;
 
-use crate::admin::unknown_usage;
 use crate::engine::prelude::*;
 use crate::rdb::{self, Fault, ReadOptions};
 
@@ -66,7 +65,7 @@ pub(super) fn delete(engine: &mut Engine, _: &mut Session, args: &mut Args, out:
 
 pub(super) fn flush(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     if args.len() > 1 {
-        return Err(unknown_usage(args));
+        return Err(args.unknown_usage());
     }
     super::flush_mode(args, "ERR FUNCTION FLUSH only supports SYNC|ASYNC option")?;
     engine.scripting.libraries = Libraries::default();
@@ -89,7 +88,7 @@ impl Engine {
 
 pub(super) fn restore(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     if args.len() > 2 {
-        return Err(unknown_usage(args));
+        return Err(args.unknown_usage());
     }
     let payload = args.bytes()?;
     let flushes = args.flag("FLUSH");
@@ -99,7 +98,7 @@ pub(super) fn restore(engine: &mut Engine, session: &mut Session, args: &mut Arg
     } else if !rdb::is_sealed(payload) {
         return Err(Error::fixed("ERR DUMP payload version or checksum are wrong"));
     }
-    let options = ReadOptions { max_string_bytes: engine.config().proto_max_bulk_len, ..ReadOptions::default() };
+    let options = ReadOptions { max_string_bytes: engine.db.max_string_bytes(), ..ReadOptions::default() };
     let sources = rdb::restore_functions(payload, options).map_err(|fault| match fault {
         Fault::Corrupt(what) => Error::new(what),
         other => Error::new(other),

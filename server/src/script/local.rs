@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use kiloslot_lua::{Host, Program, Stop};
+use kiloslot_lua::{Destinations, Host, Program, Stop};
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::resp::OwnedRequest;
 
@@ -75,6 +75,10 @@ impl Host for Local<'_> {
 
     fn permits(&mut self, command: &'static Command, request: Request) -> bool {
         self.engine.permission(self.session, command, request).is_ok()
+    }
+
+    fn set_destinations(&mut self, destinations: Destinations) {
+        self.run.is_logged = self.engine.logs_for(destinations);
     }
 
     fn poll(&mut self) -> Result<(), Stop> {

@@ -50,6 +50,7 @@ pub struct Scripting {
     interpreter: Option<Box<Interpreter>>,
     /// The script that has made the server busy.
     busy: Option<local::Busy>,
+    has_warned_of_set_repl: bool,
 }
 
 impl Engine {

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use kiloslot_lua::{Ending, Invocation, Program, Script, ScriptFlags, Sha, Stop};
+use kiloslot_lua::{Destinations, Ending, Invocation, Program, Script, ScriptFlags, Sha, Stop};
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::number::parse_integer;
 
+use crate::engine::Reader;
 use crate::engine::prelude::*;
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
-const PRIMARY_DOWN: Error =
-    Error::fixed("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
 
 /// Any thread may hold it. Its commands must come back to the engine, through [`Engine::call_from_script`].
 #[derive(Clone)]
@@ -23,6 +22,8 @@ pub struct Run {
     may_not_grow: bool,
     /// From then on it must finish: no kill, and no refusal for memory or the disk.
     pub has_written: bool,
+    /// Whether its next writes go to the log.
+    pub is_logged: bool,
     /// The database that the script has selected, which is not its client's.
     db: usize,
 }
@@ -59,18 +60,52 @@ impl Engine {
             }
         };
         let read_only = command.is(Flags::READONLY);
-        let declares = |flags| program.flags().is_some_and(|declared| declared.intersects(flags));
+        let run = Run {
+            program,
+            key_count,
+            read_only,
+            may_not_grow: false,
+            has_written: false,
+            is_logged: true,
+            db: session.db,
+        };
+        // Before version 5, Redis logged scripts in place of their effects. They have run, so they must run here.
+        if session.kind == Kind::Log {
+            return Ok(run);
+        }
+        let declares = |flags| run.program.flags().is_some_and(|declared| declared.intersects(flags));
         let may_not_grow = self.gates.out_of_memory && !declares(ScriptFlags::ALLOW_OOM | ScriptFlags::NO_WRITES);
-        if program.flags().is_some() && !declares(ScriptFlags::NO_WRITES) {
+        if run.program.flags().is_some() && !declares(ScriptFlags::NO_WRITES) {
             self.write_error().or(may_not_grow.then_some(Error::OUT_OF_MEMORY)).map_or(Ok(()), Err)?;
             if read_only {
                 return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
             }
         }
         if self.hides_stale_data() && !declares(ScriptFlags::ALLOW_STALE) {
-            return Err(PRIMARY_DOWN);
+            return Err(Error::PRIMARY_DOWN);
         }
-        Ok(Run { program, key_count, read_only, may_not_grow, has_written: false, db: session.db })
+        Ok(Run { may_not_grow, ..run })
+    }
+
+    /// A request's flags for the gates. While writes are paused, a script that declares `no-writes` counts as a read.
+    #[inline]
+    pub fn flags_of(&self, command: &Command, request: Request) -> Flags {
+        match self.gates.pause.is_some() && self.declares_no_writes(command, request) {
+            true => (command.flags - Flags::MAY_REPLICATE) | Flags::READONLY,
+            false => command.flags,
+        }
+    }
+
+    #[cold]
+    fn declares_no_writes(&self, command: &Command, request: Request) -> bool {
+        let (name, scripting) = (request.get(1).unwrap_or_default(), &self.scripting);
+        let declared = match command.name {
+            "eval" => Script::parse(name).ok().and_then(|script| script.flags),
+            "evalsha" => Sha::parse(name).and_then(|sha| scripting.scripts.get(&sha)?.flags),
+            "fcall" => scripting.libraries.function(name).map(|(library, index)| library.functions[*index].flags),
+            _ => None,
+        };
+        declared.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
     }
 
     /// The script with this source, compiled and remembered.
@@ -101,16 +136,18 @@ impl Engine {
         run.has_written |= command.is(Flags::WRITE);
         let own = (session.db, session.protocol);
         (session.db, session.protocol, session.in_script) = (run.db, out.protocol(), true);
-        self.db.caller.is_script = true;
+        (self.db.caller.is_script, self.db.caller.is_unlogged) = (true, !run.is_logged);
         self.run_nested(session, command, request, out);
-        self.db.caller.is_script = false;
+        (self.db.caller.is_script, self.db.caller.is_unlogged) = (false, false);
         run.db = session.db;
         ((session.db, session.protocol), session.in_script) = (own, false);
         if self.db.trial_has_missed() { Err(Stop::Abort) } else { Ok(()) }
     }
 
     fn admit_from_script(&mut self, run: &Run, session: &Session, command: &Command, request: Request) -> Result<()> {
-        if self.hides_stale_data() && !command.is(Flags::STALE) {
+        if session.kind == Kind::Log {
+            return Ok(());
+        } else if self.hides_stale_data() && !command.is(Flags::STALE) {
             return Err(Error::fixed("ERR Can not execute the command on a stale replica"));
         }
         let permission = self.check_permission(session, command, request, Place::Script);
@@ -136,6 +173,19 @@ impl Engine {
         if ending == Ending::Replied {
             self.stats.count_error(error.trim_ascii_end());
         }
+    }
+
+    /// Whether a script's writes are logged after `redis.set_repl`. The AOF and the replicas read one log, so a write
+    /// stays out of it only if no reader is to have it. In a cluster it would vanish in the next move or failover.
+    pub fn logs_for(&mut self, wanted: Destinations) -> bool {
+        let readers = [(Reader::Disk, wanted.aof), (Reader::Replicas, wanted.replicas)];
+        let has_reader = |is_wanted| readers.iter().any(|it| it.1 == is_wanted && self.log.is_read_by(it.0));
+        let is_logged = self.is_grouped() || has_reader(true) || (wanted.aof && wanted.replicas);
+        if is_logged && has_reader(false) && !std::mem::replace(&mut self.scripting.has_warned_of_set_repl, true) {
+            let place = if self.is_grouped() { "in a cluster" } else { "to only one of the AOF and the replicas" };
+            tracing::warn!("redis.set_repl does not apply {place}: the script's writes are logged all the same");
+        }
+        is_logged
     }
 
     fn hides_stale_data(&self) -> bool {

@@ -79,8 +79,17 @@ impl Engine {
         }
         let Some(mut branch) = self.transactions.branches.remove(&holder) else { return Ok(Answer::Lost) };
         let outcomes = self.in_private(holder, &mut branch, |engine, databases| {
-            let steps = run.steps.iter().zip(parsed);
-            steps.map(|(step, parsed)| engine.run_step(session, step, parsed, databases)).collect::<Result<Vec<_>>>()
+            let mut total = 0;
+            let outcomes = run.steps.iter().zip(parsed).map(|(step, parsed)| {
+                let mut outcome = engine.run_step(session, step, parsed, databases)?;
+                if let Some(error) = engine.db.stand_in_for_reply(outcome.reply.len(), total + outcome.reply.len()) {
+                    outcome.reply = Blob::new();
+                    Reply::new(&mut outcome.reply, session.protocol).error(error.text());
+                }
+                total += outcome.reply.len();
+                Ok(outcome)
+            });
+            outcomes.collect::<Result<Vec<_>>>()
         });
         let vote = run.votes.then(|| self.vote_of(holder, &branch));
         self.transactions.branches.insert(holder, branch);
@@ -249,8 +258,6 @@ impl Dumped {
     }
 
     pub fn restore(&self, name: &[u8], config: &crate::config::Config) -> Result<kiloslot_store::Entry> {
-        let options =
-            rdb::ReadOptions { packing: config.packing(), max_string_bytes: u32::MAX as usize, ..Default::default() };
-        rdb::restore(&self.payload, name, self.deadline, options).map_err(Error::new)
+        rdb::restore(&self.payload, name, self.deadline, rdb::ReadOptions::new(config.packing())).map_err(Error::new)
     }
 }

@@ -5,10 +5,10 @@ use kiloslot_proto::number::format_double;
 use kiloslot_proto::resp::{Protocol, Reply, Request, Span, write_bulk, write_header};
 
 use super::register;
-use crate::Sha;
 use crate::convert::{push_reply, with_code};
 use crate::sandbox::Globals;
 use crate::vm::{Kind, Native, Outcome, Raise, Stack, Task};
+use crate::{Destinations, Sha};
 
 /// A buffer that one big call has grown beyond this is given back.
 const KEPT_BYTES: usize = 64 * 1024;
@@ -163,10 +163,12 @@ fn set_protocol(stack: &mut Stack) -> Outcome {
     Ok(0)
 }
 
-/// Checks its argument and no more. A write that was kept from the log would vanish in the next move or failover.
 fn set_replication(stack: &mut Stack) -> Outcome {
     match (stack.argument_count(), stack.integer(1).unwrap_or(0)) {
-        (1, 0..=3) => Ok(0),
+        (1, flags @ 0..=3) => {
+            let destinations = Destinations { aof: flags & 1 != 0, replicas: flags & 2 != 0 };
+            stack.context.with_host(|host| host.set_destinations(destinations)).map(|()| 0).ok_or_else(outside_a_run)
+        }
         (1, _) => Err(Raise::error("Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
         _ => Err(Raise::error("redis.set_repl() requires two arguments.")),
     }

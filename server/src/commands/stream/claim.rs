@@ -121,7 +121,8 @@ fn integer(args: &mut Args, what: &str) -> Result<i64> {
 
 pub fn xclaim(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, name, consumer) = (args.key()?, args.bytes()?, args.bytes()?);
-    db.read::<Stream>(key)?.and_then(|stream| stream.groups.get(name)).ok_or_else(|| no_key_or_group(key, name))?;
+    let stream = db.read::<Stream>(key)?.filter(|stream| stream.groups.get(name).is_some());
+    let log = &stream.ok_or_else(|| no_key_or_group(key, name))?.log;
     let mut claim = Claim { min_idle_ms: integer(args, "min-idle-time")?, ..Default::default() };
     let (mut wanted, mut last_id) = (Vec::new(), StreamId::MIN);
     while let Some(Ok(id)) = args.peek().map(ids::exact) {
@@ -143,6 +144,14 @@ pub fn xclaim(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         } else {
             return Err(Error::quoting("Unrecognized XCLAIM option '", args.bytes()?, "'"));
         }
+    }
+    if !claim.just_id && !wanted.is_sorted_by(|a, b| a < b) {
+        // An id may repeat, and its entry is then sent again.
+        let mut fields = wanted.iter().filter_map(|&id| log.get(id)).flat_map(|entry| entry.fields());
+        fields.try_fold(0, |bytes, (name, value)| {
+            let bytes = bytes + name.len() + value.len() + 2 * b"$0\r\n\r\n".len();
+            db.check_reply_length(bytes).map(|()| bytes)
+        })?;
     }
     Handover::run(db, key, [name, consumer], |handover| {
         handover.group.last_id = handover.group.last_id.max(last_id);

@@ -2,7 +2,7 @@
 
 use kiloslot_store::stream::{ConsumerGroup, Stream, StreamId};
 
-use super::{ids, no_such_group, subcommand_syntax};
+use super::{ids, no_such_group};
 use crate::commands::prelude::*;
 
 const NO_STREAM: Error = Error::fixed(
@@ -22,7 +22,7 @@ fn options(args: &mut Args, is_create: bool) -> Result<(bool, Option<u64>)> {
                 count => count.try_into().ok(),
             };
         } else {
-            return Err(subcommand_syntax(args));
+            return Err(args.unknown_usage());
         }
     }
     Ok((make_stream, entries_read))
@@ -39,7 +39,7 @@ pub fn create(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     if last_id.is_none() && !make_stream {
         return Err(NO_STREAM);
     } else if option_count > 3 {
-        return Err(subcommand_syntax(args));
+        return Err(args.unknown_usage());
     }
     let id = if id == b"$" { last_id.unwrap_or(StreamId::MIN) } else { ids::exact(id)? };
     let groups = &mut db.write_or_new::<Stream>(key)?.groups;
@@ -59,7 +59,7 @@ pub fn set_id(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let last_id = db.look::<Stream>(key)?.ok_or(NO_STREAM)?.log.last_id;
     let group = existing(db, key, name)?;
     if option_count > 2 {
-        return Err(subcommand_syntax(args));
+        return Err(args.unknown_usage());
     }
     (group.last_id, group.entries_read) = (if id == b"$" { last_id } else { ids::or_extreme(id, 0)? }, entries_read);
     db.amended(key, Events::STREAM, "xgroup-setid");

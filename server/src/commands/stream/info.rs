@@ -2,7 +2,7 @@
 
 use kiloslot_store::stream::{Consumer, ConsumerGroup, Delivery, Stream, StreamEntry, StreamId, StreamLog};
 
-use super::{ALL_IDS, ids, no_key_or_group, no_such_group, reply_each, reply_entries, reply_entry, subcommand_syntax};
+use super::{ids, no_key_or_group, no_such_group, reply_each, reply_entries, reply_entry};
 use crate::commands::prelude::*;
 
 /// How many entries of each kind XINFO STREAM FULL shows by default.
@@ -66,7 +66,7 @@ fn full_count(args: &mut Args) -> Result<Option<usize>> {
             0 => usize::MAX,
             count => count as usize,
         })),
-        _ => Err(subcommand_syntax(args)),
+        _ => Err(args.unknown_usage()),
     }
 }
 
@@ -83,7 +83,7 @@ pub fn stream(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     field(out, "entries-added").integer(log.entries_added as i64);
     field(out, "recorded-first-entry-id").bulk(log.first_id().text());
     if let Some(count) = full_count {
-        reply_entries(log.range(ALL_IDS).take(count), field(out, "entries"));
+        reply_entries(log.range(StreamId::ALL).take(count), field(out, "entries"));
         field(out, "groups").array(stream.groups.len());
         stream.groups.iter().for_each(|(name, group)| reply_full_group(name, group, log, count, out));
         return Ok(());
@@ -93,8 +93,8 @@ pub fn stream(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         Some(entry) => reply_entry(&entry, out),
         None => out.null(),
     };
-    edge(log.range(ALL_IDS).next(), field(out, "first-entry"));
-    edge(log.range_back(ALL_IDS).next(), field(out, "last-entry"));
+    edge(log.range(StreamId::ALL).next(), field(out, "first-entry"));
+    edge(log.range_back(StreamId::ALL).next(), field(out, "last-entry"));
     Ok(())
 }
 
@@ -124,7 +124,7 @@ fn reply_full_group(name: &[u8], group: &ConsumerGroup, log: &StreamLog, count: 
         field(out, "pel-count").count(consumer.pending_len());
         field(out, "pending").array(consumer.pending_len().min(count));
         group
-            .pending_of(consumer, ALL_IDS)
+            .pending_of(consumer, StreamId::ALL)
             .take(count)
             .for_each(|(id, it)| reply_delivery(id, it, false, it.time, out));
     }

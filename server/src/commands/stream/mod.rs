@@ -7,7 +7,7 @@ mod info;
 mod read;
 mod write;
 
-use kiloslot_store::stream::{Stream, StreamEntry, StreamId};
+use kiloslot_store::stream::{Stream, StreamEntry};
 
 use super::prelude::*;
 
@@ -34,8 +34,6 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("xinfo|groups", info::groups),
     ("xinfo|consumers", info::consumers),
 ];
-
-const ALL_IDS: std::ops::RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
 
 fn reply_entry(entry: &StreamEntry, out: &mut Reply) {
     out.array(2);
@@ -70,11 +68,6 @@ fn no_key_or_group(key: Key, group: &[u8]) -> Error {
 
 fn no_such_group(key: Key, group: &[u8]) -> Error {
     no_group(["No such consumer group '", "' for key name '", "'"], [group, key.name])
-}
-
-fn subcommand_syntax(args: &Args) -> Error {
-    let help = format!("'. Try {} HELP.", args.command().top_level().name.to_uppercase());
-    Error::quoting("unknown subcommand or wrong number of arguments for '", args.request().arg(1), &help)
 }
 
 fn xlen(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {

@@ -8,7 +8,6 @@ use kiloslot_store::stream::{Stream, StreamId};
 
 use super::claim::Handover;
 use super::{ids, no_group, reply_each, reply_entries, reply_entry};
-use crate::args::timeout_of;
 use crate::commands::prelude::*;
 
 /// A client that waited and gave no COUNT gets at most this many entries, as in Redis.
@@ -179,7 +178,7 @@ fn timeout(db: &Db, args: &mut Args) -> Result<Option<Duration>> {
             " command is not allowed with BLOCK option from scripts",
         ));
     }
-    timeout_of(args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?)
+    args.timeout_ms()
 }
 
 pub fn read(db: &mut Db, args: &mut Args, out: &mut Reply, is_group: bool) -> Result<()> {
@@ -188,8 +187,12 @@ pub fn read(db: &mut Db, args: &mut Args, out: &mut Reply, is_group: bool) -> Re
     for (&key, text) in keys.iter().zip(args.rest()) {
         positions.push(db.may_serve(key).then(|| query.position(db, key, text)).transpose()?);
     }
-    let (header, mut served) = (out.defer(), 0);
+    let (start, header, mut served) = (out.mark(), out.defer(), 0);
     for (&key, position) in keys.iter().zip(&positions) {
+        // No error, since what a group has been delivered must reach it. The other streams wait for the next read.
+        if db.check_reply_length(out.written_since(start).len()).is_err() {
+            break;
+        }
         served += usize::from(position.map_or(Ok(false), |position| query.serve(db, key, position, out))?);
     }
     match served {

@@ -137,14 +137,15 @@ pub fn xsetid(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let too_small =
         |what, than| Err(Error::new(format_args!("The {what} specified in XSETID is smaller than the {than}")));
     let (key, id) = (args.key()?, ids::exact(args.bytes()?)?);
-    let (mut entries_added, mut max_deleted_id) = (None, StreamId::MIN);
+    // A move rebuilds a stream with this command, whatever state earlier commands or RESTORE left it in.
+    let (mut entries_added, mut max_deleted_id, is_checked) = (None, StreamId::MIN, !db.is_replaying());
     while !args.is_empty() {
         if args.option("ENTRIESADDED", 1) {
             let count = u64::try_from(args.integer()?).map_err(|_| Error::fixed("ERR entries_added must be positive"));
             entries_added = Some(count?);
         } else if args.option("MAXDELETEDID", 1) {
             max_deleted_id = ids::exact(args.bytes()?)?;
-            if id < max_deleted_id {
+            if id < max_deleted_id && is_checked {
                 return too_small("ID", "provided max_deleted_entry_id");
             }
         } else {
@@ -154,7 +155,7 @@ pub fn xsetid(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let log = &mut db.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?.log;
     if log.after(id).next().is_some() {
         return too_small("ID", "target stream top item");
-    } else if entries_added.is_some_and(|count| count < log.len() as u64) {
+    } else if entries_added.is_some_and(|count| count < log.len() as u64) && is_checked {
         return too_small("entries_added", "target stream length");
     }
     (log.last_id, log.entries_added) = (id, entries_added.unwrap_or(log.entries_added));

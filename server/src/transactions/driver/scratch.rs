@@ -132,7 +132,8 @@ impl Task {
 
     fn run_on(&self, db: &mut Db) -> Result<Progress> {
         (db.config, db.expiry) = (Arc::clone(&self.config), Expiry::Ignore);
-        db.caller = Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits };
+        db.caller =
+            Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits, is_unlogged: false };
         db.listeners = Listeners { keys: true, effects: false, events: Events::all() - Events::NEW - Events::KEY_MISS };
         for ((index, name), value) in &self.fetched {
             db.locks.lock(Key::new(name), HOLDER);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak, mpsc as blocking};
 use std::time::{Duration, Instant};
 
-use kiloslot_lua::{Host, Interpreter, Program, ScriptFlags, Stop};
+use kiloslot_lua::{Destinations, Host, Interpreter, Program, ScriptFlags, Stop};
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
@@ -80,6 +80,10 @@ impl Host for Remote {
 
     fn permits(&mut self, command: &'static Command, request: Request) -> bool {
         self.ask(Question::Permits, command, request).is_ok_and(|denial| denial.is_empty())
+    }
+
+    fn set_destinations(&mut self, destinations: Destinations) {
+        self.engine.run(move |engine| _ = engine.logs_for(destinations));
     }
 
     fn poll(&mut self) -> Result<(), Stop> {

@@ -12,6 +12,7 @@ pub struct StreamId {
 impl StreamId {
     pub const MIN: StreamId = StreamId { ms: 0, sequence: 0 };
     pub const MAX: StreamId = StreamId { ms: u64::MAX, sequence: u64::MAX };
+    pub const ALL: std::ops::RangeInclusive<StreamId> = StreamId::MIN..=StreamId::MAX;
 
     pub fn next(self) -> Option<StreamId> {
         u128::from(self).checked_add(1).map(StreamId::from)
