@@ -4,6 +4,7 @@ mod admin;
 mod logging;
 mod up;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Context;
@@ -26,9 +27,9 @@ enum Command {
     Up(up::Options),
     /// Run a storage server. It takes redis-server's arguments, and --coordinator URL --group N to join a cluster
     Server {
-        /// A redis.conf, then directives such as --port 7001
+        /// A redis.conf, then directives such as --port 7001. $KILOSLOT_REQUIREPASS stands for --requirepass
         #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FILE] [--DIRECTIVE VALUE")]
-        args: Vec<std::ffi::OsString>,
+        args: Vec<OsString>,
     },
     /// Run a proxy, which is what clients connect to
     Proxy(kiloslot_proxy::Options),
@@ -57,12 +58,12 @@ fn main() -> ExitCode {
     if !matches!(cli.command, Command::Server { .. }) {
         drop(logging::start());
     }
-    if matches!(cli.command, Command::Server { .. } | Command::Proxy(_)) {
+    if matches!(cli.command, Command::Server { .. } | Command::Proxy(_) | Command::Dashboard(_) | Command::Up(_)) {
         raise_descriptor_limit();
     }
     let outcome: anyhow::Result<()> = match cli.command {
         Command::Up(options) => up::run(options),
-        Command::Server { args } => kiloslot_server::run(args, logging::start),
+        Command::Server { args } => kiloslot_server::run(with_password(args), logging::start),
         Command::Admin(options) => admin::run(options),
         Command::Proxy(options) => kiloslot_proxy::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),
@@ -75,10 +76,20 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("kiloslot: {error:#}");
+            // It may quote a file, or what another process said.
+            eprintln!("kiloslot: {}", kiloslot_proto::printable::tame(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }
+}
+
+/// Adds the password from the environment, where other users cannot read it. It overrides the file, and a flag it.
+fn with_password(mut args: Vec<OsString>) -> Vec<OsString> {
+    if let Some(password) = std::env::var_os("KILOSLOT_REQUIREPASS").filter(|password| !password.is_empty()) {
+        let files = args.first().map_or(0, |first| usize::from(!first.as_encoded_bytes().starts_with(b"--")));
+        args.splice(files..files, ["--requirepass".into(), password]);
+    }
+    args
 }
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
@@ -91,7 +102,7 @@ fn print(text: &[u8]) -> anyhow::Result<()> {
     Ok(std::io::Write::write_all(&mut std::io::stdout(), text)?)
 }
 
-/// The soft limit is often 1,024, far below what `maxclients` allows.
+/// The soft limit is often 1,024, far below what `maxclients` allows, or what a dashboard needs for 1,000 groups.
 fn raise_descriptor_limit() {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: both calls get a pointer to a live `rlimit`.

@@ -49,6 +49,9 @@ pub struct Member {
     /// Where it serves metrics and health routes.
     #[serde(default)]
     pub http_addr: Option<String>,
+    /// Whether those are served with TLS.
+    #[serde(default)]
+    pub http_tls: bool,
     /// The newest topology that it has acted on.
     #[serde(default)]
     pub topology_version: u64,
@@ -69,6 +72,7 @@ impl Member {
             started_unix_ms: unix_ms(),
             zone: String::new(),
             http_addr: None,
+            http_tls: false,
             topology_version: 0,
             cluster_mode: false,
         }

@@ -14,11 +14,13 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use kiloslot_settings::read_text;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::Options;
 use crate::api::ApiError;
-use crate::config::{Config, read_text};
+use crate::config::Config;
 
 pub const PASSWORD_VARIABLE: &str = "KILOSLOT_DASHBOARD_PASSWORD";
 const READ_ONLY_PASSWORD_VARIABLE: &str = "KILOSLOT_DASHBOARD_READ_ONLY_PASSWORD";
@@ -50,13 +52,14 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// `listen` is the address as the operator gave it, and `ip` what that came to.
-    pub fn new(config: &Config, listen: &str, ip: IpAddr) -> anyhow::Result<Self> {
-        let names = config.allowed_hosts.iter().map(String::as_str).chain(["localhost", listen]);
+    /// `ip` is what `--listen` came to.
+    pub fn new(config: &Config, options: &Options, ip: IpAddr) -> anyhow::Result<Self> {
+        let listen = &options.listen;
+        let names = config.allowed_hosts.iter().chain([listen]).chain(&options.announce).map(String::as_str);
         let gate = Self {
             password: load_password(config.password_file.as_deref(), PASSWORD_VARIABLE)?,
             read_only_password: load_password(config.read_only_password_file.as_deref(), READ_ONLY_PASSWORD_VARIABLE)?,
-            host_names: names.filter_map(host_of).collect(),
+            host_names: names.chain(["localhost"]).filter_map(host_of).collect(),
             on_loopback: ip.to_canonical().is_loopback(),
         };
         ensure!(

@@ -14,7 +14,6 @@ mod app;
 mod config;
 pub mod controller;
 pub mod health;
-mod https;
 mod metrics;
 mod notify;
 pub mod observations;
@@ -22,12 +21,13 @@ mod observer;
 mod page;
 mod planner;
 pub mod traffic;
+mod webhook;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
 use kiloslot_coordinator::{Coordinator, DEFAULT_CLUSTER, DEFAULT_URL, Member, Role};
+use kiloslot_settings::Sources;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
@@ -36,6 +36,7 @@ use self::access::Gate;
 pub use self::access::{PASSWORD_VARIABLE, load_password};
 use self::app::App;
 use self::config::Config;
+use self::webhook::Webhook;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -50,9 +51,8 @@ pub struct Options {
     /// The host:port at which operators reach this dashboard [default: the one that it listens on]
     #[arg(long, value_name = "ADDR")]
     pub announce: Option<String>,
-    /// A TOML file of settings
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub settings: Sources,
     /// In a new cluster, wait for groups 1 to N and split the slots over them [default: over the groups that have
     /// joined, once none has for 2 seconds]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
@@ -71,7 +71,7 @@ pub enum Errand {
 
 /// Runs a dashboard until SIGTERM or SIGINT.
 pub fn run(options: Options) -> anyhow::Result<()> {
-    let config = options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    let config = Config::load(&options.settings)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(options, config))
 }
 
@@ -80,36 +80,29 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
     let listener =
         TcpListener::bind(&options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
     let addr = listener.local_addr()?;
-    let gate = Gate::new(&config, &options.listen, addr.ip())?;
-    let (tls, is_https) = (Arc::new(config.load_tls()?), config.tls_clients);
-    if config.tls_links {
-        kiloslot_coordinator::peer::secure_with(tls.clone());
-    }
-    if config.tls_links || is_https {
+    let (gate, webhook) = (Gate::new(&config, &options, addr.ip())?, Webhook::new(&config)?);
+    let tls = Arc::new(config.tls.load()?);
+    if config.tls != Default::default() {
         tls.keep_fresh()?;
     }
+    if config.tls.links {
+        kiloslot_coordinator::peer::secure_with(tls.clone());
+    }
+    let https = config.tls.clients.then(|| tls.clone());
     let coordinator = Coordinator::connect(&options.coordinator, &options.cluster).await?;
     coordinator.create().await?;
     let member = Member::new(Role::Dashboard, options.announce.clone().unwrap_or_else(|| addr.to_string()));
     let registration = coordinator.register(member.clone()).await?;
     let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config));
 
-    let routes = router(&app, gate);
-    let http = async {
-        match is_https {
-            true => axum::serve(https::HttpsListener::new(listener, tls), routes).await,
-            false => axum::serve(listener, routes).await,
-        }
-    };
-
     info!("listening on {addr}");
     tokio::select! {
-        outcome = http => outcome.context("cannot serve HTTP")?,
+        () = kiloslot_monitor::serve(listener, https, router(&app, gate)) => {}
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
-        () = traffic::collect(&app) => {}
+        () = traffic::collect(&app, &tls) => {}
         () = controller::run(&app) => {}
-        () = notify::follow_events(&app) => {}
+        () = notify::follow_events(&app, webhook) => {}
         () = notify::report_stuck_groups(&app) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}

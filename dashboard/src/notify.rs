@@ -3,28 +3,23 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use axum::body::Bytes;
-use axum::http::{Request, Uri, header};
-use http_body_util::Full;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
+use anyhow::Result;
 use kiloslot_coordinator::{EVENTS_KEPT, Event};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::warn;
 
 use crate::app::App;
 use crate::controller::failover::{Verdict, judge};
+use crate::webhook::Webhook;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const PAGE: usize = 8;
-const POST_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the acting dashboard keeps trying to deliver an event.
 const RETRY_WINDOW: Duration = Duration::from_secs(600);
 /// How long one that stands by keeps it, in case the acting one is dead and has not been replaced yet.
 const STANDBY_WINDOW: Duration = Duration::from_secs(6);
 
-pub async fn follow_events(app: &App) {
+pub async fn follow_events(app: &App, webhook: Option<Webhook>) {
     let mut known = Vec::new();
     let mut unsent = VecDeque::new();
     let mut is_failing = false;
@@ -34,18 +29,17 @@ pub async fn follow_events(app: &App) {
             *app.observations().event_counts.entry(event.kind.clone()).or_default() += 1;
             unsent.push_back((Instant::now(), event));
         }
-        let url = app.config.webhook.as_ref().filter(|_| app.topology().controller == Some(app.me.run));
-        let window = if url.is_some() { RETRY_WINDOW } else { STANDBY_WINDOW };
+        let webhook = webhook.as_ref().filter(|_| app.topology().controller == Some(app.me.run));
+        let window = if webhook.is_some() { RETRY_WINDOW } else { STANDBY_WINDOW };
         unsent.retain(|(seen, _)| seen.elapsed() < window);
         unsent.drain(..unsent.len().saturating_sub(EVENTS_KEPT));
-        while let Some((url, (_, event))) = url.zip(unsent.front()) {
-            let outcome = post(app, &url.0, event).await;
+        while let Some((webhook, (_, event))) = webhook.zip(unsent.front()) {
+            let outcome = webhook.post(&app.options.cluster, event).await;
             let was_failing = std::mem::replace(&mut is_failing, outcome.is_err());
             match outcome {
                 Ok(()) => drop(unsent.pop_front()),
                 Err(_) if was_failing => break,
-                // The URL is left out, since it often holds a token.
-                Err(error) => warn!("the webhook failed and will be tried again: {}", error.root_cause()),
+                Err(error) => warn!("the webhook failed and will be tried again: {error}"),
             }
         }
     }
@@ -59,17 +53,6 @@ async fn news(app: &App, known: &mut Vec<Event>) -> Result<Vec<Event>> {
     let before = std::mem::replace(known, app.coordinator.events(EVENTS_KEPT).await?);
     let is_new = |event: &&Event| event.unix_ms >= app.me.started_unix_ms && !before.contains(event);
     Ok(known.iter().filter(is_new).cloned().collect())
-}
-
-async fn post(app: &App, url: &Uri, event: &Event) -> Result<()> {
-    let mut body = serde_json::to_value(event)?;
-    body["cluster"] = app.options.cluster.clone().into();
-    let request = Request::post(url).header(header::CONTENT_TYPE, "application/json");
-    let request = request.body(Full::new(Bytes::from(body.to_string())))?;
-    let client = Client::builder(TokioExecutor::new()).build_http();
-    let status = timeout(POST_TIMEOUT, client.request(request)).await??.status();
-    ensure!(status.is_success(), "it answered {status}");
-    Ok(())
 }
 
 /// Announces, once for each epoch, that a group needs an operator.
@@ -89,25 +72,5 @@ pub async fn report_stuck_groups(app: &App) {
                 app.announce(Event::warning("group_stuck", format!("group {id} cannot fail over: {reason}")));
             }
         }
-    }
-}
-
-/// A URL that events can be posted to.
-#[derive(Clone, serde::Deserialize)]
-#[serde(try_from = "String")]
-pub struct Webhook(Uri);
-
-impl TryFrom<String> for Webhook {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = text.parse::<Uri>().ok().filter(|url| url.scheme_str() == Some("http") && url.host().is_some());
-        url.map(Self).ok_or("the webhook must be a URL that starts with http://")
-    }
-}
-
-impl std::fmt::Debug for Webhook {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("(hidden)")
     }
 }

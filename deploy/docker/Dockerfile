@@ -13,5 +13,5 @@ WORKDIR /data
 VOLUME /data
 EXPOSE 19000 18080
 ENTRYPOINT ["kiloslot"]
-# A whole cluster in one container. Set KILOSLOT_DASHBOARD_PASSWORD, and add --requirepass to these words.
+# A whole cluster in one container. Set KILOSLOT_DASHBOARD_PASSWORD and KILOSLOT_REQUIREPASS.
 CMD ["up", "--dir", "/data", "--host", "0.0.0.0", "--dashboard-host", "0.0.0.0"]

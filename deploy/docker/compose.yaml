@@ -22,8 +22,8 @@ x-server: &server
     - "7101"
     - --appendonly
     - "yes"
-    - --requirepass
-    - ${KILOSLOT_PASSWORD:?}
+  environment:
+    KILOSLOT_REQUIREPASS: ${KILOSLOT_PASSWORD:?}
 
 services:
   etcd:

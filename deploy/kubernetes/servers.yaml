@@ -34,14 +34,14 @@ spec:
             - >-
               exec kiloslot server --coordinator "$KILOSLOT_COORDINATOR" --group "`expr ${HOSTNAME##*-} / 2 + 1`"
               --bind 0.0.0.0 --replica-announce-ip "$POD_IP" --http-port 7101 --dir /data --appendonly yes
-              --maxmemory 3gb --requirepass "$PASSWORD"
+              --maxmemory 3gb
           envFrom:
             - configMapRef: { name: kiloslot }
           env:
             - name: POD_IP
               valueFrom:
                 fieldRef: { fieldPath: status.podIP }
-            - name: PASSWORD
+            - name: KILOSLOT_REQUIREPASS
               valueFrom:
                 secretKeyRef: { name: kiloslot, key: password }
           ports:

@@ -17,11 +17,17 @@ scrape_configs:
         labels: { cluster: default }
 
   - job_name: kiloslot-proxy
+    scheme: https
+    tls_config:
+      ca_file: /etc/ssl/kiloslot/ca.pem
     static_configs:
       - targets: ["10.77.0.11:19100", "10.77.0.21:19100"]
         labels: { cluster: default }
 
   - job_name: kiloslot-server
+    scheme: https
+    tls_config:
+      ca_file: /etc/ssl/kiloslot/ca.pem
     static_configs:
       - targets: ["10.77.0.11:7101", "10.77.0.11:7102", "10.77.0.21:7101", "10.77.0.21:7102"]
         labels: { cluster: default }

@@ -1,4 +1,4 @@
-//! Prometheus metrics and health routes, the same for every kind of process.
+//! HTTP, Prometheus metrics and health routes, the same for every kind of process.
 //!
 //! | route | answer |
 //! |---|---|
@@ -8,6 +8,8 @@
 
 mod metrics;
 mod process;
+mod serve;
+mod site;
 pub mod totals;
 
 use std::sync::Arc;
@@ -19,6 +21,8 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 
 pub use self::metrics::{Figure, Metrics};
+pub use self::serve::{certificate, serve};
+pub use self::site::Site;
 
 /// A process, as monitoring sees it.
 pub trait Monitored: Send + Sync + 'static {
@@ -34,12 +38,6 @@ pub fn routes<M: Monitored>(process: Arc<M>) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .with_state(process)
-}
-
-/// Serves for as long as it is polled.
-pub async fn serve(listener: tokio::net::TcpListener, routes: Router) {
-    // axum waits out every failure to accept, so this has no outcome.
-    _ = axum::serve(listener, routes).await;
 }
 
 async fn metrics<M: Monitored>(State(process): State<Arc<M>>) -> impl IntoResponse {

@@ -31,6 +31,12 @@ pub fn escape_start(bytes: &[u8], limit: usize) -> String {
     if bytes.len() > limit { escape(&bytes[..limit]) + "…" } else { escape(bytes) }
 }
 
+/// For text that is shown and never read back: like [`escape`], but a backslash stays single. What `escape` gave is
+/// left as it is.
+pub fn tame(text: &str) -> String {
+    text.split('\\').map(|part| escape(part.as_bytes())).collect::<Vec<_>>().join("\\")
+}
+
 /// Undoes [`escape`]. A backslash that starts no escape stands for itself.
 pub fn unescape(text: &str) -> Vec<u8> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16).map(|digit| digit as u8);
@@ -56,6 +62,7 @@ mod tests {
         assert_eq!(escape("<b>café</b>".as_bytes()), "<b>café</b>");
         assert_eq!(escape(b"a\\b\n\xff\x1b[2J"), r"a\\b\x0a\xff\x1b[2J");
         assert_eq!(escape("\u{202e}".as_bytes()), r"\xe2\x80\xae");
+        assert_eq!(tame("a\\x0a\n\u{9b}"), r"a\x0a\x0a\xc2\x9b");
         assert_eq!(escape_start(b"abcdef", 3), "abc…");
         assert_eq!(unescape(r"App\Models\xzz\"), br"App\Models\xzz\");
     }

@@ -1,9 +1,9 @@
 //! The proxy's settings: a TOML file, with values from the command line on top.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use kiloslot_tls::{AuthClients, Tls};
+use anyhow::{Result, ensure};
+use kiloslot_settings::{Sources, TlsSettings};
 use serde::Deserialize;
 
 const MEBIBYTE: usize = 1024 * 1024;
@@ -17,6 +17,8 @@ pub struct Config {
     pub announce: Option<String>,
     /// For `/metrics`, `/healthz` and `/readyz`. By default, a free port on the address of `listen`.
     pub http_listen: Option<String>,
+    /// Whether those are served with TLS.
+    pub http_tls: bool,
     pub unix_socket: Option<PathBuf>,
     /// Lets another proxy with this setting listen on the same port at the same time.
     pub reuse_port: bool,
@@ -46,14 +48,7 @@ pub struct Config {
     pub proto_max_bulk_len: usize,
     pub client_query_buffer_limit: usize,
     pub subscriber_buffer_limit: usize,
-    /// Whether clients on TCP must speak TLS.
-    pub tls_clients: bool,
-    /// Whether links do.
-    pub tls_links: bool,
-    pub tls_cert_file: Option<PathBuf>,
-    pub tls_key_file: Option<PathBuf>,
-    pub tls_ca_cert_file: Option<PathBuf>,
-    pub tls_auth_clients: AuthClients,
+    pub tls: TlsSettings,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -87,6 +82,7 @@ impl Default for Config {
             listen: "127.0.0.1:19000".into(),
             announce: None,
             http_listen: None,
+            http_tls: false,
             unix_socket: None,
             reuse_port: false,
             protected_mode: true,
@@ -107,12 +103,7 @@ impl Default for Config {
             proto_max_bulk_len: 512 * MEBIBYTE,
             client_query_buffer_limit: 1024 * MEBIBYTE,
             subscriber_buffer_limit: 32 * MEBIBYTE,
-            tls_clients: false,
-            tls_links: false,
-            tls_cert_file: None,
-            tls_key_file: None,
-            tls_ca_cert_file: None,
-            tls_auth_clients: AuthClients::No,
+            tls: TlsSettings::default(),
         }
     }
 }
@@ -123,22 +114,8 @@ impl Config {
         if self.cluster_mode { "cluster" } else { "standalone" }
     }
 
-    /// Reads `file`, if there is one, and applies `overrides`: pairs of a setting's name and its value.
-    pub fn load(file: Option<&Path>, overrides: &[(String, String)]) -> Result<Self> {
-        let mut table = match file {
-            Some(path) => read_table(path).with_context(|| path.display().to_string())?,
-            None => toml::Table::new(),
-        };
-        for (name, text) in overrides {
-            // `zone=1` is a string and `threads=1` a number: the setting decides.
-            let as_text = check(name, text.as_str().into());
-            let (name, value) = match text.parse() {
-                Ok(value) if as_text.is_err() => check(name, value),
-                _ => as_text,
-            }?;
-            table.insert(name, value);
-        }
-        let config: Self = table.try_into()?;
+    pub fn load(sources: &Sources) -> Result<Self> {
+        let config: Self = sources.load()?;
         ensure!(config.threads <= 1024, "threads: at most 1024");
         ensure!(config.databases > 0, "databases: at least 1");
         ensure!((1..=32_768).contains(&config.max_in_flight), "max-in-flight: from 1 to 32768");
@@ -146,38 +123,5 @@ impl Config {
         ensure!(config.maxclients > 0, "maxclients: at least 1");
         ensure!((1..=86_400_000).contains(&config.request_timeout_ms), "request-timeout-ms: from 1 to 86400000");
         Ok(config)
-    }
-
-    pub fn load_tls(&self) -> Result<Tls> {
-        let settings = kiloslot_tls::Settings {
-            cert_file: self.tls_cert_file.clone(),
-            key_file: self.tls_key_file.clone(),
-            ca_file: self.tls_ca_cert_file.clone(),
-            auth_clients: self.tls_auth_clients,
-        };
-        Tls::load_for(settings, self.tls_clients, self.tls_links)
-    }
-}
-
-fn read_table(path: &Path) -> Result<toml::Table> {
-    let text = kiloslot_proto::text::decode(&std::fs::read(path)?)?;
-    let line_at = |offset: usize| text[..offset].matches('\n').count() + 1;
-    let entries: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> = toml::from_str(&text)
-        .map_err(|error| anyhow!("line {}: {}", line_at(error.span().unwrap_or_default().start), error.message()))?;
-    let checked = entries.into_iter().map(|(name, value)| {
-        check(name.get_ref(), value).with_context(|| format!("line {}", line_at(name.span().start)))
-    });
-    checked.collect()
-}
-
-/// One setting in its usual spelling, if the name is known and the value fits it.
-fn check(name: &str, value: toml::Value) -> Result<(String, toml::Value)> {
-    let name = name.to_ascii_lowercase().replace('_', "-");
-    let fits = |value: &toml::Value| toml::Table::from_iter([(name.clone(), value.clone())]).try_into::<Config>();
-    let Err(error) = fits(&value) else { return Ok((name, value)) };
-    match value.as_str().map(|text| text.to_ascii_lowercase().into()) {
-        Some(lower_case) if fits(&lower_case).is_ok() => Ok((name, lower_case)),
-        _ if error.message().starts_with("unknown field") => Err(anyhow!("unknown setting {name:?}")),
-        _ => Err(anyhow!("{name}: {}", error.message())),
     }
 }

@@ -32,7 +32,7 @@ pub fn run(options: crate::Options) -> Result<()> {
 
 async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<()> {
     let mut stop = StopSignals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
-    let tls = config.load_tls()?;
+    let tls = config.tls.load()?;
     let (tcp, bound) = Listener::tcp(&config.listen, config.reuse_port)
         .with_context(|| format!("cannot listen on {}", config.listen))?;
     let mut listeners = vec![tcp];
@@ -48,6 +48,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     let addr = config.announce.clone().unwrap_or_else(|| bound.to_string());
     let mut member =
         Member { zone: config.zone.clone(), http_addr: Some(http.addr.clone()), ..Member::new(Role::Proxy, addr) };
+    member.http_tls = config.http_tls;
     let first = topology.borrow_and_update().clone();
     (member.topology_version, member.cluster_mode) = (first.version, config.cluster_mode);
 

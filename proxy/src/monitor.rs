@@ -1,12 +1,13 @@
 //! The proxy's HTTP port: metrics, health routes, and its totals for dashboards.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 use kiloslot_monitor::{Metrics, Monitored};
 use kiloslot_proto::stats::Totals;
+use kiloslot_tls::Tls;
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::config::Config;
@@ -15,6 +16,7 @@ use crate::stats::Stats;
 
 pub struct Port {
     listener: TcpListener,
+    tls: Option<Arc<Tls>>,
     /// As others reach it.
     pub addr: String,
 }
@@ -22,6 +24,8 @@ pub struct Port {
 impl Port {
     /// `bound` is where clients are taken.
     pub async fn bind(config: &Config, bound: SocketAddr) -> Result<Self> {
+        let certificate = || kiloslot_monitor::certificate(config.tls.cert_file.clone(), config.tls.key_file.clone());
+        let tls = config.http_tls.then(certificate).transpose()?;
         let wanted = config.http_listen.clone().unwrap_or_else(|| SocketAddr::new(bound.ip(), 0).to_string());
         let listen = async {
             let addr = tokio::net::lookup_host(&wanted).await?.next().context("the name has no address")?;
@@ -34,11 +38,13 @@ impl Port {
         let listener = listen.await.with_context(|| format!("cannot listen on {wanted}, the http-listen address"))?;
         let local = listener.local_addr()?;
         let announced = config.announce.as_ref().and_then(|addr| addr.rsplit_once(':'));
-        let addr = match announced.filter(|_| local.ip().is_unspecified()) {
+        let addr = match announced {
+            _ if !local.ip().is_unspecified() => local.to_string(),
             Some((host, _)) => format!("{host}:{}", local.port()),
-            None => local.to_string(),
+            None if local.is_ipv4() => SocketAddr::from((Ipv4Addr::LOCALHOST, local.port())).to_string(),
+            None => SocketAddr::from((Ipv6Addr::LOCALHOST, local.port())).to_string(),
         };
-        Ok(Self { listener, addr })
+        Ok(Self { listener, tls, addr })
     }
 
     pub async fn serve(self, shared: Arc<Shared>) {
@@ -47,7 +53,7 @@ impl Port {
             let shared = shared.clone();
             async move { totals(&shared, &shared.stats().await) }
         });
-        kiloslot_monitor::serve(self.listener, routes.merge(totals)).await
+        kiloslot_monitor::serve(self.listener, self.tls, routes.merge(totals)).await
     }
 }
 

@@ -1,8 +1,7 @@
 //! The command line of `kiloslot proxy`.
 
-use std::path::PathBuf;
-
 use kiloslot_coordinator::DEFAULT_CLUSTER;
+use kiloslot_settings::Sources;
 
 use crate::config::Config;
 
@@ -12,7 +11,7 @@ pub struct Options {
     #[arg(long, value_name = "URL", env = "KILOSLOT_COORDINATOR")]
     pub coordinator: String,
     /// Tells apart clusters that share a coordinator
-    #[arg(long, value_name = "NAME", default_value = DEFAULT_CLUSTER)]
+    #[arg(long, value_name = "NAME", env = "KILOSLOT_CLUSTER", default_value = DEFAULT_CLUSTER)]
     pub cluster: String,
     /// Where clients connect [default: 127.0.0.1:19000]
     #[arg(long, value_name = "ADDR")]
@@ -23,16 +22,8 @@ pub struct Options {
     /// [default: one for each core]
     #[arg(long, value_name = "N")]
     threads: Option<usize>,
-    /// A TOML file of settings
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Overrides a setting of the file, as in --set ordering=strict
-    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
-    set: Vec<(String, String)>,
-}
-
-fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+    #[command(flatten)]
+    settings: Sources,
 }
 
 impl Options {
@@ -43,6 +34,8 @@ impl Options {
             ("threads", self.threads.map(|threads| threads.to_string())),
         ];
         let given = flags.into_iter().filter_map(|(name, value)| Some((name.into(), value?)));
-        Config::load(self.config.as_deref(), &Vec::from_iter(self.set.iter().cloned().chain(given)))
+        let mut settings = self.settings.clone();
+        settings.set.extend(given);
+        Config::load(&settings)
     }
 }

@@ -11,8 +11,9 @@ use serde::Serialize;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::Admin;
+use super::login::Login;
 use super::output::{bytes, count};
-use super::remote::{Login, Remote};
+use super::remote::Remote;
 
 /// A move that commits while the snapshots are being taken spoils a try.
 const TRIES: usize = 20;

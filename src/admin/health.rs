@@ -8,6 +8,7 @@ use kiloslot_dashboard::api::history::History;
 use kiloslot_dashboard::api::status::Status;
 use kiloslot_dashboard::health::{Level, Problem};
 use kiloslot_dashboard::traffic::Point;
+use kiloslot_proto::printable::tame;
 
 use super::Admin;
 use super::output::{ago, bytes, table};
@@ -22,7 +23,8 @@ pub async fn health(admin: &Admin) -> Result<()> {
 }
 
 pub fn describe(problems: &[Problem]) -> String {
-    problems.iter().map(|Problem { level, what, advice, .. }| format!("{level:?}: {what} {advice}\n")).collect()
+    let line = |Problem { level, what, advice, .. }: &Problem| format!("{level:?}: {} {advice}\n", tame(what));
+    problems.iter().map(line).collect()
 }
 
 pub async fn history(admin: &Admin, minutes: u64) -> Result<()> {

@@ -8,13 +8,14 @@ use anyhow::Result;
 use kiloslot_dashboard::api::keys::{BiggestKeys, HottestKeys, Key};
 use kiloslot_dashboard::api::slow_log::{SlowEntry, SlowLog};
 use kiloslot_proto::printable;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Admin;
 use super::output::{ago, bytes, silence, table};
 
 pub async fn look_up(admin: &Admin, name: &OsStr, db: usize) -> Result<()> {
     let name = name.to_str().map_or_else(|| printable::escape(name.as_bytes()), String::from);
-    let encoded: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
+    let encoded = utf8_percent_encode(&name, NON_ALPHANUMERIC);
     let key: Key = admin.dashboard.get(&format!("/key?db={db}&name={encoded}")).await?;
     admin.output.show(&key, |key| table_of(std::slice::from_ref(key)))
 }

@@ -6,6 +6,7 @@ mod groups;
 mod health;
 mod import;
 mod keys;
+mod login;
 mod moves;
 mod output;
 mod progress;
@@ -38,7 +39,7 @@ pub struct Options {
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
     #[command(flatten)]
-    certificates: remote::Certificates,
+    certificates: login::Certificates,
     /// Print the API's JSON
     #[arg(long, global = true)]
     json: bool,
@@ -142,7 +143,7 @@ struct Limit {
 /// What every command works with.
 struct Admin {
     dashboard: Dashboard,
-    certificates: remote::Certificates,
+    certificates: login::Certificates,
     output: Output,
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::{HumanBytes, HumanDuration};
+use kiloslot_proto::printable::tame;
 use kiloslot_proto::topology::GroupId;
 use serde::Serialize;
 
@@ -16,7 +17,8 @@ pub struct Output {
 impl Output {
     /// Prints an answer of the API, as it is or in the words that `describe` gives it.
     pub fn show<T: Serialize>(self, answer: &T, describe: impl FnOnce(&T) -> String) -> Result<()> {
-        let text = if self.json { serde_json::to_string_pretty(answer)? } else { describe(answer) };
+        let tamed = |text: String| Vec::from_iter(text.split('\n').map(tame)).join("\n");
+        let text = if self.json { serde_json::to_string_pretty(answer)? } else { tamed(describe(answer)) };
         match writeln!(std::io::stdout(), "{}", text.trim_end()) {
             Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
             outcome => Ok(outcome?),
@@ -26,6 +28,7 @@ impl Output {
 
 /// Lines up the columns under their headings.
 pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows = rows.into_iter().map(|row| row.map(|cell| tame(&cell)));
     let rows: Vec<[String; N]> = [headings.map(str::to_uppercase)].into_iter().chain(rows).collect();
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use kiloslot_dashboard::api::moves::{MoveStatus, Moves, Phase};
 use kiloslot_dashboard::api::status::{ServerStatus, Status};
+use kiloslot_proto::printable::tame;
 use kiloslot_proto::topology::MoveId;
 use tokio::time::sleep;
 
@@ -28,7 +29,7 @@ pub async fn wait(admin: &Admin, ids: &[MoveId], slot_count: usize) -> Result<()
     loop {
         match admin.dashboard.get::<Moves>("/moves").await {
             Err(error) if last_answer.elapsed() > OUTAGE_PATIENCE => return Err(error),
-            Err(error) => bar.set_message(format!("{error}; trying again")),
+            Err(error) => bar.set_message(format!("{}; trying again", tame(&format!("{error:#}")))),
             // From a dashboard that is behind the one asked before.
             Ok(answer) if answer.topology_version < newest_version => {}
             Ok(answer) => {

@@ -1,98 +1,18 @@
 //! A blocking connection to something that speaks Redis's protocol: a source, a proxy or a server.
 
-use std::fmt;
 use std::io::{BufRead, BufReader, Write};
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_proto::resp::{ReplyScanner, write_command};
-use kiloslot_tls::{Channel, Settings, Tls};
-use percent_encoding::percent_decode_str;
+use kiloslot_tls::Channel;
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
+
+use super::login::Url;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Redis's `repl-timeout`. A primary that is busy with a snapshot sends a newline each second.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(60);
-
-/// `redis[s]://[[user]:password@]host[:port]`. It prints without the password.
-#[derive(Clone)]
-pub struct Url {
-    pub addr: String,
-    pub tls: Option<Arc<Tls>>,
-    pub user: Option<String>,
-    pub password: Option<String>,
-}
-
-impl Url {
-    pub fn parse(text: &str, certificates: &Certificates) -> Result<Url> {
-        let (tls, rest) = match text.split_once("://") {
-            Some(("redis", rest)) => (None, rest),
-            Some(("rediss", rest)) => (Some(certificates.load()?), rest),
-            _ => bail!("a server's URL starts with redis:// or rediss://"),
-        };
-        let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
-        let (host, database) = place.split_once('/').unwrap_or((place, ""));
-        ensure!(!host.is_empty(), "the URL names no host");
-        ensure!(matches!(database, "" | "0"), "the URL of {host} names a database, but all databases are copied");
-        let has_port = host.rsplit_once(':').is_some_and(|(_, port)| !port.ends_with(']'));
-        let (user, password) = login.split_once(':').unwrap_or(("", login));
-        let decoded =
-            |part: &str| (!part.is_empty()).then(|| percent_decode_str(part).decode_utf8_lossy().into_owned());
-        let addr = if has_port { host.into() } else { format!("{host}:6379") };
-        Ok(Url { addr, tls, user: decoded(user), password: decoded(password) })
-    }
-}
-
-impl fmt::Display for Url {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", if self.tls.is_some() { "rediss" } else { "redis" }, self.addr)
-    }
-}
-
-/// For whatever `admin` reaches with TLS.
-#[derive(clap::Args, Default)]
-pub struct Certificates {
-    /// The authorities to trust with TLS [default: this machine's]
-    #[arg(long, global = true, value_name = "FILE", env = "KILOSLOT_CACERT")]
-    cacert: Option<PathBuf>,
-    /// A certificate to show where one is asked for
-    #[arg(long, global = true, value_name = "FILE", env = "KILOSLOT_CERT")]
-    cert: Option<PathBuf>,
-    /// That certificate's key
-    #[arg(long = "key", global = true, value_name = "FILE", env = "KILOSLOT_KEY")]
-    cert_key: Option<PathBuf>,
-}
-
-impl Certificates {
-    pub fn load(&self) -> Result<Arc<Tls>> {
-        let ca_file = self.cacert.clone().or_else(Settings::system_authorities);
-        let (cert_file, key_file) = (self.cert.clone(), self.cert_key.clone());
-        Tls::load(Settings { ca_file, cert_file, key_file, ..Settings::default() }).map(Arc::new)
-    }
-}
-
-/// How to log in to the cluster's proxies and servers.
-#[derive(clap::Args)]
-pub struct Login {
-    /// The cluster's user, if not `default`
-    #[arg(long, value_name = "NAME", env = "KILOSLOT_USER")]
-    user: Option<String>,
-    /// The password that the cluster's clients give
-    #[arg(long, env = "KILOSLOT_PASSWORD", hide_env_values = true)]
-    password: Option<String>,
-    /// Connect to the cluster with TLS
-    #[arg(long)]
-    tls: bool,
-}
-
-impl Login {
-    pub fn at(&self, addr: &str, certificates: &Certificates) -> Result<Url> {
-        let tls = self.tls.then(|| certificates.load()).transpose()?;
-        Ok(Url { addr: addr.into(), tls, user: self.user.clone(), password: self.password.clone() })
-    }
-}
 
 type Cursor = Vec<u8>;
 
@@ -158,7 +78,7 @@ impl Remote {
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Frame> {
         match self.try_call(args)? {
             Frame::Error(error) => {
-                bail!("{} answered {} with: {}", self.addr, args[0].as_ref().escape_ascii(), printable(&error))
+                bail!("{} answered {} with: {error}", self.addr, args[0].as_ref().escape_ascii())
             }
             frame => Ok(frame),
         }
@@ -202,7 +122,7 @@ impl Remote {
         }
         let text = match self.try_call(&["PSYNC", "?", "-1"])? {
             Frame::SimpleString(text) => String::from_utf8_lossy(&text).into_owned(),
-            Frame::Error(refusal) => return Ok(Err(printable(&refusal))),
+            Frame::Error(refusal) => return Ok(Err(refusal)),
             _ => String::new(),
         };
         let start = text.strip_prefix("FULLRESYNC ").and_then(|rest| rest.split_once(' '));
@@ -223,32 +143,5 @@ impl Remote {
             [b'$', ..] => Ok(0),
             other => bail!("{} sent no snapshot, but: {}", self.addr, other.escape_ascii()),
         }
-    }
-}
-
-/// Another server's text, with nothing in it that a terminal would act on.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|letter| if letter.is_control() { letter.escape_debug().to_string() } else { letter.into() })
-        .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_url_gives_the_address_and_the_login() {
-        let parse = |text| Url::parse(text, &Certificates::default());
-        for (text, addr, user, password) in [
-            ("redis://host", "host:6379", None, None),
-            ("redis://[::1]/0", "[::1]:6379", None, None),
-            ("redis://:p%40ss@[::1]:7000/", "[::1]:7000", None, Some("p@ss")),
-            ("redis://me:a:b@c@host:1", "host:1", Some("me"), Some("a:b@c")),
-        ] {
-            let url = parse(text).unwrap();
-            assert_eq!((&*url.addr, url.user.as_deref(), url.password.as_deref()), (addr, user, password));
-        }
-        assert!(["http://host", "redis://", "redis://host/3"].iter().all(|text| parse(text).is_err()));
     }
 }

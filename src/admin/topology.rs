@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use hyper::Method;
 use kiloslot_proto::topology::Topology;
+use kiloslot_settings::read_text;
 
 use super::Admin;
 use super::output::Output;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Print the topology as JSON, without the cluster's secret or any password
+    /// Print the topology as JSON, without the cluster's secret
     Export,
     /// Put an export back into a coordinator that has lost the topology
     Restore {
@@ -28,8 +29,8 @@ pub async fn run(admin: &Admin, command: Command) -> Result<()> {
             Output { json: true }.show(&admin.dashboard.get::<Topology>("/topology").await?, |_| "".into())
         }
         Command::Restore { file, force } => {
-            let read = || anyhow::Ok(Topology::decode(&std::fs::read(&file)?)?);
-            let export = read().with_context(|| format!("cannot use {}", file.display()))?;
+            let export = Topology::decode(read_text(&file)?.as_bytes());
+            let export = export.with_context(|| format!("cannot use {}", file.display()))?;
             let path = format!("/topology?force={force}");
             let restored: Topology = admin.dashboard.send(Method::PUT, &path, &export).await?;
             admin

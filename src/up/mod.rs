@@ -2,13 +2,15 @@
 
 mod folder;
 mod options;
+mod port;
 mod process;
 mod servers;
+mod tls;
 
 use std::convert::Infallible;
 use std::ffi::OsString;
-use std::io::{ErrorKind, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -20,24 +22,25 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use self::folder::Folder;
+use self::options::Implied;
 pub use self::options::{Options, set_directives_apart};
+use self::port::Port;
 use self::process::{Launcher, News, Process};
 use self::servers::Servers;
 
 const POLL_PERIOD: Duration = Duration::from_millis(15);
 /// Each join is a swap, so more at once would only lose to each other.
 const JOINING_AT_ONCE: usize = 4;
-const PORT_PATIENCE: Duration = Duration::from_millis(500);
 const REMINDER_PERIOD: Duration = Duration::from_secs(10);
 /// Replicas that are still catching up after this long do not keep clients out.
 const REPLICA_PATIENCE: Duration = Duration::from_secs(60);
 
 /// Runs the cluster until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<()> {
-    let mut proxy_flags = options.check_directives()?;
-    proxy_flags.extend(options.threads.map(|threads| format!("--threads={threads}")));
+    let Implied { proxy_flags, server_host } = options.check_directives()?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        options.tls.adopt(&server_host).await?;
         let folder = Folder::open(&options)?;
         let mut cluster = Cluster::new(&options, &folder).await?;
         let outcome = tokio::select! {
@@ -71,29 +74,6 @@ struct Cluster<'a> {
     fronts: Vec<Process>,
 }
 
-/// A port that is bound but refuses connections.
-struct Port(SocketAddr, tokio::net::TcpSocket);
-
-impl Port {
-    fn reserve(addr: SocketAddr, flag: &str) -> Result<Self> {
-        let reserve = || {
-            let addr = TcpListener::bind(addr)?.local_addr()?;
-            let socket =
-                if addr.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.bind(addr).map(|()| Self(addr, socket))
-        };
-        // The children of an `up` that was killed a moment ago may not have let go yet.
-        let deadline = Instant::now() + PORT_PATIENCE;
-        let mut outcome = reserve();
-        while outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) && Instant::now() < deadline {
-            std::thread::sleep(POLL_PERIOD);
-            outcome = reserve();
-        }
-        outcome.with_context(|| format!("cannot listen on {addr} ({flag})"))
-    }
-}
-
 impl<'a> Cluster<'a> {
     async fn new(options: &'a Options, folder: &'a Folder) -> Result<Self> {
         if options.port != 0 && (options.host, options.port) == (options.dashboard_host, options.dashboard_port) {
@@ -109,9 +89,9 @@ impl<'a> Cluster<'a> {
         let watch = coordinator.watch().await;
         let (sender, news) = mpsc::unbounded_channel();
         let launcher = Launcher { program: std::env::current_exe()?, news: sender };
-        let mut args = command_line("server", folder);
+        let mut args = command_line("server", folder, options);
         args.extend(["--appendonly".into(), "yes".into()].into_iter().chain(options.directives.iter().cloned()));
-        let servers = Servers::new(folder, launcher.clone(), watch.clone(), args);
+        let servers = Servers::new(folder, launcher.clone(), watch.clone(), args, options.tls.is_on());
         Ok(Self { options, folder, coordinator, watch, launcher, news, ports, servers, fronts: Vec::new() })
     }
 
@@ -159,13 +139,13 @@ impl<'a> Cluster<'a> {
     }
 
     fn start_front(&mut self, role: &str, port: Port, config: Option<&Path>, extra: &[String]) -> SocketAddr {
-        let Port(addr, reservation) = port;
-        let mut args = command_line(role, self.folder);
+        let addr = port.addr;
+        let mut args = command_line(role, self.folder, self.options);
         args.push(format!("--listen={addr}").into());
         args.extend(config.into_iter().flat_map(|file| ["--config".into(), file.into()]));
         args.extend(extra.iter().map(OsString::from));
         let log = self.folder.root().join(format!("{role}.log"));
-        drop(reservation);
+        drop(port);
         self.fronts.push(self.launcher.start(format!("the {role}"), log, move || args.clone()));
         addr
     }
@@ -204,10 +184,13 @@ impl<'a> Cluster<'a> {
     fn greet(&self, proxy: SocketAddr, dashboard: SocketAddr) {
         let topology = self.watch.borrow();
         let servers: usize = topology.groups.values().map(|group| group.servers.len()).sum();
+        let (tls_flag, scheme) = if self.options.tls.is_on() { ("--tls ", "https") } else { ("", "http") };
+        let is_default = proxy.ip() == Ipv4Addr::LOCALHOST || proxy.ip().is_unspecified();
+        let host_flag = if is_default { String::new() } else { format!("-h {} ", proxy.ip()) };
         let text = [
             format!("Kiloslot is ready: {} groups, {servers} servers. Ctrl-C stops it.", topology.groups.len()),
-            format!("  proxy        {proxy}  (redis-cli -p {})", proxy.port()),
-            format!("  dashboard    http://{dashboard}"),
+            format!("  proxy        {proxy}  (redis-cli {tls_flag}{host_flag}-p {})", proxy.port()),
+            format!("  dashboard    {scheme}://{dashboard}"),
             format!("  coordinator  {}", self.coordinator.url()),
             format!("  data, logs   {}\n", self.folder.root().display()),
         ];
@@ -224,6 +207,7 @@ impl<'a> Cluster<'a> {
     }
 }
 
-fn command_line(role: &str, folder: &Folder) -> Vec<OsString> {
-    [role, "--coordinator", &folder.coordinator(), "--cluster", &folder.shape.cluster].map(OsString::from).into()
+fn command_line(role: &str, folder: &Folder, options: &Options) -> Vec<OsString> {
+    let place = [role, "--coordinator", &folder.coordinator(), "--cluster", &folder.shape.cluster].map(OsString::from);
+    place.into_iter().chain(options.tls.flags_for(role).into_iter().map(OsString::from)).collect()
 }

@@ -8,6 +8,8 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use kiloslot_server::config::{Config, Directive};
 
+use super::tls::TlsFlags;
+
 #[derive(Clone, Debug, Args)]
 #[command(override_usage = "kiloslot up [OPTIONS] [--<redis directive> VALUE]...")]
 pub struct Options {
@@ -47,30 +49,49 @@ pub struct Options {
     /// The dashboard's TOML file
     #[arg(long, value_name = "FILE")]
     pub dashboard_config: Option<PathBuf>,
+    #[command(flatten)]
+    pub tls: TlsFlags,
     /// For every server, such as --maxmemory 1gb. Here appendonly is yes unless given
     #[arg(last = true, hide = true)]
     pub directives: Vec<OsString>,
 }
 
+/// What the servers' directives mean for the rest of the cluster.
+pub struct Implied {
+    pub proxy_flags: Vec<String>,
+    /// The name or the address by which servers are reached.
+    pub server_host: String,
+}
+
 impl Options {
-    /// Finds what would stop a server, before anything is started. Gives the proxy's flags for the directives that
-    /// concern it too.
-    pub fn check_directives(&self) -> Result<Vec<String>> {
+    /// Finds what would stop a server, before anything is started.
+    pub fn check_directives(&self) -> Result<Implied> {
         let (config, not_applied) = Config::load(self.directives.clone())?;
         let singular = [
             ("daemonize", config.daemonize),
             ("replicaof", config.replicaof.is_some()),
             ("unixsocket", config.unixsocket.is_some()),
+            ("http-port", config.http_port != 0),
+            ("group", config.group.is_some()),
             ("replica-announce-port", config.replica_announce_port != 0),
         ];
         for (name, is_given) in singular {
             ensure!(!is_given, "--{name} makes no sense for all the servers of a cluster: use `kiloslot server`");
         }
+        let sets_up_tls = config.tls_port != 0 || config.tls_cluster || config.tls_replication;
+        ensure!(
+            !sets_up_tls,
+            "`up` sets up TLS by itself: give only --tls-cert-file, --tls-key-file and --tls-ca-cert-file"
+        );
         not_applied.log();
         let shared = ["databases", "timeout", "maxclients", "proto-max-bulk-len", "client-query-buffer-limit"];
         let shared = shared.into_iter().filter_map(|name| Directive::find(name.as_bytes()));
         let changed = shared.map(|it| (it, it.value_in(&config))).filter(|(it, value)| it.default != value);
-        Ok(changed.map(|(it, value)| format!("--set={}={value}", it.name)).collect())
+        let proxy_flags = changed.map(|(it, value)| format!("--set={}={value}", it.name));
+        let proxy_flags = proxy_flags.chain(self.threads.map(|threads| format!("--threads={threads}"))).collect();
+        let bound = config.bind.iter().filter_map(|it| it.host.parse::<IpAddr>().ok()).min_by_key(IpAddr::is_loopback);
+        let bound = bound.filter(|ip| !ip.is_unspecified()).map_or("127.0.0.1".into(), |ip| ip.to_string());
+        Ok(Implied { proxy_flags, server_host: config.replica_announce_ip.unwrap_or(bound) })
     }
 }
 

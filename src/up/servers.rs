@@ -23,6 +23,7 @@ pub struct Servers<'a> {
     watch: Watch,
     /// What every server is told.
     common_args: Vec<OsString>,
+    has_tls: bool,
     running: BTreeMap<Place, Running>,
 }
 
@@ -33,8 +34,14 @@ struct Running {
 }
 
 impl<'a> Servers<'a> {
-    pub fn new(folder: &'a Folder, launcher: Launcher, watch: Watch, common_args: Vec<OsString>) -> Self {
-        Self { folder, launcher, watch, common_args, running: BTreeMap::new() }
+    pub fn new(
+        folder: &'a Folder,
+        launcher: Launcher,
+        watch: Watch,
+        common_args: Vec<OsString>,
+        has_tls: bool,
+    ) -> Self {
+        Self { folder, launcher, watch, common_args, has_tls, running: BTreeMap::new() }
     }
 
     /// Those that have a folder, and those that a new cluster lacks.
@@ -58,7 +65,9 @@ impl<'a> Servers<'a> {
     pub async fn follow(&mut self, topology: &Topology) -> Result<()> {
         let mut removed = Vec::new();
         for (&place, running) in &mut self.running {
-            let is_listed = entry(topology, place.group, &self.folder.dir_of(place)).is_some();
+            // A file that cannot be read just now is no reason to take a server away.
+            let Ok(Some(identity)) = Identity::read(&self.folder.dir_of(place)) else { continue };
+            let is_listed = topology.groups.get(&place.group).is_some_and(|it| it.server(identity.server).is_some());
             if std::mem::replace(&mut running.has_joined, is_listed) && !is_listed {
                 removed.push(place);
             }
@@ -93,11 +102,15 @@ impl<'a> Servers<'a> {
         let dir = self.folder.dir_of(place);
         std::fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
         let (log, watch, common_args) = (dir.join("server.log"), self.watch.clone(), self.common_args.clone());
+        let has_tls = self.has_tls;
         let args = move || {
             // A server keeps its port for as long as nothing else takes it.
             let old = entry(&watch.borrow(), place.group, &dir).and_then(|old| TcpListener::bind(&old.addr).ok());
-            let port = old.and_then(|listener| listener.local_addr().ok()).map_or(0, |addr| addr.port());
-            let own = ["--group".into(), place.group.to_string().into(), "--port".into(), port.to_string().into()];
+            // To a server `--port 0` means any port, but `--tls-port 0` means none.
+            let listener = old.or_else(|| TcpListener::bind("127.0.0.1:0").ok().filter(|_| has_tls));
+            let port = listener.and_then(|listener| listener.local_addr().ok()).map_or(0, |addr| addr.port());
+            let port = format!("--{}port={port}", if has_tls { "tls-" } else { "" });
+            let own = ["--group".into(), place.group.to_string().into(), port.into()];
             [&common_args[..], &own, &["--dir".into(), dir.clone().into()]].concat()
         };
         self.running.insert(place, Running { process: self.launcher.start(name(place), log, args), has_joined: false });

@@ -77,12 +77,16 @@ fn the_directives_are_listed() {
 #[test]
 fn the_settings_of_proxies_and_dashboards_are_listed() {
     let manual = std::fs::read_to_string(page("configuration.md")).unwrap();
-    for source in [include_str!("../../proxy/src/config.rs"), include_str!("../../dashboard/src/config.rs")] {
-        let fields = source.split_once("pub struct Config {").unwrap().1.split_once("\n}").unwrap().0;
-        let names =
-            Vec::from_iter(fields.lines().filter_map(|line| Some(line.strip_prefix("    pub ")?.split_once(':')?.0)));
-        let missing =
-            Vec::from_iter(names.iter().filter(|name| !manual.contains(&format!("`{}`", name.replace('_', "-")))));
+    let sources = [
+        ("", include_str!("../../proxy/src/config.rs")),
+        ("", include_str!("../../dashboard/src/config.rs")),
+        ("tls-", include_str!("../../settings/src/tls.rs")),
+    ];
+    for (prefix, source) in sources {
+        let fields = source.split_once("pub struct ").unwrap().1.split_once("\n}").unwrap().0;
+        let fields = fields.lines().filter_map(|line| Some(line.strip_prefix("    pub ")?.split_once(':')?.0));
+        let names = Vec::from_iter(fields.filter(|&name| name != "tls").map(|name| name.replace('_', "-")));
+        let missing = Vec::from_iter(names.iter().filter(|name| !manual.contains(&format!("`{prefix}{name}`"))));
         assert!(!names.is_empty() && missing.is_empty(), "docs/configuration.md lacks {missing:?}");
     }
 }

@@ -1,6 +1,8 @@
-//! The control plane: the coordinator, the dashboard's API, `up` and `admin`.
+//! The control plane, and running a cluster: the coordinator, `up`, addresses, TLS and the package.
 
+mod addresses;
 mod coordinator;
+mod package;
 mod tls;
 mod topology;
 mod up;

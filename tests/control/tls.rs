@@ -2,14 +2,9 @@
 
 use std::process::Command;
 
-use kiloslot_testkit::{Certificates, Port, Process, Redis, Server, kiloslot, temporary_dir, wait_for, wait_until};
-
-/// What it printed, as `Ok` if it succeeded.
-fn run(mut command: Command, line: &str) -> Result<String, String> {
-    command.args(line.split_whitespace());
-    let mut process = Process::spawn("command", command);
-    if process.wait().success() { Ok(process.log().trim().into()) } else { Err(process.log()) }
-}
+use kiloslot_testkit::{
+    Certificates, Client, Port, Process, Redis, Server, http, kiloslot, run, temporary_dir, wait_for, wait_until,
+};
 
 fn identity(Certificates { ca, cert, key, .. }: &Certificates) -> String {
     format!("--cacert {ca} --cert {cert} --key {key}")
@@ -17,6 +12,17 @@ fn identity(Certificates { ca, cert, key, .. }: &Certificates) -> String {
 
 fn cli(port: &Port, options: &str, line: &str) -> Result<String, String> {
     run(Command::new("redis-cli"), &format!("-e --tls -p {} {options} {line}", port.number()))
+}
+
+/// The body of a reply of 200 to a GET over HTTPS.
+fn get(certificates: &Certificates, addr: impl std::fmt::Display, path: &str) -> Result<String, String> {
+    run(Command::new("curl"), &format!("-sSf --noproxy * --cacert {} https://{addr}{path}", certificates.ca))
+}
+
+fn replace(old: &Certificates, new: &Certificates) {
+    for (old, new) in [(&old.ca, &new.ca), (&old.cert, &new.cert), (&old.key, &new.key)] {
+        std::fs::copy(new, old).unwrap();
+    }
 }
 
 fn directives(Certificates { ca, cert, key, .. }: &Certificates, port: &Port) -> String {
@@ -30,19 +36,19 @@ fn words(line: &str) -> Vec<&str> {
 #[test]
 fn a_server_checks_its_clients_and_takes_new_certificates_without_a_restart() {
     let (certificates, others, port) = (Certificates::create(), Certificates::create(), Port::reserve());
-    let server = Server::start(&words(&directives(&certificates, &port)));
+    let http_port = Port::reserve();
+    let flags = format!("{} --http-port {} --http-tls yes", directives(&certificates, &port), http_port.number());
+    let server = Server::start(&words(&flags));
+    assert_eq!(get(&certificates, http_port.addr(), "/readyz").as_deref(), Ok("ready"));
     server.client().expect(&[("SETRANGE big 3000000 x", "3000001")]);
     assert_eq!(cli(&port, &identity(&certificates), "GET big").map(|value| value.len()), Ok(3_000_001));
     let trust = format!("--cacert {}", certificates.ca);
     assert!(cli(&port, &trust, "PING").is_err());
     assert!(cli(&port, &format!("{trust} --cert {} --key {}", others.cert, others.key), "PING").is_err());
 
-    for (new, old) in
-        [(&others.ca, &certificates.ca), (&others.cert, &certificates.cert), (&others.key, &certificates.key)]
-    {
-        std::fs::copy(new, old).unwrap();
-    }
+    replace(&certificates, &others);
     wait_until("the new certificates", || cli(&port, &identity(&others), "PING").is_ok());
+    wait_until("them on the other port too", || get(&others, http_port.addr(), "/metrics").is_ok());
 }
 
 #[test]
@@ -136,4 +142,70 @@ fn a_cluster_with_no_port_in_the_clear_moves_slots_and_fails_over() {
     assert_eq!(ask("STRLEN big").as_deref(), Ok("5000001"));
     let backup = admin(&format!("backup --tls {}/backup", dir.path().display())).unwrap();
     assert!(backup.starts_with("Wrote 3 keys"), "{backup}");
+}
+
+#[test]
+fn three_flags_put_all_of_up_under_tls_and_its_certificates_reload() {
+    let (certificates, others, dir) = (Certificates::create(), Certificates::create(), temporary_dir());
+    let [port, dashboard] = [(); 2].map(|()| Port::reserve());
+    let up = |ca: &str| {
+        let mut command = kiloslot();
+        command.current_dir(std::path::Path::new(&certificates.cert).parent().unwrap()).args(words(&format!(
+            "up --threads 1 --port {} --dashboard-port {} --dir {} \
+             --tls-cert-file cert.pem --tls-key-file key.pem --tls-ca-cert-file {ca}",
+            port.number(),
+            dashboard.number(),
+            dir.path().display()
+        )));
+        command
+    };
+    assert!(run(up(&others.ca), "").unwrap_err().contains("the servers at 127.0.0.1 cannot use cert.pem"));
+    assert!(run(up("ca.pem"), "--replica-announce-ip nobody.test").unwrap_err().contains("not valid for name"));
+    let process = Process::spawn("up", up("ca.pem"));
+    assert_eq!(process.wait_for_log("dashboard    "), format!("https://{}", dashboard.addr()));
+    assert_eq!(cli(&port, &format!("--cacert {}", certificates.ca), "MSET foo 1 a 2").as_deref(), Ok("OK"));
+
+    let status: serde_json::Value = wait_for("the proxy's figures", || {
+        cli(&port, &identity(&certificates), "GET a").unwrap();
+        let status = serde_json::from_str(&get(&certificates, dashboard.addr(), "/api/v1/status").unwrap()).ok();
+        status.filter(|status: &serde_json::Value| status["proxies"][0]["requests_per_second"].as_f64() > Some(0.0))
+    });
+    let addr = |field: &serde_json::Value| field.as_str().unwrap().parse().unwrap();
+    let (server, metrics) =
+        (addr(&status["groups"][1]["servers"][1]["addr"]), addr(&status["proxies"][0]["http_addr"]));
+    assert!([port.addr(), server].iter().all(|&addr| Client::connect(addr).try_call("PING").is_err()));
+    assert!([dashboard.addr(), metrics].iter().all(|&addr| http(addr, "GET /healthz", &[], "").is_err()));
+
+    replace(&certificates, &others);
+    wait_until("the metrics", || get(&others, metrics, "/metrics").is_ok());
+    let admin = format!("admin --dashboard https://{} --cacert {}", dashboard.addr(), others.ca);
+    wait_until("a move", || run(kiloslot(), &format!("{admin} migrate 0-1023 --to 1 --wait")).is_ok());
+    wait_until("a client", || cli(&port, &identity(&others), "MGET foo a").as_deref() == Ok("1\n2"));
+}
+
+#[test]
+fn the_webhook_is_called_over_https_only_if_its_certificate_is_trusted() {
+    let (certificates, others, port) = (Certificates::create(), Certificates::create(), Port::reserve());
+    let script = "import http.server as h, ssl, sys; tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER); \
+        tls.load_cert_chain(*sys.argv[2:]); site = h.HTTPServer(('127.0.0.1', int(sys.argv[1])), h.BaseHTTPRequestHandler); \
+        site.socket = tls.wrap_socket(site.socket, True); print('ready', flush=True); site.serve_forever()";
+    let mut site = Command::new("python3");
+    site.args(["-c", script, &port.number().to_string(), &certificates.cert, &certificates.key]);
+    let site = Process::spawn("site", site);
+    site.wait_for_log("ready");
+    let dashboard = |trusted: &Certificates| {
+        let (dir, mut command) = (temporary_dir(), kiloslot());
+        command
+            .current_dir(&dir)
+            .env("KILOSLOT_WEBHOOK", format!("https://localhost:{}/hook?Token=hush", port.number()));
+        command.args(words(&format!("dashboard --listen 127.0.0.1:0 --set webhook-ca-cert-file={}", trusted.ca)));
+        (Process::spawn("dashboard", command), dir)
+    };
+    let (wary, _dir) = dashboard(&others);
+    assert!(wary.wait_for_log("the webhook failed").contains("certificate"));
+    assert!(!wary.log().contains("hush") && !site.log().contains("POST"));
+    let (trusting, _dir) = dashboard(&certificates);
+    site.wait_for_log("POST /hook?Token=hush HTTP/1.1");
+    // The site has no handler for it.
+    trusting.wait_for_log("it answered 501");
 }

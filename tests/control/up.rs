@@ -155,6 +155,8 @@ fn what_stops_a_start_is_named_in_one_line() {
     refusal(&format!("--port {port}"), &format!("cannot listen on 127.0.0.1:{port}"));
     refusal(&format!("--port 0 --coordinator etcd://{}", closed.addr()), &closed.addr().to_string());
     refusal("--port 0 --maxmemroy 1gb", "did you mean 'maxmemory'");
+    refusal("--port 0 --http-port 7101", "--http-port makes no sense for all the servers");
+    refusal("--port 0 --tls-port 7001", "`up` sets up TLS by itself");
     let _running = Up::start(dir.path(), "--groups 1 --replicas 0");
     refusal("--port 0", "another `kiloslot up` is running");
 }

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use kiloslot_testkit::{Process, Response, http, kiloslot, temporary_dir};
+use kiloslot_testkit::{Client, Process, Response, http, kiloslot, temporary_dir};
 use tempfile::TempDir;
 
 const PASSWORD: &str = "act-5f1c9e";
@@ -22,7 +22,7 @@ impl Dashboard {
         std::fs::write(dir.path().join("dashboard.toml"), config).unwrap();
         std::fs::write(dir.path().join("password"), format!("\u{feff}{PASSWORD}\r\n")).unwrap();
         command.args(["dashboard", "--coordinator=file:topology", "--config=dashboard.toml", "--listen", listen]);
-        command.current_dir(&dir).envs(variables.iter().copied());
+        command.arg("--announce=announced.example:80").current_dir(&dir).envs(variables.iter().copied());
         Self { process: Process::spawn("dashboard", command), dir }
     }
 
@@ -61,12 +61,12 @@ fn a_foreign_host_or_origin_changes_nothing() {
     assert_eq!(dashboard.ask("POST /api/v1/groups", &["Content-Type: text/plain"]).status, 415);
     assert_eq!(dashboard.group_count(&[]), 0);
 
-    let allowed: [&[&str]; 4] =
-        [&[], &["Host: localhost:9"], &["Host: [::1]:9"], &["Host: ops.example", "Origin: https://ops.example"]];
+    let ops = ["Host: ops.example", "Origin: https://ops.example"];
+    let allowed: [&[&str]; 5] = [&[], &["Host: localhost:9"], &["Host: [::1]:9"], &["Host: announced.example"], &ops];
     for headers in allowed {
         assert_eq!(dashboard.ask("POST /api/v1/groups", headers).status, 201, "{headers:?}");
     }
-    assert_eq!(dashboard.group_count(&[]), 4);
+    assert_eq!(dashboard.group_count(&[]), 5);
     assert!(dashboard.ask("GET /", &[]).head.contains("frame-ancestors 'none'"));
 }
 
@@ -132,10 +132,32 @@ fn admin_takes_the_password_from_a_file_or_says_that_it_needs_one() {
 }
 
 #[test]
-fn a_body_over_the_limit_is_refused() {
+fn a_body_or_a_head_over_the_limit_is_refused_and_a_silent_client_is_closed() {
     let dashboard = Dashboard::start("127.0.0.1:0", "", &[]);
+    let mut silent = Client::connect(dashboard.addr());
+    silent.send_raw("GET / HTTP/1.1\r\n");
     let post = |len: usize| http(dashboard.addr(), "POST /api/v1/groups", &[], &(" ".repeat(len - 2) + "{}")).unwrap();
     assert_eq!(post(2 << 20).status, 201);
     let refusal = post((2 << 20) + 1);
     assert_eq!((refusal.status, refusal.json()["error"].is_string()), (413, true));
+    let head = |len: usize| http(dashboard.addr(), "GET /", &[&format!("Long: {}", "x".repeat(len))], "");
+    assert_eq!(head(100_000).unwrap().status, 200);
+    // The reset that unread bytes cause may overtake the refusal.
+    assert!(!head(1_000_000).is_ok_and(|response| response.status != 431));
+    silent.expect_closed();
+}
+
+#[test]
+fn a_config_from_windows_loads_and_a_mistake_is_named_with_its_line() {
+    let dashboard = Dashboard::start("127.0.0.1:0", "\u{feff}Allowed_Hosts = ['ops.example']\r\n", &[]);
+    assert_eq!(dashboard.ask("GET /", &["Host: ops.example"]).status, 200);
+    for (config, cause) in [
+        ("\r\nwebhok = 'http://a'", r#"dashboard.toml: line 2: unknown setting "webhok""#),
+        ("webhook = 'a/hush'", "the webhook must be a URL"),
+        ("tls-clients = true", "tls-clients needs tls-cert-file"),
+    ] {
+        let mut dashboard = Dashboard::start("127.0.0.1:0", config, &[]);
+        assert!(!dashboard.process.wait().success() && !dashboard.process.log().contains("hush"));
+        dashboard.process.wait_for_log(cause);
+    }
 }

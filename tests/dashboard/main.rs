@@ -5,7 +5,7 @@ mod browser;
 mod insight;
 mod metrics;
 mod openapi;
-mod package;
+mod users;
 
 use std::net::SocketAddr;
 

@@ -62,6 +62,7 @@ fn a_frozen_dashboard_that_wakes_changes_nothing() {
     cluster.wait_until_ready();
     cluster.dashboards[0].wait_for_log("is now the controller");
     let successor = cluster.primary(1).id();
+    kiloslot_testkit::admin(&[cluster.dashboards[1].addr(), cluster.dashboards[0].addr()], "status").unwrap();
     cluster.dashboards[1].thaw();
     cluster.dashboards[1].wait_for_log("this one stands by");
     cluster.client().expect(&[("SET a 1", "OK")]);

@@ -29,17 +29,25 @@ impl AsyncChannel {
     pub async fn connect_for(addr: &str, tls: Option<&Tls>, protocol: Option<&str>) -> io::Result<Self> {
         let socket = TcpStream::connect(addr).await?;
         socket.set_nodelay(true)?;
-        let Some(tls) = tls else { return Self::new(Channel::Plain(socket.into_std()?)) };
+        match tls {
+            Some(tls) => Self::secure(socket, addr, tls, protocol).await,
+            None => Self::new(Channel::Plain(socket.into_std()?)),
+        }
+    }
+
+    /// The client's side of a handshake. The server's certificate must name the host of `addr`.
+    pub async fn secure(socket: TcpStream, addr: &str, tls: &Tls, protocol: Option<&str>) -> io::Result<Self> {
         let protocols = Vec::from_iter(protocol.map(Vec::from));
         let session = ClientConnection::new_with_alpn(tls.client_config()?, server_name(addr)?, protocols);
-        Self::secure(Stream::new(session.map_err(io::Error::other)?.into(), socket.into_std()?)).await
+        Self::shake_hands(Stream::new(session.map_err(io::Error::other)?.into(), socket.into_std()?)).await
     }
 
+    /// The server's side of a handshake.
     pub async fn accept(socket: TcpStream, tls: &Tls) -> io::Result<Self> {
-        Self::secure(tls.accept(socket.into_std()?)?).await
+        Self::shake_hands(tls.accept(socket.into_std()?)?).await
     }
 
-    async fn secure(stream: Stream<std::net::TcpStream>) -> io::Result<Self> {
+    async fn shake_hands(stream: Stream<std::net::TcpStream>) -> io::Result<Self> {
         let mut channel = Self::new(Channel::Tls(stream.into()))?;
         loop {
             let mut guard = channel.0.ready_mut(Interest::READABLE | Interest::WRITABLE).await?;

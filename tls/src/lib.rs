@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 use arc_swap::ArcSwap;
-pub use rustls;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
@@ -64,15 +63,10 @@ impl Tls {
         Ok(Self { configs: ArcSwap::from_pointee(settings.build(&files)?), last_read: Mutex::new(files), settings })
     }
 
-    /// For a proxy or a dashboard, whose `tls-clients` and `tls-links` say where it is used.
-    pub fn load_for(settings: Settings, clients: bool, links: bool) -> Result<Self> {
-        let tls = Self::load(settings)?;
-        ensure!(!clients || tls.server_config().is_ok(), "tls-clients needs tls-cert-file and tls-key-file");
-        ensure!(!links || tls.client_config().is_ok(), "tls-links needs tls-ca-cert-file");
-        ensure!(clients || tls.settings.auth_clients == AuthClients::No, "tls-auth-clients needs tls-clients");
-        if tls.settings.cert_file.is_some() && !clients {
-            warn!("clients connect without TLS: set tls-clients to change that");
-        }
+    /// Loads the files, and [keeps them fresh](Tls::keep_fresh).
+    pub fn follow(settings: Settings) -> Result<Arc<Self>> {
+        let tls = Arc::new(Self::load(settings)?);
+        tls.keep_fresh()?;
         Ok(tls)
     }
 
@@ -128,16 +122,18 @@ impl Tls {
 }
 
 /// The host of `host:port`.
-pub fn server_name(addr: &str) -> io::Result<ServerName<'static>> {
+fn server_name(addr: &str) -> io::Result<ServerName<'static>> {
     let host = addr.rsplit_once(':').map_or(addr, |(host, _)| host).trim_matches(['[', ']']);
     ServerName::try_from(host.to_owned()).map_err(io::Error::other)
 }
 
 impl Settings {
-    /// The authorities that this machine trusts, where Linux distributions keep them.
-    pub fn system_authorities() -> Option<PathBuf> {
+    /// For a side that only connects. Without `ca_file` it trusts the authorities that this machine does.
+    pub fn for_client(ca_file: Option<PathBuf>, cert_file: Option<PathBuf>, key_file: Option<PathBuf>) -> Self {
         let usual = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"].map(PathBuf::from);
-        std::env::var_os("SSL_CERT_FILE").map(PathBuf::from).or(usual.into_iter().find(|path| path.exists()))
+        let named = ca_file.or_else(|| std::env::var_os("SSL_CERT_FILE").map(PathBuf::from));
+        let ca_file = named.or_else(|| usual.into_iter().find(|path| path.exists()));
+        Self { cert_file, key_file, ca_file, auth_clients: AuthClients::No }
     }
 
     fn read(&self) -> Result<Files> {

@@ -84,7 +84,7 @@ fn tls(etcd: &Etcd) -> Result<Option<Arc<Tls>>, String> {
     if !etcd.is_tls {
         return Ok(None);
     }
-    let ca_file = etcd.ca_file.clone().or_else(Settings::system_authorities);
+    let ca_file = Settings::for_client(etcd.ca_file.clone(), None, None).ca_file;
     let (cert_file, key_file) = (etcd.cert_file.clone(), etcd.key_file.clone());
     let tls = Tls::load(Settings { ca_file, cert_file, key_file, ..Settings::default() });
     let tls = Arc::new(tls.map_err(|error| format!("{error:#}"))?);

@@ -3,15 +3,18 @@
 mod history;
 
 use std::collections::{BTreeMap, HashMap};
-use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use futures_util::future::join_all;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::unix_ms;
+use kiloslot_monitor::Site;
 use kiloslot_proto::control::{Purpose, Request};
 use kiloslot_proto::stats::{CommandStats, Persistence, Totals};
 use kiloslot_proto::topology::{RunId, Secret};
+use kiloslot_tls::Tls;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 pub use self::history::{History, Point};
@@ -34,11 +37,10 @@ pub struct Load {
     pub persistence: Option<Persistence>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Proxy,
-    Primary,
-    Replica,
+/// Where a process gives its totals.
+enum Place {
+    Proxy(Site),
+    Server(String),
 }
 
 /// What is kept about one process from one round to the next.
@@ -56,7 +58,7 @@ struct Growth {
     misses: u64,
 }
 
-pub(crate) async fn collect(app: &App) {
+pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
     let mut sources = HashMap::<RunId, Source>::new();
     let mut earlier_version = 0;
     let mut rounds = interval(PERIOD);
@@ -67,19 +69,19 @@ pub(crate) async fn collect(app: &App) {
         for proxy in &app.observations().proxies {
             sources.entry(proxy.run).or_insert_with(|| Source::started_at(proxy.started_unix_ms));
         }
-        let visit = |(run, kind, addr): (RunId, Kind, String)| {
+        let visit = |(run, place): (RunId, Place)| {
             let (mut source, secret) = (sources.remove(&run).unwrap_or_default(), &topology.secret);
-            async move { (run, kind, source.measure(kind, &addr, secret).await, source) }
+            async move { (run, matches!(place, Place::Proxy(_)), source.measure(&place, secret).await, source) }
         };
-        let visits = join_all(processes(app).into_iter().map(visit)).await;
+        let visits = join_all(processes(app, tls).into_iter().map(visit)).await;
 
         sources.clear();
         let (mut loads, mut round) = (HashMap::new(), Round::default());
-        for (run, kind, outcome, source) in visits {
-            let failed = |error: io::Error| (Load { error: Some(error.to_string()), ..Load::default() }, None);
+        for (run, is_proxy, outcome, source) in visits {
+            let failed = |error: anyhow::Error| (Load { error: Some(error.to_string()), ..Load::default() }, None);
             let (mut load, growth) = outcome.unwrap_or_else(failed);
             load.behind = load.error.is_none() && load.topology_version < earlier_version;
-            round.add(kind, &load, growth.unwrap_or_default());
+            round.add(is_proxy, &load, growth.unwrap_or_default());
             loads.insert(run, load);
             sources.insert(run, source);
         }
@@ -89,15 +91,13 @@ pub(crate) async fn collect(app: &App) {
     }
 }
 
-fn processes(app: &App) -> Vec<(RunId, Kind, String)> {
-    let mut all = Vec::new();
-    for group in app.topology().groups.values() {
-        all.extend(group.primary().map(|server| (server.run, Kind::Primary, server.addr.clone())));
-        all.extend(group.replicas().map(|server| (server.run, Kind::Replica, server.addr.clone())));
-    }
-    let proxies = &app.observations().proxies;
-    all.extend(proxies.iter().filter_map(|proxy| Some((proxy.run, Kind::Proxy, proxy.http_addr.clone()?))));
-    all
+fn processes(app: &App, tls: &Arc<Tls>) -> Vec<(RunId, Place)> {
+    let (topology, seen) = (app.topology(), app.observations());
+    let servers = topology.groups.values().flat_map(|group| &group.servers);
+    let proxies = seen.proxies.iter().filter_map(|proxy| {
+        Some((proxy.run, Place::Proxy(Site::new(proxy.http_addr.as_ref()?, proxy.http_tls.then(|| tls.clone())))))
+    });
+    servers.map(|server| (server.run, Place::Server(server.addr.clone()))).chain(proxies).collect()
 }
 
 impl Source {
@@ -109,8 +109,8 @@ impl Source {
     }
 
     /// There is no growth to tell of without earlier totals.
-    async fn measure(&mut self, kind: Kind, addr: &str, secret: &Secret) -> io::Result<(Load, Option<Growth>)> {
-        let totals = timeout(ANSWER_TIMEOUT, self.ask(kind, addr, secret)).await??;
+    async fn measure(&mut self, place: &Place, secret: &Secret) -> Result<(Load, Option<Growth>)> {
+        let totals = timeout(ANSWER_TIMEOUT, self.ask(place, secret)).await??;
         let Totals { clients, topology_version, .. } = totals;
         let mut load = Load { clients, topology_version, persistence: totals.persistence.clone(), ..Load::default() };
         let growth = self.last.take().map(|(earlier, then)| {
@@ -126,10 +126,11 @@ impl Source {
         Ok((load, growth))
     }
 
-    async fn ask(&mut self, kind: Kind, addr: &str, secret: &Secret) -> io::Result<Totals> {
-        if kind == Kind::Proxy {
-            return kiloslot_monitor::totals::fetch(addr).await;
-        }
+    async fn ask(&mut self, place: &Place, secret: &Secret) -> Result<Totals> {
+        let addr = match place {
+            Place::Proxy(site) => return kiloslot_monitor::totals::fetch(site, ANSWER_TIMEOUT).await,
+            Place::Server(addr) => addr,
+        };
         // Put back only after a whole exchange, so that a late answer is never taken for the next.
         let mut peer = match self.peer.take() {
             Some(peer) => peer,
@@ -164,10 +165,10 @@ struct Round {
 }
 
 impl Round {
-    fn add(&mut self, kind: Kind, load: &Load, growth: Growth) {
+    fn add(&mut self, is_proxy: bool, load: &Load, growth: Growth) {
         self.growth.hits += growth.hits;
         self.growth.misses += growth.misses;
-        if kind == Kind::Proxy {
+        if is_proxy {
             self.point.requests_per_second += load.requests_per_second;
             self.point.errors_per_second += load.errors_per_second;
             self.point.clients += load.clients;

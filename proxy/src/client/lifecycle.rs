@@ -53,7 +53,7 @@ impl Worker {
     fn adopt(&mut self, Accepted { socket, peer }: Accepted, number: u64) {
         let Shared { config, tls, .. } = &*self.shared;
         let token = Source::Client(self.clients.vacant_key()).token();
-        let socket = if config.tls_clients { socket.secured(|stream| tls.accept(stream)) } else { Ok(socket) };
+        let socket = if config.tls.clients { socket.secured(|stream| tls.accept(stream)) } else { Ok(socket) };
         let socket = match socket.and_then(|socket| socket.register(&self.registry, token).map(|()| socket)) {
             Ok(socket) => socket,
             Err(error) => {

@@ -61,7 +61,7 @@ impl Worker {
         let addr = link.failed_attempts.checked_rem(addrs.len()).map(|turn| addrs[turn]);
         let socket = addr.ok_or_else(|| io::Error::other("its name does not resolve")).and_then(Socket::connect);
         let socket = match socket {
-            Ok(socket) if self.shared.config.tls_links => {
+            Ok(socket) if self.shared.config.tls.links => {
                 socket.secured(|stream| self.shared.tls.connect(&link.addr, stream))
             }
             other => other,

@@ -29,6 +29,8 @@ settings_table! {
     port: u16 = "6379", Integer(0, 65535), FIXED;
     /// The port of `/metrics`, `/healthz` and `/readyz`, on the first address of `bind`; 0 for none.
     http_port: u16 = "0", Integer(0, 65535), FIXED;
+    /// Whether that port speaks TLS, with `tls-cert-file`. It asks no client for a certificate.
+    http_tls: bool = "no", YesNo, FIXED;
     /// The length of the queue of connections not yet accepted.
     tcp_backlog: i32 = "511", Integer(0, INT), FIXED;
     /// Seconds of silence before the kernel probes a connection; 0 for never.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kiloslot_monitor::{Metrics, Monitored};
 use tokio::time::timeout;
 
@@ -17,14 +17,20 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Call it before the data is loaded, so that probes are answered meanwhile.
 pub fn start(engine: &Engine) -> Result<()> {
-    let (port, first) = (engine.config().http_port, engine.clients.listeners.main_address());
+    let (config, first) = (engine.config(), engine.clients.listeners.main_address());
+    let port = config.http_port;
     if port == 0 {
+        ensure!(!config.http_tls, "http-tls needs http-port");
         return Ok(());
     }
+    let [cert_file, key_file] =
+        [&config.tls_cert_file, &config.tls_key_file].map(|name| name.as_ref().map(|name| config.path(name)));
+    let tls = config.http_tls.then(|| kiloslot_monitor::certificate(cert_file, key_file)).transpose()?;
     let addr = SocketAddr::new(first.context("http-port needs an address in `bind`")?.ip(), port);
     let listener = engine.runtime.block_on(tokio::net::TcpListener::bind(addr));
     let listener = listener.with_context(|| format!("cannot listen on {addr}, the http-port"))?;
-    engine.runtime.spawn(kiloslot_monitor::serve(listener, kiloslot_monitor::routes(Arc::new(engine.handle.clone()))));
+    let routes = kiloslot_monitor::routes(Arc::new(engine.handle.clone()));
+    engine.runtime.spawn(kiloslot_monitor::serve(listener, tls, routes));
     Ok(())
 }
 

@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::io::BufRead;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError};
-use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
 use kiloslot_server::rdb::{self, Item, ReadOptions, Reader};
@@ -40,7 +39,7 @@ struct Dumped {
 }
 
 pub fn now() -> UnixMs {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as UnixMs
+    kiloslot_coordinator::unix_ms() as UnixMs
 }
 
 impl<'a> Importer<'a> {

@@ -13,7 +13,8 @@ use super::copy::{Importer, now};
 use super::follow::Follower;
 use super::spool::Spool;
 use super::target::shown;
-use crate::admin::remote::{Frame, Remote, SILENCE_LIMIT, Url, printable};
+use crate::admin::login::Url;
+use crate::admin::remote::{Frame, Remote, SILENCE_LIMIT};
 
 /// With more than this waiting in the spool, the import counts as lagging.
 const LAG_BYTES: u64 = 256 * 1024;
@@ -147,9 +148,7 @@ fn copy_keys(importer: &mut Importer, remote: &mut Remote, db: usize, keys: &[Ve
                     rdb::restore(&payload, key, (ttl >= 0).then(|| asked.saturating_add(ttl)), ReadOptions::default());
                 importer.copy_key(db, &entry.with_context(|| shown(db, key))?)?;
             }
-            (Frame::Error(error), _) | (_, Frame::Error(error)) => {
-                bail!("{}: {}", shown(db, key), printable(&error))
-            }
+            (Frame::Error(error), _) | (_, Frame::Error(error)) => bail!("{}: {error}", shown(db, key)),
             // It has been deleted since SCAN saw it.
             _ => {}
         }

@@ -39,7 +39,7 @@ use self::copy::Importer;
 use self::report::{Meter, Report};
 use super::Admin;
 use super::backup::rdb_files;
-use super::remote::{Certificates, Login, Url};
+use super::login::{Certificates, Login, Url};
 
 const POLL_PERIOD: Duration = Duration::from_millis(20);
 const PROXY_PATIENCE: Duration = Duration::from_secs(10);
@@ -49,6 +49,9 @@ pub struct Options {
     /// An RDB file, a folder of them, or redis[s]://[[USER]:PASSWORD@]HOST[:PORT]. Give each shard of a sharded Redis
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<String>,
+    /// The password of the live sources whose URLs have none
+    #[arg(long, value_name = "PASSWORD", env = "KILOSLOT_SOURCE_PASSWORD", hide_env_values = true)]
+    source_password: Option<String>,
     /// Keep copying the live sources' writes. Stop their writers, then press Ctrl-C: it catches up and ends
     #[arg(long)]
     follow: bool,
@@ -86,7 +89,7 @@ struct Shared {
 }
 
 pub async fn run(admin: &Admin, options: Options) -> Result<()> {
-    let sources = sources(&options.sources, &admin.certificates)?;
+    let sources = sources(&options, &admin.certificates)?;
     let has_live = sources.iter().any(|source| matches!(source, Source::Live(_)));
     ensure!(has_live || !options.follow, "--follow needs a live source, such as redis://host:6379");
     let report = Report::new(sources.len(), options.clashes.as_deref())?;
@@ -135,11 +138,12 @@ pub async fn run(admin: &Admin, options: Options) -> Result<()> {
     Ok(())
 }
 
-fn sources(names: &[String], certificates: &Certificates) -> Result<Vec<Source>> {
+fn sources(options: &Options, certificates: &Certificates) -> Result<Vec<Source>> {
     let (mut sources, mut seen) = (Vec::new(), HashSet::new());
-    for name in names {
+    for name in &options.sources {
         let found = if name.contains("://") {
-            vec![Source::Live(Url::parse(name, certificates)?)]
+            let url = Url::parse(name, certificates)?;
+            vec![Source::Live(Url { password: url.password.or(options.source_password.clone()), ..url })]
         } else if Path::new(name).is_dir() {
             rdb_files(name.as_ref())?.into_iter().map(Source::File).collect()
         } else {

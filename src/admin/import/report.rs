@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
+use kiloslot_proto::printable::tame;
 use serde::Serialize;
 
 use crate::admin::output::{bytes, count};
@@ -86,7 +87,7 @@ impl Report {
     }
 
     pub fn say(&self, line: &str) {
-        self.bar.suspend(|| _ = writeln!(io::stderr(), "{line}"));
+        self.bar.suspend(|| _ = writeln!(io::stderr(), "{}", tame(line)));
     }
 
     pub fn clash(&self, source: &str, what: &str, replaced: bool) {

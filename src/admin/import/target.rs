@@ -3,7 +3,8 @@
 use anyhow::{Result, bail};
 use kiloslot_proto::resp::write_command;
 
-use crate::admin::remote::{Frame, Remote, Url, printable};
+use crate::admin::login::Url;
+use crate::admin::remote::{Frame, Remote};
 
 /// Big enough that round trips cost little; small enough that the cluster's other clients hardly wait.
 pub const BATCH_COMMANDS: usize = 1024;
@@ -26,7 +27,7 @@ impl Target {
     pub fn select(&mut self, db: usize) -> Result<()> {
         if self.db != db {
             if let Frame::Error(error) = self.remote.try_call(&["SELECT", &db.to_string()])? {
-                bail!("the cluster refused database {db}: {}", printable(&error));
+                bail!("the cluster refused database {db}: {error}");
             }
             self.db = db;
         }
@@ -67,7 +68,7 @@ impl Target {
 pub fn accept(reply: &Frame, what: impl Fn() -> String) -> Result<()> {
     let parts = if let Frame::Array(parts) = reply { parts } else { std::slice::from_ref(reply) };
     match parts.iter().find(|part| matches!(part, Frame::Error(_))) {
-        Some(Frame::Error(error)) => bail!("the cluster refused {}: {}", what(), printable(error)),
+        Some(Frame::Error(error)) => bail!("the cluster refused {}: {error}", what()),
         _ => Ok(()),
     }
 }

@@ -49,10 +49,8 @@ impl Shape<'_> {
     pub fn start(self) -> Cluster {
         let (dir, etcd) = (temporary_dir(), (self.etcd_members > 0).then(|| Etcd::start(self.etcd_members)));
         let network = Network::default();
-        let endpoint = |member: &Service| {
-            let relay = self.relayed.then(|| network.relay()).inspect(|&relay| network.lead(relay, member.addr()));
-            relay.unwrap_or(member.addr()).to_string()
-        };
+        let endpoint =
+            |member: &Service| if self.relayed { network.relay_to(member.addr()) } else { member.addr() }.to_string();
         let url = |etcd: &Etcd| format!("etcd://{}", Vec::from_iter(etcd.members.iter().map(endpoint)).join(","));
         let mut cluster = Cluster {
             proxies: Vec::new(),

@@ -33,7 +33,7 @@ pub use http::{Response, http};
 pub use load::{Load, expect_filled, fill};
 pub use network::Network;
 pub use port::Port;
-pub use process::{Process, kiloslot};
+pub use process::{Process, kiloslot, run};
 pub use seed::{rng, seed};
 pub use server::{Redis, Server, temporary_dir};
 pub use service::Service;

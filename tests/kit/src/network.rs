@@ -53,6 +53,12 @@ impl Network {
         addr
     }
 
+    pub fn relay_to(&self, target: SocketAddr) -> SocketAddr {
+        let relay = self.relay();
+        self.lead(relay, target);
+        relay
+    }
+
     pub fn lead(&self, relay: SocketAddr, target: SocketAddr) {
         self.change(|state| state.relays.insert(relay, Some(target)));
     }

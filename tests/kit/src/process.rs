@@ -22,6 +22,16 @@ pub fn kiloslot() -> Command {
     }))
 }
 
+/// Runs `command` to its end, with the words of `line` as further arguments. Gives all that it printed, as `Ok` if it
+/// succeeded.
+#[track_caller]
+pub fn run(mut command: Command, line: &str) -> Result<String, String> {
+    command.args(line.split_whitespace());
+    let name = command.get_program().display().to_string();
+    let mut process = Process::spawn(&name, command);
+    if process.wait().success() { Ok(process.log().trim().into()) } else { Err(process.log()) }
+}
+
 /// A running program. It is killed when this is dropped, and also when the test's process is killed.
 pub struct Process {
     name: String,

@@ -2,29 +2,26 @@
 
 use std::process::Command;
 
-use kiloslot_testkit::{Client, Port, Process, kiloslot, temporary_dir};
-
-#[track_caller]
-fn run(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
+use kiloslot_testkit::{Client, Port, Process, http, kiloslot, run, temporary_dir};
 
 #[test]
 fn the_units_start_a_cluster_from_the_example_configs() {
     let dir = temporary_dir();
     let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/debian/build"));
-    let package = run(build.arg(kiloslot().get_program()).arg(dir.path()).env("COMPRESSION_LEVEL", "0"));
-    run(Command::new("dpkg-deb").args(["--extract", package.trim()]).arg(dir.path()));
+    build.arg(kiloslot().get_program()).arg(dir.path()).env("COMPRESSION_LEVEL", "0");
+    build.env("DEBFULLNAME", "Tom & Jerry/Co").env("DEBEMAIL", "us@example.org");
+    let package = run(build, "").unwrap().lines().last().unwrap().to_owned();
+    let unpack = |line: String| run(Command::new("dpkg-deb"), &line).unwrap();
+    assert_eq!(unpack(format!("--field {package} Maintainer")), "Tom & Jerry/Co <us@example.org>");
+    unpack(format!("--extract {package} {}", dir.path().display()));
     for file in ["man/man1/kiloslot-admin-migrate.1.gz", "bash-completion/completions/kiloslot"] {
         assert!(dir.path().join("usr/share").join(file).metadata().unwrap().len() > 100, "{file}");
     }
 
-    // The files are used as they are, but for where they lie and the ports that they name.
+    // The files are used as they are, but for where they lie, and the ports and the cluster that they name.
     let ports = ["19000", "19100", "7001", "7002", "7101", "7102"].map(|number| (number, Port::reserve()));
     let moved = |file: &str| {
-        let mut text = std::fs::read_to_string(dir.path().join(file)).unwrap();
+        let mut text = std::fs::read_to_string(dir.path().join(file)).unwrap().replace("=default", "=another");
         for folder in ["/etc/", "/var/", "/usr/"] {
             text = text.replace(folder, &format!("{}{folder}", dir.path().display()));
         }
@@ -52,6 +49,6 @@ fn the_units_start_a_cluster_from_the_example_configs() {
         [("dashboard", ""), ("server@", "1"), ("server@", "2"), ("proxy", "")].map(start);
 
     Client::connect(proxy.wait_until_listening()).expect_eventually("SET greeting hello", "OK");
-    assert!(crate::get(dashboard.wait_until_listening(), "/main.js").body.contains("import"));
-    assert_eq!(crate::get(ports[1].1.addr(), "/readyz").status, 200);
+    assert!(http(dashboard.wait_until_listening(), "GET /main.js", &[], "").unwrap().body.contains("import"));
+    assert_eq!(http(ports[1].1.addr(), "GET /readyz", &[], "").unwrap().status, 200);
 }

@@ -1,0 +1,132 @@
+//! The settings of proxies and dashboards: a TOML file, with values from the command line on top.
+//!
+//! Names may be in any letter case, and have `_` for `-`. Those that start with `tls-` fill the field `tls`.
+
+mod tls;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::de::DeserializeOwned;
+use toml::{Spanned, Table, Value};
+
+pub use self::tls::TlsSettings;
+
+/// The flags that say where settings come from.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Sources {
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Overrides a setting of the file
+    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
+    pub set: Vec<(String, String)>,
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
+}
+
+impl Sources {
+    /// `T` must have a default for each field, and refuse unknown ones.
+    pub fn load<T: DeserializeOwned>(&self) -> Result<T> {
+        let mut settings = match &self.config {
+            Some(path) => parse::<T>(&read_text(path)?).with_context(|| path.display().to_string())?,
+            None => Table::new(),
+        };
+        for (name, text) in &self.set {
+            // `zone=1` is a string and `threads=1` a number: the setting decides.
+            let as_text = check::<T>(name, text.as_str().into());
+            let (name, value) = match text.parse() {
+                Ok(value) if as_text.is_err() => check::<T>(name, value),
+                _ => as_text,
+            }?;
+            settings.insert(name, value);
+        }
+        Ok(build(settings)?)
+    }
+}
+
+/// A file as editors save it.
+pub fn read_text(path: &Path) -> Result<String> {
+    let read = || anyhow::Ok(kiloslot_proto::text::decode(&std::fs::read(path)?)?);
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<Table> {
+    let line_at = |offset: usize| format!("line {}", text[..offset].matches('\n').count() + 1);
+    let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text)
+        .map_err(|error| anyhow!("{}: {}", line_at(error.span().unwrap_or_default().start), error.message()))?;
+    let mut entries = Vec::from_iter(entries);
+    entries.sort_by_key(|(name, _)| name.span().start);
+    let mut settings = Table::new();
+    for (name, value) in entries {
+        let line = line_at(name.span().start);
+        let (name, value) = check::<T>(name.get_ref(), value).context(line.clone())?;
+        ensure!(settings.insert(name.clone(), value).is_none(), "{line}: {name} is set twice");
+    }
+    Ok(settings)
+}
+
+/// One setting in its usual spelling, if the name is known and the value fits it.
+fn check<T: DeserializeOwned>(name: &str, value: Value) -> Result<(String, Value)> {
+    let name = name.to_ascii_lowercase().replace('_', "-");
+    ensure!(name != "tls", "unknown setting \"tls\": those about TLS have names such as tls-cert-file");
+    let fits = |value: &Value| build::<T>(Table::from_iter([(name.clone(), value.clone())]));
+    let Err(error) = fits(&value) else { return Ok((name, value)) };
+    match value.as_str().map(|text| text.to_ascii_lowercase().into()) {
+        Some(lower_case) if fits(&lower_case).is_ok() => Ok((name, lower_case)),
+        _ if error.message().starts_with("unknown field") => Err(anyhow!("unknown setting {name:?}")),
+        _ => Err(anyhow!("{name}: {}", error.message())),
+    }
+}
+
+fn build<T: DeserializeOwned>(settings: Table) -> Result<T, toml::de::Error> {
+    let (mut own, mut tls) = (Table::new(), Table::new());
+    for (name, value) in settings {
+        match name.strip_prefix("tls-") {
+            Some(rest) => tls.insert(rest.into(), value),
+            None => own.insert(name, value),
+        };
+    }
+    own.insert("tls".into(), tls.into());
+    own.try_into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, Default, serde::Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    struct Config {
+        down_after_ms: u64,
+        tls: TlsSettings,
+    }
+
+    fn read(text: &str) -> Result<Config, String> {
+        parse::<Config>(text).map(|settings| build(settings).unwrap()).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn names_and_choices_may_be_spelled_in_other_ways_but_paths_stay() {
+        let Config { down_after_ms, tls } =
+            read("Down_After_MS = 7\nTLS-AUTH-CLIENTS = 'Yes'\ntls_cert_file = 'A.pem'").unwrap();
+        assert_eq!((down_after_ms, tls.auth_clients), (7, kiloslot_tls::AuthClients::Yes));
+        assert_eq!(tls.cert_file, Some("A.pem".into()));
+    }
+
+    #[test]
+    fn the_first_mistake_is_named_with_its_line() {
+        for (text, cause) in [
+            ("tls-nope = 1\nalso = 2", "line 1: unknown setting \"tls-nope\""),
+            ("\n[tls]\nclients = true", "line 2: unknown setting \"tls\""),
+            ("tls-links = 'yes'", "line 1: tls-links: invalid type"),
+            ("down_after_ms = 1\ndown-after-ms = 2", "line 2: down-after-ms is set twice"),
+        ] {
+            let error = read(text).unwrap_err();
+            assert!(error.starts_with(cause), "{error}");
+        }
+    }
+}
