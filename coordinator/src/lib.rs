@@ -14,7 +14,7 @@ pub mod peer;
 mod store;
 mod watch;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use kiloslot_proto::topology::{Refusal, Topology};
@@ -28,12 +28,17 @@ pub use self::watch::Watch;
 
 /// How many swaps [`Coordinator::update`] loses to others before it gives up.
 const UPDATE_TRIES: usize = 200;
+/// etcd takes 1.5 MB in a request. This leaves room for 1,000 groups and as many moves, so that no client's
+/// ACL SETUSER can stand in the way of those.
+const MOST_SETTINGS_BYTES: usize = 512 << 10;
 
 /// A handle to one cluster's corner of a coordinator. Clones share their connections.
 #[derive(Clone)]
 pub struct Coordinator {
     store: Arc<Store>,
     url: Arc<str>,
+    /// Why a watch is not following what is stored.
+    complaint: Arc<Mutex<Option<&'static str>>>,
 }
 
 impl Coordinator {
@@ -42,7 +47,8 @@ impl Coordinator {
         location::check_cluster_name(cluster)?;
         let location: Location = url.parse()?;
         let url = location.to_string().into();
-        let coordinator = Self { store: Arc::new(Store::open(location, cluster).await?), url };
+        let store = Arc::new(Store::open(location, cluster).await?);
+        let coordinator = Self { store, url, complaint: Arc::default() };
         coordinator.read().await?;
         Ok(coordinator)
     }
@@ -64,7 +70,23 @@ impl Coordinator {
         // Only a restore brings a version of its own that is higher.
         next.version = next.version.max(previous.map_or(0, |previous| previous.version)).saturating_add(1);
         next.validate()?;
+        if let Some(previous) = previous {
+            if next.restored == previous.restored {
+                self.check_history()?;
+            }
+            let size = |it: &Topology| serde_json::to_vec(&(&it.users, &it.settings)).map_or(0, |json| json.len());
+            let bytes = size(&next);
+            if bytes > MOST_SETTINGS_BYTES && bytes > size(previous) {
+                return Err(Error::TooLarge(bytes));
+            }
+        }
         Ok(self.store.swap(previous, &next).await?.then(|| Arc::new(next)))
+    }
+
+    /// Whether a swap could succeed now. A read does not tell: a coordinator that is out of space still answers those.
+    pub async fn check_writes(&self) -> Result<()> {
+        self.check_history()?;
+        self.store.check_writes().await
     }
 
     /// Applies `change` to the newest topology and swaps, again and again until no other swap comes between.

@@ -36,7 +36,7 @@ macro_rules! either {
 impl Store {
     pub async fn open(location: Location, cluster: &str) -> Result<Self> {
         match location {
-            Location::Etcd(etcd) => EtcdStore::open(*etcd, cluster).await.map(Self::Etcd),
+            Location::Etcd(etcd) => EtcdStore::open(*etcd, cluster).map(Self::Etcd),
             Location::File(dir) => FileStore::open(dir, cluster).await.map(Self::File),
         }
     }
@@ -48,6 +48,11 @@ impl Store {
     /// Whether `previous` was still the newest, and so `next` was stored.
     pub async fn swap(&self, previous: Option<&Topology>, next: &Topology) -> Result<bool> {
         either!(self.swap(previous, next))
+    }
+
+    /// Fails if a write would, and changes nothing.
+    pub async fn check_writes(&self) -> Result<()> {
+        either!(self.check_writes())
     }
 
     /// Reports the topology now and after each change, until something fails.

@@ -1,13 +1,15 @@
 //! Following the topology through outages.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use kiloslot_proto::topology::Topology;
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
-use crate::Coordinator;
+use crate::{Coordinator, Error, Result};
+
+const GONE_BACK: &str = "has gone back to an older topology";
 
 /// The newest topology that this process has seen. Versions only rise, and some may be skipped.
 pub type Watch = watch::Receiver<Arc<Topology>>;
@@ -41,8 +43,14 @@ impl Coordinator {
         receiver
     }
 
+    /// Fails while a watch of this process refuses to follow what is stored.
+    pub fn check_history(&self) -> Result<()> {
+        let complaint = *self.complaint.lock().unwrap_or_else(PoisonError::into_inner);
+        complaint.map_or(Ok(()), |complaint| Err(Error::Astray(complaint)))
+    }
+
     async fn follow(&self, newest: &watch::Sender<Option<Arc<Topology>>>) {
-        let mut is_lost = false;
+        let (mut is_lost, mut has_gone_back) = (false, false);
         let mut last_complaint = None;
         loop {
             let mut seen = |found: Option<Topology>| {
@@ -50,7 +58,9 @@ impl Coordinator {
                     info!("the coordinator at {} answers again", self.url());
                 }
                 let held = newest.borrow().clone();
-                let complaint = complaint(held.as_deref(), found.as_ref());
+                let complaint = complaint(held.as_deref(), found.as_ref(), has_gone_back);
+                has_gone_back = complaint.is_some_and(|complaint| has_gone_back || complaint == GONE_BACK);
+                *self.complaint.lock().unwrap_or_else(PoisonError::into_inner) = held.as_ref().and(complaint);
                 match (complaint, &held) {
                     (None, Some(held)) if found.as_ref().is_some_and(|found| found.version == held.version) => {}
                     (None, _) => drop(newest.send_replace(found.map(Arc::new))),
@@ -73,13 +83,18 @@ impl Coordinator {
 
 /// Why `found` cannot replace `held`. A coordinator that was wiped, or restored from a backup, would otherwise make
 /// servers drop the slots that they hold.
-fn complaint(held: Option<&Topology>, found: Option<&Topology>) -> Option<&'static str> {
-    match (held, found) {
-        (_, None) => Some("holds no topology"),
-        (Some(held), Some(found)) if found.id != held.id && (held.is_assigned() || found.restored.is_none()) => {
-            Some("holds the topology of another cluster")
-        }
-        (Some(held), Some(found)) if found.version < held.version => Some("has gone back to an older topology"),
-        _ => None,
+///
+/// One that has gone back is not trusted again just because its versions have caught up: they are those of another
+/// history, made by processes that started since.
+fn complaint(held: Option<&Topology>, found: Option<&Topology>, has_gone_back: bool) -> Option<&'static str> {
+    let Some(found) = found else { return Some("holds no topology") };
+    let held = held?;
+    let is_restored = found.restored.is_some_and(|restored| restored.at > held.version);
+    if found.id != held.id && (held.is_assigned() || found.restored.is_none()) {
+        Some("holds the topology of another cluster")
+    } else if found.version <= held.version || (has_gone_back && !is_restored) {
+        (found != held).then_some(GONE_BACK)
+    } else {
+        None
     }
 }

@@ -20,6 +20,7 @@ pub mod observations;
 mod observer;
 mod page;
 mod planner;
+mod probe;
 pub mod traffic;
 mod webhook;
 
@@ -101,6 +102,7 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
         () = traffic::collect(&app, &tls) => {}
+        () = probe::check_writes(&app) => {}
         () = controller::run(&app) => {}
         () = notify::follow_events(&app, webhook) => {}
         () = notify::report_stuck_groups(&app) => {}

@@ -11,7 +11,9 @@ type Figure<T> = (&'static str, &'static str, fn(&T) -> u64);
 const OF_CLUSTER: [Figure<Status>; 7] = [
     ("cluster_ready", "Whether every slot has a working primary", |status| status.ready.into()),
     ("cluster_topology_version", "The newest topology seen", |status| status.topology_version),
-    ("cluster_coordinator_up", "Whether the coordinator answers", |status| status.coordinator.error.is_none().into()),
+    ("cluster_coordinator_up", "Whether the coordinator answers and takes changes", |status| {
+        (status.coordinator.error.is_none() && status.coordinator.refusal.is_none()).into()
+    }),
     ("cluster_proxies", "Proxies that are registered", |status| status.proxies.len() as u64),
     ("cluster_clients", "Clients of all proxies", |status| status.proxies.iter().map(|proxy| proxy.clients).sum()),
     ("cluster_moves", "Moves under way", |status| status.moves.len() as u64),

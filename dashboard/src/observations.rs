@@ -22,6 +22,8 @@ pub struct Observations {
     pub dashboards: Vec<Member>,
     /// Why the coordinator did not answer the last time that it was asked.
     pub coordinator_error: Option<String>,
+    /// Why it takes no swap, although it answers.
+    pub coordinator_refusal: Option<String>,
     /// How many events of each kind the cluster has had since this dashboard started.
     pub event_counts: BTreeMap<String, u64>,
     /// When this dashboard last tried to begin an attempt of each move.

@@ -32,8 +32,8 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: No dashboard reaches the coordinator.
-          description: Traffic goes on, but no failover or move can happen.
+          summary: The coordinator is out of reach, or takes no change.
+          description: Traffic goes on, but no failover or move can happen. `kiloslot admin health` has the cause.
 
       - alert: KiloslotNoDashboardActs
         expr: max by (cluster) (kiloslot_dashboard_acting) == 0 or absent(kiloslot_dashboard_acting)

@@ -1,13 +1,13 @@
-//! One suite for both back ends, and then what only etcd can suffer.
+//! One suite for both back ends.
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use kiloslot_coordinator::{Coordinator, EVENTS_KEPT, Error, Event, Member, Role, Watch};
+use kiloslot_coordinator::{Coordinator, EVENTS_KEPT, Error, Event, Member, Role};
 use kiloslot_proto::topology::{Refusal, RunId, Server, ServerId, Topology};
-use kiloslot_testkit::{DEADLINE, Etcd, Port, temporary_dir};
+use kiloslot_testkit::{DEADLINE, Etcd, temporary_dir};
 
-async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let poll = async {
         while !condition().await {
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -16,13 +16,7 @@ async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     tokio::time::timeout(DEADLINE, poll).await.unwrap_or_else(|_| panic!("waited in vain for {what}"));
 }
 
-/// Adds a group, trying again through an outage, and waits until the watch has it.
-async fn change_is_seen(coordinator: &Coordinator, watch: &Watch, group: u32) {
-    eventually("a swap", async || coordinator.update(|topology| topology.add_group(group)).await.is_ok()).await;
-    eventually("the watch", async || watch.borrow().groups.contains_key(&group)).await;
-}
-
-async fn created(url: &str, cluster: &str) -> Coordinator {
+pub async fn created(url: &str, cluster: &str) -> Coordinator {
     let coordinator = Coordinator::connect(url, cluster).await.unwrap();
     coordinator.create().await.unwrap();
     coordinator
@@ -33,7 +27,7 @@ async fn suite(url: &str) {
     tokio::join!(
         only_one_of_two_swaps_wins(url),
         no_update_is_lost_among_rivals(url),
-        a_thousand_groups_fit_in_one_swap(url),
+        a_thousand_groups_and_the_most_settings_fit_in_one_swap(url),
         members_last_as_long_as_their_leases(url),
         events_are_bounded_and_in_order(url),
     );
@@ -56,6 +50,7 @@ async fn only_one_of_two_swaps_wins(url: &str) {
     assert_eq!(stored.version, first.version + 1);
     let refused = coordinator.update(|topology| topology.add_group(0)).await;
     assert!(matches!(refused, Err(Error::Refused(Refusal::GroupZero))));
+    coordinator.check_writes().await.unwrap();
     assert_eq!(coordinator.read().await.unwrap(), Some(stored));
 }
 
@@ -72,7 +67,7 @@ async fn no_update_is_lost_among_rivals(url: &str) {
     assert_eq!(last.version, 31);
 }
 
-async fn a_thousand_groups_fit_in_one_swap(url: &str) {
+async fn a_thousand_groups_and_the_most_settings_fit_in_one_swap(url: &str) {
     let coordinator = created(url, "large").await;
     let watch = coordinator.watch().await;
     let fill = |topology: &mut Topology| {
@@ -83,6 +78,10 @@ async fn a_thousand_groups_fit_in_one_swap(url: &str) {
     };
     let (full, ()) = coordinator.update(fill).await.unwrap();
     eventually("all the groups", async || *watch.borrow() == full).await;
+    let settle = |bytes| coordinator.update(move |it| Ok(it.settings.insert("long".into(), "x".repeat(bytes))));
+    assert!(matches!(settle(600_000).await, Err(Error::TooLarge(_))));
+    let (fullest, _) = settle(520_000).await.unwrap();
+    created(url, "copy").await.update(|it| Ok(std::mem::replace(it, Topology::clone(&fullest)))).await.unwrap();
     let (emptied, ()) = coordinator.update(|it| (2..=1000).try_for_each(|id| it.remove_group(id))).await.unwrap();
     eventually("the groups to go", async || *watch.borrow() == emptied).await;
 }
@@ -128,40 +127,4 @@ async fn a_folder_passes_the_suite() {
 async fn etcd_passes_the_suite() {
     let etcd = Etcd::start(1);
     suite(&etcd.url()).await;
-}
-
-#[tokio::test]
-async fn a_watch_and_a_lease_survive_a_restart_and_a_compaction() {
-    let mut etcd = Etcd::start(1);
-    let url = etcd.url();
-    let coordinator = created(&url, "test").await;
-    let watch = coordinator.watch().await;
-    let _registration = coordinator.register(Member::new(Role::Dashboard, "a:1")).await.unwrap();
-
-    // This runtime stands still meanwhile, so the watch finds the changes that it missed compacted away.
-    etcd.restart();
-    let change = async move {
-        let other = Coordinator::connect(&url, "test").await.unwrap();
-        for group in 1..=3 {
-            other.update(|topology| topology.add_group(group)).await.unwrap();
-        }
-    };
-    std::thread::spawn(|| tokio::runtime::Runtime::new().unwrap().block_on(change)).join().unwrap();
-    etcd.compact();
-    eventually("the missed changes", async || watch.borrow().groups.len() == 3).await;
-    change_is_seen(&coordinator, &watch, 4).await;
-    eventually("the member", async || coordinator.members(Role::Dashboard).await.is_ok_and(|it| it.len() == 1)).await;
-}
-
-#[tokio::test]
-async fn a_dead_endpoint_and_a_frozen_member_are_passed_over() {
-    let (etcd, dead) = (Etcd::start(3), Port::reserve());
-    let refusal = Coordinator::connect(&format!("etcd://{}", dead.addr()), "test").await.err().unwrap().to_string();
-    assert!(refusal.contains(&dead.addr().to_string()) && refusal.contains("refused"), "{refusal}");
-
-    let coordinator = created(&etcd.url().replace("//", &format!("//{},", dead.addr())), "test").await;
-    let watch = coordinator.watch().await;
-    change_is_seen(&coordinator, &watch, 1).await;
-    etcd.members[0].freeze();
-    change_is_seen(&coordinator, &watch, 2).await;
 }

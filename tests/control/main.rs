@@ -2,6 +2,7 @@
 
 mod addresses;
 mod coordinator;
+mod etcd;
 mod package;
 mod tls;
 mod topology;

@@ -80,6 +80,24 @@ async fn no_slot_stays_sealed_for_a_commit_that_does_not_come() {
     load.finish();
 }
 
+#[tokio::test]
+async fn no_slot_is_sealed_while_etcd_is_out_of_space() {
+    let cluster = start(Shape { etcd_members: 1, ..Shape::default() });
+    let (tag, etcd) = (cluster.key_in(1, "tag"), cluster.etcd.as_ref().unwrap());
+    begin_slow_move(&cluster, &tag, &kiloslot_proto::slot::slot_of(tag.as_bytes()).to_string(), 2).kill();
+    let coordinator = Coordinator::connect(&cluster.coordinator, DEFAULT_CLUSTER).await.unwrap();
+    cluster.groups[&2][0].freeze();
+    coordinator.update(|topology| topology.limit_move(topology.moves[0].id, None)).await.unwrap();
+    etcd.run_out_of_space();
+    cluster.groups[&2][0].thaw();
+    cluster.groups[&1][0].wait_for_log("waits for a dashboard and the coordinator");
+    wait_until("the dashboard to say so", || cluster.admin("status").contains("over its space quota"));
+    cluster.client().expect(&[(&format!("INCR {tag}"), "1")]);
+    etcd.control("alarm disarm");
+    cluster.admin("moves --wait");
+    assert_eq!(cluster.group_status(2)["slot_count"], 513);
+}
+
 #[test]
 fn a_frozen_target_stops_no_client_of_the_source() {
     let cluster = start(Shape::default());

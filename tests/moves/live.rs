@@ -49,27 +49,6 @@ fn dbsize_and_scan_see_each_key_once() {
     reads.finish();
 }
 
-/// Everything in the databases that the tests use, in a form that does not depend on the server.
-fn contents(client: &mut Client) -> Vec<(usize, String, [Value; 2])> {
-    let mut all = Vec::new();
-    for db in 0..3 {
-        client.call(&format!("SELECT {db}"));
-        for key in client.call("KEYS *").sorted().items().iter().map(Value::text) {
-            let value = match client.call(&format!("TYPE {key}")).text().as_str() {
-                "string" => client.call(&format!("GET {key}")),
-                "list" => client.call(&format!("LRANGE {key} 0 -1")),
-                "set" => client.call(&format!("SMEMBERS {key}")).sorted(),
-                "zset" => client.call(&format!("ZRANGE {key} 0 -1 WITHSCORES")),
-                "hash" => Value::Map(client.call(&format!("HGETALL {key}")).pairs()).sorted(),
-                _ => client.call(&format!("XRANGE {key} - +")),
-            };
-            all.push((db, key.clone(), [value, client.call(&format!("PEXPIRETIME {key}"))]));
-        }
-    }
-    client.call("SELECT 0");
-    all
-}
-
 /// Sends the same commands to the cluster and to Redis.
 fn both(clients: &mut [Client; 2], lines: &[String]) {
     let [ours, theirs] = clients.each_mut().map(|client| client.pipeline(lines));
@@ -96,14 +75,10 @@ fn big_keys_of_every_type_move_with_their_deadlines() {
         ["string", "list", "set", "hash", "zset", "stream"].map(|key| format!("PEXPIREAT {key} 9000000000000")),
     );
     both(&mut clients, &lines);
-    let stream = clients[0].call("XINFO STREAM stream FULL COUNT 10").field("groups");
+    let before = cluster.client().contents();
     there_and_back(&cluster, 1);
+    cluster.client().expect_contents(&before);
     both(&mut clients, &["XPENDING stream team".into(), "XADD stream 2000-1 a b".into(), "XINFO GROUPS stream".into()]);
-    assert_eq!(
-        clients[0].call("XINFO STREAM stream FULL COUNT 10").field("groups").items().len(),
-        stream.items().len()
-    );
-    assert!(contents(&mut clients[0]) == contents(&mut clients[1]));
 }
 
 #[test]
@@ -133,7 +108,7 @@ fn random_commands_during_a_copy_leave_what_they_leave_in_redis() {
             both(&mut clients, &block);
         }
         finish_slow_move(&cluster, &mut moving);
-        assert_eq!(contents(&mut clients[0]), contents(&mut clients[1]));
+        cluster.client().expect(&[("SELECT 15", "OK"), ("FLUSHDB", "OK")]).expect_contents(&redis.client().contents());
         cluster.admin(&format!("migrate {slot} --to 1 --wait"));
     }
 }

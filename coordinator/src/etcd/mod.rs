@@ -3,24 +3,20 @@
 mod endpoints;
 mod member;
 mod parts;
-
-use std::convert::Infallible;
-use std::time::Duration;
+mod watch;
 
 use etcd_client::{
-    Compare, CompareOp, DeleteOptions, EventType, GetOptions, GetResponse, KeyValue, PutOptions, SortOrder, SortTarget,
-    Txn, TxnOp, WatchOptions,
+    Client, Compare, CompareOp, DeleteOptions, GetOptions, GetResponse, KeyValue, PutOptions, SortOrder, SortTarget,
+    Txn, TxnOp,
 };
 use kiloslot_proto::topology::Topology;
 
 use self::endpoints::Endpoints;
 use self::parts::Parts;
-use crate::Result;
 use crate::store::Lease;
+use crate::{Error, Result};
 
 const TOPOLOGY: &str = "topology";
-/// A watch that has been quiet for this long is asked for a sign of life, since a frozen member looks just the same.
-const QUIET_LIMIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct EtcdStore {
     endpoints: Endpoints,
@@ -28,7 +24,7 @@ pub(crate) struct EtcdStore {
 }
 
 impl EtcdStore {
-    pub async fn open(etcd: crate::location::Etcd, cluster: &str) -> Result<Self> {
+    pub fn open(etcd: crate::location::Etcd, cluster: &str) -> Result<Self> {
         Ok(Self { endpoints: Endpoints::new(etcd)?, root: format!("/kiloslot/{cluster}") })
     }
 
@@ -38,7 +34,9 @@ impl EtcdStore {
 
     async fn get(&self, folder: &str, options: GetOptions) -> Result<GetResponse> {
         let (prefix, options) = (&self.key(folder, ""), &options.with_prefix());
-        self.endpoints.any(|mut client| async move { client.get(prefix.as_str(), Some(options.clone())).await }).await
+        self.endpoints
+            .ask_any(|mut client| async move { client.get(prefix.as_str(), Some(options.clone())).await })
+            .await
     }
 
     /// The topology's parts, and etcd's revision at which they were read.
@@ -66,60 +64,36 @@ impl EtcdStore {
             }
         }
         writes.extend(old.keys().map(|name| TxnOp::delete(self.key(TOPOLOGY, name), None)));
+        let swap = &Txn::new().when([is_current]).and_then(writes);
         // Sent once only: a second try could lose to the first, and report a swap that happened as one that did not.
-        let (member, mut client) = self.endpoints.pick().await?;
-        Ok(self.endpoints.wait(member, client.txn(Txn::new().when([is_current]).and_then(writes))).await?.succeeded())
+        let member = self.endpoints.preferred();
+        match self.endpoints.ask(member, |mut client| async move { client.txn(swap.clone()).await }).await {
+            Err(Error::Unavailable { place, cause }) => {
+                Err(Error::Unavailable { place, cause: format!("{cause}; the change may have been made all the same") })
+            }
+            outcome => Ok(outcome?.succeeded()),
+        }
     }
 
-    /// Always starts from a fresh read, so it needs no history that etcd may have compacted.
-    pub async fn follow(&self, seen: &mut (dyn FnMut(Option<Topology>) + Send)) -> Result<Infallible> {
-        let (mut parts, revision) = self.read_parts().await?;
-        seen(parts::join(&parts)?);
-        let (member, mut client) = self.endpoints.pick().await?;
-        let options = WatchOptions::new().with_prefix().with_start_revision(revision + 1);
-        let mut stream = self.endpoints.wait(member, client.watch(self.key(TOPOLOGY, ""), Some(options))).await?;
-        loop {
-            let response = match tokio::time::timeout(QUIET_LIMIT, stream.message()).await {
-                Ok(response) => self.endpoints.wait(member, async { response }).await?,
-                Err(_) => {
-                    self.endpoints.wait(member, stream.request_progress()).await?;
-                    self.endpoints.wait(member, stream.message()).await?
-                }
-            };
-            let response = response.filter(|response| !response.canceled());
-            let response = response.ok_or_else(|| self.endpoints.give_up_on(member, "it ended the watch"))?;
-            // The events of one transaction always arrive in one response.
-            for event in response.events() {
-                let Some(entry) = event.kv() else { continue };
-                match event.event_type() {
-                    EventType::Put => parts.insert(name_of(entry), entry.value().to_vec()),
-                    EventType::Delete => parts.remove(&name_of(entry)),
-                };
-            }
-            if !response.events().is_empty() {
-                seen(parts::join(&parts)?);
-            }
-        }
+    /// etcd weighs a transaction against its quota and the user's rights even if the condition fails, as this one does.
+    pub async fn check_writes(&self) -> Result<()> {
+        let key = self.key(TOPOLOGY, "never");
+        let never = Compare::version(&*key, CompareOp::Less, 0);
+        let probe = &Txn::new().when([never]).and_then([TxnOp::put(key, "", None)]);
+        self.endpoints.ask_any(|mut client| async move { client.txn(probe.clone()).await.map(drop) }).await
     }
 
     pub async fn put(&self, folder: &str, name: &str, value: &[u8]) -> Result<()> {
         let key = self.key(folder, name);
         let key = key.as_str();
-        self.endpoints.any(|mut client| async move { client.put(key, value, None).await.map(drop) }).await
+        self.endpoints.ask_any(|mut client| async move { client.put(key, value, None).await.map(drop) }).await
     }
 
     pub async fn list(&self, folder: &str, limit: usize) -> Result<Vec<Vec<u8>>> {
         // To etcd a limit of 0 means none.
-        let options = last_first().with_limit(i64::try_from(limit).unwrap_or(0));
-        Ok(self
-            .get(folder, options)
-            .await?
-            .kvs()
-            .iter()
-            .take(limit)
-            .rev()
-            .map(|entry| entry.value().to_vec())
-            .collect())
+        let last_first = GetOptions::new().with_sort(SortTarget::Key, SortOrder::Descend);
+        let found = self.get(folder, last_first.with_limit(i64::try_from(limit).unwrap_or(0))).await?;
+        Ok(found.kvs().iter().take(limit).rev().map(|entry| entry.value().to_vec()).collect())
     }
 
     pub async fn trim(&self, folder: &str, kept: usize) -> Result<()> {
@@ -133,7 +107,7 @@ impl EtcdStore {
         let Some(first_kept) = oldest.kvs().get(excess).or(oldest.kvs().last()) else { return Ok(()) };
         let (start, range) = (&self.key(folder, ""), &DeleteOptions::new().with_range(first_kept.key()));
         self.endpoints
-            .any(|mut client| async move { client.delete(start.as_str(), Some(range.clone())).await })
+            .ask_any(|mut client| async move { client.delete(start.as_str(), Some(range.clone())).await })
             .await?;
         Ok(())
     }
@@ -141,7 +115,7 @@ impl EtcdStore {
     pub async fn renew(&self, lease: &mut Lease, value: &[u8], changed: bool) -> Result<()> {
         let (key, ttl, granted) = (self.key(lease.folder, &lease.name), lease.ttl.as_secs() as i64, lease.granted);
         let key = key.as_str();
-        let renew = |mut client: etcd_client::Client| async move {
+        let renew = |mut client: Client| async move {
             let alive = match granted {
                 Some(id) => match client.lease_keep_alive(id).await {
                     Err(etcd_client::Error::LeaseKeepAliveError(_)) => None,
@@ -153,23 +127,21 @@ impl EtcdStore {
                 Some(id) => id,
                 None => client.lease_grant(ttl, None).await?.id(),
             };
-            if changed || alive.is_none() {
+            // A lease can outlive its record: one that was deleted, or that a late write tied to an earlier lease.
+            let is_ours = |found: GetResponse| found.kvs().first().is_some_and(|entry| entry.lease() == id);
+            if changed || !is_ours(client.get(key, Some(GetOptions::new().with_keys_only())).await?) {
                 client.put(key, value, Some(PutOptions::new().with_lease(id))).await?;
             }
             Ok(id)
         };
-        lease.granted = Some(self.endpoints.any(renew).await?);
+        lease.granted = Some(self.endpoints.ask_any(renew).await?);
         Ok(())
     }
 
     pub async fn release(&self, lease: &Lease) -> Result<()> {
         let Some(id) = lease.granted else { return Ok(()) };
-        self.endpoints.any(|mut client| async move { client.lease_revoke(id).await.map(drop) }).await
+        self.endpoints.ask_any(|mut client| async move { client.lease_revoke(id).await.map(drop) }).await
     }
-}
-
-fn last_first() -> GetOptions {
-    GetOptions::new().with_sort(SortTarget::Key, SortOrder::Descend)
 }
 
 fn name_of(entry: &KeyValue) -> String {

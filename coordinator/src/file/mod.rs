@@ -60,6 +60,12 @@ impl FileStore {
         self.run(TOPOLOGY, move |dir| versions::swap(dir, previous, version, &json)).await
     }
 
+    pub async fn check_writes(&self) -> Result<()> {
+        // Not in the topology's folder, where it would wake every watcher.
+        let outcome = self.run("", |dir| Ok(write_draft(dir, b"?").and_then(|(draft, _)| fs::remove_file(draft))));
+        outcome.await?.map_err(|error| Error::Rejected { place: self.place.clone(), cause: error.to_string() })
+    }
+
     pub async fn follow(&self, seen: &mut (dyn FnMut(Option<Topology>) + Send)) -> Result<Infallible> {
         let mut changes = Changes::new(&self.root.join(TOPOLOGY));
         let mut last = None;

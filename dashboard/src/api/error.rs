@@ -54,6 +54,7 @@ impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         match error {
             Error::Refused(refusal) => refusal.into(),
+            Error::TooLarge(_) => Self::bad_request(error),
             _ => Self::unavailable(error),
         }
     }

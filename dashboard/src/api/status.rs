@@ -41,6 +41,8 @@ pub struct CoordinatorStatus {
     pub url: String,
     /// Why it does not answer.
     pub error: Option<String>,
+    /// Why it takes no change, although it answers.
+    pub refusal: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -131,7 +133,11 @@ pub(crate) fn status(app: &App) -> Status {
         ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
         problems: Vec::new(),
         starts_servers: app.options.supervised,
-        coordinator: CoordinatorStatus { url: app.coordinator.url().into(), error: seen.coordinator_error.clone() },
+        coordinator: CoordinatorStatus {
+            url: app.coordinator.url().into(),
+            error: seen.coordinator_error.clone(),
+            refusal: seen.coordinator_refusal.clone(),
+        },
         groups,
         moves: moves::statuses(&topology, &seen, now),
         proxies: seen.proxies.iter().map(|member| proxy_status(member, &seen)).collect(),

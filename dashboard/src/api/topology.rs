@@ -40,7 +40,10 @@ async fn restore(app: State, Query(how): Query<How>, body: Bytes) -> Answer<Topo
     let message = format!("the topology was restored from an export of version {}", export.version);
     for _ in 0..TRIES {
         let stored = app.coordinator.read().await?;
-        let next = export.clone().restore(stored.as_deref(), &app.topology(), how.force)?;
+        let known = app.topology();
+        // One that has gone back is as good as lost, whatever version it has reached since.
+        let trusted = stored.as_deref().filter(|it| it.id != known.id || app.coordinator.check_history().is_ok());
+        let next = export.clone().restore(trusted, &known, how.force)?;
         if let Some(restored) = app.coordinator.swap(stored.as_deref(), next).await? {
             app.catch_up(restored.version).await;
             app.announce(Event::warning("topology_restored", message));

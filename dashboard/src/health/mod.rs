@@ -88,6 +88,9 @@ impl Found {
             let what = format!("The coordinator does not answer: {error}.");
             let advice = "Traffic goes on, but no failover or move can happen. Bring the coordinator back.";
             self.add(Level::Warning, "coordinator_down", what, advice);
+        } else if let Some(refusal) = &status.coordinator.refusal {
+            let what = format!("No failover or move can happen, since {refusal}.");
+            self.add(Level::Warning, "coordinator_refuses", what, "Traffic goes on.");
         }
         if status.groups.iter().all(|group| group.slot_count == 0) {
             let advice = "Start a server for each group: kiloslot server --coordinator URL --group 1.";

@@ -20,6 +20,7 @@ const PLACES = new Map([
   ["move_paused", ["#slots", "See the moves"]],
   ["many_errors", []],
   ["coordinator_down", []],
+  ["coordinator_refuses", []],
 ]);
 
 /** @param {Api["Status"]} status */

@@ -163,7 +163,9 @@ function controlPlane({ dashboards, coordinator }) {
     "Control plane",
     coordinator.error
       ? mark("warning", "The coordinator is down", coordinator.error)
-      : mark("good", "The coordinator answers"),
+      : coordinator.refusal
+        ? mark("warning", "The coordinator takes no change", coordinator.refusal)
+        : mark("good", "The coordinator answers"),
     table(columns, dashboards),
     h("p.note", {}, "Coordinator: ", h("code", {}, coordinator.url)),
   );

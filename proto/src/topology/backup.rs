@@ -17,27 +17,22 @@ pub struct Restored {
     pub forced: bool,
 }
 
-fn is_password(setting: &str) -> bool {
-    setting.ends_with("pass") || setting.ends_with("auth")
-}
-
 impl Topology {
-    /// A copy with neither the cluster's secret nor any password.
+    /// A copy without the cluster's secret.
     pub fn export(&self) -> Self {
-        let mut export = Self { secret: Secret::default(), controller: None, ..self.clone() };
-        export.settings.retain(|name, _| !is_password(name));
-        export
+        Self { secret: Secret::default(), controller: None, ..self.clone() }
     }
 
     /// What to swap in for `stored`, the coordinator's present document. `known` is the newest that the caller has
     /// seen, and supplies what an export leaves out.
     ///
     /// A coordinator that has lost nothing keeps its slots, servers and moves, which are where the data is. It takes
-    /// only the weights, settings and users.
+    /// only the weights, settings and users. If `forced`, processes that have been ignoring it must follow it.
     pub fn restore(self, stored: Option<&Self>, known: &Self, forced: bool) -> Result<Self, Refusal> {
-        let mut next = match stored {
-            Some(stored) if stored.id != self.id && stored.is_assigned() => return Err(Refusal::OtherCluster),
-            Some(stored) if stored.id == self.id && stored.version >= self.version.max(known.version) => {
+        let newest = self.version.max(known.version);
+        match stored {
+            Some(stored) if stored.id != self.id && stored.is_assigned() => Err(Refusal::OtherCluster),
+            Some(stored) if stored.id == self.id && stored.version >= newest && !stored.has_lost(self.version) => {
                 if stored.owners != self.owners {
                     return Err(Refusal::SlotsHaveMoved);
                 }
@@ -45,23 +40,23 @@ impl Topology {
                 for (id, group) in &mut next.groups {
                     group.weight = self.groups.get(id).map_or(group.weight, |exported| exported.weight);
                 }
-                next
+                Ok(if forced { next.leap_past(stored, forced) } else { next })
             }
             _ => {
-                let newest = self.version.max(known.version).max(stored.map_or(0, |stored| stored.version));
-                let (version, last_id) = (newest.saturating_add(LEAP), self.last_id.saturating_add(LEAP));
-                let restored = Some(Restored { from: self.version, at: version, forced });
-                let mut next = Self { version, last_id, restored, secret: known.secret, controller: None, ..self };
-                next.moves.iter_mut().for_each(|m| m.attempt = None);
-                // Copies of the data are ranked by epoch, and some may bear one that the export does not know.
-                next.groups.values_mut().filter(|_| forced).for_each(|it| it.epoch = it.epoch.saturating_add(LEAP));
-                next
+                let last = stored.filter(|stored| stored.version > known.version).unwrap_or(known);
+                Ok(Self { secret: known.secret, controller: None, ..self }.leap_past(last, forced))
             }
-        };
-        if known.id == next.id {
-            next.settings.extend(known.settings.clone().into_iter().filter(|(name, _)| is_password(name)));
         }
-        Ok(next)
+    }
+
+    fn leap_past(mut self, last: &Self, forced: bool) -> Self {
+        let version = self.version.max(last.version).saturating_add(LEAP);
+        self.restored = Some(Restored { from: self.version, at: version, forced });
+        (self.version, self.last_id) = (version, self.last_id.max(last.last_id).saturating_add(LEAP));
+        self.moves.iter_mut().for_each(|m| m.attempt = None);
+        // Copies of the data are ranked by epoch, and some may bear one that the export does not know.
+        self.groups.values_mut().filter(|_| forced).for_each(|group| group.epoch = group.epoch.saturating_add(LEAP));
+        self
     }
 
     /// Whether a restore has lost the change that was made at `version`, without the operator's leave.

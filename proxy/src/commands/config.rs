@@ -104,6 +104,8 @@ pub async fn change_topology<T: Send + 'static>(
         kiloslot_coordinator::Result::Ok(outcome)
     });
     let outcome = swap.await.map_err(|_| Failure::unavailable("the proxy is stopping"))?;
-    outcome
-        .map_err(|error: kiloslot_coordinator::Error| format!("ERR this change needs the coordinator: {error}").into())
+    outcome.map_err(|error| match error {
+        kiloslot_coordinator::Error::TooLarge(_) => format!("ERR {error}").into(),
+        _ => format!("ERR this change needs the coordinator: {error}").into(),
+    })
 }

@@ -29,7 +29,7 @@ impl Agent {
         let Duty::Lead { epoch } = self.member().duty() else { return Err("it is not the primary".into()) };
         self.find_successor(wanted).await?;
         // Clients are not kept waiting for a swap that has no chance.
-        let reachable = timeout(SWAP_TIMEOUT, self.coordinator.read()).await;
+        let reachable = timeout(SWAP_TIMEOUT, self.coordinator.check_writes()).await;
         reachable.map_err(|_| "the coordinator does not answer")?.map_err(|error| error.to_string())?;
 
         self.engine.run(move |engine| duty::set_leaving(engine, epoch, true));

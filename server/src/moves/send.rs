@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::peer::Peer;
-use kiloslot_coordinator::{Role, unix_ms};
+use kiloslot_coordinator::unix_ms;
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::topology::Attempt;
 use tokio::io::AsyncWriteExt;
@@ -174,8 +174,9 @@ impl Sender {
     /// A seal that nobody ends stops clients, and serving must not depend on the control plane.
     async fn could_commit(&self) -> bool {
         let cluster = &self.job.cluster;
-        let answer = timeout(COORDINATOR_PATIENCE, cluster.coordinator.members(Role::Dashboard));
-        cluster.controller.is_listening() && matches!(answer.await, Ok(Ok(_)))
+        let answer = timeout(COORDINATOR_PATIENCE, cluster.coordinator.check_writes());
+        // Asking costs etcd a write to its log, so a move that is paused does not.
+        cluster.controller.is_listening() && (self.orders().0 || matches!(answer.await, Ok(Ok(()))))
     }
 
     async fn sync(&mut self) -> io::Result<bool> {
