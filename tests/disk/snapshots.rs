@@ -110,7 +110,7 @@ fn how_much_keys_were_used_is_kept_for_eviction() {
 #[test]
 fn two_servers_cannot_share_a_folder() {
     let server = Server::start(AOF);
-    assert_says(&refusal_to_start(server.dir(), &[]), "is in use: another server holds its lock");
+    assert_says(&refusal_to_start(server.dir(), &[]), "a --dir of its own: the folder");
     assert_says(&run(&["check", "--fix"], server.dir()).unwrap_err(), "stop the server");
 }
 

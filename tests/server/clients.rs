@@ -82,6 +82,7 @@ fn clients_are_listed_unblocked_and_killed() {
     worker.send("BLPOP queue 0");
     admin.expect_eventually(&format!("CLIENT LIST ID {id}"), "...name=worker ... flags=b db=3 ... cmd=blpop...");
     admin.expect(&[(&format!("CLIENT UNBLOCK {id} ERROR"), "1"), (&format!("CLIENT UNBLOCK {id}"), "0")]);
+    assert_eq!(admin.info("errorstats")["errorstat_UNBLOCKED"], "count=1");
     worker.expect_next("-UNBLOCKED client unblocked via CLIENT UNBLOCK").send("BLPOP queue 0");
     wait_until("it to block again", || admin.info_number("blocked_clients") == 1);
     let kill = format!("CLIENT KILL ID {id}");

@@ -17,6 +17,7 @@ mod saving;
 
 use std::sync::Arc;
 
+use anyhow::Context;
 pub use capture::Capture;
 pub use check::check;
 pub use files::Draft;
@@ -80,7 +81,7 @@ pub fn claim_folder(engine: &mut Engine) -> anyhow::Result<()> {
     let config = engine.config().clone();
     // Servers that keep nothing and were given no folder may all run in the one that they were started from.
     if config.is_dir_given || engine.is_grouped() || config.appendonly || !config.save.is_empty() {
-        engine.disk.lock = Some(FolderLock::wait_for(&config.dir)?);
+        engine.disk.lock = Some(FolderLock::wait_for(&config.dir).context("each server needs a --dir of its own")?);
         files::remove_drafts(&config.dir);
     }
     Ok(())

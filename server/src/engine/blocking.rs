@@ -122,6 +122,10 @@ impl Engine {
         let ticket = self.defer(session, move |engine, ticket, ending| {
             engine.remove_waiter(number);
             if let Ending::Cancelled(how) = ending {
+                if how == Cancel::Error {
+                    engine.stats.count_error(Error::UNBLOCKED.text());
+                    engine.stats.commands[command.id].failed += 1;
+                }
                 engine.answer(ticket, |out| write_unblocked(how, out));
             }
         });
