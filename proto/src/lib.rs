@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod buffer;
+pub mod client;
 pub mod commands;
 pub mod control;
 pub mod failover;

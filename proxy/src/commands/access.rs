@@ -100,7 +100,7 @@ impl Worker {
     }
 
     fn log_refusal(&self, id: ClientId, refused: Refused) {
-        let client_info = self.describe_client(id).trim_end().into();
+        let client_info = self.describe_client(id).to_string().trim_end().into();
         let mut log = self.shared.refusals.lock().unwrap_or_else(PoisonError::into_inner);
         log.record(refused, client_info, self.view.limits.logged_refusals, Instant::now());
     }

@@ -1,13 +1,12 @@
 //! What clients send on connecting.
 
+use kiloslot_proto::client::Hello;
 use kiloslot_proto::commands;
 use kiloslot_proto::number::parse_integer;
-use kiloslot_proto::resp::{Protocol, Reply, Request};
+use kiloslot_proto::resp::{Reply, Request};
 
-use super::clients::check_name;
-use super::info::REDIS_VERSION;
 use crate::client::{ClientId, Session};
-use crate::failure::{Failure, NOT_AN_INTEGER, Result};
+use crate::failure::{NOT_AN_INTEGER, Result};
 use crate::subscriptions::TOPICS;
 use crate::worker::Worker;
 
@@ -34,43 +33,18 @@ pub fn echo(_: &mut Worker, _: ClientId, request: &Request, out: &mut Reply) -> 
 }
 
 pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    let protocol = match request.get(1).map(parse_integer) {
-        None => out.protocol(),
-        Some(Some(2)) => Protocol::Resp2,
-        Some(Some(3)) => Protocol::Resp3,
-        Some(Some(_)) => return Err("NOPROTO unsupported protocol version".into()),
-        Some(None) => return Err("ERR Protocol version is not an integer or out of range".into()),
-    };
-    let (mut login, mut name, mut at) = (None, None, 2);
-    while at < request.len() {
-        if request.arg_is(at, "auth") && at + 2 < request.len() {
-            login = Some((request.arg(at + 1), request.arg(at + 2)));
-            at += 3;
-        } else if request.arg_is(at, "setname") && at + 1 < request.len() {
-            name = Some(check_name(request.arg(at + 1))?);
-            at += 2;
-        } else {
-            return Err(Failure::quoting("ERR Syntax error in HELLO option '", request.arg(at), "'"));
-        }
-    }
-    if let Some((user, password)) = login {
+    let hello = Hello::parse(request, out.protocol())?;
+    if let Some((user, password)) = hello.login {
         worker.log_in(id, request, user, password)?;
     } else if !worker.clients[id].session.login.is_authenticated {
         return Err(kiloslot_proto::acl::NO_AUTH_IN_HELLO.into());
     }
-    if let Some(name) = name {
+    if let Some(name) = hello.name {
         worker.rename_client(id, name);
     }
     let (mode, session) = (worker.shared.config.redis_mode(), &mut worker.clients[id].session);
-    session.protocol = protocol;
-    out.set_protocol(protocol);
-    out.map(7);
-    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| out.bulk(word));
-    out.integer(protocol as i64);
-    out.bulk("id");
-    out.integer(session.id as i64);
-    ["mode", mode, "role", "master", "modules"].iter().for_each(|word| out.bulk(word));
-    out.array(0);
+    session.protocol = hello.protocol;
+    hello.reply(out, session.id, mode, "master");
     Ok(())
 }
 

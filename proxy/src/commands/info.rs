@@ -4,13 +4,12 @@ use std::fmt::Write;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::resp::OwnedRequest;
 
 use crate::errand::{Errand, Target, value};
 use crate::failure::Result;
 use crate::worker::Worker;
-
-pub const REDIS_VERSION: &str = "7.0.15";
 
 /// In Redis's order, each with whether it is shown when none is named.
 const SECTIONS: [(&str, bool); 14] = [

@@ -1,15 +1,14 @@
 //! CLIENT: naming, listing, pausing and ending connections.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use bytes::Bytes;
-use kiloslot_proto::link::{Cancel, Topic};
+use kiloslot_proto::client::{self, Class, Filter, Line};
 
 use super::access::user_name;
 use crate::engine::prelude::*;
 use crate::engine::{Ending, Replies};
-use crate::net::Connection;
+use crate::net::{Connection, ConnectionId};
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|id", id),
@@ -26,15 +25,6 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|unpause", unpause),
 ];
 
-fn is_printable(text: &[u8]) -> bool {
-    text.iter().all(u8::is_ascii_graphic)
-}
-
-pub(super) fn checked_name(name: &[u8]) -> Result<Bytes> {
-    const BAD: Error = Error::fixed("ERR Client names cannot contain spaces, newlines or special characters.");
-    is_printable(name).then(|| Bytes::copy_from_slice(name)).ok_or(BAD)
-}
-
 fn id(_: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
     out.count(session.connection.number as usize);
     Ok(())
@@ -46,84 +36,80 @@ fn getname(_: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply)
 }
 
 fn setname(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    session.name = checked_name(args.bytes()?)?;
+    session.name = Bytes::copy_from_slice(client::checked_name(args.bytes()?).map_err(Error::with_code)?);
     out.ok();
     Ok(())
 }
 
 /// Libraries send this on connecting. Redis 7.0's CLIENT LIST has no place for it, so it is checked and not kept.
 fn setinfo(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let attribute = args.peek().unwrap_or_default();
-    if !args.flag("LIB-NAME") && !args.flag("LIB-VER") {
-        return Err(Error::quoting("Unrecognized option '", attribute, "'"));
-    } else if !is_printable(args.bytes()?) {
-        return Err(Error::quoting("", attribute, " cannot contain spaces, newlines or special characters."));
-    }
+    client::parse_set_info(&args.request()).map_err(Error::with_code)?;
     out.ok();
     Ok(())
 }
 
-/// Every connection in the order of its id. The one that asks is out of the loop, and its buffers are not at hand.
-fn everyone<'a>(engine: &'a Engine, asker: &'a Session) -> Vec<(&'a Session, Option<&'a Connection>)> {
+/// The connections that match, in the order of their ids. The one that asks is out of the loop, and its buffers are not
+/// at hand.
+fn select<'a>(engine: &'a Engine, asker: &'a Session, filter: &Filter) -> Vec<(ConnectionId, Line<'a>)> {
     let others = engine.clients.iter().map(|connection| (&connection.session, Some(connection)));
     let others = others.chain(engine.replication.sessions().map(|session| (session, None)));
     let is_out = matches!(asker.kind, Kind::Client | Kind::Shared);
-    let mut all = Vec::from_iter(others.chain(is_out.then_some((asker, None))));
-    all.sort_unstable_by_key(|(session, _)| session.connection);
+    let mut all = Vec::from_iter(others.chain(is_out.then_some((asker, None))).filter_map(|(session, connection)| {
+        let id = session.connection;
+        Some((id, filter.matching(id.number, || describe(engine, session, connection))?))
+    }));
+    all.sort_unstable_by_key(|(id, _)| *id);
     all
 }
 
-fn describe(engine: &Engine, session: &Session, connection: Option<&Connection>, text: &mut String) {
-    let flags = [
-        (session.kind == Kind::Replica, 'S'),
-        (session.kind == Kind::Log, 'M'),
-        (session.subscriptions.is_monitor(), 'O'),
-        (session.subscriptions.is_subscriber(), 'P'),
-        (session.multi.is_some(), 'x'),
-        (session.waiting || session.parked, 'b'),
-        (session.watch.is_some_and(|watch| engine.watches.names(watch).is_none()), 'd'),
-        (session.closing, 'c'),
-        (session.no_evict, 'e'),
-    ];
-    let flags = String::from_iter(flags.iter().filter(|(is_set, _)| *is_set).map(|(_, letter)| letter));
+fn describe<'a>(engine: &Engine, session: &'a Session, connection: Option<&Connection>) -> Line<'a> {
+    let flags = Line::flags(&[
+        ('S', session.kind == Kind::Replica),
+        ('M', session.kind == Kind::Log),
+        ('O', session.subscriptions.is_monitor()),
+        ('P', session.subscriptions.is_subscriber()),
+        ('x', session.multi.is_some()),
+        ('b', session.waiting || session.parked),
+        ('d', session.watch.is_some_and(|watch| engine.watches.names(watch).is_none())),
+        ('c', session.closing),
+        ('e', session.no_evict),
+    ]);
     let (tracking_flags, redirect) = engine.tracking.clients.describe(session.connection);
-    let flags = flags + &tracking_flags;
-    let seconds_since = |then| (engine.clock.unix_ms() - then) / 1000;
-    let (input, room, output) = connection.map_or((0, 0, 0), |it| (it.input.len(), it.input.room(), it.output.len()));
-    let queued =
-        session.multi.iter().flat_map(|block| &block.commands).map(|(_, request)| request.frame().len()).sum::<usize>();
-    let subscribed = |topic| session.subscriptions.count(topic);
-    let _ = writeln!(
-        text,
-        "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} multi={} \
-         qbuf={input} qbuf-free={room} argv-mem=0 multi-mem={queued} rbs=0 rbp=0 obl=0 oll=0 omem={output} tot-mem={} \
-         events={} cmd={} user={} redir={redirect} resp={}",
-        session.connection.number,
-        session.addr.escape_ascii(),
-        session.local_addr.escape_ascii(),
-        session.descriptor,
-        String::from_utf8_lossy(&session.name),
-        seconds_since(session.opened_at),
-        seconds_since(session.active_at),
-        if flags.is_empty() { "N" } else { &flags },
-        session.db,
-        subscribed(Topic::Channel),
-        subscribed(Topic::Pattern),
-        subscribed(Topic::Shard),
-        session.multi.as_ref().map_or(-1, |block| block.commands.len() as i64),
-        size_of::<Connection>() + input + room + queued + output,
-        if output > 0 { "rw" } else { "r" },
-        session.last_command.map_or("NULL", |command| command.name),
-        user_name(session).escape_ascii(),
-        session.protocol as u8,
-    );
+    let seconds_since = |then: i64| (engine.clock.unix_ms() - then).max(0) as u64 / 1000;
+    let queued = session.multi.as_ref().map(|block| &block.commands);
+    Line {
+        id: session.connection.number,
+        class: match session.kind {
+            Kind::Log => Class::Primary,
+            Kind::Replica => Class::Replica,
+            _ if session.subscriptions.is_subscriber() => Class::Subscriber,
+            _ => Class::Normal,
+        },
+        addr: session.addr.escape_ascii().to_string(),
+        local_addr: session.local_addr.escape_ascii().to_string(),
+        descriptor: session.descriptor,
+        name: &session.name,
+        age_seconds: seconds_since(session.opened_at),
+        idle_seconds: seconds_since(session.active_at),
+        flags: flags + &tracking_flags,
+        db: session.db,
+        subscriptions: Line::TOPICS.map(|topic| session.subscriptions.count(topic)),
+        block: queued.map(|queued| (queued.len(), queued.iter().map(|(_, request)| request.frame().len()).sum())),
+        input_bytes: connection.map_or(0, |it| it.input.len()),
+        input_room: connection.map_or(0, |it| it.input.room()),
+        output_bytes: connection.map_or(0, |it| it.output.len()),
+        fixed_bytes: size_of::<Connection>(),
+        last_command: session.last_command,
+        user: user_name(session),
+        redirect,
+        protocol: session.protocol,
+        library: None,
+    }
 }
 
 /// A connection's line in CLIENT LIST.
 pub(super) fn line_of(engine: &Engine, session: &Session) -> String {
-    let mut text = String::new();
-    describe(engine, session, None, &mut text);
-    text
+    describe(engine, session, None).to_string()
 }
 
 fn info(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
@@ -131,75 +117,15 @@ fn info(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Repl
     Ok(())
 }
 
-type Filter<'a> = Box<dyn Fn(&Session) -> bool + 'a>;
-type Field = fn(&Session) -> &[u8];
-
-fn type_filter(args: &mut Args) -> Result<Filter<'static>> {
-    let name = args.bytes()?;
-    match name.to_ascii_lowercase().as_slice() {
-        b"normal" => {
-            Ok(Box::new(|it| !it.subscriptions.is_subscriber() && !matches!(it.kind, Kind::Log | Kind::Replica)))
-        }
-        b"pubsub" => Ok(Box::new(|session| session.subscriptions.is_subscriber())),
-        b"master" => Ok(Box::new(|session| session.kind == Kind::Log)),
-        b"replica" | b"slave" => Ok(Box::new(|session| session.kind == Kind::Replica)),
-        _ => Err(Error::quoting("Unknown client type '", name, "'")),
-    }
-}
-
 fn list(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let filter: Filter = if args.len() == 2 && args.flag("TYPE") {
-        type_filter(args)?
-    } else if args.option("ID", 1) {
-        let ids = args.rest().map(kiloslot_proto::number::parse_integer).collect::<Option<Vec<_>>>();
-        let ids = ids.ok_or(Error::fixed("ERR Invalid client ID"))?;
-        Box::new(move |session| ids.contains(&(session.connection.number as i64)))
-    } else {
-        args.finish()?;
-        Box::new(|_| true)
-    };
-    let mut text = String::new();
-    for (session, connection) in everyone(engine, session).into_iter().filter(|(session, _)| filter(session)) {
-        describe(engine, session, connection, &mut text);
-    }
-    out.verbatim(text);
+    let filter = Filter::of_list(&args.request()).map_err(Error::with_code)?;
+    out.verbatim(String::from_iter(select(engine, session, &filter).iter().map(|(_, line)| line.to_string())));
     Ok(())
 }
 
-fn kill_filter<'a>(engine: &Engine, args: &mut Args<'a>) -> Result<Filter<'a>> {
-    if args.option("ID", 1) {
-        let id = args.integer_or(1..=i64::MAX, Error::fixed("ERR client-id should be greater than 0"))?;
-        return Ok(Box::new(move |session| session.connection.number == id as u64));
-    } else if args.option("TYPE", 1) {
-        return type_filter(args);
-    }
-    let fields: [(&str, Field); 3] =
-        [("ADDR", |session| &session.addr), ("LADDR", |session| &session.local_addr), ("USER", user_name)];
-    let (word, field) = fields.into_iter().find(|(word, _)| args.option(word, 1)).ok_or(Error::SYNTAX)?;
-    let wanted = args.bytes()?;
-    if word == "USER" && engine.access.users().get(wanted).is_none() {
-        return Err(Error::quoting("No such user '", wanted, "'"));
-    }
-    Ok(Box::new(move |session| field(session) == wanted))
-}
-
 fn kill(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let (is_old_form, mut filters) = (args.len() == 1, Vec::<Filter>::new());
-    let mut spares_asker = !is_old_form;
-    if is_old_form {
-        let addr = args.bytes()?;
-        filters.push(Box::new(move |session| session.addr == addr));
-    }
-    while !args.is_empty() {
-        if args.option("SKIPME", 1) {
-            spares_asker = yes_or_no(args, "YES", "NO")?;
-        } else {
-            filters.push(kill_filter(engine, args)?);
-        }
-    }
-    let all = everyone(engine, session).into_iter().map(|(session, _)| session);
-    let matching = all.filter(|session| filters.iter().all(|filter| filter(session))).map(|session| session.connection);
-    let doomed = Vec::from_iter(matching.filter(|&id| !(spares_asker && id == session.connection)));
+    let filter = Filter::of_kill(&args.request(), session.connection.number, engine.access.users());
+    let doomed = Vec::from_iter(select(engine, session, &filter.map_err(Error::with_code)?).iter().map(|(id, _)| *id));
     for &id in &doomed {
         if id == session.connection {
             session.closing = true
@@ -208,29 +134,12 @@ fn kill(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
         }
         engine.kill_link(id);
     }
-    match doomed.len() {
-        0 if is_old_form => return Err(Error::fixed("ERR No such client")),
-        _ if is_old_form => out.ok(),
-        count => out.count(count),
-    }
+    out.raw(Filter::kill_reply(&args.request(), doomed.len()).map_err(Error::with_code)?.as_bytes());
     Ok(())
 }
 
-fn yes_or_no(args: &mut Args, yes: &str, no: &str) -> Result<bool> {
-    [(yes, true), (no, false)]
-        .into_iter()
-        .find(|(word, _)| args.flag(word))
-        .map(|(_, answer)| answer)
-        .ok_or(Error::SYNTAX)
-}
-
 fn unblock(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if args.len() > 2 {
-        return Err(args.unknown_usage());
-    }
-    let how = args.request().get(3).map_or(Some(Cancel::Timeout), Cancel::parse);
-    let how = how.ok_or(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?;
-    let number = args.integer()?;
+    let (number, how) = client::parse_unblock(&args.request()).map_err(Error::with_code)?;
     let blocked = engine.clients.iter().filter(|connection| connection.session.waiting);
     let id = blocked.map(|connection| connection.session.connection).find(|id| id.number as i64 == number);
     let ticket = id.and_then(|id| engine.deferred_of(id).pop());
@@ -253,19 +162,14 @@ fn reply(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply
 
 /// Clients are never evicted, so the flag only shows in CLIENT LIST.
 fn no_evict(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    session.no_evict = yes_or_no(args, "ON", "OFF")?;
+    session.no_evict = client::parse_no_evict(&args.request()).map_err(Error::with_code)?;
     out.ok();
     Ok(())
 }
 
 fn pause(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if args.len() > 2 {
-        return Err(args.unknown_usage());
-    }
-    let milliseconds = args.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"));
-    let bad_mode = |_| Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL");
-    let writes_only = !args.is_empty() && yes_or_no(args, "WRITE", "ALL").map_err(bad_mode)?;
-    engine.pause(crate::args::timeout_of(milliseconds?)?.unwrap_or(Duration::ZERO), writes_only);
+    let (milliseconds, writes_only) = client::parse_pause(&args.request()).map_err(Error::with_code)?;
+    engine.pause(Duration::from_millis(milliseconds), writes_only);
     out.ok();
     Ok(())
 }

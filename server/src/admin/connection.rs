@@ -1,9 +1,9 @@
 //! What a client says about its own connection.
 
+use bytes::Bytes;
+use kiloslot_proto::client::Hello;
 use kiloslot_proto::resp::Protocol;
 
-use super::REDIS_VERSION;
-use super::client::checked_name;
 use crate::engine::Replies;
 use crate::engine::prelude::*;
 
@@ -34,38 +34,15 @@ fn select(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut
 }
 
 fn hello(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let not_a_version = |_| Error::fixed("ERR Protocol version is not an integer or out of range");
-    let protocol = match args.peek().map(|_| args.integer()).transpose().map_err(not_a_version)? {
-        None => session.protocol,
-        Some(2) => Protocol::Resp2,
-        Some(3) => Protocol::Resp3,
-        Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
-    };
-    let (mut login, mut name) = (None, None);
-    while let Some(option) = args.peek() {
-        if args.option("AUTH", 2) {
-            login = Some((args.bytes()?, args.bytes()?));
-        } else if args.option("SETNAME", 1) {
-            name = Some(checked_name(args.bytes()?)?);
-        } else {
-            return Err(Error::quoting("Syntax error in HELLO option '", option, "'"));
-        }
-    }
-    login.map_or(Ok(()), |(user, password)| engine.log_in(session, args.request(), user, password))?;
+    let request = args.request();
+    let hello = Hello::parse(&request, session.protocol).map_err(Error::with_code)?;
+    hello.login.map_or(Ok(()), |(user, password)| engine.log_in(session, request, user, password))?;
     if !session.authenticated {
         return Err(Error::fixed(kiloslot_proto::acl::NO_AUTH_IN_HELLO));
     }
-    session.name = name.unwrap_or_else(|| session.name.clone());
-    session.protocol = protocol;
-    out.set_protocol(protocol);
-    out.map(7);
-    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| out.bulk(word));
-    out.count(protocol as usize);
-    out.bulk("id");
-    out.count(session.connection.number as usize);
-    let role = if engine.gates.replica { "replica" } else { "master" };
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| out.bulk(word));
-    out.array(0);
+    session.name = hello.name.map_or_else(|| session.name.clone(), Bytes::copy_from_slice);
+    session.protocol = hello.protocol;
+    hello.reply(out, session.connection.number, "standalone", if engine.gates.replica { "replica" } else { "master" });
     Ok(())
 }
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::number::scan_double;
 
-use super::REDIS_VERSION;
 use crate::commands::encoding_name;
 use crate::disk::commands::{debug_loadaof, debug_reload};
 use crate::engine::prelude::*;

@@ -2,11 +2,11 @@
 
 use std::fmt::{Display, Write};
 
+use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::commands;
 use kiloslot_proto::link::Topic;
 use kiloslot_store::Database;
 
-use super::REDIS_VERSION;
 use crate::engine::prelude::*;
 
 pub const HANDLERS: &[(&str, Handler)] = &[("info", info)];

@@ -19,7 +19,6 @@ pub use slow_log::SlowLog;
 use crate::config::{Directive, Traits};
 
 /// The Redis whose behaviour this server has. Clients choose their features by it.
-pub const REDIS_VERSION: &str = "7.0.15";
 
 /// A request's arguments as MONITOR and the slow log may show them.
 pub fn without_secrets<'a>(request: Request<'a>) -> impl Iterator<Item = &'a [u8]> {
