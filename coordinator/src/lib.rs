@@ -3,6 +3,7 @@
 //!
 //! Everything here is asynchronous and needs a tokio runtime.
 
+pub mod beat;
 mod error;
 mod etcd;
 mod events;

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::debug;
 
+use crate::beat::Beat;
 use crate::store::Lease;
 use crate::{Coordinator, Result, random, unix_ms};
 
@@ -111,7 +112,12 @@ impl Coordinator {
         let store = self.store.clone();
         let keeper = tokio::spawn(async move {
             let period = (ttl / 4).min(Duration::from_secs(2));
-            while tokio::time::timeout(period, latest.wait_for(|_| false)).await.is_err() {
+            let mut beat = Beat::default();
+            loop {
+                tokio::select! {
+                    () = beat.next(period) => {}
+                    _ = latest.wait_for(|_| false) => break,
+                }
                 let value = encode(&latest.borrow());
                 match store.renew(&mut lease, &value, value != written).await {
                     Ok(()) => written = value,

@@ -4,8 +4,8 @@ use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::{EVENTS_KEPT, Event};
-use tokio::time::sleep;
 use tracing::warn;
 
 use crate::app::App;
@@ -23,8 +23,9 @@ pub async fn follow_events(app: &App, webhook: Option<Webhook>) {
     let mut known = Vec::new();
     let mut unsent = VecDeque::new();
     let mut is_failing = false;
+    let mut beat = Beat::default();
     loop {
-        sleep(PERIOD).await;
+        beat.next(PERIOD).await;
         for event in news(app, &mut known).await.unwrap_or_default() {
             *app.observations().event_counts.entry(event.kind.clone()).or_default() += 1;
             unsent.push_back((Instant::now(), event));
@@ -58,8 +59,9 @@ async fn news(app: &App, known: &mut Vec<Event>) -> Result<Vec<Event>> {
 /// Announces, once for each epoch, that a group needs an operator.
 pub async fn report_stuck_groups(app: &App) {
     let (mut suspected, mut reported) = (HashSet::new(), HashSet::new());
+    let mut beat = Beat::default();
     loop {
-        sleep(PERIOD).await;
+        beat.next(PERIOD).await;
         let topology = app.topology();
         let before = std::mem::take(&mut suspected);
         reported.retain(|(id, epoch)| topology.groups.get(id).is_some_and(|group| group.epoch == *epoch));

@@ -9,8 +9,8 @@ use kiloslot_proto::topology::{GroupId, MoveId, RunId, Server, Topology};
 
 use crate::traffic::Load;
 
-/// A server that is well reports four times as often.
-const SILENCE_LIMIT: Duration = Duration::from_secs(1);
+/// A server that is well reports twice a second.
+const SILENCE_LIMIT: Duration = Duration::from_millis(1250);
 
 #[derive(Debug, Default)]
 pub struct Observations {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::Role;
+use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_proto::control::{Purpose, Report, Request};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
@@ -15,10 +16,11 @@ use tokio::time::sleep;
 use crate::app::App;
 use crate::observations::Sighting;
 
-const REPORT_PERIOD: Duration = Duration::from_millis(250);
+/// How often a server with no news reports, unless `down-after-ms` or a move calls for twice that.
+const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
-const MEMBERS_PERIOD: Duration = Duration::from_millis(500);
+const MEMBERS_PERIOD: Duration = Duration::from_secs(1);
 const USAGE_PERIOD: Duration = Duration::from_secs(2);
 /// Enough to size batches and guess the time left, and a few milliseconds of work for the server.
 pub const QUICK_SAMPLE: usize = 32;
@@ -81,7 +83,8 @@ async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::co
             (sighting.report, sighting.error) = (Some((report, now)), None);
             sighting.bytes_per_second = bytes_per_second;
         }
-        wait_ms = REPORT_PERIOD.as_millis() as u64;
+        let is_pressed = !app.watch.borrow().moves.is_empty() || app.policy().down_after < 2 * REPORT_PERIOD;
+        wait_ms = REPORT_PERIOD.as_millis() as u64 / if is_pressed { 2 } else { 1 };
     }
 }
 
@@ -146,6 +149,7 @@ impl SendMeter {
 }
 
 pub async fn watch_members(app: &App) {
+    let mut beat = Beat::default();
     loop {
         let lists = tokio::try_join!(app.coordinator.members(Role::Proxy), app.coordinator.members(Role::Dashboard));
         {
@@ -155,6 +159,6 @@ pub async fn watch_members(app: &App) {
                 (seen.proxies, seen.dashboards) = lists;
             }
         }
-        sleep(MEMBERS_PERIOD).await;
+        beat.next(MEMBERS_PERIOD).await;
     }
 }

@@ -4,27 +4,23 @@
 //! much as several requests. This timer is touched only when it must ring earlier than it would.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
+use kiloslot_coordinator::beat::Timer;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-use crate::worker::{Micros, SECOND};
+use crate::worker::Micros;
 
 pub struct Alarm {
-    timer: OwnedFd,
+    timer: Timer,
     rings_at: Micros,
 }
 
 impl Alarm {
     pub fn new(registry: &Registry, token: Token) -> io::Result<Self> {
-        // SAFETY: a plain system call, and nothing else owns the descriptor that it returns.
-        let timer = unsafe {
-            match libc::timerfd_create(libc::CLOCK_MONOTONIC, libc::TFD_NONBLOCK | libc::TFD_CLOEXEC) {
-                -1 => return Err(io::Error::last_os_error()),
-                descriptor => OwnedFd::from_raw_fd(descriptor),
-            }
-        };
+        let timer = Timer::new()?;
         registry.register(&mut SourceFd(&timer.as_raw_fd()), token, Interest::READABLE)?;
         Ok(Self { timer, rings_at: 0 })
     }
@@ -35,13 +31,6 @@ impl Alarm {
             return Ok(());
         }
         self.rings_at = time;
-        let span =
-            |micros: Micros| libc::timespec { tv_sec: (micros / SECOND) as _, tv_nsec: (micros % SECOND * 1000) as _ };
-        let setting = libc::itimerspec { it_interval: span(0), it_value: span(time - now) };
-        // SAFETY: the descriptor is open, and the call only reads `setting`.
-        match unsafe { libc::timerfd_settime(self.timer.as_raw_fd(), 0, &setting, std::ptr::null_mut()) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+        self.timer.ring_in(Duration::from_micros(time - now))
     }
 }

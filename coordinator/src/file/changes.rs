@@ -23,7 +23,7 @@ impl Changes {
         use futures_util::StreamExt;
         let Some(stream) = &mut self.0 else { return tokio::time::sleep(POLL_PERIOD).await };
         // The deadline covers a folder that was replaced, and file systems that report nothing.
-        if let Ok(None | Some(Err(_))) = tokio::time::timeout(Duration::from_secs(1), stream.next()).await {
+        if let Ok(None | Some(Err(_))) = tokio::time::timeout(Duration::from_secs(5), stream.next()).await {
             self.0 = None;
         }
     }

@@ -8,7 +8,7 @@ mod runner;
 
 use std::time::{Duration, Instant};
 
-use kiloslot_proto::topology::Topology;
+use kiloslot_proto::topology::{Group, Topology};
 
 pub use self::action::Action;
 pub(crate) use self::runner::run;
@@ -29,6 +29,18 @@ impl Default for Policy {
     fn default() -> Self {
         Self { first_groups: None, move_batch_bytes: 64 << 20, down_after: Duration::from_secs(1) }
     }
+}
+
+/// For how long [`decide`] is sure to find nothing to do on this topology: until a primary could have been silent for
+/// too long.
+pub fn leisure(topology: &Topology, seen: &Observations, policy: &Policy, now: Instant) -> Duration {
+    let of_group = |group: &Group| {
+        let (_, heard_at) = seen.of(group.serving()?)?.report.as_ref()?;
+        Some((*heard_at + policy.down_after).saturating_duration_since(now))
+    };
+    let groups = topology.groups.values().filter(|group| !group.servers.is_empty());
+    let is_busy = !topology.is_assigned() || !topology.moves.is_empty();
+    groups.map(of_group).min().flatten().filter(|_| !is_busy).unwrap_or_default()
 }
 
 /// What should change now. The actions go into one swap, on exactly this version of the topology.

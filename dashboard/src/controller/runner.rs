@@ -6,7 +6,7 @@ use kiloslot_coordinator::{Event, Result, Role};
 use kiloslot_proto::topology::Topology;
 use tracing::{debug, warn};
 
-use super::{Action, Policy, decide};
+use super::{Action, Policy, decide, leisure};
 use crate::app::App;
 
 /// Decisions depend on the time too.
@@ -29,10 +29,14 @@ pub async fn run(app: &App) {
             debug!("the controller will try again: {error}");
         }
         let is_attentive = is_acting && outcome.is_ok();
+        let pause = match is_attentive {
+            true => leisure(&topology, &app.observations(), &policy, Instant::now()).max(TICK),
+            false => STANDBY_TICK,
+        };
         tokio::select! {
             _ = watch.changed() => {}
             () = app.news.notified(), if is_attentive => {}
-            () = tokio::time::sleep(if is_attentive { TICK } else { STANDBY_TICK }) => {}
+            () = tokio::time::sleep(pause) => {}
         }
     }
 }

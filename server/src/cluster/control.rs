@@ -4,6 +4,7 @@ use std::io;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_proto::control::{Report, Request};
 use serde::Serialize;
@@ -13,8 +14,8 @@ use super::{Membership, usage};
 use crate::insight::answers;
 
 const LONGEST_WAIT_MS: u64 = 10_000;
-const SUSPICIOUS_SILENCE_MS: std::ops::Range<u64> = 500..5000;
-/// The controller asks again as soon as it has an answer, and gets one four times a second.
+const SUSPICIOUS_SILENCE_MS: std::ops::Range<u64> = 400..5000;
+/// The controller asks again as soon as it has an answer, and gets one four times a second during moves.
 const ATTENDANCE_LIMIT: Duration = Duration::from_millis(750);
 
 /// When the controller last asked for a report.
@@ -32,7 +33,7 @@ impl Attendance {
 }
 
 pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
-    let (engine, mut reports) = (&cluster.engine, cluster.report.subscribe());
+    let (engine, mut news) = (&cluster.engine, (cluster.report.subscribe(), Beat::default()));
     loop {
         let request = match peer.receive().await {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
@@ -42,11 +43,11 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
             request => request?,
         };
         match request {
-            Request::Report { wait_ms } => answer(&mut peer, report(cluster, &mut reports, wait_ms).await).await?,
+            Request::Report { wait_ms } => answer(&mut peer, report(cluster, &mut news, wait_ms).await).await?,
             Request::Steer { wait_ms } => {
                 cluster.controller.set(Some(Instant::now()));
                 tokio::select! {
-                    report = report(cluster, &mut reports, wait_ms) => answer(&mut peer, report).await?,
+                    report = report(cluster, &mut news, wait_ms) => answer(&mut peer, report).await?,
                     () = peer.closed() => cluster.controller.set(None),
                 }
             }
@@ -75,12 +76,15 @@ async fn answer(peer: &mut Peer, value: impl Serialize) -> io::Result<()> {
 }
 
 /// Waits for news that this connection has not been told.
-async fn report(cluster: &Membership, reports: &mut watch::Receiver<Report>, wait_ms: u64) -> Report {
+async fn report(cluster: &Membership, (reports, beat): &mut (watch::Receiver<Report>, Beat), wait_ms: u64) -> Report {
     let copy = || cluster.agent.get().map(|agent| agent.member().report()).unwrap_or_default();
     // A failover waits for this replica's word that its primary is silent.
     let longest_ms = if SUSPICIOUS_SILENCE_MS.contains(&copy().silence_ms) { 50 } else { LONGEST_WAIT_MS };
     if wait_ms > 0 {
-        let _ = tokio::time::timeout(Duration::from_millis(wait_ms.min(longest_ms)), reports.changed()).await;
+        tokio::select! {
+            () = beat.next(Duration::from_millis(wait_ms.min(longest_ms))) => {}
+            _ = reports.changed() => {}
+        }
     }
     let report = reports.borrow_and_update().clone();
     Report { copy: copy(), ..report }

@@ -13,8 +13,8 @@ use crate::allocator::{block_bytes, purge_idle};
 const SMALL_ELEMENTS: usize = 512;
 const SMALL_STRING_BYTES: usize = 1024 * 1024;
 const SAMPLES: usize = 16;
-/// How often the thread, when idle, gives free pages back to the system.
-const PURGE_PERIOD: Duration = Duration::from_millis(250);
+/// After these pauses in its work, the thread gives free pages back to the system. The last one repeats.
+const PURGE_PAUSES_MS: [u64; 5] = [250, 250, 250, 250, 5000];
 
 #[derive(Default)]
 pub struct Backlog {
@@ -41,16 +41,20 @@ impl Freer {
         let backlog = Arc::<Backlog>::default();
         let shared = Arc::clone(&backlog);
         std::thread::Builder::new().name("free".into()).spawn(move || {
+            let mut purges = 0;
             loop {
-                let Garbage { value, objects, bytes } = match receiver.recv_timeout(PURGE_PERIOD) {
+                let pause = Duration::from_millis(PURGE_PAUSES_MS[purges]);
+                let Garbage { value, objects, bytes } = match receiver.recv_timeout(pause) {
                     Ok(garbage) => garbage,
                     Err(RecvTimeoutError::Timeout) => {
                         purge_idle();
+                        purges = (purges + 1).min(PURGE_PAUSES_MS.len() - 1);
                         continue;
                     }
                     Err(RecvTimeoutError::Disconnected) => return,
                 };
                 drop(value);
+                purges = 0;
                 shared.bytes.fetch_sub(bytes, Ordering::Relaxed);
                 shared.freed_objects.fetch_add(objects, Ordering::Relaxed);
                 shared.objects.fetch_sub(objects, Ordering::Relaxed);
@@ -84,6 +88,11 @@ impl Freer {
     /// Drops anything that may be big, such as a snapshot.
     pub fn other(&self, value: impl Send + 'static) {
         self.send(Garbage { objects: 0, bytes: 0, value: Box::new(value) });
+    }
+
+    /// Keeps the pauses short for another second, since other threads may be freeing memory too.
+    pub fn stay_awake(&self) {
+        self.other(());
     }
 
     fn send(&self, garbage: Garbage) {

@@ -30,6 +30,12 @@ impl Engine {
         self.expirer.is_off = !is_on;
     }
 
+    /// Whether somebody would hear of a key's expiry, and so notice if it came late.
+    pub(super) fn is_expiry_watched(&self) -> bool {
+        (!self.db.listeners.events.is_empty() || self.is_tracking())
+            && self.db.keyspace.databases().iter().any(|database| database.deadline_count() > 0)
+    }
+
     pub(super) fn expire_if_due(&mut self) {
         if self.expirer.position.is_none() && self.expirer.rest_until.is_none_or(|until| until <= Instant::now()) {
             (self.expirer.position, self.expirer.spent, self.expirer.deleted) = (Some(0), Duration::ZERO, 0);

@@ -47,10 +47,17 @@ pub fn ready(engine: &mut Engine) {
     failover::start(engine);
 }
 
-/// Ten times a second, between commands.
-pub fn tick(engine: &mut Engine) {
+/// Whether nothing is under way that needs more than two ticks a second.
+pub fn may_rest(engine: &Engine) -> bool {
+    let is_settled =
+        engine.transactions.is_settled() && !engine.moves.is_sending() && !engine.replication.is_switching();
+    is_settled && engine.disk.buffer_bytes() == 0 && !engine.gates.loading && failover::is_steady(engine)
+}
+
+/// Between commands, after `ticks` tenths of a second: one, unless the server has been resting.
+pub fn tick(engine: &mut Engine, ticks: u32) {
     disk::tick(engine);
-    replication::tick(engine);
+    (0..ticks).for_each(|_| replication::tick(engine));
     failover::tick(engine);
     crate::moves::tick(engine);
     engine.tend_transactions();

@@ -21,6 +21,7 @@ pub mod hooks;
 mod log;
 mod multi;
 mod ownership;
+mod pace;
 mod pubsub;
 mod routes;
 mod session;
@@ -95,6 +96,7 @@ pub struct Engine {
     deferred: deferred::Deferred,
     evictor: evict::Evictor,
     expirer: expire::Expirer,
+    pace: pace::Pace,
     routes: &'static [routes::Route],
     /// Whose log is being applied at this moment.
     applying: Option<Source>,
@@ -147,13 +149,14 @@ impl Engine {
             deferred: Default::default(),
             evictor: Default::default(),
             expirer: Default::default(),
+            pace: Default::default(),
             routes: routes::all(),
             applying: None,
         };
         engine.db.scope = engine.ownership.owned();
         engine.adopt_config();
         engine.read_clock();
-        engine.tick(0);
+        engine.start_ticking();
         Ok(engine)
     }
 
@@ -220,21 +223,5 @@ impl Engine {
 
     pub(crate) fn has_queued_work(&self) -> bool {
         self.calls.has_queued() || self.log.has_work() || self.mailbox.has_more()
-    }
-
-    fn tick(&mut self, count: u64) {
-        const TICKS_PER_SECOND: u64 = 10;
-        self.after(std::time::Duration::from_millis(1000 / TICKS_PER_SECOND), move |engine| {
-            engine.stats.sample();
-            engine.insight.heat.tick(std::time::Instant::now());
-            if count.is_multiple_of(TICKS_PER_SECOND) {
-                engine.tend_connections();
-                // If this fails, the log stays in the file that is open.
-                let _ = crate::daemon::reopen_log(engine.config());
-            }
-            engine.expire_if_due();
-            hooks::tick(engine);
-            engine.tick(count + 1);
-        });
     }
 }

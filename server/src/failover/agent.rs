@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::{Coordinator, Event, Severity, Watch};
 use kiloslot_proto::control::Purpose;
@@ -20,7 +21,9 @@ use tracing::{debug, info, warn};
 use super::{Change, Identity, Member};
 use crate::engine::Handle;
 
-const PERIOD: Duration = Duration::from_millis(100);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How finely a silence is measured once it is suspect.
+const ALERT_PERIOD: Duration = Duration::from_millis(50);
 /// A lease connection that is silent for this long is made afresh, or given up.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -75,6 +78,7 @@ impl Agent {
     async fn follow_topology(self: &Arc<Self>) {
         let mut watch = self.watch.clone();
         let mut askers = HashMap::<(u64, RunId, String), AbortHandle>::new();
+        let (mut beat, lease_period) = (Beat::default(), self.member().lease_period());
         loop {
             let (topology, now) = (watch.borrow_and_update().clone(), Instant::now());
             self.member().see(&topology, now);
@@ -88,8 +92,10 @@ impl Agent {
             }
             gone.into_values().for_each(|asker| asker.abort());
             self.may_propose.notify_one();
-            if let Ok(Err(_)) = timeout(PERIOD, watch.changed()).await {
-                return;
+            let period = if self.member().misses_peer() { ALERT_PERIOD } else { lease_period };
+            tokio::select! {
+                () = beat.next(period) => {}
+                changed = watch.changed() => if changed.is_err() { return },
             }
         }
     }
@@ -109,15 +115,19 @@ impl Agent {
                 }
             };
             debug!("no lease from {addr}: {error}");
-            sleep(PERIOD.saturating_sub(started.elapsed())).await;
+            sleep(RETRY_PAUSE.saturating_sub(started.elapsed())).await;
         }
     }
 
     async fn renew(&self, mut peer: Peer, request: &LeaseRequest) -> io::Error {
+        let (mut beat, lease_period) = (Beat::default(), self.member().lease_period());
         loop {
             let asked_at = Instant::now();
             let exchange = async { peer.send(request).await.and(peer.receive::<Answer>().await) };
-            match timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            let answer = timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+            self.member().count_silence(Instant::now());
+            let is_prompt = matches!(answer, Ok(Answer::Granted)) && asked_at.elapsed() < lease_period;
+            match answer {
                 Ok(Answer::Granted) => self.member().granted(request, asked_at),
                 Ok(Answer::Leaving) => {
                     let mut member = self.member();
@@ -131,9 +141,11 @@ impl Agent {
             if self.is_shut.load(Ordering::Acquire) {
                 self.engine.run(|_| {});
             }
-            // Nothing comes unasked, so this ends early only if the replica dies.
-            if let Ok(Err(error)) = timeout(PERIOD.saturating_sub(asked_at.elapsed()), peer.receive::<Answer>()).await {
-                return error;
+            tokio::select! {
+                () = beat.next(lease_period), if is_prompt => {}
+                () = sleep(ALERT_PERIOD.saturating_sub(asked_at.elapsed())), if !is_prompt => {}
+                // Nothing comes unasked, so this ends only if the replica dies.
+                Err(error) = peer.receive::<Answer>() => return error,
             }
         }
     }
@@ -142,12 +154,13 @@ impl Agent {
     pub async fn grant_leases(&self, mut peer: Peer) -> io::Result<()> {
         loop {
             let request: LeaseRequest = timeout(ANSWER_TIMEOUT, peer.receive()).await??;
+            self.member().count_silence(Instant::now());
             let mut is_granted = self.member().grant(&request, Instant::now());
             if !is_granted {
                 // A new primary may hear of its epoch a moment before its replicas do.
                 let mut watch = self.watch.clone();
                 let epoch_in = |topology: &Arc<_>| self.epoch_in(topology);
-                let _ = timeout(PERIOD, watch.wait_for(|topology| epoch_in(topology) >= request.epoch)).await;
+                let _ = timeout(RETRY_PAUSE, watch.wait_for(|topology| epoch_in(topology) >= request.epoch)).await;
                 let topology = watch.borrow().clone();
                 self.member().see(&topology, Instant::now());
                 is_granted = self.member().grant(&request, Instant::now());

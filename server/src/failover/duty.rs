@@ -158,6 +158,12 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
     }
 }
 
+/// Whether [`tick`] has nothing to measure or decide.
+pub fn is_steady(engine: &Engine) -> bool {
+    let Some(Failover { agent, term: Some(term), .. }) = &engine.failover else { return true };
+    term.shut_since.is_none() && !term.is_leaving && agent.member().has_all_in_step()
+}
+
 pub fn tick(engine: &mut Engine) {
     if let Some(Failover { agent, term: Some(term), .. }) = &engine.failover {
         agent.member().review(term.epoch, Instant::now());

@@ -153,6 +153,18 @@ impl InSync {
         }
     }
 
+    pub fn longest_silence(&self) -> Duration {
+        let awaited = self.replicas.values().filter(|replica| replica.place != Place::Outside);
+        awaited.map(|replica| replica.silent_for).max().unwrap_or_default()
+    }
+
+    /// Whether every replica is in sync and holds the whole log.
+    pub fn has_all_in_step(&self) -> bool {
+        self.replicas.values().all(|replica| {
+            replica.place == Place::Inside && replica.unlinked_for.is_none() && replica.acknowledged >= self.written
+        })
+    }
+
     pub fn count_silence(&mut self, lap: Duration) {
         self.replicas.values_mut().for_each(|replica| replica.silent_for += lap);
     }

@@ -125,7 +125,26 @@ impl Member {
         CopyReport { epoch: self.epoch, position: self.position, follows, silence_ms: silent_for.as_millis() as u64 }
     }
 
-    /// Call it every 100 ms or so from the thread that handles leases.
+    /// How often leases are renewed: three times in the life of one, and at least four times a second.
+    pub fn lease_period(&self) -> Duration {
+        (self.timeout / 6).min(Duration::from_millis(250))
+    }
+
+    /// Whether a peer has missed its turn to ask for a lease or to give one.
+    pub fn misses_peer(&self) -> bool {
+        let silence = match &self.role {
+            Role::Primary(replicas) => replicas.longest_silence(),
+            Role::Replica { silent_for, .. } => *silent_for,
+            Role::Waiting => Duration::ZERO,
+        };
+        silence > self.lease_period() * 3 / 2
+    }
+
+    pub fn has_all_in_step(&self) -> bool {
+        matches!(&self.role, Role::Primary(replicas) if replicas.has_all_in_step())
+    }
+
+    /// Call it at least once in a lease period, and before each sign of life, from the thread that handles leases.
     pub fn count_silence(&mut self, now: Instant) {
         let lap = self.peer_watch.lap(now);
         match &mut self.role {

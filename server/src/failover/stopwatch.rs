@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
-/// Its readers tick every 100 ms.
-const LONGEST_LAP: Duration = Duration::from_millis(250);
+/// While there is something to measure, its readers tick at least four times a second.
+const LONGEST_LAP: Duration = Duration::from_millis(300);
 
 /// Measures only the time for which its reader was paying attention. A process that was frozen for a minute has not
 /// seen its peers keep silent for a minute.

@@ -83,6 +83,7 @@ impl Engine {
         self.run_calls();
         self.run_timers();
         self.end_pass();
+        self.review_rest();
         Ok(())
     }
 

@@ -78,6 +78,10 @@ impl Replication {
         self.backlog.as_ref().map_or(0, Backlog::memory)
     }
 
+    pub fn is_switching(&self) -> bool {
+        self.switch.is_some()
+    }
+
     fn new_key(&mut self) -> usize {
         self.last_key += 1;
         self.last_key

@@ -76,6 +76,11 @@ impl Transactions {
         self.calls.is_empty()
     }
 
+    /// Whether nothing is left to ask about, or to remind others of.
+    pub fn is_settled(&self) -> bool {
+        self.branches.is_empty() && self.ledger.decisions.is_empty()
+    }
+
     /// The decisions that other groups may still ask for. A group with any must not be removed.
     pub fn kept_decisions(&self) -> usize {
         self.ledger.decisions.len()
