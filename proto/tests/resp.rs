@@ -1,7 +1,8 @@
 //! The scanners and the writer, held against redis-protocol with frames split at every byte.
 
 use kiloslot_proto::resp::{
-    Limits, OwnedRequest, Protocol, ProtocolError, Reply, ReplyScanner, Request, RequestScanner, Scan, write_command,
+    Limits, OwnedRequest, Protocol, ProtocolError, Reply, ReplyScanner, Request, RequestScanner, Scan, scan_keyed,
+    scan_scalar, write_command, write_header,
 };
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -146,6 +147,32 @@ proptest! {
     }
 
     #[test]
+    fn the_quick_look_at_a_request_agrees_with_the_scanner(noise in tricky_bytes(3), at in 0..40usize, cut in 0..2usize) {
+        let mut stream = b"*3\r\n$3\r\nSET\r\n$10\r\n0123456789\r\n$1\r\nv\r\nPING\r\n".to_vec();
+        stream.splice(at..at + cut, noise);
+        for input in (0..=stream.len()).map(|end| &stream[..end]) {
+            let mut spans = Vec::new();
+            let expected = match RequestScanner::default().scan(input, &Limits::DEFAULT, &mut spans) {
+                Ok(Scan::Request { len }) if spans.len() > 1 => Some((Request::new(input, &spans), len)),
+                _ => None,
+            };
+            let expected = expected.map(|(request, len)| ((request.arg(0).to_vec(), request.len()), request.arg(1), len));
+            let found = scan_keyed(input, |name, count| Some((name.to_vec(), count)));
+            prop_assert_eq!(found.map(|it| (it.command, it.key, it.len)), expected);
+        }
+    }
+
+    #[test]
+    fn numbers_of_every_length_are_written_in_decimal(number: usize, shift in 0..64u32) {
+        let power = 10usize.pow(shift % 19);
+        for number in [number >> shift, power, power - 1] {
+            let mut out = b"x".to_vec();
+            write_header(&mut out, b':', number);
+            prop_assert_eq!(out, format!("x:{number}\r\n").into_bytes());
+        }
+    }
+
+    #[test]
     fn replies_end_where_redis_protocol_says(value in Value::any(), is_resp3: bool) {
         let mut stream = Vec::new();
         value.write(&mut Reply::new(&mut stream, if is_resp3 { Protocol::Resp3 } else { Protocol::Resp2 }));
@@ -159,10 +186,11 @@ proptest! {
         let mut scanner = ReplyScanner::default();
         for end in 0..len {
             prop_assert_eq!(scanner.scan(&stream[..end]), Ok(None));
-            prop_assert!(scanner.announced_len() <= len);
+            prop_assert!(scanner.announced_len() <= len && scan_scalar(&stream[..end]).is_none());
         }
         prop_assert_eq!(scanner.scan(&stream[..len]), Ok(Some(len)));
         prop_assert_eq!(scanner.scan(&stream), Ok(Some(len)));
+        prop_assert!(scan_scalar(&stream).is_none_or(|found| found == len));
     }
 
     #[test]
@@ -192,6 +220,8 @@ fn broken_requests_get_redis_texts() {
         ("*1\r\n$-1\r\n", open, "invalid bulk length"),
         ("*1\r\n$536870913\r\n", open, "invalid bulk length"),
         ("get \"a\"b\r\n", open, "unbalanced quotes in request"),
+        ("POST / HTTP/1.1\r\n", open, "this looks like HTTP, and this port speaks RESP"),
+        ("PUT / HTTP/1.1\r\nhost: a\r\n", closed, "this looks like HTTP, and this port speaks RESP"),
         (&long, open, "too big inline request"),
         (&format!("*{long}"), open, "too big mbulk count string"),
         (&format!("*1\r\n${long}"), open, "too big bulk count string"),

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
 
-use crate::client::{ClientId, Replies};
+use crate::client::{ClientId, Replies, Session};
 use crate::commands::{LocalHandler, Plan, plan_by_arguments, trouble};
 use crate::failure::{Failure, Result};
 use crate::worker::Worker;
@@ -37,11 +37,7 @@ impl Worker {
         {
             return self.reject(id, Some(command), failure);
         }
-        let session = &self.clients[id].session;
-        if (session.transaction.is_some()
-            || session.is_subscribed()
-            || self.pause.is_some()
-            || !self.trouble.busy.is_empty())
+        if self.may_intercept(&self.clients[id].session)
             && let Some(flow) = self.intercept(id, command, request, shared)
         {
             return flow;
@@ -63,6 +59,14 @@ impl Worker {
             }
             Plan::Refused(why) => self.reject(id, Some(command), refusal(command, why)),
         }
+    }
+
+    #[inline]
+    pub fn may_intercept(&self, session: &Session) -> bool {
+        session.transaction.is_some()
+            || session.is_subscribed()
+            || self.pause.is_some()
+            || !self.trouble.busy.is_empty()
     }
 
     /// Handles a request that the client's state, or a pause, keeps from running now.

@@ -10,9 +10,13 @@ use crate::config::ReadFrom;
 use crate::link::{Link, LinkId};
 use crate::worker::{Micros, Worker};
 
+const NO_LINK: u32 = u32::MAX;
+
 pub struct Routes {
     /// For each slot, an index into `groups`.
     owners: Box<[u16; SLOT_COUNT]>,
+    /// For each slot, the shared link to its primary: what `owners` and `groups` say, in one step.
+    shared_links: Box<[u32; SLOT_COUNT]>,
     /// In the order of their numbers.
     pub groups: Vec<Route>,
     /// The links to every server of the topology, replicas included. They open when first used.
@@ -39,7 +43,8 @@ pub struct Links {
 
 impl Default for Routes {
     fn default() -> Self {
-        Self { owners: Box::new([0; SLOT_COUNT]), groups: Vec::new(), servers: HashMap::new(), generation: 0 }
+        let (owners, shared_links) = (Box::new([0; SLOT_COUNT]), Box::new([NO_LINK; SLOT_COUNT]));
+        Self { owners, shared_links, groups: Vec::new(), servers: HashMap::new(), generation: 0 }
     }
 }
 
@@ -48,6 +53,12 @@ impl Routes {
     #[inline]
     pub fn owner(&self, slot: u16) -> usize {
         self.owners[usize::from(slot) % SLOT_COUNT].into()
+    }
+
+    #[inline]
+    pub fn shared_link(&self, slot: u16) -> Option<LinkId> {
+        let link = self.shared_links[usize::from(slot) % SLOT_COUNT];
+        (link != NO_LINK).then_some(link as LinkId)
     }
 
     #[inline]
@@ -100,7 +111,10 @@ impl Worker {
         }
         if groups != self.routes.groups {
             for (index, route) in groups.iter().enumerate() {
-                route.slots.iter().for_each(|slot| self.routes.owners[usize::from(slot)] = index as u16);
+                for slot in route.slots.iter().map(usize::from) {
+                    self.routes.owners[slot] = index as u16;
+                    self.routes.shared_links[slot] = route.primary.map_or(NO_LINK, |links| links.shared as u32);
+                }
             }
             self.routes.groups = groups;
             self.routes.generation = self.routes.generation.wrapping_add(1);

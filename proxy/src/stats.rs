@@ -37,10 +37,15 @@ impl Default for Stats {
 impl Stats {
     #[inline]
     pub fn record(&mut self, command: &Command, took: Micros, reply: &[u8]) {
+        self.record_many(command, took, 1, u64::from(reply.first() == Some(&b'-')));
+    }
+
+    #[inline]
+    pub fn record_many(&mut self, command: &Command, took: Micros, calls: u64, errors: u64) {
         let stats = &mut self.commands[command.id];
-        stats.errors += u64::from(reply.first() == Some(&b'-'));
-        stats.calls += 1;
-        stats.latency.record(took);
+        stats.errors += errors;
+        stats.calls += calls;
+        stats.latency.record_many(took, calls);
     }
 
     /// The commands that have been used.

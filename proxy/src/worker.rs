@@ -76,6 +76,7 @@ pub struct Worker {
     naps: BTreeMap<(Micros, u64), Sleeper>,
     last_serial: u64,
     next_tick: Micros,
+    swept_at: Micros,
 
     /// All clients are read into this, so that an idle one needs no buffer.
     pub read_buffer: Box<[u8]>,
@@ -183,6 +184,7 @@ impl Worker {
             naps: BTreeMap::new(),
             last_serial: 0,
             next_tick: 0,
+            swept_at: 0,
             read_buffer: vec![0; READ_BYTES].into(),
             spans: Vec::new(),
             local_reply: Vec::new(),
@@ -197,6 +199,12 @@ impl Worker {
     pub fn serial(&mut self) -> u64 {
         self.last_serial += 1;
         self.last_serial
+    }
+
+    /// Something with a deadline has begun.
+    #[inline]
+    pub fn tick_soon(&mut self) {
+        self.next_tick = self.next_tick.min(self.now + TICK);
     }
 
     pub fn nap(&mut self, until: Micros, sleeper: Sleeper) {
@@ -220,6 +228,7 @@ impl Worker {
         }
         self.listeners.clear();
         self.draining = true;
+        self.tick_soon();
         for id in self.client_ids() {
             self.clients[id].readable = true;
             self.touch(id);
@@ -279,8 +288,6 @@ impl Worker {
     }
 
     fn tick(&mut self) {
-        let is_new_second = self.now / SECOND != self.next_tick.saturating_sub(TICK) / SECOND;
-        self.next_tick = self.now + TICK;
         if self.draining {
             self.client_ids().into_iter().for_each(|id| self.touch(id));
         }
@@ -289,7 +296,14 @@ impl Worker {
         if self.pause.is_some_and(|pause| pause.until <= self.now) {
             self.set_pause(None);
         }
-        if is_new_second {
+        let has_deadlines = self.draining
+            || self.pause.is_some()
+            || !self.subscriptions.is_empty()
+            || self.links.iter().any(|(_, link)| link.has_deadlines());
+        // An idle worker wakes only for the sweep. See `tick_soon`.
+        self.next_tick = self.now + if has_deadlines { TICK } else { SECOND };
+        if self.now - self.swept_at >= SECOND {
+            self.swept_at = self.now;
             self.sweep_clients();
             self.spans.shrink_to(1024);
             self.local_reply.shrink_to(READ_BYTES);

@@ -1,7 +1,8 @@
 //! Memory stays bounded, whatever a client does.
 
 use std::io::{Read, Write};
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use kiloslot_testkit::{Client, Cluster, Process, kiloslot, wait_until};
 
@@ -21,7 +22,69 @@ fn a_client_that_does_not_read_is_slowed_and_costs_little() {
     (1..200).for_each(|count| assert_eq!(other.call("INCR {a}n").integer(), count));
     assert!(cluster.proxies[0].resident_bytes() < 150 * MEGABYTE);
     assert!(other.info_number("keyspace_hits") < 100);
-    (0..200).for_each(|_| assert_eq!(hog.read().bytes().len(), MEGABYTE));
+    assert!(cluster.groups[&2][0].resident_bytes() < 100 * MEGABYTE);
+    (0..3000).for_each(|_| assert_eq!(hog.read().bytes().len(), MEGABYTE));
+}
+
+#[test]
+fn huge_replies_that_come_unwarned_are_not_all_kept() {
+    let cluster = Cluster::start();
+    let (mut hog, mut other) = (cluster.client(), cluster.client());
+    other.expect(&[("SETRANGE a 19999999 x", "20000000"), ("SET {a}n 0", "OK")]);
+    // Small replies open the window wide.
+    hog.pipeline((0..500).map(|_| "GET {a}n"));
+    hog.send_raw("*2\r\n$3\r\nGET\r\n$1\r\na\r\n*2\r\n$3\r\nGET\r\n$4\r\n{a}n\r\n".repeat(40));
+    wait_until("every GET to have run", || other.info_number("keyspace_hits") >= 580);
+    // The third client shares the hog's link, so this reply comes after all of those.
+    cluster.client().expect(&[("INCR {a}n", "1")]);
+    assert!(cluster.proxies[0].resident_bytes() < 300 * MEGABYTE);
+    let mut read_pair = |_| {
+        assert_eq!(hog.read().bytes().len(), 20_000_000);
+        hog.read().text()
+    };
+    let counts = Vec::from_iter((0..40).map(&mut read_pair));
+    assert!(counts.is_sorted() && counts[0] == "0" && counts[39] == "1", "{counts:?}");
+}
+
+#[test]
+fn two_million_commands_may_be_written_before_any_reply_is_read() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client();
+    client.expect(&[("MSET a 1 foo 2", "OK")]);
+    client.send_raw("*2\r\n$3\r\nGET\r\n$1\r\na\r\n*2\r\n$3\r\nGET\r\n$3\r\nfoo\r\n".repeat(1_000_000));
+    let expected = "$1\r\n1\r\n$1\r\n2\r\n".repeat(1_000_000);
+    let mut replies = vec![0; expected.len()];
+    client.stream().read_exact(&mut replies).unwrap();
+    assert!(replies == expected.as_bytes());
+}
+
+#[test]
+fn redis_cli_pipes_five_million_sets_past_a_server_that_freezes() {
+    let cluster = Cluster::start();
+    let before = cluster.proxies[0].resident_bytes();
+    let mut command = Command::new("redis-cli");
+    command.args(["--pipe", "-p", &cluster.addr().port().to_string()]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut pipe = command.spawn().expect("this test needs redis-cli");
+    let mut input = pipe.stdin.take().unwrap();
+    let set = |key| format!("*3\r\n$3\r\nSET\r\n$5\r\n{key:05}\r\n$1\r\nv\r\n");
+    let batch = String::from_iter((0..50_000).map(set));
+    std::thread::scope(|scope| {
+        for round in 0..100 {
+            if round == 10 {
+                cluster.groups[&1][0].freeze();
+                scope.spawn(|| {
+                    // This is the length of the fault, not a wait for something to happen.
+                    std::thread::sleep(Duration::from_secs(3));
+                    cluster.groups[&1][0].thaw();
+                });
+            }
+            input.write_all(batch.as_bytes()).unwrap();
+        }
+    });
+    drop(input);
+    let printed = String::from_utf8(pipe.wait_with_output().unwrap().stdout).unwrap();
+    assert!(printed.ends_with("errors: 0, replies: 5000000\n"), "{printed}");
+    wait_until("the proxy's memory to fall back", || cluster.proxies[0].resident_bytes() < before + 20 * MEGABYTE);
 }
 
 #[test]
@@ -46,7 +109,7 @@ fn a_frozen_server_slows_the_sender_and_nothing_piles_up() {
     let (before, request) =
         (cluster.proxies[0].resident_bytes(), format!("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$9999\r\n{:9999}\r\n", ""));
     cluster.groups[&2][0].freeze();
-    client.stream().set_write_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
+    client.stream().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
     let sent = (0..20_000).take_while(|_| client.stream().write_all(request.as_bytes()).is_ok()).count();
     assert!(sent < 20_000 && cluster.proxies[0].resident_bytes() < before + 30 * MEGABYTE);
     cluster.groups[&2][0].thaw();
@@ -62,7 +125,7 @@ fn idle_clients_and_announced_lengths_cost_next_to_nothing() {
     // Memory comes in huge pages, so a fair figure takes more connections than a process may have by default.
     let raise = ["--pid", &std::process::id().to_string(), "--nofile=12000:"];
     assert!(Command::new("prlimit").args(raise).status().unwrap().success(), "this test needs 12,000 descriptors");
-    let mut clients = Vec::from_iter((0..5000).map(|_| cluster.client()));
+    let mut clients = Vec::from_iter((0..10_000).map(|_| cluster.client()));
     for client in &mut clients {
         client.expect(&[("GET a", "nil")]).send_raw("*3\r\n$3\r\nSET\r\n$1\r\na\r\n$500000000\r\nxx");
     }
@@ -85,6 +148,17 @@ fn limits_are_refused_clearly() {
     let replies = client.pipeline((0..200).map(|_| format!("SET a {}", "x".repeat(1000))));
     assert!(replies.iter().any(|reply| reply.matches("-ERR the transaction is larger than client-query-buffer-limit")));
     client.expect(&[("EXEC", "-EXECABORT ..."), ("CONFIG SET timeout 1", "OK")]).expect_closed();
+}
+
+#[test]
+fn a_browser_cannot_send_commands() {
+    let cluster = Cluster::start();
+    for addr in [cluster.addr(), cluster.groups[&2][0].addr()] {
+        let mut browser = Client::connect(addr);
+        browser.send_raw("POST / HTTP/1.1\r\nHost: localhost\r\n\r\nSET a 1\r\n");
+        browser.expect_next("-ERR Protocol error: this looks like HTTP...").expect_closed();
+    }
+    cluster.client().expect(&[("GET a", "nil")]);
 }
 
 #[test]

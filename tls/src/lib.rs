@@ -2,6 +2,7 @@
 
 mod asynchronous;
 mod channel;
+mod socket;
 mod stream;
 
 use std::io::{self, Read, Write};
@@ -18,6 +19,7 @@ use tracing::{info, warn};
 
 pub use self::asynchronous::AsyncChannel;
 pub use self::channel::Channel;
+pub use self::socket::Socket;
 pub use self::stream::Stream;
 
 /// The files are PEM.

@@ -59,7 +59,7 @@ const fn place_of(word: u64, length: usize) -> usize {
 }
 
 /// The top-level command of this name, in any case.
-#[inline]
+#[inline(always)]
 pub const fn lookup(name: &[u8]) -> Option<&'static Command> {
     let word = word_of(name);
     let mut place = place_of(word, name.len());

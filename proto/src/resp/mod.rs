@@ -1,14 +1,16 @@
 //! RESP2 and RESP3 for the hot path: scanners that find frames without building values, and a writer.
 
 mod inline;
+mod keyed;
 mod reply;
 mod reply_scanner;
 mod request;
 mod request_scanner;
 
 pub use inline::split_words;
+pub use keyed::{Keyed, scan_keyed};
 pub use reply::{Deferred, Mark, Protocol, Reply, write_bulk, write_command, write_header};
-pub use reply_scanner::{BrokenReply, ReplyScanner};
+pub use reply_scanner::{BrokenReply, ReplyScanner, scan_scalar};
 pub use request::{OwnedRequest, Request, Span};
 pub use request_scanner::{Limits, ProtocolError, RequestScanner, Scan};
 

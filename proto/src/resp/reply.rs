@@ -18,8 +18,24 @@ pub fn write_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     match number {
         0..10 => out.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
         10..100 => out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']),
+        100..100_000_000 => write_short_line(out, kind, number as u64),
         _ => write_line(out, kind, itoa::Buffer::new().format(number).as_bytes()),
     }
+}
+
+/// Makes a line of one to eight digits in registers. Copying digits that were only just stored would stall.
+fn write_short_line(out: &mut Vec<u8>, kind: u8, number: u64) {
+    // Each step splits every lane in two, dividing by a multiplication. The first digit ends up in the lowest byte.
+    let fours = (number / 10_000) | (number % 10_000) << 32;
+    let hundreds = ((fours * 10_486) >> 20) & 0x0000_007f_0000_007f;
+    let pairs = hundreds | (fours - hundreds * 100) << 16;
+    let tens = ((pairs * 103) >> 10) & 0x000f_000f_000f_000f;
+    let digits = tens | (pairs - tens * 10) << 8;
+    let zeros = digits.trailing_zeros() as usize / 8;
+    let text = u128::from(digits | u64::from_le_bytes([b'0'; 8])) | u128::from(u16::from_le_bytes(*b"\r\n")) << 64;
+    let end = out.len() + 11 - zeros;
+    out.extend_from_slice(&((text >> (8 * zeros)) << 8 | u128::from(kind)).to_le_bytes());
+    out.truncate(end);
 }
 
 #[inline]

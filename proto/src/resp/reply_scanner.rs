@@ -57,6 +57,20 @@ impl ReplyScanner {
     }
 }
 
+/// The size of the reply at the start of `input`, if it is whole and one of the commonest: a string, a null, a count
+/// or OK.
+#[inline(always)]
+pub fn scan_scalar(input: &[u8]) -> Option<usize> {
+    if let Some((len, start)) = plain_header(input, 0, b'$') {
+        return Some(start + len + 2).filter(|&end| end <= input.len());
+    }
+    match input {
+        [b'+', b'O', b'K', b'\r', b'\n', ..] | [b'$', b'-', b'1', b'\r', b'\n', ..] => Some(5),
+        [b'_', b'\r', b'\n', ..] => Some(3),
+        _ => plain_header(input, 0, b':').map(|(_, end)| end),
+    }
+}
+
 /// The size of the value at `at`, not counting its children, and the number of those.
 #[inline]
 fn measure(input: &[u8], at: usize) -> Result<Option<(usize, u64)>, BrokenReply> {

@@ -50,6 +50,8 @@ pub enum ProtocolError {
     UnauthenticatedLength,
     #[error("Protocol error: request of 4 GB or more")]
     FrameTooBig,
+    #[error("Protocol error: this looks like HTTP, and this port speaks RESP")]
+    Http,
 }
 
 /// What stands at the start of the input. Every `len` is the number of bytes to consume.
@@ -90,6 +92,12 @@ impl RequestScanner {
             spans.truncate(first);
         }
         self.scan_slowly(input, limits, spans)
+    }
+
+    /// Whether it holds no progress.
+    #[inline]
+    pub fn is_at_start(&self) -> bool {
+        self.next == 0 && self.searched == 0
     }
 
     /// A lower bound on the size of the partial request. It is the client's claim: do not allocate on its word alone.
@@ -166,8 +174,10 @@ impl RequestScanner {
         *self = Self::default();
         let line = &input[..end];
         let words = split_words(line.strip_suffix(b"\r").unwrap_or(line)).ok_or(ProtocolError::UnbalancedQuotes)?;
-        if words.is_empty() {
-            return Ok(Scan::Empty { len: end + 1 });
+        let Some(name) = words.first() else { return Ok(Scan::Empty { len: end + 1 }) };
+        // Any web page can make a browser send a body of commands to a loopback port.
+        if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") {
+            return Err(ProtocolError::Http);
         }
         Ok(Scan::Rewritten { len: end + 1, request: Box::new(OwnedRequest::from_args(words)) })
     }

@@ -14,7 +14,7 @@ use crate::worker::{Micros, SECOND, Source, Worker};
 /// With so much input waiting for its turn, the rest is left in the socket, where TCP slows the sender.
 const BACKLOG_BYTES: usize = 128 * 1024;
 /// With so much output unread, no further request is taken.
-pub(super) const UNREAD_BYTES: usize = 1024 * 1024;
+pub const UNREAD_BYTES: usize = 1024 * 1024;
 
 /// Why a run through some input ended.
 enum Stop {
@@ -177,6 +177,13 @@ impl Worker {
                 return (taken, Stop::MustWait);
             }
             let rest = &input[taken..];
+            if client.scanner.is_at_start()
+                && let len @ 1.. = self.forward_run(id, rest)
+            {
+                taken += len;
+                continue;
+            }
+            let client = &mut self.clients[id];
             spans.clear();
             let is_known = client.session.login.is_authenticated;
             let limits = if is_known { Limits::new(self.view.limits.bulk_bytes) } else { Limits::UNAUTHENTICATED };

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::warn;
 
 use super::{Client, ClientId, Intake, Session};
-use crate::net::Accepted;
+use crate::net::{self, Accepted};
 use crate::pipeline::Pipeline;
 use crate::shared::Shared;
 use crate::worker::{SECOND, Source, Worker};
@@ -54,7 +54,7 @@ impl Worker {
         let Shared { config, tls, .. } = &*self.shared;
         let token = Source::Client(self.clients.vacant_key()).token();
         let socket = if config.tls.clients { socket.secured(|stream| tls.accept(stream)) } else { Ok(socket) };
-        let socket = match socket.and_then(|socket| socket.register(&self.registry, token).map(|()| socket)) {
+        let socket = match socket.and_then(|socket| net::register(socket, &self.registry, token)) {
             Ok(socket) => socket,
             Err(error) => {
                 self.shared.clients.fetch_sub(1, Relaxed);

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
 use kiloslot_proto::resp::{OwnedRequest, RequestScanner};
 
+pub use self::input::UNREAD_BYTES;
 pub use self::session::{Replies, Session};
 use crate::errand::Running;
 use crate::net::Socket;
@@ -79,6 +80,12 @@ impl Client {
         self.pipeline.is_empty() && self.errand.is_none()
     }
 
+    /// Says whether that is news.
+    #[inline]
+    pub fn mark_touched(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_touched, true)
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.errand.as_ref().is_some_and(|errand| errand.blocking.is_some())
     }
@@ -93,7 +100,7 @@ impl Worker {
     #[inline]
     pub fn touch(&mut self, id: ClientId) {
         if let Some(client) = self.clients.get_mut(id)
-            && !std::mem::replace(&mut client.is_touched, true)
+            && client.mark_touched()
         {
             self.touched.push(id);
         }
@@ -112,6 +119,7 @@ impl Worker {
 
     pub fn set_pause(&mut self, pause: Option<Pause>) {
         self.pause = pause;
+        self.tick_soon();
         self.client_ids().into_iter().for_each(|id| self.touch(id));
     }
 }

@@ -10,7 +10,7 @@ use tracing::{debug, info, warn};
 use super::{LinkId, Outage, Outcome, Role, State, Unready};
 use crate::config::ReadFrom;
 use crate::failure::Failure;
-use crate::net::Socket;
+use crate::net::{self, Socket};
 use crate::worker::{MILLISECOND, Micros, SECOND, Source, Worker};
 
 const OPEN_TIMEOUT: Micros = 3 * SECOND;
@@ -59,15 +59,14 @@ impl Worker {
         let link = &mut self.links[id];
         let addrs = self.view.addrs.get(&link.addr).map_or(&[][..], Vec::as_slice);
         let addr = link.failed_attempts.checked_rem(addrs.len()).map(|turn| addrs[turn]);
-        let socket = addr.ok_or_else(|| io::Error::other("its name does not resolve")).and_then(Socket::connect);
+        let socket = addr.ok_or_else(|| io::Error::other("its name does not resolve")).and_then(net::connect);
         let socket = match socket {
             Ok(socket) if self.shared.config.tls.links => {
                 socket.secured(|stream| self.shared.tls.connect(&link.addr, stream))
             }
             other => other,
         };
-        let socket =
-            socket.and_then(|socket| socket.register(&self.registry, Source::Link(id).token()).map(|()| socket));
+        let socket = socket.and_then(|socket| net::register(socket, &self.registry, Source::Link(id).token()));
         link.wire.socket = match socket {
             Ok(socket) => Some(socket),
             Err(error) => return self.close_link(id, error),
@@ -107,6 +106,7 @@ impl Worker {
 
     pub fn flush_links(&mut self) {
         while let Some(id) = self.unflushed_links.pop() {
+            self.tick_soon();
             let link = &mut self.links[id];
             link.is_unflushed = false;
             let end = if let State::Opening { greeting_end, .. } = link.state { greeting_end } else { u64::MAX };

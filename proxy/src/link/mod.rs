@@ -111,7 +111,7 @@ struct Sent {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Speaker {
+pub struct Speaker {
     db: u32,
     protocol: Protocol,
     /// 0 if the server is not told which client it is.
@@ -190,6 +190,13 @@ impl Link {
         self.outage.is_some() || self.wire.overdue > 0
     }
 
+    /// Whether [`Worker::check_links`] waits for something here.
+    pub fn has_deadlines(&self) -> bool {
+        let is_steady =
+            matches!(self.role, Role::Serving | Role::Standby) && !matches!(self.state, State::Opening { .. });
+        !is_steady || !self.wire.sent.is_empty() || !self.wire.calls.is_empty()
+    }
+
     pub fn is_cut_off(&self, now: Micros, for_at_least: Micros) -> bool {
         self.outage.as_ref().is_some_and(|outage| outage.is_silent && now - outage.since >= for_at_least)
     }
@@ -197,6 +204,19 @@ impl Link {
     #[inline]
     pub fn refuses(&self, slot: u16) -> bool {
         !self.wire.fences.is_empty() && self.wire.barred.contains(slot)
+    }
+
+    /// Whether any request of this speaker can be appended to the output with nothing before it.
+    #[inline]
+    pub fn is_ready_for(&self, speaker: Speaker) -> bool {
+        let wire = &self.wire;
+        self.state == State::Open && wire.overdue == 0 && wire.fences.is_empty() && wire.speaker == speaker
+    }
+
+    /// Says whether that is news.
+    #[inline]
+    pub fn mark_unflushed(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_unflushed, true)
     }
 
     pub fn wake_on_resume(&mut self, client: ClientId) {
@@ -220,22 +240,27 @@ impl Worker {
     /// Has the link written before this pass ends.
     #[inline]
     pub fn flush_later(&mut self, id: LinkId) {
-        if !std::mem::replace(&mut self.links[id].is_unflushed, true) {
+        if self.links[id].mark_unflushed() {
             self.unflushed_links.push(id);
         }
+    }
+
+    #[inline]
+    pub fn speaker_of(&self, client: ClientId, is_call: bool) -> Speaker {
+        let session = &self.clients[client].session;
+        let is_named = is_call || session.signs_requests || self.shared.monitors.load(Relaxed) > 0;
+        Speaker { db: session.db, protocol: session.protocol, client: if is_named { session.id } else { 0 } }
     }
 
     /// Gets a link ready to carry a request of this client.
     #[inline]
     pub fn speak_for(&mut self, client: ClientId, id: LinkId) {
         self.flush_later(id);
+        let speaker = self.speaker_of(client, self.links[id].kind == LinkKind::Call);
         let (client, link) = (&self.clients[client], &mut self.links[id]);
-        let session = &client.session;
-        let is_named = link.kind == LinkKind::Call || session.signs_requests || self.shared.monitors.load(Relaxed) > 0;
-        let speaker =
-            Speaker { db: session.db, protocol: session.protocol, client: if is_named { session.id } else { 0 } };
         if link.wire.speaker != speaker {
             link.wire.speaker = speaker;
+            let (session, is_named) = (&client.session, speaker.client != 0);
             let addr = is_named.then(|| client.address());
             let client =
                 addr.as_ref().map(|addr| ClientDetails { id: session.id, addr: addr.as_bytes(), name: &session.name });

@@ -5,9 +5,10 @@ use std::io::ErrorKind;
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, ReadBuffer};
 use kiloslot_proto::link::{self, LinkKind, NOTICE, Notice, Refusal};
+use kiloslot_proto::resp::scan_scalar;
 use kiloslot_proto::slot::SlotSet;
 
-use super::{LinkId, Outcome, Sent, State};
+use super::{Link, LinkId, Outcome, Sent, State};
 use crate::pipeline::Answer;
 use crate::worker::{MILLISECOND, Source, Worker};
 
@@ -57,7 +58,9 @@ impl Worker {
 
     fn take_replies(&mut self, id: LinkId, input: &mut ReadBuffer) -> Result<(), String> {
         let mut taken = 0;
-        while let rest @ [first, ..] = &input.bytes()[taken..] {
+        loop {
+            taken += self.take_usual_replies(id, &input.bytes()[taken..]);
+            let rest @ [first, ..] = &input.bytes()[taken..] else { break };
             if *first == NOTICE {
                 let Some((notice, len)) = Notice::parse(rest).map_err(|error| error.to_string())? else { break };
                 taken += len;
@@ -81,6 +84,28 @@ impl Worker {
         }
         input.consume(taken);
         Ok(())
+    }
+
+    /// A shorter way for small replies to requests that went whole and are still wanted. Gives their length.
+    fn take_usual_replies(&mut self, id: LinkId, input: &[u8]) -> usize {
+        let Link { state, wire, .. } = &mut self.links[id];
+        if *state != State::Open || wire.notice.is_some() || wire.overdue > 0 || wire.scanner.announced_len() > 0 {
+            return 0;
+        }
+        let (mut taken, owed) = (0, wire.sent.len());
+        while let Some(&Sent { op, .. }) = wire.sent.front()
+            && let Some(len @ ..BY_REFERENCE_BYTES) = scan_scalar(&input[taken..])
+        {
+            let client = &mut self.clients[op.client()];
+            let Some(is_due) = client.pipeline.answer_whole(op, &input[taken..taken + len]) else { break };
+            if is_due && client.mark_touched() {
+                self.touched.push(op.client());
+            }
+            wire.sent.pop_front();
+            taken += len;
+        }
+        wire.answered += (owed - wire.sent.len()) as u64;
+        taken
     }
 
     #[inline]
@@ -150,7 +175,7 @@ impl Worker {
     }
 }
 
-impl super::Link {
+impl Link {
     /// Takes the oldest request off the list. The inner `None` is one that has been given up.
     #[inline]
     fn next_answered(&mut self) -> Option<Option<Sent>> {

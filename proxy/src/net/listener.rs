@@ -72,11 +72,11 @@ impl Listener {
 
     pub fn accept(&self) -> io::Result<Accepted> {
         match &self.kind {
-            Kind::Tcp(listener) => {
-                listener.accept().map(|(stream, peer)| Accepted { socket: Socket::Tcp(stream), peer: Some(peer) })
-            }
+            Kind::Tcp(listener) => listener
+                .accept()
+                .map(|(stream, peer)| Accepted { socket: Socket::Tcp(stream.into()), peer: Some(peer) }),
             Kind::Unix(listener, _) => {
-                listener.accept().map(|(stream, _)| Accepted { socket: Socket::Unix(stream), peer: None })
+                listener.accept().map(|(stream, _)| Accepted { socket: Socket::Unix(stream.into()), peer: None })
             }
         }
     }

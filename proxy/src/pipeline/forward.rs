@@ -57,6 +57,7 @@ impl Worker {
             silent: client.session.take_silence(),
             slot,
             conflicts: 0,
+            is_shed: false,
             taken_at: self.now,
             request: pipeline.stash.keep(request.frame(), shared),
             reply: Kept::NOTHING,

@@ -11,7 +11,9 @@
 mod forward;
 mod op;
 mod recover;
+mod run;
 mod settle;
+mod shed;
 mod split;
 
 use std::collections::VecDeque;

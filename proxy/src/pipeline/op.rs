@@ -18,7 +18,7 @@ pub struct OpId {
 
 impl OpId {
     #[inline]
-    pub(super) fn client(self) -> ClientId {
+    pub fn client(self) -> ClientId {
         self.client as ClientId
     }
 }
@@ -33,6 +33,8 @@ pub struct Op {
     pub slot: u16,
     /// How often it has run into a transaction.
     pub conflicts: u8,
+    /// It is held because its reply was dropped for want of room.
+    pub is_shed: bool,
     pub taken_at: Micros,
     /// Kept until the reply comes, since a server may refuse it.
     pub request: Kept,
@@ -69,6 +71,19 @@ pub enum Kept {
 
 impl Kept {
     pub const NOTHING: Self = Self::Copied { start: 0, len: 0 };
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Copied { len, .. } => *len as usize,
+            Self::Shared(bytes) => bytes.len(),
+        }
+    }
+
+    #[cold]
+    fn big(bytes: &[u8], shared: Option<&Bytes>) -> Self {
+        Self::Shared(Box::new(shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(bytes))))
+    }
 }
 
 /// The small requests and replies of one pipeline, one after the other. It is emptied whenever the pipeline is.
@@ -80,11 +95,17 @@ pub struct Stash {
 }
 
 impl Stash {
-    /// `shared`, if given, holds the same as `bytes`.
+    /// Where the next bytes will be kept.
     #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// `shared`, if given, holds the same as `bytes`.
+    #[inline(always)]
     pub fn keep(&mut self, bytes: &[u8], shared: Option<&Bytes>) -> Kept {
         if bytes.len() >= BY_REFERENCE_BYTES {
-            return Kept::Shared(Box::new(shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(bytes))));
+            return Kept::big(bytes, shared);
         }
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(bytes);

@@ -7,7 +7,7 @@ use kiloslot_proto::resp::{Limits, Request, RequestScanner, Span};
 use super::op::{Kept, State};
 use super::split::Join;
 use super::{Lane, OpId, Pipeline, Retry, backoff};
-use crate::client::ClientId;
+use crate::client::{ClientId, UNREAD_BYTES};
 use crate::dispatch::own;
 use crate::errand::at_home;
 use crate::failure::Failure;
@@ -18,13 +18,14 @@ const CONFLICTS_BEFORE_CALLING: u8 = 2;
 
 impl Pipeline {
     /// A read must not show an older state than the repeated read before it.
-    fn repeat_reads_behind_split(&mut self) {
+    fn repeat_later_reads(&mut self) {
         let mut is_behind = false;
         for op in &mut self.queue {
             if is_behind && op.state == State::Answered && op.command.is(Flags::READONLY) {
-                op.state = State::Held;
+                (op.state, op.reply) = (State::Held, Kept::NOTHING);
                 self.held += 1;
             }
+            is_behind |= op.is_shed;
             if op.state == State::Held
                 && let Some(spread) = op.split().filter(|spread| spread.join.is_some_and(Join::is_read))
             {
@@ -74,6 +75,7 @@ impl Worker {
     fn fail_held(&mut self, op_id: OpId, failure: &Failure) {
         let may_have_begun = self.op(op_id).spread.as_ref().is_some_and(|spread| spread.has_written());
         let unknown = Failure::outcome_unknown("some of the keys' groups are unavailable");
+        self.op(op_id).is_shed = false;
         self.pipeline_of(op_id).held -= 1;
         self.complete(op_id, &(if may_have_begun { &unknown } else { failure }).to_reply(), None);
     }
@@ -86,9 +88,14 @@ impl Worker {
         if pipeline.sent > 0 || pipeline.retry.is_napping || client.errand.is_some() {
             return;
         }
+        if client.output.len() >= UNREAD_BYTES && pipeline.queue.iter().any(|op| op.is_shed) {
+            // It is the client that is waited for, and that has no deadline.
+            pipeline.retry = Retry::default();
+            return pipeline.repeat_later_reads();
+        }
         pipeline.lane = Lane { routes_generation: self.routes.generation, to_replicas: false, ..pipeline.lane };
         let is_overdue = self.now - *pipeline.retry.since.get_or_insert(self.now) >= self.request_timeout;
-        pipeline.repeat_reads_behind_split();
+        pipeline.repeat_later_reads();
 
         let held = pipeline.queue.iter().enumerate().filter(|(_, op)| op.state == State::Held);
         let held: Vec<_> = held.map(|(position, _)| pipeline.id_at(id, position)).collect();
@@ -99,7 +106,8 @@ impl Worker {
             let failure = Failure::unavailable(format_args!("group {group} did not serve slot {slot} for {millis} ms"));
             return held.into_iter().for_each(|op| self.fail_held(op, &failure));
         }
-        for op_id in held {
+        let most = if pipeline.queue.iter().any(|op| op.is_shed) { pipeline.window } else { held.len() };
+        for op_id in held.into_iter().take(most) {
             if !self.resend(op_id, spans) {
                 break;
             }
@@ -151,7 +159,8 @@ impl Worker {
             if position == 0 {
                 let pipeline = self.pipeline_of(op_id);
                 pipeline.held -= 1;
-                pipeline.pop();
+                pipeline.queue.pop_front();
+                pipeline.forget(1, frame.len());
                 pipeline.retry = Retry::default();
                 self.busy_clients -= usize::from(self.clients[op_id.client()].pipeline.is_empty());
                 self.start_errand(op_id.client(), command, own(&request, Some(&frame)), at_home, silent);
@@ -161,7 +170,8 @@ impl Worker {
         match self.send(op_id, &request, Some(&frame)) {
             Ok(()) => {
                 let pipeline = self.pipeline_of(op_id);
-                pipeline.queue[position].state = State::Sent;
+                let op = &mut pipeline.queue[position];
+                (op.state, op.is_shed) = (State::Sent, false);
                 (pipeline.held, pipeline.sent) = (pipeline.held - 1, pipeline.sent + 1);
                 true
             }

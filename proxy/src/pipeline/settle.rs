@@ -23,18 +23,43 @@ pub struct Answer<'a> {
 }
 
 impl Pipeline {
+    /// Keeps the books for ops that have been taken off the front of the queue.
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<Op> {
-        let op = self.queue.pop_front()?;
-        self.first_serial = self.first_serial.wrapping_add(1);
-        self.request_bytes -= self.stash.get(&op.request).len();
-        Some(op)
+    pub(super) fn forget(&mut self, count: u32, request_bytes: usize) {
+        self.first_serial = self.first_serial.wrapping_add(count);
+        self.request_bytes -= request_bytes;
+    }
+
+    /// Gives a sent op its reply, as [`complete`](Self::complete) does, unless it has several keys.
+    #[inline(always)]
+    pub fn answer_whole(&mut self, op_id: OpId, reply: &[u8]) -> Option<bool> {
+        if self.queue[self.position(op_id)].spread.is_some() {
+            return None;
+        }
+        self.sent -= 1;
+        Some(self.complete(op_id, reply, None))
+    }
+
+    /// Gives an op that is neither sent nor held its reply, and says whether the client must be looked at. The replies
+    /// whose turn has come are then passed on together.
+    #[inline(always)]
+    fn complete(&mut self, op_id: OpId, reply: &[u8], shared: Option<&Bytes>) -> bool {
+        let position = self.position(op_id);
+        self.adapt_window(reply.len());
+        let op = &mut self.queue[position];
+        (op.state, op.reply) = (State::Answered, self.stash.keep(reply, shared));
+        // Recovery starts when the last reply is in, wherever that stands.
+        position == 0 || self.held > 0
     }
 }
 
 impl Worker {
     #[inline]
     pub fn op_answered(&mut self, op_id: OpId, part: u16, answer: Answer) {
+        let is_big = answer.reply.len() >= BY_REFERENCE_BYTES;
+        if is_big && self.op(op_id).split().is_none() && self.shed(op_id) {
+            return self.pipeline_of(op_id).adapt_window(answer.reply.len());
+        }
         match self.op(op_id).split() {
             None => {
                 self.pipeline_of(op_id).sent -= 1;
@@ -121,17 +146,9 @@ impl Worker {
         self.local_reply = joined;
     }
 
-    /// Gives an op that is neither sent nor held its reply. The replies whose turn has come are passed on together,
-    /// when the client is next looked at.
-    #[inline(always)]
+    #[inline]
     pub(super) fn complete(&mut self, op_id: OpId, reply: &[u8], shared: Option<&Bytes>) {
-        let pipeline = self.pipeline_of(op_id);
-        let position = pipeline.position(op_id);
-        pipeline.adapt_window(reply.len());
-        let op = &mut pipeline.queue[position];
-        (op.state, op.reply) = (State::Answered, pipeline.stash.keep(reply, shared));
-        // Recovery starts when the last reply is in, wherever that stands.
-        if position == 0 || pipeline.held > 0 {
+        if self.pipeline_of(op_id).complete(op_id, reply, shared) {
             self.touch(op_id.client());
         }
     }
@@ -144,15 +161,24 @@ impl Worker {
         let mut first_taken_at = None;
         // An errand stands for a request that was ahead of these.
         while client.errand.is_none()
-            && pipeline.queue.front().is_some_and(|op| op.state == State::Answered)
-            && let Some(op) = pipeline.pop()
+            && let Some(&Op { state: State::Answered, command, taken_at, .. }) = pipeline.queue.front()
         {
-            if !op.silent {
-                pipeline.stash.append(&op.reply, &mut client.output);
+            // Those that took the same time are counted together.
+            let is_alike =
+                |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
+            let (mut count, mut errors, mut request_bytes) = (0, 0, 0);
+            while let Some(op) = pipeline.queue.pop_front_if(is_alike) {
+                if !op.silent {
+                    pipeline.stash.append(&op.reply, &mut client.output);
+                }
+                count += 1;
+                errors += u64::from(pipeline.stash.get(&op.reply).first() == Some(&b'-'));
+                request_bytes += op.request.len();
+                op.spread.into_iter().for_each(|spread| self.spreads.give_back(spread));
             }
-            self.stats.record(op.command, self.now - op.taken_at, pipeline.stash.get(&op.reply));
-            first_taken_at.get_or_insert(op.taken_at);
-            op.spread.into_iter().for_each(|spread| self.spreads.give_back(spread));
+            pipeline.forget(count, request_bytes);
+            self.stats.record_many(command, self.now - taken_at, count.into(), errors);
+            first_taken_at.get_or_insert(taken_at);
         }
         if first_taken_at.is_some() {
             // Requests that were taken in one pass are a batch.

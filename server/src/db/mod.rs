@@ -211,14 +211,18 @@ impl Db {
     #[inline]
     pub fn write_or_new<T: Collection>(&mut self, key: Key) -> Result<&mut T> {
         self.before_write(key);
-        if self.keyspace[self.index].get(key).is_none() {
-            self.step.made(self.index, key);
-            let entry = Entry::collection(key.name, T::default().into_value(), None);
-            entry.set_usage(self.usage.first(self.now));
-            return as_collection_mut(self.keyspace[self.index].insert_new(key, entry));
-        }
-        let entry = self.keyspace[self.index].get_mut(key).ok_or(Error::NO_SUCH_KEY)?;
-        self.usage.touch(entry, self.now);
+        let entry = match self.keyspace[self.index].get_mut_or_self(key) {
+            Ok(entry) => {
+                self.usage.touch(entry, self.now);
+                entry
+            }
+            Err(database) => {
+                self.step.made(self.index, key);
+                let entry = Entry::collection(key.name, T::default().into_value(), None);
+                entry.set_usage(self.usage.first(self.now));
+                database.insert_new(key, entry)
+            }
+        };
         as_collection_mut(entry)
     }
 

@@ -7,8 +7,8 @@ use std::os::fd::AsRawFd;
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
 use kiloslot_proto::resp::{Reply, ReplyScanner, RequestScanner};
 use kiloslot_store::UnixMs;
+use kiloslot_tls::Socket;
 
-use super::socket::Socket;
 use crate::config::OutputLimit;
 use crate::engine::{Log, Session};
 

@@ -8,11 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kiloslot_tls::Tls;
+use kiloslot_tls::{Socket, Tls};
 use mio::net::{TcpListener, UnixListener};
 use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
-use super::socket::Socket;
 use crate::config::Config;
 
 pub(super) enum Listener {
@@ -132,7 +131,7 @@ impl Listener {
                 })
             }
             Listener::Unix(listener, path) => {
-                let (socket, addr) = (Socket::Unix(listener.accept()?.0), format!("{path}:0"));
+                let (socket, addr) = (Socket::Unix(listener.accept()?.0.into()), format!("{path}:0"));
                 Ok(Accepted { socket, local_addr: addr.clone(), addr, from_this_machine: true })
             }
         }

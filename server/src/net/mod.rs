@@ -12,7 +12,6 @@ mod connection;
 mod event_loop;
 mod listen;
 mod serve;
-mod socket;
 mod tls;
 
 pub use clients::{Clients, ConnectionId};

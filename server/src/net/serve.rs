@@ -27,6 +27,8 @@ pub(super) struct Scanned {
     command: Option<&'static Command>,
     /// The slot and hash of argument 1, where that is the only key.
     key: Option<(u16, u64)>,
+    /// The request before had the same key.
+    is_repeat: bool,
 }
 
 /// Why a turn ended.
@@ -191,21 +193,30 @@ impl Engine {
                 }
                 Err(error) => return Err(error),
             };
-            let spans = first_span..scratch.spans.len();
-            let mut scanned = Scanned { frame: at..at + len, spans, rewritten, command: None, key: None };
-            let request = scanned.request(input, scratch);
-            let command = commands::identify(&request);
-            let key =
-                request.get(1).filter(|_| command.is_some_and(|command| command.only_key() == Some(1))).map(Key::new);
-            if let Some(key) = key {
-                database.slot(key.slot).entries().prefetch(key.hash);
+            let (frame, spans) = (at..at + len, first_span..scratch.spans.len());
+            let request = match &rewritten {
+                Some(request) => request.request(),
+                None => Request::new(&input[frame.clone()], &scratch.spans[spans.clone()]),
+            };
+            let (command, mut key, mut is_repeat) = (commands::identify(&request), None, false);
+            if let Some(name) = request.get(1).filter(|_| command.is_some_and(|it| it.only_key() == Some(1))) {
+                // A queue or a counter is often named many times in a row.
+                key = scratch
+                    .batch
+                    .last()
+                    .and_then(|last| last.key.filter(|_| last.request(input, scratch).arg(1) == name));
+                is_repeat = key.is_some();
+                if !is_repeat {
+                    let Key { slot, hash, .. } = Key::new(name);
+                    database.slot(slot).entries().prefetch(hash);
+                    key = Some((slot, hash));
+                }
             }
-            (scanned.command, scanned.key) = (command, key.map(|key| (key.slot, key.hash)));
-            scratch.batch.push(scanned);
+            scratch.batch.push(Scanned { frame, spans, rewritten, command, key, is_repeat });
             (at, scanner) = (at + len, RequestScanner::default());
         }
         if scratch.batch.len() > 1 {
-            let keys = scratch.batch.iter().filter_map(|scanned| scanned.key);
+            let keys = scratch.batch.iter().filter(|scanned| !scanned.is_repeat).filter_map(|scanned| scanned.key);
             keys.for_each(|(slot, hash)| database.slot(slot).prefetch_entry(hash));
             scratch.batch.iter().for_each(|scanned| scanned.prefetch_element(database, input, scratch));
         }
@@ -246,8 +257,10 @@ impl Scanned {
     fn prefetch_element(&self, database: &Database, input: &[u8], scratch: &Scratch) {
         const COLLECTIONS: Categories =
             Categories::LIST.union(Categories::HASH).union(Categories::SET).union(Categories::SORTED_SET);
+        // The ends of a list are the same for every request.
+        let kinds = if self.is_repeat { COLLECTIONS.difference(Categories::LIST) } else { COLLECTIONS };
         let is_worth_it = self.frame.len() <= PREFETCHED_REQUEST_BYTES
-            && self.command.is_some_and(|command| command.categories.intersects(COLLECTIONS));
+            && self.command.is_some_and(|command| command.categories.intersects(kinds));
         let Some((slot, hash)) = self.key.filter(|_| is_worth_it) else { return };
         // The first entry with the hash's tag is nearly always the right one, and a wrong guess is harmless.
         if let Some(Held::Collection(value)) = database.slot(slot).entries().find(hash, |_| true).map(Entry::held) {

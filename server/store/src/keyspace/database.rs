@@ -58,6 +58,17 @@ impl Database {
         self.0.as_mut()?.slots[usize::from(key.slot)].get_mut(key)
     }
 
+    /// [`get_mut`](Self::get_mut) for a caller that inserts what is missing, with one search.
+    #[inline]
+    pub fn get_mut_or_self(&mut self, key: Key) -> Result<&mut Entry, &mut Self> {
+        match self.get_mut(key).map(std::ptr::from_mut) {
+            // SAFETY: the entry is borrowed from `self`, which this arm does not use again. The borrow checker cannot
+            // tell that the other arm holds no such borrow.
+            Some(entry) => Ok(unsafe { &mut *entry }),
+            None => Err(self),
+        }
+    }
+
     /// Stores `entry`, whose key is `key`, and gives the entry that it replaces.
     pub fn insert(&mut self, key: Key, entry: Entry) -> Option<Entry> {
         self.change_slot(key.slot, |slot| slot.insert(key, entry))

@@ -1,5 +1,7 @@
 //! Which of the 1,024 slots a key belongs to, and sets of slots.
 
+mod short;
+
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, RangeInclusive, Sub};
 
@@ -8,7 +10,11 @@ pub const SLOT_COUNT: usize = 1024;
 /// CRC-32 (IEEE) modulo 1,024 of the key's tag, or of the whole key where it has none.
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
-    (crc32(tag_of(key)) % SLOT_COUNT as u32) as u16
+    short::slot_of(key).unwrap_or_else(|| slot_of_any(key))
+}
+
+fn slot_of_any(key: &[u8]) -> u16 {
+    (crc32fast::hash(tag_of(key)) % SLOT_COUNT as u32) as u16
 }
 
 /// What stands between the first `{` and the next `}`, even when that is empty; else the whole key.
@@ -17,11 +23,6 @@ pub fn tag_of(key: &[u8]) -> &[u8] {
     let Some(open) = memchr::memchr(b'{', key) else { return key };
     let rest = &key[open + 1..];
     memchr::memchr(b'}', rest).map_or(key, |close| &rest[..close])
-}
-
-#[inline]
-fn crc32(bytes: &[u8]) -> u32 {
-    crc32fast::hash(bytes)
 }
 
 const WORDS: usize = SLOT_COUNT / 64;
