@@ -7,6 +7,7 @@ mod frame;
 mod moves;
 mod proxy;
 mod server;
+mod soak;
 mod transactions;
 
 use anyhow::Result;
@@ -63,6 +64,10 @@ enum Benchmark {
     Transactions,
     /// What the dashboard, etcd and following the topology cost with 2, 20 and 200 groups
     ControlPlane,
+    /// What the cluster of `kiloslot up` costs while it has nothing to do
+    Idle,
+    /// Memory over half an hour of mixed traffic, moves and failovers
+    Soak,
 }
 
 fn main() -> Result<()> {
@@ -81,6 +86,8 @@ fn main() -> Result<()> {
         Benchmark::Aof => disk::log(&settings),
         Benchmark::Scale => proxy::scale::run(&settings),
         Benchmark::ControlPlane => control::run(&settings),
+        Benchmark::Idle => control::idle(&settings),
+        Benchmark::Soak => soak::run(&settings),
         Benchmark::Transactions => transactions::run(&settings),
         Benchmark::Moves => moves::run(&settings),
         Benchmark::Server => server::cost::run(&settings),
