@@ -11,6 +11,7 @@ build:
 	cargo build --release --locked
 
 deb: build
+	@scripts/install-tools deb
 	@deploy/debian/build $${CARGO_TARGET_DIR:-target}/release/kiloslot $${CARGO_TARGET_DIR:-target}
 
 test:
