@@ -63,7 +63,7 @@ impl Folder {
         Ok(Self { root, shape: Shape::new(saved, options), _lock: lock })
     }
 
-    /// Called once the flags have proved to work, so that a mistyped one is not remembered.
+    /// For a folder with servers in it, call it only once they have joined, so that a mistyped one is not remembered.
     pub fn save_shape(&self) -> Result<()> {
         let draft = self.root.join("up.json.new");
         fs::write(&draft, serde_json::to_vec_pretty(&self.shape)?)?;

@@ -14,7 +14,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use kiloslot_coordinator::{Coordinator, Role, Watch};
 use kiloslot_dashboard::Errand;
 use tokio::signal::unix::{SignalKind, signal};
@@ -84,8 +84,12 @@ impl<'a> Cluster<'a> {
             Port::reserve((options.dashboard_host, options.dashboard_port).into(), "--dashboard-port")?,
         ));
         let coordinator = Coordinator::connect(&folder.coordinator(), &folder.shape.cluster).await?;
-        coordinator.create().await?;
-        folder.save_shape()?;
+        let is_taken = coordinator.create().await?.is_assigned();
+        if folder.places()?.is_empty() {
+            let (url, name, dir) = (coordinator.url(), &folder.shape.cluster, folder.root().display());
+            ensure!(!is_taken, "{url} has a cluster {name:?} whose servers are not in {dir}: give another --cluster");
+            folder.save_shape()?;
+        }
         let watch = coordinator.watch().await;
         let (sender, news) = mpsc::unbounded_channel();
         let launcher = Launcher { program: std::env::current_exe()?, news: sender };
@@ -108,6 +112,7 @@ impl<'a> Cluster<'a> {
             cluster.servers.first_not_ready(&topology, waited < REPLICA_PATIENCE).await.or(unassigned)
         })
         .await?;
+        folder.save_shape()?;
         let proxy = self.start_front("proxy", proxy, options.proxy_config.as_deref(), proxy_flags);
         self.wait_for(async |cluster, _| cluster.unless_registered(Role::Proxy, "the proxy").await).await?;
         self.greet(proxy, dashboard);

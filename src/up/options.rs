@@ -88,6 +88,7 @@ impl Options {
         let shared = shared.into_iter().filter_map(|name| Directive::find(name.as_bytes()));
         let changed = shared.map(|it| (it, it.value_in(&config))).filter(|(it, value)| it.default != value);
         let proxy_flags = changed.map(|(it, value)| format!("--set={}={value}", it.name));
+        let proxy_flags = proxy_flags.chain((!config.protected_mode).then(|| "--set=protected-mode=false".into()));
         let proxy_flags = proxy_flags.chain(self.threads.map(|threads| format!("--threads={threads}"))).collect();
         let bound = config.bind.iter().filter_map(|it| it.host.parse::<IpAddr>().ok()).min_by_key(IpAddr::is_loopback);
         let bound = bound.filter(|ip| !ip.is_unspecified()).map_or("127.0.0.1".into(), |ip| ip.to_string());

@@ -61,7 +61,7 @@ fn is_gone(pid: &i32) -> bool {
 #[test]
 fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     let dir = temporary_dir();
-    let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0 --databases 20");
+    let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0 --databases 20 --protected-mode no");
     let slots = json!([[1, [[0, 341]]], [2, [[342, 682]]], [3, [[683, 1023]]]]);
     assert_eq!(up.slots(), slots);
     let server = &up.status()["groups"][0]["servers"][0];
@@ -71,13 +71,15 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
         ("CONFIG GET appendonly", r#"["appendonly", "yes"]"#),
     ]);
     assert!(up.admin("status").contains("0-341 (342)"));
-    Client::connect(up.proxy).expect(&[("SELECT 19", "OK"), ("GET a", "nil")]);
+    Client::connect_as_stranger(up.proxy).expect(&[("SELECT 19", "OK"), ("GET a", "nil")]);
     up.fill();
 
     let children = up.children();
     assert_eq!(children.len(), 5);
     assert!(up.process.terminate().success());
     assert!(children.iter().all(is_gone));
+    let mut mistyped = spawn(dir.path(), "--port 0 --dashboard-port 0 --cluster defualt");
+    assert!(!mistyped.wait().success() && mistyped.log().contains("belongs to another cluster"));
     let mut up = Up::start(dir.path(), "");
     assert_eq!(up.slots(), slots);
     up.expect_filled();
@@ -159,4 +161,7 @@ fn what_stops_a_start_is_named_in_one_line() {
     refusal("--port 0 --tls-port 7001", "`up` sets up TLS by itself");
     let _running = Up::start(dir.path(), "--groups 1 --replicas 0");
     refusal("--port 0", "another `kiloslot up` is running");
+
+    let flags = format!("--port 0 --dashboard-port 0 --coordinator file:{}/coordinator", dir.path().display());
+    spawn(&dir.path().join("elsewhere"), &flags).wait_for_log("whose servers are not in");
 }
