@@ -36,12 +36,7 @@ impl Sources {
             None => Table::new(),
         };
         for (name, text) in &self.set {
-            // `zone=1` is a string and `threads=1` a number: the setting decides.
-            let as_text = check::<T>(name, text.as_str().into());
-            let (name, value) = match text.parse() {
-                Ok(value) if as_text.is_err() => check::<T>(name, value),
-                _ => as_text,
-            }?;
+            let (name, value) = check::<T>(name, text.as_str().into())?;
             settings.insert(name, value);
         }
         Ok(build(settings)?)
@@ -56,8 +51,15 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 fn parse<T: DeserializeOwned>(text: &str) -> Result<Table> {
     let line_at = |offset: usize| format!("line {}", text[..offset].matches('\n').count() + 1);
-    let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text)
-        .map_err(|error| anyhow!("{}: {}", line_at(error.span().unwrap_or_default().start), error.message()))?;
+    let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
+        let offset = error.span().unwrap_or_default().start;
+        let line = text.lines().nth(text[..offset].matches('\n').count()).unwrap_or_default();
+        // As text that was copied from a web page has them.
+        match line.chars().find(|&letter| matches!(letter, '\u{a0}' | '\u{2000}'..='\u{201f}' | '\u{202f}')) {
+            Some(odd) => anyhow!("{}: U+{:04X} is no plain space, dash or quote", line_at(offset), u32::from(odd)),
+            None => anyhow!("{}: {}", line_at(offset), error.message()),
+        }
+    })?;
     let mut entries = Vec::from_iter(entries);
     entries.sort_by_key(|(name, _)| name.span().start);
     let mut settings = Table::new();
@@ -75,8 +77,10 @@ fn check<T: DeserializeOwned>(name: &str, value: Value) -> Result<(String, Value
     ensure!(name != "tls", "unknown setting \"tls\": those about TLS have names such as tls-cert-file");
     let fits = |value: &Value| build::<T>(Table::from_iter([(name.clone(), value.clone())]));
     let Err(error) = fits(&value) else { return Ok((name, value)) };
-    match value.as_str().map(|text| text.to_ascii_lowercase().into()) {
-        Some(lower_case) if fits(&lower_case).is_ok() => Ok((name, lower_case)),
+    // `zone=1` is a string and `threads=1` a number: the setting decides.
+    let readings = value.as_str().map(|text| [text.parse().ok(), Some(text.to_ascii_lowercase().into())]);
+    match readings.into_iter().flatten().flatten().find(|reading| fits(reading).is_ok()) {
+        Some(reading) => Ok((name, reading)),
         _ if error.message().starts_with("unknown field") => Err(anyhow!("unknown setting {name:?}")),
         _ => Err(anyhow!("{name}: {}", error.message())),
     }
@@ -112,7 +116,7 @@ mod tests {
     #[test]
     fn names_and_choices_may_be_spelled_in_other_ways_but_paths_stay() {
         let Config { down_after_ms, tls } =
-            read("Down_After_MS = 7\nTLS-AUTH-CLIENTS = 'Yes'\ntls_cert_file = 'A.pem'").unwrap();
+            read("Down_After_MS = '7'\nTLS-AUTH-CLIENTS = 'Yes'\ntls_cert_file = 'A.pem'").unwrap();
         assert_eq!((down_after_ms, tls.auth_clients), (7, kiloslot_tls::AuthClients::Yes));
         assert_eq!(tls.cert_file, Some("A.pem".into()));
     }
@@ -122,6 +126,7 @@ mod tests {
         for (text, cause) in [
             ("tls-nope = 1\nalso = 2", "line 1: unknown setting \"tls-nope\""),
             ("\n[tls]\nclients = true", "line 2: unknown setting \"tls\""),
+            ("\ndown-after-ms\u{a0}= 1", "line 2: U+00A0 is no plain space"),
             ("tls-links = 'yes'", "line 1: tls-links: invalid type"),
             ("down_after_ms = 1\ndown-after-ms = 2", "line 2: down-after-ms is set twice"),
         ] {
