@@ -11,8 +11,8 @@ use super::{EtcdStore, TOPOLOGY, name_of};
 use crate::Result;
 
 /// A watch that has been quiet for this long is held against a read: one on a member that is frozen, or cut off from
-/// the others, looks just the same. A progress request would not do. etcd 3.4.23 answers it without asking the leader,
-/// and later versions leave it unanswered until something has been written.
+/// the others, looks just the same. A progress request would not do. A member answers it without asking the leader,
+/// and since 3.4.38, 3.5.22 and 3.6.2 not at all until something has been written.
 const QUIET_LIMIT: Duration = Duration::from_secs(2);
 
 impl EtcdStore {
