@@ -138,6 +138,11 @@ impl Topology {
         if self.format != FORMAT {
             return Err(FormatError::Unsupported(self.format));
         }
+        // Only an edit by hand gets there. Beyond it the page's numbers are inexact, and at last counting overflows.
+        let epochs = self.groups.values().map(|group| group.epoch);
+        if epochs.chain([self.version, self.last_id]).any(|counter| counter >= 1 << 53) {
+            return invalid("a version, an id or an epoch is not below 2^53".into());
+        }
         for slot in 0..SLOT_COUNT as u16 {
             match self.owner(slot) {
                 Some(id) if !self.groups.contains_key(&id) => {

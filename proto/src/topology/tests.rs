@@ -51,6 +51,7 @@ fn a_damaged_document_is_refused_with_the_cause() {
         ("[500, 1023, 2]", "[501, 1023, 2]", "no owner"),
         ("[500, 1023, 2]", "[500, 1023, 3]", "group 3, which does not exist"),
         (r#""from_epoch": 3"#, r#""from_epoch": 2"#, "earlier epoch"),
+        (r#""version": 7"#, r#""version": 18446744073709551615"#, "not below 2^53"),
         ("7,400-499", "7,400-500", "slots of its source"),
         (r#""primary": "0d"#, r#""primary": "0e"#, "not among its servers"),
         (r#""id": "01"#, r#""id": "é"#, "hexadecimal"),
