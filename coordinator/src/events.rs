@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
 
 use crate::{Coordinator, Result, random, unix_ms};
 
@@ -38,6 +39,20 @@ impl Event {
 }
 
 impl Coordinator {
+    /// Puts an event in this process's log and, without waiting, in the cluster's.
+    pub fn announce(&self, event: Event) {
+        match event.severity {
+            Severity::Info => info!("{}", event.message),
+            Severity::Warning => warn!("{}", event.message),
+        }
+        let coordinator = self.clone();
+        tokio::spawn(async move {
+            if let Err(error) = coordinator.record(&event).await {
+                warn!("an event was not recorded: {error}");
+            }
+        });
+    }
+
     /// Appends an event, and forgets the oldest beyond [`EVENTS_KEPT`].
     pub async fn record(&self, event: &Event) -> Result<()> {
         static SEQUENCE: AtomicU32 = AtomicU32::new(0);

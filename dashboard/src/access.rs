@@ -14,6 +14,7 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use kiloslot_proto::secret::is_same;
 use kiloslot_settings::read_text;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -127,7 +128,8 @@ impl Gate {
         let (_, shown) = shown
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
             .ok_or_else(|| unauthorized("this dashboard asks for a password"))?;
-        let is = |password: &Option<String>| password.as_ref().is_some_and(|password| same(password, shown));
+        let is =
+            |password: &Option<String>| password.as_ref().is_some_and(|it| is_same(it.as_bytes(), shown.as_bytes()));
         match (is(&self.password), is(&self.read_only_password)) {
             (false, false) => Err(unauthorized("the password is wrong")),
             (may_act, _) => Ok(Session { read_only: !may_act, signed_in: true }),
@@ -159,12 +161,6 @@ pub fn load_password(file: Option<&Path>, variable: &str) -> anyhow::Result<Opti
     let fits_a_header = password.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
     ensure!(fits_a_header, "the password in {source} must be one line of ASCII");
     Ok(Some(password.into()))
-}
-
-/// The time taken does not tell how much of `shown` was right.
-fn same(password: &str, shown: &str) -> bool {
-    let difference = password.bytes().zip(shown.bytes()).fold(0, |difference, (a, b)| difference | (a ^ b));
-    (std::hint::black_box(difference) == 0) & (password.len() == shown.len())
 }
 
 fn text(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {

@@ -3,10 +3,9 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use kiloslot_coordinator::{Coordinator, Event, Member, Severity, Watch};
+use kiloslot_coordinator::{Coordinator, Member, Watch};
 use kiloslot_proto::topology::{Refusal, Topology};
 use tokio::sync::Notify;
-use tracing::{info, warn};
 
 use crate::Options;
 use crate::config::Config;
@@ -66,19 +65,5 @@ impl App {
     pub async fn catch_up(&self, version: u64) {
         let mut watch = self.watch.clone();
         let _ = tokio::time::timeout(Duration::from_secs(1), watch.wait_for(|seen| seen.version >= version)).await;
-    }
-
-    /// Puts an event in this process's log and, without waiting, in the cluster's.
-    pub fn announce(&self, event: Event) {
-        match event.severity {
-            Severity::Info => info!("{}", event.message),
-            Severity::Warning => warn!("{}", event.message),
-        }
-        let coordinator = self.coordinator.clone();
-        tokio::spawn(async move {
-            if let Err(error) = coordinator.record(&event).await {
-                warn!("an event was not recorded: {error}");
-            }
-        });
     }
 }

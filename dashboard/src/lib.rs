@@ -18,9 +18,9 @@ mod metrics;
 mod notify;
 pub mod observations;
 mod observer;
+mod obstacles;
 mod page;
 mod planner;
-mod probe;
 pub mod traffic;
 mod webhook;
 
@@ -102,10 +102,10 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
         () = traffic::collect(&app, &tls) => {}
-        () = probe::check_writes(&app) => {}
+        () = obstacles::check_writes(&app) => {}
         () = controller::run(&app) => {}
         () = notify::follow_events(&app, webhook) => {}
-        () = notify::report_stuck_groups(&app) => {}
+        () = obstacles::report_stuck_groups(&app) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }

@@ -1,6 +1,6 @@
 //! Follows the cluster's event log, whoever wrote to it, for the metrics and the webhook.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,7 +9,6 @@ use kiloslot_coordinator::{EVENTS_KEPT, Event};
 use tracing::warn;
 
 use crate::app::App;
-use crate::controller::failover::{Verdict, judge};
 use crate::webhook::Webhook;
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -54,25 +53,4 @@ async fn news(app: &App, known: &mut Vec<Event>) -> Result<Vec<Event>> {
     let before = std::mem::replace(known, app.coordinator.events(EVENTS_KEPT).await?);
     let is_new = |event: &&Event| event.unix_ms >= app.me.started_unix_ms && !before.contains(event);
     Ok(known.iter().filter(is_new).cloned().collect())
-}
-
-/// Announces, once for each epoch, that a group needs an operator.
-pub async fn report_stuck_groups(app: &App) {
-    let (mut suspected, mut reported) = (HashSet::new(), HashSet::new());
-    let mut beat = Beat::default();
-    loop {
-        beat.next(PERIOD).await;
-        let topology = app.topology();
-        let before = std::mem::take(&mut suspected);
-        reported.retain(|(id, epoch)| topology.groups.get(id).is_some_and(|group| group.epoch == *epoch));
-        for (&id, group) in topology.groups.iter().filter(|_| topology.controller == Some(app.me.run)) {
-            let verdict = judge(id, group, &app.observations(), &app.policy(), Instant::now());
-            let Verdict::Stuck(reason) = verdict else { continue };
-            suspected.insert(id);
-            // One look is not enough while servers are starting.
-            if before.contains(&id) && !topology.slots_of(id).is_empty() && reported.insert((id, group.epoch)) {
-                app.announce(Event::warning("group_stuck", format!("group {id} cannot fail over: {reason}")));
-            }
-        }
-    }
 }

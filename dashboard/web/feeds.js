@@ -6,7 +6,7 @@ import { redraw, state } from "./state.js";
 const HOUR_MS = 3_600_000;
 
 /** @template Answer */
-export class Feed {
+class Feed {
   /** @type {Answer | null} */
   answer = null;
   /** Why the last request failed. The answer before it is kept. */

@@ -12,6 +12,7 @@ pub mod link;
 pub mod number;
 pub mod printable;
 pub mod resp;
+pub mod secret;
 pub mod slot;
 pub mod stats;
 pub mod text;

@@ -100,7 +100,7 @@ impl Tls {
         std::thread::Builder::new().name("certificates".into()).spawn(reload).map(drop)
     }
 
-    pub fn server_config(&self) -> io::Result<Arc<ServerConfig>> {
+    fn server_config(&self) -> io::Result<Arc<ServerConfig>> {
         self.configs
             .load()
             .server
@@ -108,7 +108,7 @@ impl Tls {
             .ok_or_else(|| io::Error::other("accepting TLS needs a certificate and a key"))
     }
 
-    pub fn client_config(&self) -> io::Result<Arc<ClientConfig>> {
+    fn client_config(&self) -> io::Result<Arc<ClientConfig>> {
         self.configs.load().client.clone().ok_or_else(|| io::Error::other("connecting with TLS needs a CA certificate"))
     }
 

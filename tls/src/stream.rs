@@ -24,10 +24,6 @@ impl<S: Read + Write> Stream<S> {
         &self.socket
     }
 
-    pub fn socket_mut(&mut self) -> &mut S {
-        &mut self.socket
-    }
-
     /// How many bytes have been taken but not yet counted as written. The peer may have some of them.
     pub fn unreported(&self) -> usize {
         self.unreported

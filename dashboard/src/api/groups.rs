@@ -12,7 +12,7 @@ use kiloslot_proto::topology::{GroupId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::slots::ask_primary;
+use super::primaries::ask_primary;
 use super::status::{GroupStatus, group_status};
 use super::{Answer, ApiError, Routes, State};
 use crate::app::App;
@@ -48,7 +48,7 @@ async fn add(app: State, Json(request): Json<NewGroup>) -> Result<(StatusCode, J
     };
     let (id, is_new) = app.change(add).await?;
     if is_new {
-        app.announce(Event::info("group_added", format!("group {id} was added")));
+        app.coordinator.announce(Event::info("group_added", format!("group {id} was added")));
     }
     // So that a script can go straight on to a rebalance.
     let deadline = Instant::now() + SERVER_START_TIMEOUT;
@@ -60,7 +60,7 @@ async fn add(app: State, Json(request): Json<NewGroup>) -> Result<(StatusCode, J
 
 async fn weigh(app: State, Path(id): Path<GroupId>, Json(Weight { weight }): Json<Weight>) -> Answer<GroupStatus> {
     app.change(|topology| topology.set_weight(id, weight)).await?;
-    app.announce(Event::info("group_changed", format!("group {id} now has the weight {weight}")));
+    app.coordinator.announce(Event::info("group_changed", format!("group {id} now has the weight {weight}")));
     describe(&app, id)
 }
 
@@ -75,7 +75,7 @@ async fn remove(app: State, Path(id): Path<GroupId>) -> Result<StatusCode, ApiEr
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     app.change(|topology| topology.remove_group(id)).await?;
-    app.announce(Event::info("group_removed", format!("group {id} was removed")));
+    app.coordinator.announce(Event::info("group_removed", format!("group {id} was removed")));
     Ok(StatusCode::NO_CONTENT)
 }
 

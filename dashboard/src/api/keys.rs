@@ -13,7 +13,7 @@ use kiloslot_proto::topology::{GroupId, Refusal};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::slots::{ask_owners, ask_primary};
+use super::primaries::{ask_owners, ask_primary};
 use super::{Answer, Routes, State};
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -8,6 +8,7 @@ pub mod keys;
 pub mod moves;
 pub mod openapi;
 pub mod plans;
+mod primaries;
 pub mod promote;
 pub mod servers;
 pub mod session;

@@ -121,8 +121,8 @@ async fn for_each(
     match moves[..] {
         _ if what.is_empty() => {}
         [] => {}
-        [id] => app.announce(Event::info(kind, format!("move {id} was {what}"))),
-        _ => app.announce(Event::info(kind, format!("all {} moves were {what}", moves.len()))),
+        [id] => app.coordinator.announce(Event::info(kind, format!("move {id} was {what}"))),
+        _ => app.coordinator.announce(Event::info(kind, format!("all {} moves were {what}", moves.len()))),
     }
     Ok(Json(Affected { moves }))
 }

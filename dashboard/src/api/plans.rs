@@ -15,7 +15,7 @@ use kiloslot_proto::topology::{GroupId, Move, MoveId, Refusal, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::slots::{ask_primary, measure};
+use super::primaries::{ask_primary, measure};
 use super::{Answer, ApiError, Routes, SlotRanges, State, ranges};
 use crate::app::App;
 use crate::observer::QUICK_SAMPLE;
@@ -210,7 +210,7 @@ impl Order {
 
     fn announce(&self, app: &App, moves: &[Move]) {
         if let Some(group) = self.drains {
-            app.announce(Event::info("group_draining", format!("group {group} is being drained")));
+            app.coordinator.announce(Event::info("group_draining", format!("group {group} is being drained")));
         }
         let count: usize = moves.iter().map(|m| m.slots.len()).sum();
         let message = match moves {
@@ -218,7 +218,7 @@ impl Order {
             [m] => format!("move {} began: slots {} from group {} to group {}", m.id, m.slots, m.from, m.to),
             [first, .., last] => format!("moves {} to {} began, of {count} slots in all", first.id, last.id),
         };
-        app.announce(Event::info("move_started", message));
+        app.coordinator.announce(Event::info("move_started", message));
     }
 }
 

@@ -104,7 +104,7 @@ async fn replace_primary(
     };
     app.change(|topology| topology.promote(id, group.epoch, successor.id, successor.run, grounds)).await?;
     let message = format!("an operator made {} the primary of group {id}", successor.addr);
-    app.announce(match &loss {
+    app.coordinator.announce(match &loss {
         None => Event::info("promotion", message),
         Some(loss) => Event::warning("forced_promotion", format!("{message}: {loss}")),
     });

@@ -61,7 +61,7 @@ async fn add(
 async fn remove(app: State, Path((id, name)): Path<(GroupId, String)>) -> Result<StatusCode, ApiError> {
     let server = find(id, app.topology().group(id)?, &name)?;
     app.change(|topology| topology.remove_server(id, server.id)).await?;
-    app.announce(Event::info("server_removed", format!("{} was removed from group {id}", server.addr)));
+    app.coordinator.announce(Event::info("server_removed", format!("{} was removed from group {id}", server.addr)));
     Ok(StatusCode::NO_CONTENT)
 }
 

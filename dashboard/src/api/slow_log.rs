@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Limit;
-use super::slots::ask_owners;
+use super::primaries::ask_owners;
 use super::{Routes, State};
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -46,7 +46,7 @@ async fn restore(app: State, Query(how): Query<How>, body: Bytes) -> Answer<Topo
         let next = export.clone().restore(trusted, &known, how.force)?;
         if let Some(restored) = app.coordinator.swap(stored.as_deref(), next).await? {
             app.catch_up(restored.version).await;
-            app.announce(Event::warning("topology_restored", message));
+            app.coordinator.announce(Event::warning("topology_restored", message));
             return Ok(Json(restored.export()));
         }
     }

@@ -80,7 +80,7 @@ async fn act(app: &App, topology: &Topology, policy: &Policy) -> Result<()> {
 /// A swap that loses is not tried again: what was decided on the old version is decided afresh on the new.
 async fn store(app: &App, topology: &Topology, next: Topology, events: Vec<Event>) -> Result<()> {
     if app.coordinator.swap(Some(topology), next).await?.is_some() {
-        events.into_iter().for_each(|event| app.announce(event));
+        events.into_iter().for_each(|event| app.coordinator.announce(event));
     }
     app.catch_up(topology.version + 1).await;
     Ok(())

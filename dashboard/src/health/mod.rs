@@ -4,7 +4,6 @@
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use schemars::JsonSchema;
@@ -119,7 +118,7 @@ impl Found {
         self.say(Level::Notice, "no_replica", alone, ["has no replica", "have no replica"], advice);
 
         let has_zones = status.groups.iter().flat_map(|group| &group.servers).any(|server| !server.zone.is_empty());
-        let is_in_one_zone = |group: &GroupStatus| zone_count(std::slice::from_ref(group)) == 1;
+        let is_in_one_zone = |group: &GroupStatus| group.servers.iter().all(|it| it.zone == group.servers[0].zone);
         let exposed = groups(&|group| has_zones && serves(group) && group.servers.len() > 1 && is_in_one_zone(group));
         let predicate = ["has all its servers in one zone", "each have all their servers in one zone"];
         self.say(Level::Notice, "one_zone", exposed, predicate, "Add a server in another zone.");
@@ -219,8 +218,4 @@ impl Found {
             self.add(Level::Notice, "hot_group", what, advice);
         }
     }
-}
-
-fn zone_count(groups: &[GroupStatus]) -> usize {
-    groups.iter().flat_map(|group| &group.servers).map(|server| &server.zone).collect::<BTreeSet<_>>().len()
 }

@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use super::user::hexadecimal;
 use super::{DEFAULT_USER, Denial, Log, User, Users};
 use crate::commands::{self, Categories, Command, Flags};
 use crate::number::parse_integer;
 use crate::resp::{Reply, Request};
+use crate::secret::to_hex;
 
 const MOST_PASSWORD_BITS: usize = 4096;
 const NOT_INTEGER: &str = "ERR value is not an integer or out of range";
@@ -88,7 +88,7 @@ fn generate_password(bits: i64, out: &mut Reply) {
     };
     let mut random = vec![0; bits.div_ceil(8)];
     match getrandom::fill(&mut random) {
-        Ok(()) => out.bulk(&hexadecimal(&random)[..bits.div_ceil(4)]),
+        Ok(()) => out.bulk(&to_hex(&random)[..bits.div_ceil(4)]),
         Err(error) => out.error(format!("ERR the system gave no random bytes: {error}")),
     }
 }

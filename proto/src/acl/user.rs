@@ -6,6 +6,7 @@ use super::Denial;
 use super::selector::{SYNTAX, Selector, has_space};
 use crate::commands::Command;
 use crate::resp::{Reply, Request};
+use crate::secret::{is_same, to_hex};
 
 const BAD_HASH: &str =
     "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters";
@@ -84,9 +85,7 @@ impl User {
 
     pub(super) fn accepts(&self, password: &[u8]) -> bool {
         let given = hash(password);
-        // The time that a comparison takes must not tell how much of a hash was right.
-        let differences = |known: &String| known.bytes().zip(given.bytes()).fold(0, |sum, (a, b)| sum | (a ^ b));
-        let is_known = self.password_hashes.iter().any(|known| std::hint::black_box(differences(known)) == 0);
+        let is_known = self.password_hashes.iter().any(|known| is_same(known.as_bytes(), given.as_bytes()));
         self.is_enabled && (self.needs_no_password || is_known)
     }
 
@@ -202,12 +201,8 @@ fn text(rule: &[u8]) -> Result<&str, &'static str> {
     std::str::from_utf8(rule).map_err(|_| "Patterns must be UTF-8 text")
 }
 
-pub(super) fn hexadecimal(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn hash(password: &[u8]) -> String {
-    hexadecimal(&Sha256::digest(password))
+    to_hex(&Sha256::digest(password))
 }
 
 fn valid_hash(digits: &[u8]) -> Result<String, &'static str> {

@@ -125,7 +125,7 @@ pub fn identify(request: &Request) -> Option<&'static Command> {
 
 /// Redis's error for a command or a subcommand that does not exist.
 #[cold]
-pub fn unknown_error(request: &Request) -> Vec<u8> {
+fn unknown_error(request: &Request) -> Vec<u8> {
     const QUOTED_BYTES: usize = 128;
     // Redis prints the arguments as C strings, and a line break would end the reply.
     let quote = |argument: &[u8], most: usize| -> Vec<u8> {

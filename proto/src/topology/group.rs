@@ -73,7 +73,7 @@ fn is_default_priority(priority: &u32) -> bool {
 }
 
 impl Server {
-    pub const DEFAULT_PRIORITY: u32 = 100;
+    const DEFAULT_PRIORITY: u32 = 100;
 
     pub fn new(id: ServerId, run: RunId, addr: impl Into<String>) -> Self {
         let (zone, priority) = (String::new(), Self::DEFAULT_PRIORITY);
@@ -82,7 +82,7 @@ impl Server {
 }
 
 impl Group {
-    pub const DEFAULT_WEIGHT: u32 = 100;
+    const DEFAULT_WEIGHT: u32 = 100;
 
     fn new(weight: u32) -> Self {
         Self { epoch: 0, primary: None, weight, servers: Vec::new() }
@@ -107,7 +107,7 @@ impl Group {
 
     /// Whether `id` may promote itself. Even a replica that is behind is a rival: it holds more than a primary that
     /// came back empty.
-    pub fn has_no_rival(&self, id: ServerId) -> bool {
+    fn has_no_rival(&self, id: ServerId) -> bool {
         self.primary == Some(id) && self.replicas().next().is_none()
     }
 

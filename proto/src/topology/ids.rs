@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::secret;
+
 /// Chosen by the operator, from 1.
 pub type GroupId = u32;
 pub type MoveId = u64;
@@ -22,7 +24,7 @@ macro_rules! random_bytes {
 
         impl $name {
             pub fn to_hex(&self) -> String {
-                self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+                secret::to_hex(&self.0)
             }
         }
 
@@ -93,10 +95,9 @@ printed!(ClusterId, ServerId, RunId);
 never_printed!(HashKey, Secret);
 
 impl Secret {
-    /// Whether `shown` is this secret's hexadecimal form. The time taken does not tell how much of it was right.
+    /// Whether `shown` is this secret's hexadecimal form.
     pub fn matches(&self, shown: &[u8]) -> bool {
-        let ours = self.to_hex();
-        ours.len() == shown.len() && std::hint::black_box(ours.bytes().zip(shown).fold(0, |d, (a, b)| d | (a ^ b))) == 0
+        secret::is_same(self.to_hex().as_bytes(), shown)
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
-use kiloslot_coordinator::{Coordinator, Event, Severity, Watch};
+use kiloslot_coordinator::{Coordinator, Event, Watch};
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::failover::LeaseRequest;
 use kiloslot_proto::topology::RunId;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
-use tracing::{debug, info, warn};
+use tracing::debug;
 
 use super::{Change, Identity, Member};
 use crate::engine::Handle;
@@ -182,7 +182,7 @@ impl Agent {
                 Ok(Some(stored)) => {
                     self.member().see(&stored, Instant::now());
                     self.engine.run(|_| {});
-                    proposal.changes.iter().for_each(|change| self.announce(self.event_of(change)));
+                    proposal.changes.iter().for_each(|change| self.coordinator.announce(self.event_of(change)));
                 }
                 Ok(None) => {}
                 Err(error) => debug!("the in-sync set stays as it is for now: {error}"),
@@ -201,16 +201,5 @@ impl Agent {
                 format!("{} is no longer in sync in group {group}: {fault}", server.addr),
             ),
         }
-    }
-
-    pub(super) fn announce(&self, event: Event) {
-        match event.severity {
-            Severity::Info => info!("{}", event.message),
-            Severity::Warning => warn!("{}", event.message),
-        }
-        let coordinator = self.coordinator.clone();
-        tokio::spawn(async move {
-            coordinator.record(&event).await.inspect_err(|error| debug!("an event is lost: {error}"))
-        });
     }
 }

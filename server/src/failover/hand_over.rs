@@ -37,7 +37,7 @@ impl Agent {
         let successor =
             outcome.inspect_err(|_| self.engine.run(move |engine| duty::set_leaving(engine, epoch, false)))?;
         let message = format!("{} is now the primary of group {}, by a planned switch", successor.addr, self.me.group);
-        self.announce(Event::info("promotion", message));
+        self.coordinator.announce(Event::info("promotion", message));
         Ok(successor.id)
     }
 

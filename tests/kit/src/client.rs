@@ -145,7 +145,7 @@ impl Client {
     }
 
     #[track_caller]
-    pub fn send_args(&mut self, args: &[impl AsRef<[u8]>]) -> &mut Self {
+    fn send_args(&mut self, args: &[impl AsRef<[u8]>]) -> &mut Self {
         self.send_raw(encode(args))
     }
 
