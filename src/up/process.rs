@@ -124,7 +124,6 @@ impl Launcher {
 }
 
 /// The kernel ties this to the thread that spawns, so `up` does all of its work on the main one.
-#[cfg(target_os = "linux")]
 fn end_with_parent(command: &mut Command) {
     let parent = std::process::id();
     // SAFETY: between fork and exec the closure makes only system calls, and allocates nothing.
@@ -135,9 +134,6 @@ fn end_with_parent(command: &mut Command) {
         });
     }
 }
-
-#[cfg(not(target_os = "linux"))]
-fn end_with_parent(_: &mut Command) {}
 
 /// With SIGINT, as Ctrl-C does: on SIGTERM a primary would first hand over to a replica that is stopping too.
 async fn end(name: &str, mut child: Child) {

@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+
 const POLL_PERIOD: Duration = Duration::from_millis(25);
 
-#[cfg(target_os = "linux")]
 pub struct Changes(Option<inotify::EventStream<[u8; 1024]>>);
 
-#[cfg(target_os = "linux")]
 impl Changes {
     pub fn new(dir: &Path) -> Self {
         let stream = inotify::Inotify::init().and_then(|inotify| {
@@ -20,25 +20,10 @@ impl Changes {
 
     /// May return although nothing changed.
     pub async fn wait(&mut self) {
-        use futures_util::StreamExt;
         let Some(stream) = &mut self.0 else { return tokio::time::sleep(POLL_PERIOD).await };
         // The deadline covers a folder that was replaced, and file systems that report nothing.
         if let Ok(None | Some(Err(_))) = tokio::time::timeout(Duration::from_secs(5), stream.next()).await {
             self.0 = None;
         }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-pub struct Changes;
-
-#[cfg(not(target_os = "linux"))]
-impl Changes {
-    pub fn new(_: &Path) -> Self {
-        Self
-    }
-
-    pub async fn wait(&mut self) {
-        tokio::time::sleep(POLL_PERIOD).await;
     }
 }
