@@ -151,14 +151,16 @@ impl SendMeter {
 pub async fn watch_members(app: &App) {
     let mut beat = Beat::default();
     loop {
-        let lists = tokio::try_join!(app.coordinator.members(Role::Proxy), app.coordinator.members(Role::Dashboard));
-        {
-            let mut seen = app.observations();
-            seen.coordinator_error = lists.as_ref().err().map(ToString::to_string);
-            if let Ok(lists) = lists {
-                (seen.proxies, seen.dashboards) = lists;
-            }
-        }
+        list_members(app).await;
         beat.next(MEMBERS_PERIOD).await;
+    }
+}
+
+pub async fn list_members(app: &App) {
+    let lists = tokio::try_join!(app.coordinator.members(Role::Proxy), app.coordinator.members(Role::Dashboard));
+    let mut seen = app.observations();
+    seen.coordinator_error = lists.as_ref().err().map(ToString::to_string);
+    if let Ok(lists) = lists {
+        (seen.proxies, seen.dashboards) = lists;
     }
 }

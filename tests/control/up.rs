@@ -110,6 +110,7 @@ fn every_child_that_dies_is_started_again() {
 fn a_running_cluster_grows_and_shrinks() {
     let dir = temporary_dir();
     let mut up = Up::start(dir.path(), "");
+    assert_eq!(up.status()["proxies"][0]["addr"], up.proxy.to_string());
     up.fill();
     let before = up.children().len();
     assert!(up.admin("group add").contains("Group 3 is ready"));

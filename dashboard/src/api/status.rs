@@ -1,6 +1,6 @@
 //! `GET /status`: the whole cluster. It answers from memory, so it works while the coordinator is down.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::routing::get;
@@ -18,6 +18,7 @@ use crate::controller::Policy;
 use crate::controller::failover::{Verdict, judge};
 use crate::health::{self, Problem};
 use crate::observations::Observations;
+use crate::observer;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
@@ -116,7 +117,15 @@ pub struct DashboardStatus {
 }
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/status", get(async |app: State| Json(status(&app))))
+    Routes::new().route("/status", get(answer))
+}
+
+async fn answer(app: State) -> Json<Status> {
+    // The first proxy may have started since the last listing, and then its absence would be called critical.
+    if app.observations().proxies.is_empty() && app.observations().coordinator_error.is_none() {
+        let _ = tokio::time::timeout(Duration::from_millis(200), observer::list_members(&app)).await;
+    }
+    Json(status(&app))
 }
 
 pub(crate) fn status(app: &App) -> Status {
