@@ -5,6 +5,9 @@ use super::{ALL, Categories, Command, Flags, find, identify, syntax};
 use crate::glob;
 use crate::resp::{Reply, Request};
 
+/// More than there are commands. One name can cost a thousand times its length in the reply.
+const MOST_NAMES: usize = 1024;
+
 impl Command {
     /// Whether [`describe`] answers it: `COMMAND`, its subcommands, and `HELP` in any container.
     pub fn is_descriptive(&self) -> bool {
@@ -21,6 +24,7 @@ pub fn describe(command: &Command, request: &Request, out: &mut Reply) {
         "list" => list(request, out),
         "getkeys" => keys(&request.skip(2), false, out),
         "getkeysandflags" => keys(&request.skip(2), true, out),
+        _ if names.len() > MOST_NAMES => out.error(format!("ERR at most {MOST_NAMES} commands can be named at once")),
         "docs" if names.len() == 0 => docs(&top_level().collect::<Vec<_>>(), out),
         "docs" => docs(&names.filter_map(find_public).collect::<Vec<_>>(), out),
         _ if names.len() == 0 => {
@@ -186,6 +190,22 @@ fn docs(commands: &[&Command], out: &mut Reply) {
         if !subcommands.is_empty() {
             out.bulk("subcommands");
             docs(&subcommands, out);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::{OwnedRequest, Protocol};
+
+    #[test]
+    fn a_name_cannot_be_repeated_without_end() {
+        for (subcommand, count) in [("docs", MOST_NAMES), ("docs", MOST_NAMES + 1), ("info", MOST_NAMES + 1)] {
+            let request = OwnedRequest::from_args([vec!["command", subcommand], vec!["get"; count]].concat());
+            let (request, mut reply) = (request.request(), Vec::new());
+            describe(identify(&request).unwrap(), &request, &mut Reply::new(&mut reply, Protocol::Resp2));
+            assert_eq!(reply.starts_with(b"-ERR at most"), count > MOST_NAMES);
         }
     }
 }
