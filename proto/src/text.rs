@@ -37,6 +37,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, UndecodableText> {
     Ok(text)
 }
 
+/// The likely reason why a line does not parse, if it was copied from a web page or a word processor.
+pub fn odd_character(line: &str) -> Option<String> {
+    let odd = line.chars().find(|letter| matches!(letter, '\u{a0}' | '\u{2000}'..='\u{201f}' | '\u{202f}'))?;
+    Some(format!("U+{:04X} is no plain space, dash or quote", u32::from(odd)))
+}
+
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, UndecodableText> {
     let (pairs, []) = bytes.as_chunks() else { return Err(UndecodableText::Utf16) };
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| UndecodableText::Utf16)

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use kiloslot_proto::text::{decode, odd_character};
 use serde::de::DeserializeOwned;
 use toml::{Spanned, Table, Value};
 
@@ -45,7 +46,7 @@ impl Sources {
 
 /// A file as editors save it.
 pub fn read_text(path: &Path) -> Result<String> {
-    let read = || anyhow::Ok(kiloslot_proto::text::decode(&std::fs::read(path)?)?);
+    let read = || anyhow::Ok(decode(&std::fs::read(path)?)?);
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
@@ -54,11 +55,7 @@ fn parse<T: DeserializeOwned>(text: &str) -> Result<Table> {
     let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
         let offset = error.span().unwrap_or_default().start;
         let line = text.lines().nth(text[..offset].matches('\n').count()).unwrap_or_default();
-        // As text that was copied from a web page has them.
-        match line.chars().find(|&letter| matches!(letter, '\u{a0}' | '\u{2000}'..='\u{201f}' | '\u{202f}')) {
-            Some(odd) => anyhow!("{}: U+{:04X} is no plain space, dash or quote", line_at(offset), u32::from(odd)),
-            None => anyhow!("{}: {}", line_at(offset), error.message()),
-        }
+        anyhow!("{}: {}", line_at(offset), odd_character(line).unwrap_or(error.message().into()))
     })?;
     let mut entries = Vec::from_iter(entries);
     entries.sort_by_key(|(name, _)| name.span().start);

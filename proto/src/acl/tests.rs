@@ -40,6 +40,7 @@ fn a_file_with_a_bad_line_names_it() {
     let read = |text| Users::default().read_file(text);
     assert_eq!(read("# ours\n\nuser a on >pw (+get ~k)\n"), Ok(()));
     assert_eq!(read("user a\nuser a").unwrap_err(), "line 2: Duplicate user 'a' found");
+    assert!(read("user\u{a0}a on").unwrap_err().starts_with("line 1: U+00A0 is no plain space"));
     assert!(read("usr a on").unwrap_err().starts_with("line 1: it should start with user"));
     assert!(read("\nuser a +nope").unwrap_err().starts_with("line 2: Error in ACL SETUSER modifier '+nope'"));
 }

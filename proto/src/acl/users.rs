@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::User;
 use super::user::valid_name;
+use crate::text::odd_character;
 
 /// The user that a connection starts as. It always exists.
 pub const DEFAULT_USER: &str = "default";
@@ -61,7 +62,7 @@ impl Users {
                 (Some(b"user"), Some(name)) => self.define(name, words).map(|()| names.push(name)),
                 _ => Err("it should start with user keyword followed by the username".into()),
             };
-            defined.map_err(|why| format!("line {number}: {why}"))?;
+            defined.map_err(|why| format!("line {number}: {}", odd_character(line).unwrap_or(why)))?;
         }
         Ok(())
     }
