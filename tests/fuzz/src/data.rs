@@ -36,7 +36,11 @@ pub const COMMANDS: Target = Target {
     },
     seeds: || {
         let lines = USES.iter().flat_map(|(key, uses)| uses.split(';').map(move |line| line.replace('@', key)));
-        lines.map(String::into_bytes).collect()
+        // Mutation seldom spells the ends of a range.
+        let ends = [i64::MAX.to_string(), i64::MIN.to_string(), u64::MAX.to_string()];
+        let extremes =
+            ends.map(|end| format!("LRANGE list {end} {end};HINCRBY hash f {end};XSETID stream {end}-{end}"));
+        lines.chain(extremes).map(String::into_bytes).collect()
     },
 };
 
