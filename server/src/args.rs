@@ -27,6 +27,12 @@ pub fn timeout_of(milliseconds: i64) -> Result<Option<Duration>> {
     Ok((milliseconds > 0).then(|| Duration::from_millis(milliseconds)))
 }
 
+#[inline(never)]
+fn hashes_of(name: &[u8]) -> (u16, u64) {
+    let Key { slot, hash, .. } = Key::new(name);
+    (slot, hash)
+}
+
 impl<'a> Args<'a> {
     #[inline]
     pub fn new(command: &'static Command, request: Request<'a>, first_key: Option<Key<'a>>) -> Self {
@@ -65,11 +71,12 @@ impl<'a> Args<'a> {
         Ok(arg)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key(&mut self) -> Result<Key<'a>> {
         let hashed = self.first_key.filter(|_| self.next == 1);
         let name = self.bytes()?;
-        Ok(hashed.unwrap_or_else(|| Key::new(name)))
+        let (slot, hash) = hashed.map_or_else(|| hashes_of(name), |key| (key.slot, key.hash));
+        Ok(Key { name, slot, hash })
     }
 
     /// The next `count` arguments as keys.

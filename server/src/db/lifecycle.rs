@@ -179,9 +179,13 @@ impl Db {
     /// a replica finds them absent too.
     #[inline]
     pub(super) fn settle_noticed(&mut self) {
-        if self.noticed.get_mut().is_empty() {
-            return;
+        if !self.noticed.get_mut().is_empty() {
+            self.settle_each_noticed();
         }
+    }
+
+    #[cold]
+    fn settle_each_noticed(&mut self) {
         for (db, name, what) in self.noticed.take() {
             self.in_database(db, |db| match what {
                 // A transaction may hold a copy of it from before its deadline.

@@ -58,12 +58,17 @@ impl List {
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8]) {
         let item = Item::new(element);
-        let has_room = |page: &Page| fits(page.len() + 1, page.0.byte_len() + item.encoded_len());
-        match (self.0.lengthen_end(end == End::Front, has_room), end) {
-            (Some(page), End::Front) => page.0.edit().splice(0, &[item]),
-            (Some(page), End::Back) => page.0.push(&[item]),
-            (None, End::Front) => self.insert(0, element),
-            (None, End::Back) => self.insert(self.len(), element),
+        let add_one = |page: &mut Page| {
+            let has_room = fits(page.len() + 1, page.0.byte_len() + item.encoded_len());
+            match end {
+                End::Front if has_room => page.0.edit().splice(0, &[item]),
+                End::Back if has_room => page.0.push(&[item]),
+                _ => {}
+            }
+            has_room
+        };
+        if !self.0.lengthen_end(end == End::Front, add_one) {
+            self.insert(if end == End::Front { 0 } else { self.len() }, element);
         }
     }
 

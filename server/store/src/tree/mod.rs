@@ -165,27 +165,31 @@ impl<L: Leaf> Tree<L> {
         }
     }
 
-    /// The first or the last leaf, if it `has_room`, counted as one element longer. The caller must add that element,
-    /// and the tree must have no use for first keys. This is `edit_at` without the work of splitting and joining.
+    /// Has `add_one` add an element to the first or the last leaf, or say that there is no room. The tree must have no
+    /// use for first keys. This is `edit_at` without the work of splitting and joining.
     #[inline]
-    pub fn lengthen_end(&mut self, is_front: bool, has_room: impl FnOnce(&L) -> bool) -> Option<&mut L> {
-        let end_of = |branch: &Branch<L>| if is_front { 0 } else { branch.children.len() - 1 };
-        let mut tree = &*self;
-        while let Tree::Branch(branch) = tree {
-            tree = &branch.children[end_of(branch)].tree;
+    pub fn lengthen_end(&mut self, is_front: bool, add_one: impl FnOnce(&mut L) -> bool) -> bool {
+        // Nearly always there is room, so the counts are raised on the way down and lowered again if there is none.
+        let is_added = add_one(self.count_at_end(is_front, 1));
+        if !is_added {
+            self.count_at_end(is_front, -1);
         }
-        if !matches!(tree, Tree::Leaf(leaf) if has_room(leaf)) {
-            return None;
-        }
+        is_added
+    }
+
+    #[inline(always)]
+    fn count_at_end(&mut self, is_front: bool, change: isize) -> &mut L {
         let mut tree = self;
         loop {
             match tree {
-                Tree::Leaf(leaf) => return Some(leaf),
+                Tree::Leaf(leaf) => return leaf,
                 Tree::Branch(branch) => {
-                    let (index, branch) = (end_of(branch), Arc::make_mut(branch));
-                    branch.len += 1;
-                    branch.children[index].len += 1;
-                    tree = &mut branch.children[index].tree;
+                    let branch = Arc::make_mut(branch);
+                    let index = if is_front { 0 } else { branch.children.len() - 1 };
+                    let child = &mut branch.children[index];
+                    (branch.len, child.len) =
+                        (branch.len.wrapping_add_signed(change), child.len.wrapping_add_signed(change));
+                    tree = &mut child.tree;
                 }
             }
         }
