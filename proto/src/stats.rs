@@ -30,12 +30,18 @@ fn start_of(bucket: usize) -> f64 {
 impl Histogram {
     #[inline]
     pub fn record(&mut self, micros: u64) {
+        self.record_many(micros, 1);
+    }
+
+    /// For a batch whose requests all took the same time.
+    #[inline]
+    pub fn record_many(&mut self, micros: u64, count: u64) {
         let bucket = bucket_of(micros);
         if bucket >= self.buckets.len() {
             self.buckets.resize(bucket + 1, 0);
         }
-        self.buckets[bucket] += 1;
-        self.sum_micros = self.sum_micros.wrapping_add(micros);
+        self.buckets[bucket] += count;
+        self.sum_micros = self.sum_micros.wrapping_add(micros.wrapping_mul(count));
     }
 
     pub fn count(&self) -> u64 {
@@ -158,7 +164,7 @@ mod tests {
     #[test]
     fn a_difference_holds_only_what_came_later() {
         let mut histogram = Histogram::default();
-        histogram.record(10);
+        histogram.record_many(10, 100);
         let earlier = histogram.clone();
         histogram.record(5000);
         let mut later = histogram.since(&earlier);

@@ -120,6 +120,23 @@ fn the_slow_log_and_monitors_see_commands_but_no_password() {
 }
 
 #[test]
+fn in_a_run_of_one_command_each_call_counts_and_the_slow_one_is_named() {
+    let server = Server::start(&["--slowlog-log-slower-than", "20000"]);
+    let mut client = server.client();
+    // APPEND is a quick command, except when it must copy this much.
+    client.expect(&[("SETRANGE big 300000000 x", "300000001"), ("COPY big twin", "1"), ("SLOWLOG RESET", "OK")]);
+    client.pipeline(["APPEND a 1", "APPEND b 1", "APPEND big 1", "APPEND c 1", "APPEND d 1"]);
+    client.expect(&[("SLOWLOG GET", r#"[...["APPEND", "big", "1"]...]"#)]);
+    assert!(client.info("commandstats")["cmdstat_append"].starts_with("calls=5,"));
+    client.expect(&[("LATENCY HISTOGRAM append", r#"["append", ["calls", 5, ...]]"#)]);
+
+    // A threshold too fine for the coarse clock has each call timed.
+    client.expect(&[("CONFIG SET slowlog-log-slower-than 0", "OK"), ("SLOWLOG RESET", "OK")]);
+    client.pipeline(["APPEND a 1"; 10]);
+    client.expect(&[("SLOWLOG LEN", "11")]);
+}
+
+#[test]
 fn codis_tools_can_walk_the_slots() {
     let server = Server::start(&[]);
     server.client().expect(&[

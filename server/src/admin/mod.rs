@@ -18,8 +18,6 @@ pub use slow_log::SlowLog;
 
 use crate::config::{Directive, Traits};
 
-/// The Redis whose behaviour this server has. Clients choose their features by it.
-
 /// A request's arguments as MONITOR and the slow log may show them.
 pub fn without_secrets<'a>(request: Request<'a>) -> impl Iterator<Item = &'a [u8]> {
     let is = move |index: usize, word: &str| request.arg_is(index, word);

@@ -1,25 +1,44 @@
 //! The time, read once for each command: the end of one is the start of the next.
+//!
+//! A precise reading makes the processor finish all that it has begun. So in a run of one quick command, only the last
+//! is followed by one, unless the kernel's coarse clock shows that time has passed.
 
 use kiloslot_store::UnixMs;
 
 pub struct Clock {
     unix_nanos: u64,
+    /// The request that is running will be followed at once by another of the same quick command.
+    may_skip: bool,
+    /// How far the coarse clock may lag: two of its steps. A command that takes longer is always timed by itself.
+    coarse_lag_micros: i64,
 }
 
 impl Clock {
     pub(super) fn new() -> Self {
-        let mut clock = Clock { unix_nanos: 0 };
-        clock.read();
-        clock
+        let mut step = libc::timespec { tv_sec: 0, tv_nsec: 10_000_000 };
+        // SAFETY: the pointer is to a live `timespec`.
+        unsafe { libc::clock_getres(libc::CLOCK_REALTIME_COARSE, &mut step) };
+        Clock { unix_nanos: nanos_of(libc::CLOCK_REALTIME), may_skip: false, coarse_lag_micros: step.tv_nsec / 500 }
     }
 
     #[inline]
     pub fn read(&mut self) -> u64 {
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: the pointer is to a live `timespec`. `SystemTime` does the same with twice the instructions.
-        unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &mut time) };
-        self.unix_nanos = time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64;
+        self.unix_nanos = nanos_of(libc::CLOCK_REALTIME);
         self.unix_nanos
+    }
+
+    /// Says, before a request runs, whether it is within such a run. The slow log must miss nothing.
+    #[inline]
+    pub fn expect_alike(&mut self, is_within_run: bool, slow_micros: i64) {
+        self.may_skip = is_within_run && !(0..self.coarse_lag_micros).contains(&slow_micros);
+    }
+
+    /// The reading after a command, if one is due.
+    #[inline]
+    pub(super) fn read_unless_alike(&mut self) -> Option<u64> {
+        // The coarse clock holds the time of its last step.
+        let skips = std::mem::take(&mut self.may_skip) && nanos_of(libc::CLOCK_REALTIME_COARSE) <= self.unix_nanos;
+        (!skips).then(|| self.read())
     }
 
     /// As of the last reading.
@@ -33,4 +52,12 @@ impl Clock {
     pub fn unix_ms(&self) -> UnixMs {
         (self.unix_nanos / 1_000_000) as UnixMs
     }
+}
+
+#[inline]
+fn nanos_of(clock: libc::clockid_t) -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is to a live `timespec`. `SystemTime` does the same with twice the instructions.
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }

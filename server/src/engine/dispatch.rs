@@ -208,8 +208,9 @@ impl Engine {
     /// Enters a command that has run into the statistics, the slow log and the monitors.
     #[inline]
     pub(crate) fn account(&mut self, session: &Session, command: &'static Command, request: Request, started: u64) {
-        let nanos = self.clock.read().saturating_sub(started);
-        self.stats.count_call(command, nanos);
+        let took = self.clock.read_unless_alike().map(|now| now.saturating_sub(started));
+        self.stats.count_call(command, took);
+        let nanos = took.unwrap_or(0);
         if self.insight.heat.is_due() {
             self.insight.heat.sample(session.db, command.keys(&request).map(|key| request.arg(key.position)));
         }

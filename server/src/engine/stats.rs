@@ -41,6 +41,7 @@ pub struct CommandStats {
     pub rejected: u64,
     pub failed: u64,
     pub latency: Histogram,
+    untimed: u64,
 }
 
 impl Stats {
@@ -62,13 +63,18 @@ impl Stats {
         }
     }
 
+    /// `nanos` is `None` for a call whose time the next one's will include. They then share it evenly.
     #[inline]
-    pub(super) fn count_call(&mut self, command: &Command, nanos: u64) {
+    pub(super) fn count_call(&mut self, command: &Command, nanos: Option<u64>) {
         let stats = &mut self.commands[command.id];
         self.calls += 1;
         stats.calls += 1;
-        stats.nanos += nanos;
-        stats.latency.record(nanos / 1000);
+        stats.untimed += 1;
+        if let Some(nanos) = nanos {
+            let calls = std::mem::take(&mut stats.untimed);
+            stats.nanos += nanos;
+            stats.latency.record_many(if calls == 1 { nanos / 1000 } else { nanos / 1000 / calls }, calls);
+        }
     }
 
     /// Counts an error reply, whose text starts with its code.

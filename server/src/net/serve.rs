@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use kiloslot_proto::commands::{self, Categories, Command};
+use kiloslot_proto::commands::{self, Categories, Command, Flags};
 use kiloslot_proto::resp::{Limits, OwnedRequest, ProtocolError, Reply, Request, RequestScanner, Scan};
 use kiloslot_store::{Database, Entry, Held, Key};
 
@@ -151,7 +151,10 @@ impl Engine {
             let rest = &input[used..];
             match self.scan_batch(connection, rest, scratch) {
                 Ok(0) => return (used, End::NeedsInput),
-                Ok(len) => used += self.run_batch(connection, rest, scratch).unwrap_or(len),
+                Ok(len) => {
+                    used += self.run_batch(connection, rest, scratch).unwrap_or(len);
+                    self.clock.expect_alike(false, 0);
+                }
                 Err(error) => {
                     self.stats.count_error(b"ERR");
                     Reply::queued(&mut connection.output, connection.session.protocol).error(format!("ERR {error}"));
@@ -228,7 +231,11 @@ impl Engine {
     fn run_batch(&mut self, connection: &mut Connection, input: &[u8], scratch: &Scratch) -> Option<usize> {
         self.read_clock();
         connection.session.active_at = self.clock.unix_ms();
-        for scanned in &scratch.batch {
+        for (index, scanned) in scratch.batch.iter().enumerate() {
+            let quick = scanned.command.filter(|command| command.is(Flags::FAST));
+            let next = scratch.batch.get(index + 1).and_then(|next| next.command);
+            let is_within_run = quick.zip(next).is_some_and(|(this, next)| std::ptr::eq(this, next));
+            self.clock.expect_alike(is_within_run, self.db.config.slowlog_log_slower_than);
             let request = scanned.request(input, scratch);
             let key = scanned.key.map(|(slot, hash)| Key { name: request.arg(1), slot, hash });
             let mut out = Reply::queued(&mut connection.output, connection.session.protocol);
