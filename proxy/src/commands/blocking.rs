@@ -2,17 +2,17 @@
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use kiloslot_proto::client::parse_timeout_ms;
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::number::{parse_double, parse_integer};
 use kiloslot_proto::resp::{OwnedRequest, Request};
 use kiloslot_proto::slot::slot_of;
 
-use super::clients::milliseconds;
 use crate::errand::{Errand, Retries, Target, Terms, value};
 use crate::failure::{NOT_AN_INTEGER, Result};
 use crate::link::Patience;
-use crate::worker::{Micros, SECOND};
+use crate::worker::{MILLISECOND, Micros, SECOND};
 
 const UNBLOCKED: &str = "UNBLOCKED client unblocked via CLIENT UNBLOCK";
 
@@ -25,6 +25,10 @@ pub fn block_option(command: &Command, request: &Request) -> Option<usize> {
         at += if request.arg_is(at, "group") { 3 } else { 2 - usize::from(request.arg_is(at, "noack")) };
     }
     found
+}
+
+fn milliseconds(argument: &[u8]) -> Result<Micros> {
+    Ok(parse_timeout_ms(argument)?.saturating_mul(MILLISECOND))
 }
 
 /// How long the command is to wait; `None` is for ever. A server answers at once if it cannot read the time.

@@ -9,7 +9,7 @@ use kiloslot_proto::resp::{Reply, Request};
 use crate::client::{Client, ClientId, Intake, Pause, Replies};
 use crate::errand::{Errand, value};
 use crate::failure::{Result, SYNTAX};
-use crate::worker::{MILLISECOND, Micros, SECOND, Worker};
+use crate::worker::{MILLISECOND, SECOND, Worker};
 
 pub fn id(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) -> Result<()> {
     out.integer(worker.clients[id].session.id as i64);
@@ -106,11 +106,6 @@ pub async fn pause(errand: Errand) -> Result<Bytes> {
 pub async fn unpause(errand: Errand) -> Result<Bytes> {
     errand.shared().ask_all(|worker| worker.set_pause(None)).await;
     Ok(value::OK)
-}
-
-/// A timeout that is given in milliseconds.
-pub fn milliseconds(argument: &[u8]) -> Result<Micros> {
-    Ok(client::parse_timeout_ms(argument)?.saturating_mul(MILLISECOND))
 }
 
 impl Worker {

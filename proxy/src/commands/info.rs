@@ -78,7 +78,7 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             "redis_mode" => shared.config.redis_mode(),
             "os" => format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
             "arch_bits" => usize::BITS,
-            "multiplexing_api" => if cfg!(target_os = "linux") { "epoll" } else { "kqueue" },
+            "multiplexing_api" => "epoll",
             "process_id" => std::process::id(),
             "run_id" => format!("{:0>40}", shared.run),
             "tcp_port" => shared.bound.port(),

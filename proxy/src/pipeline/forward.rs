@@ -5,7 +5,7 @@ use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::resp::Request;
 use kiloslot_proto::slot::slot_of;
 
-use super::op::{Kept, Op, State};
+use super::op::Op;
 use super::split::{Join, Spread};
 use super::{Lane, OpId};
 use crate::client::ClientId;
@@ -53,15 +53,12 @@ impl Worker {
         let is_plain = spread.is_none();
         pipeline.queue.push_back(Op {
             command,
-            state: State::Sent,
             silent: client.session.take_silence(),
             slot,
-            conflicts: 0,
-            is_shed: false,
             taken_at: self.now,
             request: pipeline.stash.keep(request.frame(), shared),
-            reply: Kept::NOTHING,
             spread,
+            ..Op::BLANK
         });
         let outcome =
             if is_plain { self.send_whole(op_id, slot, request, shared) } else { self.send(op_id, request, shared) };

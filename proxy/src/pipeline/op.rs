@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{self, Command};
 
 use super::split::Spread;
 use crate::client::ClientId;
@@ -53,6 +53,19 @@ pub enum State {
 }
 
 impl Op {
+    pub const BLANK: Self = Self {
+        command: &commands::ALL[0],
+        state: State::Sent,
+        silent: false,
+        slot: 0,
+        conflicts: 0,
+        is_shed: false,
+        taken_at: 0,
+        request: Kept::NOTHING,
+        reply: Kept::NOTHING,
+        spread: None,
+    };
+
     /// Its spread, if it travels in parts.
     #[inline]
     pub fn split(&mut self) -> Option<&mut Spread> {

@@ -8,7 +8,7 @@ use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{Keyed, scan_keyed};
 use kiloslot_proto::slot::slot_of;
 
-use super::op::{Kept, Op, State};
+use super::op::{Kept, Op};
 use super::{Lane, WINDOW_BYTES};
 use crate::client::{ClientId, Replies};
 use crate::commands::Plan;
@@ -47,22 +47,10 @@ impl Worker {
             if !command.is(Flags::READONLY) {
                 written.insert(slot);
             }
-            // With room known to be there, the op is built in place. Copying it there would take a third of this loop's time.
-            while pipeline.queue.len() == pipeline.queue.capacity() {
-                pipeline.queue.reserve(1);
-            }
-            pipeline.queue.push_back(Op {
-                command,
-                state: State::Sent,
-                silent: false,
-                slot,
-                conflicts: 0,
-                is_shed: false,
-                taken_at: self.now,
-                request: Kept::Copied { start: (stashed_before + taken) as u32, len: len as u32 },
-                reply: Kept::NOTHING,
-                spread: None,
-            });
+            // Filled in where it lies: copying an op that was only just made would take a third of this loop's time.
+            let op = pipeline.queue.push_back_mut(Op::BLANK);
+            (op.command, op.slot, op.taken_at) = (command, slot, self.now);
+            op.request = Kept::Copied { start: (stashed_before + taken) as u32, len: len as u32 };
             taken += len;
         }
 
