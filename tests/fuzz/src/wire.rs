@@ -1,9 +1,13 @@
-//! RESP: a scanner must find the same, whether its input comes whole or byte by byte.
+//! RESP: a scanner must find the same, whether its input comes whole or byte by byte, and a shortcut the same as it.
 
 use kiloslot_proto::commands;
-use kiloslot_proto::resp::{Limits, OwnedRequest, ReplyScanner, Request, RequestScanner, Scan};
+use kiloslot_proto::resp::{
+    Limits, OwnedRequest, ReplyScanner, Request, RequestScanner, Scan, scan_keyed, scan_scalar,
+};
 
 use crate::{Target, seeds};
+
+const BULK_BYTES: usize = 1000;
 
 pub const REQUEST: Target = Target {
     name: "request",
@@ -30,18 +34,24 @@ pub const REPLY: Target = Target {
         seeds(&[
             b"*3\r\n:1\r\n$-1\r\n+OK\r\n",
             b"|1\r\n+a\r\n_\r\n%1\r\n=5\r\ntxt:a\r\n~2\r\n#t\r\n,1.5\r\n",
+            b"$2\r\nab\r\n",
             b">1\r\n!1\r\nE\r\n",
         ])
     },
 };
 
 fn request(input: &[u8]) {
-    let (limits, mut spans) = (Limits::new(1000), Vec::new());
+    let (limits, mut spans) = (Limits::new(BULK_BYTES), Vec::new());
     let whole = RequestScanner::default().scan(input, &limits, &mut spans);
     let (mut scanner, mut piecewise_spans) = (RequestScanner::default(), Vec::new());
     let mut steps = (0..=input.len()).map(|len| scanner.scan(&input[..len], &limits, &mut piecewise_spans));
     assert_eq!(steps.find(|step| *step != Ok(Scan::Partial)).unwrap_or(Ok(Scan::Partial)), whole);
     assert_eq!(piecewise_spans, spans);
+    if let Some(keyed) = scan_keyed(&input[..input.len().min(BULK_BYTES)], |name, count| Some((name.to_vec(), count))) {
+        assert_eq!(whole, Ok(Scan::Request { len: keyed.len }));
+        let request = Request::new(&input[..keyed.len], &spans);
+        assert_eq!((keyed.command, keyed.key), ((request.arg(0).to_vec(), request.len()), request.arg(1)));
+    }
 
     let owned = match whole {
         Ok(Scan::Request { len }) => OwnedRequest::from(Request::new(&input[..len], &spans)),
@@ -56,6 +66,9 @@ fn request(input: &[u8]) {
 
 fn reply(input: &[u8]) {
     let whole = ReplyScanner::default().scan(input);
+    if let Some(len) = scan_scalar(input) {
+        assert_eq!(whole.as_ref().ok(), Some(&Some(len)));
+    }
     let mut scanner = ReplyScanner::default();
     let mut steps = (0..=input.len()).map(|len| scanner.scan(&input[..len]));
     assert_eq!(steps.find(|step| *step != Ok(None)).unwrap_or(Ok(None)).ok(), whole.ok());
