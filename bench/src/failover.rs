@@ -12,6 +12,8 @@ use crate::frame::{Load, Settings, Table};
 type Fault = fn(&mut Process);
 
 const FAULTS: [(&str, Fault); 2] = [("killed", Process::kill), ("frozen", |process| process.freeze())];
+/// Long enough for every process to have slowed its tick.
+const REST: Duration = Duration::from_secs(4);
 const SET: &str = "SET key:__rand_int__ VALUE";
 
 fn pair() -> Shape<'static> {
@@ -23,15 +25,18 @@ pub fn recovery(settings: &Settings) -> Result<()> {
     let mut table = Table::new("seconds without writes, primary");
     for _ in 0..settings.rounds {
         for (name, fault) in FAULTS {
-            let mut cluster = Shape { etcd_members: 1, ..pair() }.start();
-            let mut client = cluster.client();
-            client.expect(&[("SET a 1", "OK")]);
-            let primary = cluster.primary(1);
-            let started = Instant::now();
-            fault(primary);
-            while client.call("SET a 2").is_error() {}
-            table.add("Kiloslot", name, started.elapsed().as_secs_f64());
-
+            for (row, rest) in [("Kiloslot", Duration::ZERO), ("Kiloslot, after a rest", REST)] {
+                let mut cluster = Shape { etcd_members: 1, ..pair() }.start();
+                let mut client = cluster.client();
+                client.expect(&[("SET a 1", "OK")]);
+                let primary = cluster.primary(1);
+                // The fault may come at any point between two leases.
+                std::thread::sleep(rest + Duration::from_millis(fastrand::u64(..500)));
+                let started = Instant::now();
+                fault(primary);
+                while client.call("SET a 2").is_error() {}
+                table.add(row, name, started.elapsed().as_secs_f64());
+            }
             table.add("Sentinel", name, sentinel_recovery(fault).as_secs_f64());
         }
     }
