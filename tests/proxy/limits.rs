@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use kiloslot_testkit::{Client, Cluster, Process, kiloslot, wait_until};
+use kiloslot_testkit::{Client, Cluster, Process, kiloslot, wait_for, wait_until};
 
 use crate::{cluster_with, wait_for_info};
 
@@ -137,7 +137,11 @@ fn idle_clients_and_announced_lengths_cost_next_to_nothing() {
 #[test]
 fn limits_are_refused_clearly() {
     let cluster = cluster_with("maxclients = 2\nclient-query-buffer-limit = 100000");
-    let mut client = cluster.client();
+    // The connections that waited for the proxy to start may still count.
+    let mut client = wait_for("room for a client", || {
+        let mut client = cluster.client();
+        client.try_call("PING").is_ok_and(|reply| reply.matches("PONG")).then_some(client)
+    });
     wait_for_info(&mut client, "connected_clients", 1);
     let mut second = cluster.client();
     second.expect(&[("PING", "PONG")]);
