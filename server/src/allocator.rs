@@ -16,6 +16,18 @@ static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
     static UNREPORTED_BYTES: Cell<isize> = const { Cell::new(0) };
+    /// The step, once this thread is sure to make a last report, and until it has.
+    static LEEWAY_BYTES: Cell<isize> = const { Cell::new(0) };
+    static LAST_REPORT: LastReport = const { LastReport };
+}
+
+/// Each snapshot and each sync has a thread of its own. What they left unreported would add up over the months.
+struct LastReport;
+
+impl Drop for LastReport {
+    fn drop(&mut self) {
+        report(UNREPORTED_BYTES.get());
+    }
 }
 
 pub struct Allocator;
@@ -71,12 +83,14 @@ pub fn block_bytes(requested: usize) -> usize {
 #[inline]
 fn count(change: isize) {
     let unreported = UNREPORTED_BYTES.get() + change;
-    if unreported.abs() < REPORT_STEP_BYTES {
-        UNREPORTED_BYTES.set(unreported);
-    } else {
-        USED_BYTES.fetch_add(unreported, Ordering::Relaxed);
-        UNREPORTED_BYTES.set(0);
-    }
+    if unreported.abs() < LEEWAY_BYTES.get() { UNREPORTED_BYTES.set(unreported) } else { report(unreported) }
+}
+
+#[cold]
+fn report(unreported: isize) {
+    USED_BYTES.fetch_add(unreported, Ordering::Relaxed);
+    UNREPORTED_BYTES.set(0);
+    LEEWAY_BYTES.set(LAST_REPORT.try_with(|_| REPORT_STEP_BYTES).unwrap_or(0));
 }
 
 /// mimalloc's aligned calls pad every size that is not a power of two, which would put a 48-byte entry in a 64-byte
@@ -160,6 +174,17 @@ mod tests {
                 Allocator.dealloc(block, layout);
             }
         }
+    }
+
+    #[test]
+    fn a_thread_that_ends_leaves_nothing_uncounted() {
+        let (threads, before) = (200, used_bytes());
+        for _ in 0..threads {
+            let two_blocks = || (0..2).for_each(|_| count(2048));
+            std::thread::spawn(two_blocks).join().unwrap();
+        }
+        // Other tests allocate meanwhile.
+        assert!(used_bytes().abs_diff(before + threads * 4096) < 100_000, "{before}, then {}", used_bytes());
     }
 
     #[test]
