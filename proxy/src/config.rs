@@ -40,7 +40,7 @@ pub struct Config {
     pub drain_timeout_ms: u64,
     /// The most requests of one client that are on their way at once.
     pub max_in_flight: usize,
-    /// How long a worker with many busy clients lets events pile up between passes.
+    /// The most that a pass of a worker and the pause after it take together. See `pace`.
     pub batch_window_us: u64,
     pub maxclients: usize,
     /// Closes clients that are idle for so many seconds; 0 never does.
@@ -97,7 +97,7 @@ impl Default for Config {
             request_timeout_ms: 15_000,
             drain_timeout_ms: 10_000,
             max_in_flight: 128,
-            batch_window_us: 50,
+            batch_window_us: 800,
             maxclients: 65_000,
             timeout: 0,
             proto_max_bulk_len: 512 * MEBIBYTE,

@@ -24,6 +24,7 @@ mod link;
 mod monitor;
 mod net;
 mod options;
+mod pace;
 mod pipeline;
 mod routes;
 mod shared;

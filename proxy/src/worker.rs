@@ -19,6 +19,7 @@ use crate::commands::{self, Plan};
 use crate::errand::{Executor, Start};
 use crate::link::{Link, LinkId};
 use crate::net::Listener;
+use crate::pace::Pace;
 use crate::pipeline::Spreads;
 use crate::routes::Routes;
 use crate::shared::{Job, Shared};
@@ -32,8 +33,6 @@ pub const MILLISECOND: Micros = 1000;
 pub const SECOND: Micros = 1000 * MILLISECOND;
 
 const TICK: Micros = 100 * MILLISECOND;
-/// So many clients with requests in flight at once mean that the servers are what they wait for.
-const CROWD: usize = 16;
 const READ_BYTES: usize = 64 * 1024;
 
 pub struct Worker {
@@ -51,10 +50,7 @@ pub struct Worker {
     pub links: Slab<Link>,
     pub routes: Routes,
     pub spreads: Spreads,
-    /// How many clients have requests in their pipelines.
-    pub busy_clients: usize,
-    /// Shortly before this time a server answered that had a queue. Clients of a frozen group alone are no crowd.
-    pub crowded_until: Micros,
+    pub pace: Pace,
     pub subscriptions: Subscriptions,
     pub trouble: commands::trouble::Trouble,
     pub tracking: commands::Tracking,
@@ -167,8 +163,7 @@ impl Worker {
             links: Slab::new(),
             routes: Routes::default(),
             spreads: Spreads::default(),
-            busy_clients: 0,
-            crowded_until: 0,
+            pace: Pace::default(),
             subscriptions: Subscriptions::default(),
             trouble: Default::default(),
             tracking: Default::default(),
@@ -249,10 +244,9 @@ impl Worker {
             return Ok(Some(Duration::ZERO));
         }
         alarm.ring_by(wake_at, self.now)?;
-        // Being woken for each request costs more than serving it. While many clients wait for servers anyway, their
-        // events are left to pile up for a moment.
-        if self.shared.config.batch_window_us > 0 && self.busy_clients >= CROWD && self.now < self.crowded_until {
-            std::thread::sleep(Duration::from_micros(self.shared.config.batch_window_us));
+        let pause = self.pace.pause(self.now, self.shared.config.batch_window_us, || self.read_clock());
+        if pause > 0 {
+            std::thread::sleep(Duration::from_micros(pause));
         }
         Ok(None)
     }

@@ -10,14 +10,12 @@ use kiloslot_proto::slot::SlotSet;
 
 use super::{Link, LinkId, Outcome, Sent, State};
 use crate::pipeline::Answer;
-use crate::worker::{MILLISECOND, Source, Worker};
+use crate::worker::{Source, Worker};
 
 /// The size of a link's read buffer: a share of this, within bounds.
 const ALL_READ_BYTES: usize = 4 * 1024 * 1024;
 const READ_BYTES: (usize, usize) = (4 * 1024, 64 * 1024);
 const READS_PER_PASS: usize = 8;
-/// A server that owes so many replies on one link has a queue.
-const BUSY_REQUESTS: usize = 4;
 const UNASKED: &str = "it sent a reply to no request";
 
 impl Worker {
@@ -39,9 +37,7 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => return self.close_link(id, error),
             }
-            if wire.sent.len() >= BUSY_REQUESTS {
-                self.crowded_until = self.now + MILLISECOND;
-            }
+            self.pace.note_answer(wire.sent.len(), self.now);
             let is_drained = wire.input.room() > 0 && !wire.hung_up;
             let mut input = std::mem::take(&mut wire.input);
             if let Err(cause) = self.take_replies(id, &mut input) {

@@ -46,7 +46,7 @@ impl Worker {
         client.session.last_command = Some(command);
 
         let op_id = pipeline.id_at(id, pipeline.queue.len());
-        self.busy_clients += usize::from(pipeline.is_empty());
+        self.pace.busy_clients += usize::from(pipeline.is_empty());
         pipeline.lane = lane;
         pipeline.sent += 1;
         pipeline.request_bytes += request.frame().len();

@@ -162,7 +162,7 @@ impl Worker {
                 pipeline.queue.pop_front();
                 pipeline.forget(1, frame.len());
                 pipeline.retry = Retry::default();
-                self.busy_clients -= usize::from(self.clients[op_id.client()].pipeline.is_empty());
+                self.pace.busy_clients -= usize::from(self.clients[op_id.client()].pipeline.is_empty());
                 self.start_errand(op_id.client(), command, own(&request, Some(&frame)), at_home, silent);
             }
             return false;

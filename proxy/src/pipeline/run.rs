@@ -60,7 +60,7 @@ impl Worker {
             pipeline.sent += pipeline.queue.len() - queued_before;
             pipeline.request_bytes += taken;
             client.session.last_command = pipeline.queue.back().map(|op| op.command);
-            self.busy_clients += usize::from(queued_before == 0);
+            self.pace.busy_clients += usize::from(queued_before == 0);
         }
         taken
     }

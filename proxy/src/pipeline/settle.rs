@@ -180,10 +180,11 @@ impl Worker {
             self.stats.record_many(command, self.now - taken_at, count.into(), errors);
             first_taken_at.get_or_insert(taken_at);
         }
-        if first_taken_at.is_some() {
+        if let Some(taken_at) = first_taken_at {
+            self.pace.note_wait(self.now - taken_at);
             // Requests that were taken in one pass are a batch.
             client.urgent |= pipeline.queue.front().map(|next| next.taken_at) != first_taken_at;
-            self.busy_clients -= usize::from(pipeline.is_empty());
+            self.pace.busy_clients -= usize::from(pipeline.is_empty());
             pipeline.stash.tidy(pipeline.queue.iter_mut());
             if pipeline.retry.since.is_some() {
                 pipeline.note_progress(client.input.is_empty(), self.now, self.request_timeout);
