@@ -211,7 +211,6 @@ impl Engine {
                 is_repeat = key.is_some();
                 if !is_repeat {
                     let Key { slot, hash, .. } = Key::new(name);
-                    database.slot(slot).entries().prefetch(hash);
                     key = Some((slot, hash));
                 }
             }
@@ -220,6 +219,8 @@ impl Engine {
         }
         if scratch.batch.len() > 1 {
             let keys = scratch.batch.iter().filter(|scanned| !scanned.is_repeat).filter_map(|scanned| scanned.key);
+            // Each step has a short loop of its own, so that the processor waits for many keys at once.
+            keys.clone().for_each(|(slot, hash)| database.slot(slot).entries().prefetch(hash));
             keys.for_each(|(slot, hash)| database.slot(slot).prefetch_entry(hash));
             scratch.batch.iter().for_each(|scanned| scanned.prefetch_element(database, input, scratch));
         }

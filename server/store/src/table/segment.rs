@@ -75,7 +75,10 @@ impl<T> Segment<T> {
 
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        crate::prefetch(self.0[..].as_ptr().wrapping_add(home(hash, self.0.len())));
+        let first = self.0[..].as_ptr();
+        crate::prefetch(first.wrapping_add(home(hash, self.0.len())));
+        // A write also reads the count of sharers, which is in the cache line before the buckets.
+        crate::prefetch(first.wrapping_sub(1));
     }
 
     #[inline]
