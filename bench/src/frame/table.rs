@@ -26,10 +26,12 @@ impl Table {
         Some((samples.get(samples.len() / 2)? + samples[(samples.len() - 1) / 2]) / 2.0)
     }
 
-    /// Adds a row of `row` divided by `peer`, where both have samples.
+    /// Adds a row of `row` divided by `peer`, where both have samples and the peer's median is above zero.
     pub fn add_ratio(&mut self, row: &str, peer: &str) {
         for column in self.names(|sample| &sample.1) {
-            if let Some((ours, theirs)) = self.median(row, &column).zip(self.median(peer, &column)) {
+            if let Some((ours, theirs)) =
+                self.median(row, &column).zip(self.median(peer, &column).filter(|&it| it > 0.0))
+            {
                 self.add(&format!("{row} ÷ {peer}"), &column, ours / theirs);
             }
         }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::setups::{OURS, PREDIXY, REDIS, Setup, TWEMPROXY};
+use super::setups::{OURS, PREDIXY, REDIS, Setup, TWEMPROXY, fill};
 use crate::frame::{Load, Settings, Table};
 
 pub const GET: &str = "GET key:__rand_int__";
@@ -55,7 +55,7 @@ fn compare(
     let mut filled = None;
     for (column, load) in loads {
         if filled.replace((load.keys, load.value_bytes)) != Some((load.keys, load.value_bytes)) {
-            setups.iter().try_for_each(|setup| setup.fill(load.keys, load.value_bytes))?;
+            setups.iter().try_for_each(|setup| fill(setup.addr, load.keys, load.value_bytes))?;
         }
         let load = Load { requests: settings.scaled(load.requests), ..*load };
         for setup in (0..settings.rounds).flat_map(|_| setups) {

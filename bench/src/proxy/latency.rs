@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use kiloslot_testkit::Client;
 
-use super::setups::{OURS, PREDIXY, REDIS, Setup, TWEMPROXY};
+use super::setups::{OURS, PREDIXY, REDIS, Setup, TWEMPROXY, fill};
 use crate::frame::{Core, Settings, Table};
 
 const CLIENTS: u32 = 10;
@@ -20,7 +20,7 @@ const REQUESTS_IN_A_TURN: u32 = 1000;
 pub fn run(settings: &Settings) -> Result<()> {
     let mut setups = Setup::all_proxies(settings)?;
     setups.push(Setup::redis()?);
-    setups.iter().try_for_each(|setup| setup.fill(KEYS, 64))?;
+    setups.iter().try_for_each(|setup| fill(setup.addr, KEYS, 64))?;
     let mut whole = Table::new(format!("GET at {PER_SECOND} a second, µs"));
     let mut turns = vec![Vec::new(); setups.len()];
     for _ in 0..settings.scaled(20) * settings.rounds as usize {

@@ -32,9 +32,8 @@ impl Setup {
 
     pub fn kiloslot(groups: u32, threads: usize) -> Result<Self> {
         let cluster = Shape { groups, proxies: 0, ..Shape::default() }.start();
-        let (port, mut command) = (Port::reserve(), kiloslot());
-        command.args(["proxy", "--coordinator", &cluster.coordinator, "--listen", &port.addr().to_string()]);
-        command.args(["--threads", &threads.to_string()]);
+        let port = Port::reserve();
+        let command = our_proxy(&cluster.coordinator, port.addr(), threads);
         Core::Other.pin(cluster.dashboards[0].id())?;
         let servers = cluster.groups.values().flatten().map(|server| server.id()).collect();
         Self::new(OURS, Service::start(OURS, port, &command), servers, cluster)
@@ -90,18 +89,25 @@ impl Setup {
         servers.iter().try_for_each(|&server| Core::Other.pin(server))?;
         Ok(Self { name, addr: proxy.addr(), front: proxy.id(), servers, _processes: Box::new((proxy, others)) })
     }
+}
 
-    /// Writes every key that redis-benchmark will ask for, so that no GET misses.
-    pub fn fill(&self, keys: usize, value_bytes: usize) -> Result<()> {
-        let (mut client, value) = (Client::connect(self.addr), "x".repeat(value_bytes));
-        let batch = (100_000 / value_bytes).max(1);
-        for first in (0..keys).step_by(batch) {
-            let set = |key| vec!["SET".into(), format!("key:{key:012}"), value.clone()];
-            let replies = client.pipeline_args(&Vec::from_iter((first..keys.min(first + batch)).map(set)));
-            ensure!(replies.iter().all(|reply| !reply.is_error()), "{} refused a SET", self.name);
-        }
-        Ok(())
+/// Writes every key that redis-benchmark will ask for, so that no GET misses.
+pub fn fill(addr: SocketAddr, keys: usize, value_bytes: usize) -> Result<()> {
+    let (mut client, value) = (Client::connect(addr), "x".repeat(value_bytes));
+    let batch = (100_000 / value_bytes).max(1);
+    for first in (0..keys).step_by(batch) {
+        let set = |key| vec!["SET".into(), format!("key:{key:012}"), value.clone()];
+        let replies = client.pipeline_args(&Vec::from_iter((first..keys.min(first + batch)).map(set)));
+        ensure!(replies.iter().all(|reply| !reply.is_error()), "{addr} refused a SET");
     }
+    Ok(())
+}
+
+pub fn our_proxy(coordinator: &str, listen: SocketAddr, threads: usize) -> Command {
+    let mut command = kiloslot();
+    command.args(["proxy", "--coordinator", coordinator, "--listen", &listen.to_string()]);
+    command.args(["--threads", &threads.to_string()]);
+    command
 }
 
 fn two_redises() -> [Server; 2] {
