@@ -54,7 +54,11 @@ fn threads_beside_processes(settings: &Settings, load: &Load) -> Result<()> {
     let ways = [("One process, two threads", 1, 2), ("Two processes, a thread each", 2, 1)];
     let started = ways.map(|(row, processes, threads)| {
         let port = Port::reserve();
-        let start = |_| Process::spawn(row, our_proxy(&cluster.coordinator, port.addr(), threads));
+        let start = |_| {
+            let mut command = our_proxy(&cluster.coordinator, port.addr(), threads);
+            command.args(["--set", "reuse-port=true"]);
+            Process::spawn(row, command)
+        };
         let proxies = Vec::from_iter((0..processes).map(start));
         let mut answered = HashSet::new();
         wait_until("each proxy to answer", || {
