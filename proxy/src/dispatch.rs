@@ -52,8 +52,9 @@ impl Worker {
             _ if !self.clients[id].is_settled() => Flow::Wait,
             Plan::Local(handler) => self.answer_locally(id, command, request, handler),
             Plan::Errand(handler) => {
-                // What confirms a subscription is a push, not a reply.
-                let silent = self.clients[id].session.take_silence() && !command.name.ends_with("subscribe");
+                // What confirms a subscription is a push, not a reply. RESET ends a silence.
+                let is_always_answered = command.name.ends_with("subscribe") || command.name == "reset";
+                let silent = self.clients[id].session.take_silence() && !is_always_answered;
                 self.start_errand(id, command, own(request, shared), handler, silent);
                 Flow::Taken
             }
@@ -154,8 +155,8 @@ impl Worker {
         let was_silent = self.clients[id].session.take_silence();
         self.run_local(id, command, request, run, &mut reply);
         let client = &mut self.clients[id];
-        // CLIENT REPLY ON and RESET end a silence, and are the first to be answered.
-        if !was_silent || (client.session.replies == Replies::On && matches!(command.name, "client|reply" | "reset")) {
+        // CLIENT REPLY ON ends a silence, and is the first to be answered.
+        if !was_silent || (client.session.replies == Replies::On && command.name == "client|reply") {
             client.output.extend(&reply);
         }
         reply.clear();

@@ -52,7 +52,8 @@ impl Subscriptions {
     }
 }
 
-/// Each resolves once a primary has heard of a change, or cannot be told.
+/// Each resolves once a primary has heard of a change, or cannot be told. The command that made the change is answered
+/// only then, since the next request may go by another link and overtake it.
 pub type Confirmations = Vec<oneshot::Receiver<Outcome>>;
 
 impl Worker {
@@ -79,6 +80,16 @@ impl Worker {
             self.subscriptions = Subscriptions::default();
         }
         self.announce(topic, name)
+    }
+
+    pub fn unsubscribe_from_all(&mut self, id: ClientId) -> Confirmations {
+        let mut confirmations = Vec::new();
+        for topic in TOPICS {
+            while let Some(name) = self.clients[id].session.names(topic).first().cloned() {
+                confirmations.extend(self.unsubscribe(id, topic, &name));
+            }
+        }
+        confirmations
     }
 
     /// Tells every server how many of this worker's clients listen to a name.

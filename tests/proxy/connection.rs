@@ -77,6 +77,7 @@ fn client_commands_reach_clients_of_other_threads() {
 
     other.send("CLIENT REPLY SKIP").send("INCR a").send("INCR a").expect_next("3");
     other.send("CLIENT REPLY OFF").send("INCR a").send("DBSIZE").send("NOPE").expect(&[("CLIENT REPLY ON", "OK")]);
+    other.send("CLIENT REPLY OFF").expect(&[("RESET", "RESET"), ("PING", "PONG")]);
     admin.expect(&[("GET a", r#""4""#), (&format!("CLIENT KILL ID {id}"), "1")]);
     other.expect_closed();
 }

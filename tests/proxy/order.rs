@@ -1,11 +1,11 @@
-//! A client's order, through refusals.
+//! A client's order, through refusals and across links.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use kiloslot_testkit::{Client, Cluster, Shape};
+use kiloslot_testkit::{Client, Cluster, Shape, wait_until};
 
-use crate::cluster_with;
+use crate::{cluster_with, wait_for_info};
 
 /// Repeats `work` on several connections while all slots move to one group, to the other, and back.
 fn during_moves(cluster: &Cluster, work: impl Fn(&mut Client, usize, i64) + Sync) {
@@ -66,4 +66,49 @@ fn only_strict_ordering_keeps_a_later_write_behind_a_stalled_one() {
     observer.expect_eventually("GET {a}x", r#""usual""#).expect(&[("GET a", "nil")]);
     cluster.groups[&1][0].thaw();
     strict.expect_next("OK").expect_next("OK").expect(&[("GET a", r#""strict""#)]);
+}
+
+/// Sends a command while the primary of `a` is frozen, and checks that its reply waits for that server.
+#[track_caller]
+fn expect_after_thaw(cluster: &mut Cluster, client: &mut Client, command: &str, reply: &str) {
+    let mut onlooker = cluster.client();
+    client.expect(&[("CLIENT GETNAME", "nil")]);
+    cluster.primary(2).freeze();
+    client.send(command);
+    wait_until("the proxy to take the command", || !onlooker.call("CLIENT LIST").text().contains("client|getname"));
+    // Each of these passes through every thread, so a reply that needs no server has left by now.
+    onlooker.pipeline(["CLIENT LIST"; 3]);
+    client.stream().set_nonblocking(true).unwrap();
+    assert!(client.stream().peek(&mut [0]).is_err(), "{command} was answered before the server knew");
+    client.stream().set_nonblocking(false).unwrap();
+    cluster.primary(2).thaw();
+    client.expect_next(reply);
+}
+
+#[test]
+fn a_subscriber_is_no_longer_counted_once_its_end_is_answered() {
+    let mut cluster = Cluster::start();
+    for (command, reply) in [("UNSUBSCRIBE", r#">["unsubscribe", "a", 0]"#), ("RESET", "RESET"), ("QUIT", "OK")] {
+        let mut subscriber = cluster.client().resp3();
+        subscriber.call("SUBSCRIBE a");
+        expect_after_thaw(&mut cluster, &mut subscriber, command, reply);
+        cluster.client().expect(&[("PUBLISH a x", "0")]);
+    }
+    let (mut subscriber, mut admin) = (cluster.client(), cluster.client());
+    subscriber.call("SUBSCRIBE a");
+    expect_after_thaw(&mut cluster, &mut admin, "CLIENT KILL TYPE pubsub", "1");
+    admin.expect(&[("PUBLISH a x", "0")]);
+}
+
+#[test]
+fn a_waiter_takes_nothing_once_its_end_is_answered() {
+    let mut cluster = Cluster::start();
+    for command in ["CLIENT KILL ID", "CLIENT UNBLOCK"] {
+        let (mut waiter, mut admin) = (cluster.client(), cluster.client());
+        let id = waiter.call("CLIENT ID").integer();
+        waiter.send("BLPOP a 0");
+        wait_for_info(&mut cluster.primary(2).client(), "blocked_clients", 1);
+        expect_after_thaw(&mut cluster, &mut admin, &format!("{command} {id}"), "1");
+        admin.expect(&[("RPUSH a x", "1"), ("LPOP a", r#""x""#)]);
+    }
 }

@@ -3,6 +3,7 @@
 use std::os::fd::AsRawFd;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use kiloslot_proto::client::{self, Class, Filter, Library, Line, choice};
 use kiloslot_proto::resp::{Reply, Request};
 
@@ -74,22 +75,31 @@ pub async fn kill(errand: Errand) -> Result<Bytes> {
     let filter = Filter::of_kill(&args, own_id, &errand.shared().view.load().users)?;
     let close = move |worker: &mut Worker| {
         let doomed = Vec::from_iter(worker.select(&filter).map(|(id, _)| id));
+        let mut confirmations = Vec::new();
         for &id in &doomed {
-            if worker.clients[id].session.id == own_id { worker.close_intake(id) } else { worker.disconnect(id) }
+            if worker.clients[id].session.id == own_id {
+                worker.close_intake(id);
+            } else {
+                worker.disconnect(id);
+                confirmations.extend(worker.end_of_wait(id));
+            }
+            confirmations.extend(worker.unsubscribe_from_all(id));
         }
-        doomed.len()
+        (doomed.len(), confirmations)
     };
-    Ok(Filter::kill_reply(&args, errand.shared().ask_all(close).await.iter().sum())?.into())
+    let (counts, confirmations): (Vec<_>, Vec<_>) = errand.shared().ask_all(close).await.into_iter().unzip();
+    join_all(confirmations.into_iter().flatten()).await;
+    Ok(Filter::kill_reply(&args, counts.iter().sum())?.into())
 }
 
 pub async fn unblock(errand: Errand) -> Result<Bytes> {
     let (number, how) = client::parse_unblock(&errand.args())?;
     let end_wait = move |worker: &mut Worker| {
         let found = worker.open_clients().find(|(_, client)| client.session.id as i64 == number).map(|(id, _)| id);
-        found.is_some_and(|id| worker.unblock(id, how))
+        found.filter(|&id| worker.unblock(id, how)).and_then(|id| worker.end_of_wait(id))
     };
-    let found = errand.shared().ask_all(end_wait).await.contains(&true);
-    errand.reply(|out| out.count(found.into()))
+    let ended = join_all(errand.shared().ask_all(end_wait).await.into_iter().flatten()).await;
+    errand.reply(|out| out.count(ended.len()))
 }
 
 pub async fn pause(errand: Errand) -> Result<Bytes> {

@@ -1,13 +1,16 @@
 //! What clients send on connecting.
 
+use bytes::Bytes;
+use futures_util::future::join_all;
 use kiloslot_proto::client::Hello;
 use kiloslot_proto::commands;
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{Reply, Request};
 
 use crate::client::{ClientId, Session};
+use crate::errand::{Errand, value};
 use crate::failure::{NOT_AN_INTEGER, Result};
-use crate::subscriptions::TOPICS;
+use crate::subscriptions::Confirmations;
 use crate::worker::Worker;
 
 pub fn describe(_: &mut Worker, _: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
@@ -61,33 +64,34 @@ pub fn database(argument: &[u8], databases: u32) -> Result<u32> {
     Ok(u32::try_from(number).ok().filter(|&db| db < databases).ok_or("ERR DB index is out of range")?)
 }
 
-pub fn reset(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) -> Result<()> {
-    worker.forget_session(id);
-    worker.rename_client(id, b"");
-    let session = &mut worker.clients[id].session;
-    let old = std::mem::replace(session, Session::new(session.id));
-    (session.library_name, session.library_version) = (old.library_name, old.library_version);
-    (session.last_command, session.written) = (old.last_command, old.written);
-    worker.log_out(id);
-    out.simple("RESET");
-    Ok(())
+pub async fn reset(errand: Errand) -> Result<Bytes> {
+    let confirmations = {
+        let (mut worker, id) = (errand.worker(), errand.client);
+        let confirmations = worker.forget_session(id);
+        worker.rename_client(id, b"");
+        let session = &mut worker.clients[id].session;
+        let old = std::mem::replace(session, Session::new(session.id));
+        (session.library_name, session.library_version) = (old.library_name, old.library_version);
+        (session.last_command, session.written) = (old.last_command, old.written);
+        worker.log_out(id);
+        confirmations
+    };
+    join_all(confirmations).await;
+    errand.reply(|out| out.simple("RESET"))
 }
 
-pub fn quit(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) -> Result<()> {
-    worker.close_intake(id);
-    out.ok();
-    Ok(())
+pub async fn quit(errand: Errand) -> Result<Bytes> {
+    errand.worker().close_intake(errand.client);
+    let confirmations = errand.worker().forget_session(errand.client);
+    join_all(confirmations).await;
+    Ok(value::OK)
 }
 
 impl Worker {
     /// Ends all that servers keep for a client.
-    pub fn forget_session(&mut self, id: ClientId) {
+    pub fn forget_session(&mut self, id: ClientId) -> Confirmations {
         self.discard_transaction(id);
         self.stop_tracking(id);
-        for topic in TOPICS {
-            while let Some(name) = self.clients[id].session.names(topic).first().cloned() {
-                self.unsubscribe(id, topic, &name);
-            }
-        }
+        self.unsubscribe_from_all(id)
     }
 }

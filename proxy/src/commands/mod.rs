@@ -63,8 +63,8 @@ fn plan(command: &Command) -> Plan {
         "echo" => Local(connection::echo),
         "hello" => Local(connection::hello),
         "select" => Local(connection::select),
-        "reset" => Local(connection::reset),
-        "quit" => Local(connection::quit),
+        "reset" => errand!(connection::reset),
+        "quit" => errand!(connection::quit),
 
         "auth" => Local(access::auth),
         "acl|log" => errand!(access::log),

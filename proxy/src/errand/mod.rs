@@ -16,12 +16,13 @@ use futures_util::future::LocalBoxFuture;
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
+use tokio::sync::oneshot;
 
 pub use self::call::{Retries, Target, Terms, at_home};
 pub use self::executor::Executor;
 use crate::client::{ClientId, Session};
 use crate::failure::Result;
-use crate::link::LinkId;
+use crate::link::{LinkId, Outcome};
 use crate::shared::Shared;
 use crate::worker::{Micros, Worker};
 
@@ -59,6 +60,8 @@ pub struct Blocking {
     pub ended_by: Option<Cancel>,
     /// The connection is closing.
     pub is_abandoned: bool,
+    /// Dropped when the errand ends, which is what their receivers wait for.
+    onlookers: Vec<oneshot::Sender<Outcome>>,
 }
 
 impl Errand {
@@ -133,6 +136,13 @@ impl Worker {
         }
         client.active_at = self.now;
         self.touch(id);
+    }
+
+    /// Resolves once no server can serve the client's wait any more. `None` if it is not blocked.
+    pub fn end_of_wait(&mut self, id: ClientId) -> Option<oneshot::Receiver<Outcome>> {
+        let (onlooker, end) = oneshot::channel();
+        self.clients[id].errand.as_mut()?.blocking.as_mut()?.onlookers.push(onlooker);
+        Some(end)
     }
 
     /// Cuts a blocked client's wait short, and says whether it was blocked.
