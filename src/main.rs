@@ -53,6 +53,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    end_process_on_panic();
     let cli = Cli::parse_from(up::set_directives_apart(std::env::args_os()));
     // A server starts its log itself, once it has read where that should go.
     if !matches!(cli.command, Command::Server { .. }) {
@@ -81,6 +82,16 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// A process that lived on without one of its threads or tasks would look healthy and not do that one's job.
+fn end_process_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        // SAFETY: it has no preconditions. Unlike `exit` it runs no handlers, which other threads might be in.
+        unsafe { libc::_exit(101) }
+    }));
 }
 
 /// Adds the password from the environment, where other users cannot read it. It overrides the file, and a flag it.

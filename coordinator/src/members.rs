@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kiloslot_proto::topology::RunId;
+use kiloslot_proto::topology::{Level, RunId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -59,6 +59,9 @@ pub struct Member {
     /// Whether a proxy is offered to clients of Redis Cluster.
     #[serde(default)]
     pub cluster_mode: bool,
+    /// The highest level that it speaks.
+    #[serde(default)]
+    pub level: Level,
 }
 
 impl Member {
@@ -76,6 +79,7 @@ impl Member {
             http_tls: false,
             topology_version: 0,
             cluster_mode: false,
+            level: Level::TOP,
         }
     }
 }

@@ -4,9 +4,10 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use kiloslot_proto::control::{PEER_COMMAND, PEER_VERSION, Purpose, Request};
+use kiloslot_proto::control::{PEER_COMMAND, Purpose, Request};
+use kiloslot_proto::link::may_greet_again;
 use kiloslot_proto::resp::write_command;
-use kiloslot_proto::topology::Secret;
+use kiloslot_proto::topology::{Level, Server, Topology};
 use kiloslot_tls::{AsyncChannel, Tls};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -32,23 +33,43 @@ impl Peer {
         Self { stream: BufReader::new(stream) }
     }
 
-    pub async fn connect(addr: &str, secret: &Secret, purpose: Purpose) -> io::Result<Self> {
+    /// Connects to this very run of a server. Only a server of the first level cannot tell whether it is meant.
+    pub async fn connect(server: &Server, topology: &Topology, purpose: Purpose) -> io::Result<Self> {
         let open = async {
-            let mut peer = Self::new(AsyncChannel::connect(addr, TLS.get().map(Arc::as_ref)).await?);
-            let mut greeting = Vec::new();
-            write_command(
-                &mut greeting,
-                &[PEER_COMMAND, PEER_VERSION, &secret.to_hex(), purpose.name()].map(str::as_bytes),
-            );
-            peer.stream.write_all(&greeting).await?;
-            match peer.read_line().await?.trim_ascii_end() {
-                b"+OK" => Ok(peer),
-                refusal => {
-                    Err(io::Error::other(format!("it answered {}", refusal[..refusal.len().min(200)].escape_ascii())))
-                }
+            let mut peer = Self::new(AsyncChannel::connect(&server.addr, TLS.get().map(Arc::as_ref)).await?);
+            let (secret, run) = (topology.secret.to_hex(), server.run.to_hex());
+            let mut reply = peer.greet(Level::TOP, &[&secret, purpose.name(), &run]).await?;
+            if may_greet_again(&reply, topology.level()) {
+                reply = peer.greet(Level::FIRST, &[&secret, purpose.name()]).await?;
             }
+            let kind = match reply.trim_ascii_end() {
+                b"+OK" => return Ok(peer),
+                // Another process has the address, so the run is as gone as if nobody listened there.
+                refusal if !may_greet_again(refusal, Level::FIRST) => io::ErrorKind::ConnectionRefused,
+                _ => io::ErrorKind::Other,
+            };
+            let refusal = reply[..reply.len().min(200)].trim_ascii_end().escape_ascii();
+            Err(io::Error::new(kind, format!("it answered {refusal}")))
         };
         tokio::time::timeout(CONNECT_TIMEOUT, open).await?
+    }
+
+    async fn greet(&mut self, level: Level, words: &[&str]) -> io::Result<Vec<u8>> {
+        let (mut greeting, level) = (Vec::new(), level.to_string());
+        let words = [PEER_COMMAND, &level].into_iter().chain(words.iter().copied());
+        write_command(&mut greeting, &Vec::from_iter(words.map(str::as_bytes)));
+        self.stream.write_all(&greeting).await?;
+        self.read_line().await
+    }
+
+    /// One question to one server, on a connection made for it.
+    pub async fn ask_once<T: DeserializeOwned>(
+        server: &Server,
+        topology: &Topology,
+        request: &Request,
+        timeout: Duration,
+    ) -> io::Result<T> {
+        Self::connect(server, topology, Purpose::Control).await?.ask(request, timeout).await
     }
 
     /// For a purpose with a framing of its own.

@@ -85,14 +85,15 @@ impl Coordinator {
 /// servers drop the slots that they hold.
 ///
 /// One that has gone back is not trusted again just because its versions have caught up: they are those of another
-/// history, made by processes that started since.
+/// history, made by processes that started since. The groups' histories show that even if this process was away.
 fn complaint(held: Option<&Topology>, found: Option<&Topology>, has_gone_back: bool) -> Option<&'static str> {
     let Some(found) = found else { return Some("holds no topology") };
     let held = held?;
     let is_restored = found.restored.is_some_and(|restored| restored.at > held.version);
+    let has_forked = || found.id == held.id && !found.descends_from(held);
     if found.id != held.id && (held.is_assigned() || found.restored.is_none()) {
         Some("holds the topology of another cluster")
-    } else if found.version <= held.version || (has_gone_back && !is_restored) {
+    } else if found.version <= held.version || (!is_restored && (has_gone_back || has_forked())) {
         (found != held).then_some(GONE_BACK)
     } else {
         None

@@ -104,6 +104,7 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
         () = traffic::collect(&app, &tls) => {}
         () = obstacles::check_writes(&app) => {}
         () = controller::run(&app) => {}
+        () = api::upgrade::finish_if_supervised(&app) => {}
         () = notify::follow_events(&app, webhook) => {}
         () = obstacles::report_stuck_groups(&app) => {}
         _ = terminate.recv() => {}

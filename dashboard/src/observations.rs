@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::Member;
 use kiloslot_proto::control::{Report, SlotUsage};
-use kiloslot_proto::topology::{GroupId, MoveId, RunId, Server, Topology};
+use kiloslot_proto::topology::{GroupId, Level, MoveId, RunId, Server, Topology};
 
 use crate::traffic::Load;
 
@@ -64,6 +64,24 @@ impl Sighting {
 impl Observations {
     pub fn of(&self, server: &Server) -> Option<&Sighting> {
         self.servers.get(&server.run)
+    }
+
+    /// Whether it is certain that no transaction depends on a decision of this group, which owns no slots. It makes no
+    /// further ones, so its own word holds for good, and so does that of all groups that could have voted.
+    pub fn is_settled(&self, topology: &Topology, id: GroupId, now: Instant) -> bool {
+        let Some(group) = topology.groups.get(&id).filter(|group| group.epoch > 0 && topology.is_assigned()) else {
+            return true;
+        };
+        let own = group.serving().and_then(|primary| self.of(primary)?.last_report());
+        let keeps_none = |own: &Report| {
+            let is_current = own.group_version == group.history.newest() && own.copy.epoch == group.epoch;
+            own.ready && is_current && own.kept_decisions == 0
+        };
+        let awaits_none = |&owner: &GroupId| {
+            let report = self.of_primary(topology, owner).and_then(|sighting| sighting.live_report(now));
+            report.is_some_and(|it| it.ready && it.level > Level::FIRST && !it.awaited_homes.contains(&id))
+        };
+        own.is_some_and(keeps_none) || topology.slots_by_group().keys().all(awaits_none)
     }
 
     /// The run that serves `group` now.

@@ -5,11 +5,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt, stream};
 use kiloslot_coordinator::Role;
 use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_proto::control::{Purpose, Report, Request};
-use kiloslot_proto::topology::{GroupId, RunId, Topology};
+use kiloslot_proto::topology::{GroupId, RunId, Server, Topology};
+use serde::de::DeserializeOwned;
 use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
@@ -21,6 +23,7 @@ const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const MEMBERS_PERIOD: Duration = Duration::from_secs(1);
+const SURVEYED_AT_ONCE: usize = 256;
 const USAGE_PERIOD: Duration = Duration::from_secs(2);
 /// Enough to size batches and guess the time left, and a few milliseconds of work for the server.
 pub const QUICK_SAMPLE: usize = 32;
@@ -36,7 +39,7 @@ pub async fn watch_servers(app: &Arc<App>) {
         for (&group, members) in &topology.groups {
             for server in &members.servers {
                 let key = (server.run, server.addr.clone());
-                let start = || tokio::spawn(observe(app.clone(), group, server.run, server.addr.clone()));
+                let start = || tokio::spawn(observe(app.clone(), group, server.clone()));
                 let observer = gone.remove(&key).unwrap_or_else(|| start().abort_handle());
                 observers.insert(key, observer);
                 let sighting = sightings.remove(&server.run).unwrap_or_else(|| Sighting::new(Instant::now()));
@@ -50,33 +53,35 @@ pub async fn watch_servers(app: &Arc<App>) {
     }
 }
 
-async fn observe(app: Arc<App>, group: GroupId, run: RunId, addr: String) {
+async fn observe(app: Arc<App>, group: GroupId, server: Server) {
+    let run = server.run;
     let reports = async {
         loop {
-            let Err(error) = follow_reports(&app, run, &addr).await;
+            let Err(error) = follow_reports(&app, &server).await;
             note(&app, run, |sighting| sighting.error = Some(error.to_string()));
             sleep(RECONNECT_PAUSE).await;
         }
     };
-    tokio::join!(reports, follow_usage(&app, group, run, &addr));
+    tokio::join!(reports, follow_usage(&app, group, &server));
 }
 
-async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::convert::Infallible> {
-    let mut peer = Peer::connect(addr, &app.topology().secret, Purpose::Control).await?;
+async fn follow_reports(app: &App, server: &Server) -> io::Result<std::convert::Infallible> {
+    let (mut peer, run) = (Peer::connect(server, &app.topology(), Purpose::Control).await?, server.run);
     let mut wait_ms = 0;
     let mut meter = SendMeter::default();
     loop {
         let is_acting = app.watch.borrow().controller == Some(app.me.run);
         let request = if is_acting { Request::Steer { wait_ms } } else { Request::Report { wait_ms } };
         let report: Report = peer.ask(&request, ANSWER_TIMEOUT).await?;
-        if report.run != run {
-            return Err(io::Error::other("another process answers at its address"));
-        }
+        check_run(&report, run)?;
         let now = Instant::now();
         let bytes_per_second = meter.update(&report, now);
         if let Some(sighting) = app.observations().servers.get_mut(&run) {
             // The controller's tick sees to the rest. Waking it for every report would cost the square of the servers.
-            let is_same = |old: &Report| (old.ready, &old.receiving) == (report.ready, &report.receiving);
+            let is_same = |old: &Report| {
+                (old.ready, &old.receiving, old.keeps_no_files)
+                    == (report.ready, &report.receiving, report.keeps_no_files)
+            };
             if !sighting.live_report(now).is_some_and(is_same) {
                 app.news.notify_one();
             }
@@ -89,8 +94,8 @@ async fn follow_reports(app: &App, run: RunId, addr: &str) -> io::Result<std::co
 }
 
 /// On a connection of its own, since the answer needs the keyspace thread and reports must not wait for that.
-async fn follow_usage(app: &App, group: GroupId, run: RunId, addr: &str) {
-    let mut watch = app.watch.clone();
+async fn follow_usage(app: &App, group: GroupId, server: &Server) {
+    let (mut watch, run) = (app.watch.clone(), server.run);
     let last_move_from_here = |topology: &Topology| {
         let serves = topology.groups.get(&group).and_then(|group| group.serving()).is_some_and(|s| s.run == run);
         topology.moves.iter().filter(|m| serves && m.from == group).map(|m| m.id).max()
@@ -103,7 +108,7 @@ async fn follow_usage(app: &App, group: GroupId, run: RunId, addr: &str) {
                 Err(_) => return,
             }
         };
-        let usage = ask(&app.topology(), addr, &Request::Slots { sample: QUICK_SAMPLE }).await;
+        let usage = ask(&app.topology(), server, &Request::Slots { sample: QUICK_SAMPLE }).await;
         let pause = if usage.is_ok() { USAGE_PERIOD } else { RECONNECT_PAUSE };
         if let Ok(usage) = usage {
             note(app, run, |sighting| sighting.usage = Some(usage));
@@ -113,8 +118,26 @@ async fn follow_usage(app: &App, group: GroupId, run: RunId, addr: &str) {
 }
 
 /// One question to one server, on a connection made for it.
-pub async fn ask<T: serde::de::DeserializeOwned>(topology: &Topology, addr: &str, request: &Request) -> io::Result<T> {
-    Peer::connect(addr, &topology.secret, Purpose::Control).await?.ask(request, ANSWER_TIMEOUT).await
+pub async fn ask<T: DeserializeOwned>(topology: &Topology, server: &Server, request: &Request) -> io::Result<T> {
+    Peer::ask_once(server, topology, request, ANSWER_TIMEOUT).await
+}
+
+/// A fresh report from each of these runs.
+pub async fn survey<'a>(
+    topology: &Topology,
+    servers: impl Iterator<Item = &'a Server>,
+) -> Vec<(&'a Server, io::Result<Report>)> {
+    let report = async |server: &'a Server| {
+        let report: io::Result<Report> = ask(topology, server, &Request::Report { wait_ms: 0 }).await;
+        (server, report.and_then(|report| check_run(&report, server.run).map(|()| report)))
+    };
+    let questions = Vec::from_iter(servers.map(report));
+    stream::iter(questions).buffered(SURVEYED_AT_ONCE).collect().await
+}
+
+/// A server of the first level answers whomever it is asked for.
+fn check_run(report: &Report, run: RunId) -> io::Result<()> {
+    if report.run == run { Ok(()) } else { Err(io::Error::other("another process answers at its address")) }
 }
 
 fn note(app: &App, run: RunId, change: impl FnOnce(&mut Sighting)) {

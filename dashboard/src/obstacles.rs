@@ -40,7 +40,7 @@ pub async fn report_stuck_groups(app: &App) {
         let before = std::mem::take(&mut suspected);
         reported.retain(|(id, epoch)| topology.groups.get(id).is_some_and(|group| group.epoch == *epoch));
         for (&id, group) in topology.groups.iter().filter(|_| topology.controller == Some(app.me.run)) {
-            let verdict = judge(id, group, &app.observations(), &app.policy(), Instant::now());
+            let verdict = judge(&topology, id, &app.observations(), &app.policy(), Instant::now());
             let Verdict::Stuck(reason) = verdict else { continue };
             suspected.insert(id);
             // One look is not enough while servers are starting.

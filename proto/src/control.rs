@@ -1,17 +1,15 @@
 //! What a dashboard asks of a server.
 //!
-//! A peer sends `KS.PEER 1 <secret> <purpose>` to a server's ordinary port. After `+OK` the connection leaves the
+//! A peer sends `KS.PEER 2 <secret> <purpose> <run>` to a server's ordinary port. After `+OK` the connection leaves the
 //! keyspace thread, so a long command does not silence it. With the purpose `control`, each line from then on is a
 //! JSON [`Request`], answered by a line with `{"Ok": ...}` or `{"Err": "reason"}`. Both sides ignore unknown fields.
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::failover::CopyReport;
-use crate::topology::{Attempt, AttemptId, RunId, ServerId};
+use crate::topology::{Attempt, AttemptId, GroupId, GroupVersion, Level, RunId, ServerId};
 
 pub const PEER_COMMAND: &str = "KS.PEER";
-pub const PEER_VERSION: &str = "1";
 
 /// What a peer's connection is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +56,8 @@ pub enum Request {
     SlowLog { count: usize },
     /// Asks a primary to make way for this replica, or for the best one. Answered with the successor's id.
     HandOver { to: Option<ServerId> },
+    /// Answered with the newest [`Topology`](crate::topology::Topology) that the server follows, as an export.
+    Topology,
 }
 
 /// A server's account of itself.
@@ -81,6 +81,19 @@ pub struct Report {
     pub copy: CopyReport,
     pub sending: Option<Sending>,
     pub receiving: Option<Receiving>,
+    /// The highest level that it speaks. One of the first level reports nothing of what follows.
+    pub level: Level,
+    pub group_version: Option<GroupVersion>,
+    /// The last run that signed its folder.
+    pub folder_run: Option<RunId>,
+    pub keeps_no_files: bool,
+    pub databases: usize,
+    /// Why it could take no writes as a primary.
+    pub disk_fault: Option<String>,
+    /// Why its copy may lack writes that its place in the topology vouches for.
+    pub doubt: Option<String>,
+    /// The homes of the transactions for which it has voted, and whose outcome it does not know yet.
+    pub awaited_homes: Vec<GroupId>,
 }
 
 /// The source's side of an attempt.

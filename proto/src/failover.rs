@@ -2,11 +2,11 @@
 //!
 //! A primary keeps a peer connection with the purpose `lease` to each of its replicas. On it, it sends a
 //! [`LeaseRequest`] as a line of JSON several times a second, and each is answered with a line that says
-//! `"granted"`, `"leaving"` or `"refused"`.
+//! `"granted"`, `"leaving"` or `"refused"`. To a primary of level 2 or higher it may also be `{"faulty": ...}`.
 
 use serde::{Deserialize, Serialize};
 
-use crate::topology::RunId;
+use crate::topology::{Level, RunId};
 
 /// How far a copy has come. Of two copies of a group, the one with the higher position is the newer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -49,4 +49,31 @@ pub struct LeaseRequest {
     pub from: RunId,
     pub to: RunId,
     pub duration_ms: u32,
+    /// The highest that the primary speaks.
+    #[serde(default)]
+    pub level: Level,
+}
+
+/// What keeps a replica from being a full member of its group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaFault {
+    /// It holds the log, but would refuse writes as a primary.
+    SavesFail,
+    LogFails,
+    /// After a full sync, its files hold the old data for now.
+    LacksBase,
+    Diverged,
+}
+
+impl ReplicaFault {
+    /// Why it cannot be in sync, unless it can.
+    pub fn bars_from_sync(self) -> Option<&'static str> {
+        match self {
+            Self::SavesFail => None,
+            Self::LogFails => Some("it cannot write its AOF"),
+            Self::LacksBase => Some("it is writing its AOF afresh"),
+            Self::Diverged => Some("it could not apply the log"),
+        }
+    }
 }

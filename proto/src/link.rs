@@ -5,9 +5,7 @@
 
 use crate::resp::{Protocol, Request, write_bulk, write_command, write_header};
 use crate::slot::SlotSet;
-use crate::topology::Secret;
-
-pub const VERSION: u32 = 1;
+use crate::topology::{GroupId, Incarnation, Level, Secret, Topology};
 
 pub const LINK: &[u8] = b"KS.LINK";
 pub const AS: &[u8] = b"KS.AS";
@@ -20,6 +18,14 @@ pub const WATCH: &[u8] = b"KS.WATCH";
 pub const UNWATCH: &[u8] = b"KS.UNWATCH";
 pub const SUB: &[u8] = b"KS.SUB";
 pub const SCRIPT: &[u8] = b"KS.SCRIPT";
+pub const ABANDON: &[u8] = b"KS.ABANDON";
+pub const RECEIPTS: &[u8] = b"KS.RECEIPTS";
+pub const RECALL: &[u8] = b"KS.RECALL";
+pub const RECEIVED: &[u8] = b"KS.RECEIVED";
+
+/// The code of the error with which a server turns down a greeting that is meant for another. After any other error
+/// the server may be of an older release, and a cluster of the first level tries that level's greeting.
+pub const STRANGER: &str = "STRANGER";
 
 /// A SCAN cursor is `slot << CURSOR_HASH_BITS | hash prefix`, which keeps it below 2^53.
 pub const CURSOR_HASH_BITS: u32 = 43;
@@ -103,7 +109,7 @@ pub enum Notice {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("not a notice of link protocol {VERSION}")]
+#[error("not a notice of the link protocol")]
 pub struct BrokenNotice;
 
 impl Notice {
@@ -188,9 +194,65 @@ impl<'a> Context<'a> {
     }
 }
 
-pub fn write_link(out: &mut Vec<u8>, kind: LinkKind, sender: &str, secret: &Secret) {
-    let (version, secret) = (VERSION.to_string(), secret.to_hex());
-    write_command(out, &[LINK, version.as_bytes(), kind.word().as_bytes(), sender.as_bytes(), secret.as_bytes()]);
+/// The arguments of `KS.LINK`, but for the secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Greeting<'a> {
+    pub kind: LinkKind,
+    pub sender: &'a [u8],
+
+    /// A greeting of the first level has none.
+    pub address: Option<Address>,
+}
+
+/// Whom a link is meant for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub group: GroupId,
+    /// As far as the sender knows it.
+    pub incarnation: Option<Incarnation>,
+}
+
+impl Address {
+    pub fn of(group: GroupId, topology: &Topology) -> Self {
+        Self { group, incarnation: topology.groups.get(&group).and_then(|group| group.incarnation) }
+    }
+}
+
+impl<'a> Greeting<'a> {
+    pub fn level(&self) -> Level {
+        if self.address.is_some() { Level::SECOND } else { Level::FIRST }
+    }
+
+    /// Takes the whole `KS.LINK` request.
+    pub fn parse(request: &Request<'a>) -> Option<Self> {
+        let address = match Level(number(request.arg(1))?) {
+            Level::FIRST => None,
+            Level::SECOND => Some(Address {
+                group: number(request.get(5)?)?,
+                incarnation: request
+                    .get(6)
+                    .filter(|&word| word != b"-")
+                    .map_or(Some(None), |word| number(word).map(Some))?,
+            }),
+            _ => return None,
+        };
+        Some(Self { kind: LinkKind::parse(request.arg(2))?, sender: request.arg(3), address })
+    }
+}
+
+/// Without an address it is the greeting of the first level.
+pub fn write_link(out: &mut Vec<u8>, kind: LinkKind, sender: &str, secret: &Secret, address: Option<Address>) {
+    let level = if address.is_some() { Level::SECOND } else { Level::FIRST };
+    let mut words = vec![level.to_string(), kind.word().into(), sender.into(), secret.to_hex()];
+    if let Some(Address { group, incarnation }) = address {
+        words.extend([group.to_string(), incarnation.map_or("-".into(), |it| it.to_hex())]);
+    }
+    write_command(out, &Vec::from_iter([LINK].into_iter().chain(words.iter().map(String::as_bytes))));
+}
+
+/// Whether a greeting that got this reply is worth repeating in the form of the first level.
+pub fn may_greet_again(reply: &[u8], level: Level) -> bool {
+    level == Level::FIRST && reply.strip_prefix(b"-").is_some_and(|error| !error.starts_with(STRANGER.as_bytes()))
 }
 
 pub fn write_resume(out: &mut Vec<u8>, slots: &SlotSet) {
@@ -215,6 +277,13 @@ pub fn write_call_head(out: &mut Vec<u8>, id: u64, args: usize) {
 
 pub fn write_cancel(out: &mut Vec<u8>, id: u64, how: Cancel) {
     write_command(out, &[CANCEL, itoa::Buffer::new().format(id).as_bytes(), how.word().as_bytes()]);
+}
+
+/// Writes one of the commands whose arguments are all numbers.
+pub fn write_numbers(out: &mut Vec<u8>, name: &[u8], numbers: &[u64]) {
+    write_header(out, b'*', 1 + numbers.len());
+    write_bulk(out, name);
+    numbers.iter().for_each(|&number| write_number(out, number));
 }
 
 /// An unsigned argument of a `KS.*` command, such as an id, a slot or a count.

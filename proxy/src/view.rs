@@ -27,6 +27,8 @@ pub struct View {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Limits {
     pub maxclients: usize,
+    /// No more than the servers have.
+    pub databases: u32,
     pub idle_seconds: u64,
     pub bulk_bytes: usize,
     pub input_bytes: usize,
@@ -52,6 +54,7 @@ impl View {
         let setting = |name: &str, own: usize| topology.settings.get(name).and_then(|v| v.parse().ok()).unwrap_or(own);
         let limits = Limits {
             maxclients: setting("maxclients", config.maxclients),
+            databases: topology.databases.map_or(config.databases, |most| most.min(config.databases as usize) as u32),
             idle_seconds: setting("timeout", config.timeout as usize) as u64,
             bulk_bytes: setting("proto-max-bulk-len", config.proto_max_bulk_len),
             input_bytes: setting("client-query-buffer-limit", config.client_query_buffer_limit),

@@ -18,6 +18,7 @@ mod insight;
 pub mod moves;
 mod net;
 pub mod rdb;
+mod receipts;
 mod replication;
 mod script;
 mod start;

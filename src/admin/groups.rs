@@ -29,7 +29,12 @@ pub enum Command {
         pace: Pace,
     },
     /// Remove a group that owns no slots. Under `kiloslot up` its servers are stopped too
-    Remove { id: GroupId },
+    Remove {
+        id: GroupId,
+        /// Even if other groups may wait for the outcome of its transactions, which then abort
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
@@ -52,8 +57,8 @@ pub async fn run(admin: &Admin, command: Command) -> Result<()> {
             let request = Drain { dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
             moves::start(admin, &format!("/groups/{id}/drain"), &request, pace).await
         }
-        Command::Remove { id } => {
-            dashboard.delete::<()>(&format!("/groups/{id}")).await?;
+        Command::Remove { id, force } => {
+            dashboard.delete::<()>(&format!("/groups/{id}?force={force}")).await?;
             output.show(&serde_json::json!({ "removed": id }), |_| format!("Group {id} was removed."))
         }
     }

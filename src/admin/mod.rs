@@ -14,6 +14,7 @@ mod remote;
 mod servers;
 mod status;
 mod topology;
+mod upgrade;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -126,6 +127,9 @@ enum Command {
     /// Export or restore the topology
     #[command(subcommand)]
     Topology(topology::Command),
+    /// See how far an upgrade has come, or finish it
+    #[command(subcommand)]
+    Upgrade(upgrade::Command),
     /// Add or remove a replica
     #[command(subcommand)]
     Server(servers::Command),
@@ -186,6 +190,7 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
         Command::Backup(options) => backup::run(admin, options).await,
         Command::Group(command) => groups::run(admin, command).await,
         Command::Topology(command) => topology::run(admin, command).await,
+        Command::Upgrade(command) => upgrade::run(admin, command).await,
         Command::Server(command) => servers::run(admin, command).await,
         Command::Promote(promotion) => servers::promote(admin, promotion).await,
     }

@@ -76,8 +76,10 @@ pub async fn promote(admin: &Admin, Promotion { server, group, force }: Promotio
 async fn locate(admin: &Admin, name: &str, within: Option<GroupId>) -> Result<(GroupId, ServerId)> {
     let status: Status = admin.dashboard.get("/status").await?;
     let groups = status.groups.iter().filter(|group| within.is_none_or(|id| id == group.id));
-    let mut servers = groups.flat_map(|group| group.servers.iter().map(|server| (group.id, server)));
-    let found = servers.find(|(_, server)| server.addr == name || server.id.to_hex() == name);
+    let servers = groups.flat_map(|group| group.servers.iter().map(|server| (group.id, server)));
+    // A server whose address another has taken stays listed while its folder may come back.
+    let named = servers.filter(|(_, server)| server.addr == name || server.id.to_hex() == name);
+    let found = named.min_by_key(|(_, server)| !server.up);
     let place = within.map_or("the cluster".into(), |id| format!("group {id}"));
     found.map(|(group, server)| (group, server.id)).with_context(|| format!("{place} has no server {name:?}"))
 }

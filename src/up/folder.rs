@@ -11,6 +11,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use kiloslot_coordinator::identity::Identity;
 use kiloslot_coordinator::{DEFAULT_CLUSTER, unix_ms};
 use kiloslot_proto::topology::GroupId;
 use serde::{Deserialize, Serialize};
@@ -90,6 +91,19 @@ impl Folder {
         }
         places.sort();
         Ok(places)
+    }
+
+    /// If all of the cluster was copied here, coordinator included, no server's folder is an old copy beside the rest.
+    pub fn adopt_if_copied(&self) -> io::Result<()> {
+        let read =
+            |place| Identity::read(&self.dir_of(place)).ok().flatten().filter(|it| it.is_copy).map(|it| (place, it));
+        let copies = self
+            .places()?
+            .into_iter()
+            .map(read)
+            .collect::<Option<Vec<_>>>()
+            .filter(|_| self.shape.coordinator.is_none());
+        copies.into_iter().flatten().try_for_each(|(place, identity)| identity.write(&self.dir_of(place)))
     }
 
     /// Keeps a removed server's files where no later run starts it. Deleting them is the operator's decision.

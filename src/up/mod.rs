@@ -90,6 +90,7 @@ impl<'a> Cluster<'a> {
             ensure!(!is_taken, "{url} has a cluster {name:?} whose servers are not in {dir}: give another --cluster");
             folder.save_shape()?;
         }
+        folder.adopt_if_copied()?;
         let watch = coordinator.watch().await;
         let (sender, news) = mpsc::unbounded_channel();
         let launcher = Launcher { program: std::env::current_exe()?, news: sender };

@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use kiloslot_coordinator::Watch;
 use kiloslot_coordinator::identity::Identity;
 use kiloslot_coordinator::peer::Peer;
-use kiloslot_proto::control::{Purpose, Report, Request};
-use kiloslot_proto::topology::{GroupId, Server, Topology};
+use kiloslot_proto::control::{Report, Request};
+use kiloslot_proto::topology::{GroupId, Server, ServerId, Topology};
 use tracing::info;
 
 use super::folder::{Folder, Place};
@@ -29,8 +29,8 @@ pub struct Servers<'a> {
 
 struct Running {
     process: Process,
-    /// The topology has listed it, so its absence from there means that it was removed.
-    has_joined: bool,
+    /// The topology has listed it under this id, so its absence from there means that it was removed.
+    joined_as: Option<ServerId>,
 }
 
 impl<'a> Servers<'a> {
@@ -68,7 +68,8 @@ impl<'a> Servers<'a> {
             // A file that cannot be read just now is no reason to take a server away.
             let Ok(Some(identity)) = Identity::read(&self.folder.dir_of(place)) else { continue };
             let is_listed = topology.groups.get(&place.group).is_some_and(|it| it.server(identity.server).is_some());
-            if std::mem::replace(&mut running.has_joined, is_listed) && !is_listed {
+            let joined_as = std::mem::replace(&mut running.joined_as, is_listed.then_some(identity.server));
+            if joined_as == Some(identity.server) && !is_listed {
                 removed.push(place);
             }
         }
@@ -102,10 +103,14 @@ impl<'a> Servers<'a> {
         let dir = self.folder.dir_of(place);
         std::fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
         let (log, watch, common_args) = (dir.join("server.log"), self.watch.clone(), self.common_args.clone());
-        let has_tls = self.has_tls;
+        let (has_tls, siblings) = (self.has_tls, dir.parent().map(Path::to_owned).unwrap_or_default());
         let args = move || {
             // A server keeps its port for as long as nothing else takes it.
-            let old = entry(&watch.borrow(), place.group, &dir).and_then(|old| TcpListener::bind(&old.addr).ok());
+            let topology = watch.borrow().clone();
+            let own = entry(&topology, place.group, &dir);
+            let mut orphans = own.is_none().then(|| orphans(&topology, place.group, &siblings)).into_iter().flatten();
+            let bind = |old: &Server| TcpListener::bind(&old.addr).ok();
+            let old = own.and_then(bind).or_else(|| orphans.find_map(bind));
             // To a server `--port 0` means any port, but `--tls-port 0` means none.
             let listener = old.or_else(|| TcpListener::bind("127.0.0.1:0").ok().filter(|_| has_tls));
             let port = listener.and_then(|listener| listener.local_addr().ok()).map_or(0, |addr| addr.port());
@@ -113,7 +118,7 @@ impl<'a> Servers<'a> {
             let own = ["--group".into(), place.group.to_string().into(), port.into()];
             [&common_args[..], &own, &["--dir".into(), dir.clone().into()]].concat()
         };
-        self.running.insert(place, Running { process: self.launcher.start(name(place), log, args), has_joined: false });
+        self.running.insert(place, Running { process: self.launcher.start(name(place), log, args), joined_as: None });
         Ok(())
     }
 
@@ -154,7 +159,14 @@ fn entry<'t>(topology: &'t Topology, group: GroupId, dir: &Path) -> Option<&'t S
     topology.groups.get(&group)?.server(Identity::read(dir).ok()??.server)
 }
 
+/// The group's servers whose folders are not in `dir`. One that has lost its folder shows that by taking its old address.
+fn orphans<'t>(topology: &'t Topology, group: GroupId, dir: &Path) -> Vec<&'t Server> {
+    let folders = dir.read_dir().into_iter().flatten().flatten();
+    let present = Vec::from_iter(folders.filter_map(|folder| Some(entry(topology, group, &folder.path())?.id)));
+    let servers = topology.groups.get(&group).into_iter().flat_map(|group| &group.servers);
+    servers.filter(|server| !present.contains(&server.id)).collect()
+}
+
 async fn report(topology: &Topology, server: &Server) -> std::io::Result<Report> {
-    let mut peer = Peer::connect(&server.addr, &topology.secret, Purpose::Control).await?;
-    peer.ask(&Request::Report { wait_ms: 0 }, Duration::from_secs(2)).await
+    Peer::ask_once(server, topology, &Request::Report { wait_ms: 0 }, Duration::from_secs(2)).await
 }

@@ -66,7 +66,7 @@ async fn no_slot_stays_sealed_for_a_commit_that_does_not_come() {
     cluster.client().expect(&[(&format!("INCR {tag}"), "1")]);
 
     // This stands in for a controller that dies just as the slots are sealed.
-    let mut peer = Peer::connect(&source.addr().to_string(), &topology.secret, Purpose::Control).await.unwrap();
+    let mut peer = Peer::connect(topology.groups[&1].primary().unwrap(), &topology, Purpose::Control).await.unwrap();
     let (steer, started) = (Request::Steer { wait_ms: 20 }, Instant::now());
     while !peer.ask::<Report>(&steer, DEADLINE).await.unwrap().sending.is_some_and(|sending| sending.sealed) {
         assert!(started.elapsed() < DEADLINE, "the slots were never sealed");

@@ -106,7 +106,13 @@ impl World {
 
     fn restart(&mut self, group: GroupId) {
         let run = RunId(self.rng.u64(..).to_le_bytes());
-        self.swap(|topology| topology.join(group, Server::new(ServerId([group as u8; 6]), run, group.to_string())));
+        let id = ServerId([group as u8; 6]);
+        self.swap(|topology| {
+            topology.join(group, Server::new(id, run, group.to_string()))?;
+            let (epoch, awaits) = (topology.group(group)?.epoch, topology.group(group)?.awaits_only(run));
+            let grounds = kiloslot_proto::topology::Grounds::BestOfRestarted(Default::default());
+            if awaits { topology.promote(group, epoch, id, run, grounds) } else { Ok(()) }
+        });
         let disk = std::mem::take(&mut self.node(group).disk);
         *self.node(group) = Node { run, memory: disk.clone(), disk, ..Node::default() };
         self.follow(group, self.history.len() - 1);

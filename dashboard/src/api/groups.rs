@@ -3,21 +3,21 @@
 use std::time::{Duration, Instant};
 
 use axum::Json;
-use axum::extract::Path;
+use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use axum::routing::{patch, post};
 use kiloslot_coordinator::Event;
-use kiloslot_proto::control::{Report, Request};
+
 use kiloslot_proto::topology::{GroupId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::primaries::ask_primary;
 use super::status::{GroupStatus, group_status};
-use super::{Answer, ApiError, Routes, State};
+use super::{Answer, ApiError, Force, Routes, State};
 use crate::app::App;
 
 const SERVER_START_TIMEOUT: Duration = Duration::from_secs(20);
+const REPORT_AGE: Duration = Duration::from_millis(600);
 const DECISIONS_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -64,32 +64,37 @@ async fn weigh(app: State, Path(id): Path<GroupId>, Json(Weight { weight }): Jso
     describe(&app, id)
 }
 
-async fn remove(app: State, Path(id): Path<GroupId>) -> Result<StatusCode, ApiError> {
+async fn remove(app: State, Path(id): Path<GroupId>, Query(how): Query<Force>) -> Result<StatusCode, ApiError> {
     Topology::clone(&app.topology()).remove_group(id)?;
-    let deadline = Instant::now() + DECISIONS_TIMEOUT;
-    while keeps_decisions(&app, id).await {
-        if Instant::now() > deadline {
-            let reason = "holds the outcome of transactions that another group has yet to apply";
-            return Err(ApiError::conflict(format!("group {id} {reason}: try again when all groups are up")));
-        }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+    if !how.force {
+        wait_until_settled(&app, id).await?;
     }
     app.change(|topology| topology.remove_group(id)).await?;
     app.coordinator.announce(Event::info("group_removed", format!("group {id} was removed")));
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// A group that has been stopped is taken at its last word.
-async fn keeps_decisions(app: &App, id: GroupId) -> bool {
-    let topology = app.topology();
-    let fresh = ask_primary::<Report>(&topology, id, &Request::Report { wait_ms: 0 }).await.ok();
-    let last = || app.observations().of_primary(&topology, id)?.last_report().cloned();
-    fresh.or_else(last).is_some_and(|report| report.kept_decisions > 0)
+/// A voter takes a transaction whose home is gone for aborted.
+pub(super) async fn wait_until_settled(app: &App, id: GroupId) -> Result<(), ApiError> {
+    let deadline = Instant::now() + DECISIONS_TIMEOUT;
+    loop {
+        // Reports from before the group gave up its last slots say nothing about what came next.
+        tokio::time::sleep(REPORT_AGE).await;
+        if app.observations().is_settled(&app.topology(), id, Instant::now()) {
+            return Ok(());
+        } else if Instant::now() > deadline {
+            return Err(ApiError::conflict(format!(
+                "group {id} may hold the outcome of transactions that another group has yet to apply: try again when \
+                 all groups are up. If it is gone for good, `group remove --force` has those transactions abort"
+            )));
+        }
+    }
 }
 
 pub(super) fn describe(app: &App, id: GroupId) -> Answer<GroupStatus> {
     let topology = app.topology();
     Ok(Json(group_status(
+        &topology,
         id,
         topology.group(id)?,
         topology.slots_of(id),

@@ -16,6 +16,7 @@ pub mod slots;
 pub mod slow_log;
 pub mod status;
 mod topology;
+pub mod upgrade;
 
 use std::sync::Arc;
 
@@ -34,6 +35,13 @@ type Routes = Router<Arc<App>>;
 type State = axum::extract::State<Arc<App>>;
 type Answer<T> = Result<axum::Json<T>, ApiError>;
 
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+struct Force {
+    /// Accept the loss that the refusal names.
+    #[serde(default)]
+    force: bool,
+}
+
 /// Slots as `[first, last]` pairs in ascending order, adjacent ones merged.
 pub type SlotRanges = Vec<[u16; 2]>;
 
@@ -50,6 +58,7 @@ fn routes() -> Routes {
         .merge(plans::routes())
         .merge(groups::routes())
         .merge(topology::routes())
+        .merge(upgrade::routes())
         .merge(servers::routes())
         .merge(promote::routes())
         .merge(history::routes())

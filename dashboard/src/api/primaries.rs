@@ -65,8 +65,9 @@ pub(super) async fn ask_primary<T: DeserializeOwned>(
     group: GroupId,
     request: &Request,
 ) -> Result<T, ApiError> {
-    let addr = &topology.group(group)?.serving().ok_or(Refusal::NoPrimary(group))?.addr;
+    let primary = topology.group(group)?.serving().ok_or(Refusal::NoPrimary(group))?;
+    let addr = &primary.addr;
     let silent =
         |error| ApiError::unavailable(format!("the primary of group {group} at {addr} does not answer: {error}"));
-    observer::ask(topology, addr, request).await.map_err(silent)
+    observer::ask(topology, primary, request).await.map_err(silent)
 }

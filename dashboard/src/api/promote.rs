@@ -51,14 +51,14 @@ async fn promote(app: State, Path(id): Path<GroupId>, Json(request): Json<Promot
         (Some(primary), Some(wanted)) if primary.id == wanted.id => (primary.id, None),
         (Some(primary), _) => match (ask_to_hand_over(&app, id, primary, wanted.as_ref()).await, &wanted) {
             // The way out from a primary that answers its peers but is stuck, as on a disk that hangs.
-            (Err(_), Some(wanted)) if request.force && wanted.standing.is_in_sync() && is_up(&wanted) => {
+            (Err(_), Some(wanted)) if request.force && is_sound(&app, wanted) && is_up(&wanted) => {
                 (wanted.id, replace_primary(&app, id, &group, wanted, false).await?)
             }
             (outcome, _) => (outcome?, None),
         },
         (None, _) => {
             let candidates = wanted.as_ref().map_or(&group.servers[..], std::slice::from_ref);
-            let rank = |server: &&Server| (server.standing.is_in_sync(), last_position(&app, server));
+            let rank = |server: &&Server| (is_sound(&app, server), last_position(&app, server));
             let best = candidates.iter().filter(is_up).filter(|it| it.priority > 0 || request.force).max_by_key(rank);
             let best = best.ok_or_else(|| ApiError::conflict("no such server is up and has a priority above 0"))?;
             (best.id, replace_primary(&app, id, &group, best, request.force).await?)
@@ -83,7 +83,7 @@ async fn ask_to_hand_over(
     if let Some(server) = wanted.filter(|server| server.priority == 0) {
         return Err(ApiError::conflict(format!("{} has the priority 0, which means never", server.addr)));
     }
-    let peer = Peer::connect(&primary.addr, &app.topology().secret, Purpose::Control).await;
+    let peer = Peer::connect(primary, &app.topology(), Purpose::Control).await;
     let mut peer = peer.map_err(|error| ApiError::unavailable(format!("cannot reach {}: {error}", primary.addr)))?;
     let answer = peer.ask(&Request::HandOver { to: wanted.map(|server| server.id) }, HAND_OVER_TIMEOUT).await;
     answer.map_err(|error| ApiError::conflict(format!("the primary of group {id} did not hand over: {error}")))
@@ -96,10 +96,10 @@ async fn replace_primary(
     successor: &Server,
     force: bool,
 ) -> Result<Option<String>, ApiError> {
-    let loss = (!successor.standing.is_in_sync()).then(|| describe_loss(app, group, successor));
+    let loss = (!is_sound(app, successor)).then(|| describe_loss(app, group, successor));
     let grounds = match &loss {
         None => Grounds::InSync,
-        Some(_) if force => Grounds::Forced,
+        Some(_) if force => Grounds::Forced(last_position(app, successor)),
         Some(loss) => return Err(ApiError::conflict(format!("{loss}. Use --force to accept that"))),
     };
     app.change(|topology| topology.promote(id, group.epoch, successor.id, successor.run, grounds)).await?;
@@ -114,6 +114,7 @@ async fn replace_primary(
 fn describe_loss(app: &App, group: &Group, successor: &Server) -> String {
     let own = last_position(app, successor);
     let holds = if own.is_blank() { "holds nothing of the group's".into() } else { format!("ends at {own}") };
+    let holds = doubt(app, successor).map_or(holds.clone(), |doubt| format!("{holds} ({doubt})"));
     let newest = group.servers.iter().map(|server| last_position(app, server)).max().filter(|&newest| newest > own);
     let reached = newest.map_or_else(|| format!("epoch {}", group.epoch), |newest| format!("at least {newest}"));
     format!(
@@ -121,6 +122,15 @@ fn describe_loss(app: &App, group: &Group, successor: &Server) -> String {
          write acknowledged in between is lost, since the other servers copy from it when they return",
         successor.addr
     )
+}
+
+/// Whether it holds every acknowledged write.
+fn is_sound(app: &App, server: &Server) -> bool {
+    server.standing.is_in_sync() && doubt(app, server).is_none()
+}
+
+fn doubt(app: &App, server: &Server) -> Option<String> {
+    app.observations().of(server)?.last_report()?.doubt.clone()
 }
 
 fn last_position(app: &App, server: &Server) -> Position {

@@ -7,7 +7,7 @@ use axum::extract::Path;
 use axum::http::StatusCode;
 use axum::routing::{delete, post};
 use kiloslot_coordinator::Event;
-use kiloslot_proto::topology::{Group, GroupId, Server};
+use kiloslot_proto::topology::{Group, GroupId, Server, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -60,6 +60,11 @@ async fn add(
 
 async fn remove(app: State, Path((id, name)): Path<(GroupId, String)>) -> Result<StatusCode, ApiError> {
     let server = find(id, app.topology().group(id)?, &name)?;
+    let mut next = Topology::clone(&app.topology());
+    next.remove_server(id, server.id)?;
+    if next.group(id)?.servers.is_empty() {
+        groups::wait_until_settled(&app, id).await?;
+    }
     app.change(|topology| topology.remove_server(id, server.id)).await?;
     app.coordinator.announce(Event::info("server_removed", format!("{} was removed from group {id}", server.addr)));
     Ok(StatusCode::NO_CONTENT)
@@ -67,7 +72,8 @@ async fn remove(app: State, Path((id, name)): Path<(GroupId, String)>) -> Result
 
 /// `name` is a server's address or its id.
 pub(super) fn find(id: GroupId, group: &Group, name: &str) -> Result<Server, ApiError> {
-    let found = group.servers.iter().find(|server| server.addr == name || server.id.to_hex() == name);
+    // Of two at one address, the one that has it now joined later.
+    let found = group.servers.iter().rfind(|server| server.addr == name || server.id.to_hex() == name);
     found.cloned().ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, format!("group {id} has no server {name:?}")))
 }
 

@@ -7,7 +7,7 @@ use axum::routing::get;
 use kiloslot_coordinator::Member;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::stats::Persistence;
-use kiloslot_proto::topology::{Group, GroupId, Server, ServerId};
+use kiloslot_proto::topology::{Ancestry, Group, GroupId, Level, Server, ServerId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +24,8 @@ use crate::observer;
 pub struct Status {
     pub cluster: String,
     pub topology_version: u64,
+    /// Below this dashboard's top level until an upgrade is finished.
+    pub level: Level,
     /// Every slot has an owner whose primary serves.
     pub ready: bool,
     /// What is wrong, worst first.
@@ -93,6 +95,12 @@ pub struct ServerStatus {
     pub max_memory: u64,
     pub requests_per_second: f64,
     pub persistence: Option<Persistence>,
+    /// Why it can take no writes.
+    pub disk_fault: Option<String>,
+    /// Why its copy is not trusted to lead the group.
+    pub doubt: Option<String>,
+    /// It has seen a promotion or a change of slots that the topology lacks.
+    pub is_ahead: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -131,14 +139,16 @@ async fn answer(app: State) -> Json<Status> {
 pub(crate) fn status(app: &App) -> Status {
     let (topology, seen, now) = (app.topology(), app.observations(), Instant::now());
     let slots = topology.slots_by_group();
-    let group =
-        |(&id, group)| group_status(id, group, slots.get(&id).copied().unwrap_or_default(), &seen, &app.policy(), now);
+    let group = |(&id, group)| {
+        group_status(&topology, id, group, slots.get(&id).copied().unwrap_or_default(), &seen, &app.policy(), now)
+    };
     let groups: Vec<GroupStatus> = topology.groups.iter().map(group).collect();
     let dashboard =
         |member: &Member| DashboardStatus { member: member.clone(), acting: topology.controller == Some(member.run) };
     let mut status = Status {
         cluster: app.options.cluster.clone(),
         topology_version: topology.version,
+        level: topology.level(),
         ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
         problems: Vec::new(),
         starts_servers: app.options.supervised,
@@ -170,6 +180,7 @@ fn proxy_status(member: &Member, seen: &Observations) -> ProxyStatus {
 }
 
 pub(super) fn group_status(
+    topology: &Topology,
     id: GroupId,
     group: &Group,
     slots: SlotSet,
@@ -177,12 +188,13 @@ pub(super) fn group_status(
     policy: &Policy,
     now: Instant,
 ) -> GroupStatus {
-    let primary = group.primary().map(|server| server_status(server, ServerRole::Primary, seen, now));
+    let primary =
+        group.primary().map(|server| server_status(group, topology.version, server, ServerRole::Primary, seen, now));
     let position = |server| Some(seen.of(server)?.live_report(now)?.copy.position);
     let replicas = group.replicas().map(|server| {
         let both = group.serving().and_then(position).zip(position(server)).filter(|(a, b)| a.epoch == b.epoch);
         let lag_bytes = both.map(|(primary, replica)| primary.offset.saturating_sub(replica.offset));
-        ServerStatus { lag_bytes, ..server_status(server, ServerRole::Replica, seen, now) }
+        ServerStatus { lag_bytes, ..server_status(group, topology.version, server, ServerRole::Replica, seen, now) }
     });
     GroupStatus {
         id,
@@ -191,7 +203,7 @@ pub(super) fn group_status(
         weight: group.weight,
         epoch: group.epoch,
         ready: primary.as_ref().is_some_and(|primary| primary.ready),
-        stuck: match judge(id, group, seen, policy, now) {
+        stuck: match judge(topology, id, seen, policy, now) {
             Verdict::Stuck(reason) if !slots.is_empty() => Some(reason),
             _ => None,
         },
@@ -199,7 +211,14 @@ pub(super) fn group_status(
     }
 }
 
-fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: Instant) -> ServerStatus {
+fn server_status(
+    group: &Group,
+    version: u64,
+    server: &Server,
+    role: ServerRole,
+    seen: &Observations,
+    now: Instant,
+) -> ServerStatus {
     let sighting = seen.of(server);
     let up = sighting.is_some_and(|sighting| sighting.live_report(now).is_some());
     let report = sighting.and_then(|sighting| sighting.last_report().cloned()).unwrap_or_default();
@@ -222,5 +241,11 @@ fn server_status(server: &Server, role: ServerRole, seen: &Observations, now: In
         max_memory: report.max_memory,
         requests_per_second: load.map_or(0.0, |load| load.requests_per_second),
         persistence: load.and_then(|load| load.persistence.clone()),
+        // Its report may be a moment ahead of this dashboard's own topology, but then so is its version.
+        is_ahead: up
+            && report.topology_version <= version
+            && report.group_version.is_some_and(|seen| group.history.ancestry_of(seen) == Ancestry::Lost),
+        disk_fault: report.disk_fault.filter(|_| up),
+        doubt: report.doubt,
     }
 }

@@ -1,6 +1,6 @@
 use kiloslot_coordinator::Event;
 use kiloslot_proto::slot::SlotSet;
-use kiloslot_proto::topology::{Attempt, GroupId, MoveId, Refusal, Topology};
+use kiloslot_proto::topology::{Attempt, GroupId, MoveId, Refusal, RunId, Server, Topology};
 
 use super::failover::Promotion;
 
@@ -9,6 +9,8 @@ use super::failover::Promotion;
 pub enum Action {
     AssignSlots(Vec<GroupId>),
     Promote(Promotion),
+    NoteFiles { group: GroupId, run: RunId, keeps_none: bool },
+    ForgetServer { group: GroupId, server: Server },
     BeginAttempt { id: MoveId, slots: SlotSet },
     CommitAttempt { id: MoveId, confirmed: Attempt, bytes: u64 },
     StopMove { id: MoveId, reason: String },
@@ -23,6 +25,15 @@ impl Action {
                 Ok(Some(Event::info("slots_assigned", format!("the slots were split over groups {groups:?}"))))
             }
             Self::Promote(promotion) => promotion.apply(topology).map(Some),
+            Self::NoteFiles { group, run, keeps_none } => {
+                topology.set_keeps_no_files(*group, *run, *keeps_none).map(|()| None)
+            }
+            Self::ForgetServer { group, server } => {
+                topology.remove_server(*group, server.id)?;
+                let message =
+                    format!("server {} left group {group}: another has its address, {}", server.id, server.addr);
+                Ok(Some(Event::info("server_removed", message)))
+            }
             Self::BeginAttempt { id, slots } => topology.begin_attempt(*id, *slots).map(|_| None),
             Self::CommitAttempt { id, confirmed, bytes } => {
                 let before = topology.find_move(*id)?.clone();

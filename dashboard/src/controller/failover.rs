@@ -8,7 +8,8 @@ use std::time::Instant;
 
 use kiloslot_coordinator::Event;
 use kiloslot_proto::control::Report;
-use kiloslot_proto::topology::{Grounds, Group, GroupId, Refusal, Server, ServerId, Standing, Topology};
+use kiloslot_proto::failover::Position;
+use kiloslot_proto::topology::{Grounds, Group, GroupId, Level, Refusal, Server, ServerId, Standing, Topology};
 
 use super::{Action, Policy};
 use crate::observations::Observations;
@@ -32,6 +33,8 @@ pub struct Promotion {
     /// the wait for each to time out.
     pub lost: Vec<ServerId>,
     pub reason: String,
+    /// The group keeps no files, and none of its servers has any of its data left.
+    pub is_empty: bool,
 }
 
 impl Promotion {
@@ -41,25 +44,29 @@ impl Promotion {
         for &id in &self.lost {
             topology.drop_in_sync(*group, epoch + 1, id)?;
         }
-        Ok(Event::warning("failover", format!("{} is now the primary of group {group}: {reason}", successor.addr)))
+        let kind = if self.is_empty { "restarted_empty" } else { "failover" };
+        Ok(Event::warning(kind, format!("{} is now the primary of group {group}: {reason}", successor.addr)))
     }
 }
 
 pub(super) fn decide(topology: &Topology, seen: &Observations, policy: &Policy, now: Instant) -> Vec<Action> {
-    let promotion = |(&id, group)| match judge(id, group, seen, policy, now) {
+    let promotion = |&id| match judge(topology, id, seen, policy, now) {
         Verdict::Promote(promotion) => Some(Action::Promote(promotion)),
         Verdict::Leave | Verdict::Stuck(_) => None,
     };
-    topology.groups.iter().filter_map(promotion).collect()
+    topology.groups.keys().filter_map(promotion).collect()
 }
 
-pub fn judge(id: GroupId, group: &Group, seen: &Observations, policy: &Policy, now: Instant) -> Verdict {
-    let Some(primary) = group.primary() else { return Verdict::Leave };
-    let case = Case { id, group, seen, policy, now };
+pub fn judge(topology: &Topology, id: GroupId, seen: &Observations, policy: &Policy, now: Instant) -> Verdict {
+    let Some((group, primary)) = topology.groups.get(&id).and_then(|it| Some((it, it.primary()?))) else {
+        return Verdict::Leave;
+    };
+    let case = Case { topology, id, group, seen, policy, now };
     if primary.standing.is_in_sync() { case.after_silence(primary) } else { case.after_restart(primary) }
 }
 
 struct Case<'a> {
+    topology: &'a Topology,
     id: GroupId,
     group: &'a Group,
     seen: &'a Observations,
@@ -91,18 +98,43 @@ impl<'a> Case<'a> {
         if self.is_unsettled() || self.heard().any(|(_, report)| report.copy.follows.is_some()) {
             return Verdict::Leave;
         }
+        let members = || self.group.servers.iter().filter(|server| server.standing != Standing::Behind);
+        if let Some(absent) = members().find(|it| self.report(it).is_none() && self.substitute_for(it).is_none()) {
+            return stuck(&format!("its primary restarted, and {}, which may hold more, does not answer", absent.addr));
+        }
+        // A member whose folder is gone or in doubt has nothing to compare. Another member's files can stand in for it.
+        let is_lost = |member: &&Server| self.report(member).is_none_or(|report| report.doubt.is_some());
+        let is_kept =
+            |member: &Server| !is_lost(&member) && self.report(member).is_some_and(|it| !it.copy.position.is_blank());
+        let missed = members().filter(is_lost).find(|member| !self.kept_no_files(member));
+        if let Some(member) = missed.filter(|_| !members().any(is_kept) && !self.has_nothing_to_lose()) {
+            return stuck(&self.describe_loss(member));
+        }
+        self.elect(primary, missed.is_some() && !members().any(is_kept))
+    }
+
+    /// Every member that could has said how far its copy goes. With `takes_any`, a copy that is in doubt will do.
+    fn elect(&self, primary: &Server, takes_any: bool) -> Verdict {
         let rank = |&(server, report): &(&Server, &Report)| {
             let position = Some(report.copy.position).filter(|position| !position.is_blank());
-            (position, report.keys > 0, server.id == primary.id, Reverse(server.priority), Reverse(server.id))
+            let is_member = server.standing != Standing::Behind;
+            (position, is_member, server.id == primary.id, Reverse(server.priority), Reverse(server.id))
         };
-        let electable = self.heard().filter(|(server, _)| server.priority > 0 || server.id == primary.id);
-        let Some((best, Report { copy, .. })) = electable.max_by_key(rank) else {
-            return stuck("its primary restarted and does not answer");
+        let is_trusted = |report: &Report| report.doubt.is_none() || takes_any;
+        let is_electable = |server: &Server| server.priority > 0 || server.addr == primary.addr;
+        let electable = self.heard().filter(|(server, report)| is_trusted(report) && is_electable(server));
+        let Some((best, report @ Report { copy, .. })) = electable.max_by_key(rank) else {
+            return stuck("its primary restarted, and no server that answers may be promoted");
         };
+        if self.group.awaits_only(best.run) && report.doubt.is_none() && report.level > Level::FIRST {
+            // It promotes itself.
+            return Verdict::Leave;
+        }
         // Only then can a server outside the in-sync set hold acknowledged writes that the members lack.
         let members_lost_theirs = best.standing == Standing::Behind || copy.position.is_blank();
-        for server in &self.group.servers {
-            let position = self.report(server).map(|report| report.copy.position);
+        for server in self.group.servers.iter().filter(|server| self.substitute_for(server).is_none()) {
+            let position =
+                self.report(server).map(|it| if it.doubt.is_none() { it.copy.position } else { Position::default() });
             let may_hold_more = position.is_none_or(|position| !position.is_blank() && position > copy.position);
             if may_hold_more && (server.standing != Standing::Behind || members_lost_theirs) {
                 let state = if position.is_some() { "has the priority 0" } else { "does not answer" };
@@ -111,13 +143,45 @@ impl<'a> Case<'a> {
         }
         let has_survivor = self.group.servers.iter().any(|server| server.standing.is_in_sync());
         let is_usual = best.standing == Standing::Restarted && !has_survivor;
-        let grounds = if is_usual { Grounds::BestOfRestarted } else { Grounds::Forced };
-        self.promote(best, grounds, format!("after a restart it has the newest copy, at {}", copy.position))
+        let grounds = if is_usual { Grounds::BestOfRestarted(copy.position) } else { Grounds::Forced(copy.position) };
+        let reason = match copy.position.is_blank() {
+            true => "it has restarted empty, and so has every other server of the group".into(),
+            false => format!("after a restart it has the newest copy, at {}", copy.position),
+        };
+        self.promote(best, grounds, reason)
+    }
+
+    /// The server that answers at the address of this one, which does not, without having its folder.
+    fn substitute_for(&self, server: &Server) -> Option<(&'a Server, &'a Report)> {
+        let substitute = self.group.substitute_for(server).filter(|_| self.report(server).is_none())?;
+        Some((substitute, self.report(substitute)?))
+    }
+
+    /// Whether nothing can have been lost with a member's folder.
+    fn kept_no_files(&self, member: &Server) -> bool {
+        // The first level has no record of it, so the settings of the server in its place must do.
+        let is_on_record = member.keeps_no_files || self.topology.level() == Level::FIRST;
+        is_on_record && self.substitute_for(member).is_some_and(|(_, report)| report.keeps_no_files)
+    }
+
+    fn has_nothing_to_lose(&self) -> bool {
+        self.topology.holds_nothing(self.id) && self.seen.is_settled(self.topology, self.id, self.now)
+    }
+
+    fn describe_loss(&self, member: &Server) -> String {
+        let doubt =
+            self.report(member).or_else(|| Some(self.substitute_for(member)?.1)).and_then(|it| it.doubt.clone());
+        let found = doubt.unwrap_or_else(|| "it runs on another folder, which holds nothing of the group's".into());
+        format!("server {} at {} had every acknowledged write, but {found}", member.id, member.addr)
     }
 
     fn best_in_sync(&self) -> Option<&'a Server> {
-        let electable = self.heard().filter(|(server, _)| server.standing.is_in_sync() && server.priority > 0);
-        let best = electable.min_by_key(|(server, report)| (server.priority, Reverse(report.copy.position), server.id));
+        let electable =
+            self.heard().filter(|(it, report)| it.standing.is_in_sync() && it.priority > 0 && report.doubt.is_none());
+        // One whose disk has failed has acknowledged only what is on it, and can at least serve reads.
+        let best = electable.min_by_key(|(server, report)| {
+            (report.disk_fault.is_some(), server.priority, Reverse(report.copy.position), server.id)
+        });
         best.map(|(server, _)| server)
     }
 
@@ -126,7 +190,8 @@ impl<'a> Case<'a> {
             |server: &&Server| server.id != successor.id && server.standing.is_in_sync() && self.is_silent(server);
         let lost = self.group.replicas().filter(is_lost).map(|server| server.id).collect();
         let (group, epoch) = (self.id, self.group.epoch);
-        Verdict::Promote(Promotion { group, epoch, successor: successor.clone(), grounds, lost, reason })
+        let is_empty = matches!(grounds, Grounds::BestOfRestarted(at) | Grounds::Forced(at) if at.is_blank());
+        Verdict::Promote(Promotion { group, epoch, successor: successor.clone(), grounds, lost, reason, is_empty })
     }
 
     /// The servers that answer, with what they last said.
@@ -149,10 +214,14 @@ impl<'a> Case<'a> {
 
     /// Whether some server has neither spoken nor been given up on.
     fn is_unsettled(&self) -> bool {
-        self.group.servers.iter().any(|server| self.report(server).is_none() && !self.is_silent(server))
+        let is_awaited =
+            |it: &Server| self.report(it).is_none() && !self.is_silent(it) && self.substitute_for(it).is_none();
+        self.group.servers.iter().any(is_awaited)
     }
 }
 
 fn stuck(cause: &str) -> Verdict {
-    Verdict::Stuck(format!("{cause}. Bring the missing server back, or accept a loss with `admin promote --force`"))
+    Verdict::Stuck(format!(
+        "{cause}. Bring the missing server or folder back, or accept a loss with `admin promote --force`"
+    ))
 }

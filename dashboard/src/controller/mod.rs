@@ -2,6 +2,7 @@
 
 mod action;
 mod assign;
+mod entries;
 pub mod failover;
 mod moves;
 mod runner;
@@ -48,6 +49,7 @@ pub fn decide(topology: &Topology, seen: &Observations, policy: &Policy, now: In
     let mut actions = Vec::new();
     actions.extend(assign::decide(topology, seen, policy, now));
     actions.extend(failover::decide(topology, seen, policy, now));
+    actions.extend(entries::decide(topology, seen, now));
     actions.extend(moves::decide(topology, seen, policy, now));
     actions
 }

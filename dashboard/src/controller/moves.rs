@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use kiloslot_proto::control::{Received, SlotUsage};
+use kiloslot_proto::control::{Received, Report, SlotUsage};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, Move, Topology};
 
@@ -48,7 +48,8 @@ fn conclude(topology: &Topology, seen: &Observations, m: &Move, attempt: &Attemp
 
 fn next_batch(topology: &Topology, seen: &Observations, policy: &Policy, m: &Move, now: Instant) -> Option<SlotSet> {
     let (source, target) = (seen.of_primary(topology, m.from)?, seen.of_primary(topology, m.to)?);
-    let are_ready = source.live_report(now)?.ready && target.live_report(now)?.ready;
+    let is_ready = |report: &Report| report.ready && report.disk_fault.is_none();
+    let are_ready = is_ready(source.live_report(now)?) && is_ready(target.live_report(now)?);
     let is_newcomer = now < target.known_since + NEWCOMER_WAIT && topology.slots_of(m.to).is_empty();
     let pause = FIRST_RETRY_PAUSE.saturating_mul(1 << m.aborts.min(16)).min(LONGEST_RETRY_PAUSE);
     let is_too_soon = m.aborts > 0 && seen.attempts_begun.get(&m.id).is_some_and(|&begun| now < begun + pause);

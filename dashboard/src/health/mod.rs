@@ -6,6 +6,7 @@ mod tests;
 use std::cmp::Reverse;
 use std::fmt::Display;
 
+use kiloslot_proto::topology;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +20,7 @@ const HOT_RATIO: f64 = 2.0;
 const BUSY_REQUESTS_PER_SECOND: f64 = 200.0;
 const HIGH_ERROR_SHARE: f64 = 0.05;
 const STUCK_RETRIES: u32 = 3;
+const NAMED_FAULTS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -91,6 +93,16 @@ impl Found {
             let what = format!("No failover or move can happen, since {refusal}.");
             self.add(Level::Warning, "coordinator_refuses", what, "Traffic goes on.");
         }
+        if status.level < topology::Level::TOP {
+            let what = format!(
+                "An upgrade is unfinished: the cluster is at level {} of {}.",
+                status.level,
+                topology::Level::TOP
+            );
+            let advice =
+                "Once every process is of this release and none need go back, run kiloslot admin upgrade finish.";
+            self.add(Level::Notice, "upgrade_unfinished", what, advice);
+        }
         if status.groups.iter().all(|group| group.slot_count == 0) {
             let advice = "Start a server for each group: kiloslot server --coordinator URL --group 1.";
             self.add(Level::Critical, "no_slots", "No slot has an owner yet.".into(), advice);
@@ -141,9 +153,34 @@ impl Found {
             subject(["Server", "Servers"], faulty.map(|(group, server)| format!("{} (group {group})", server.addr)))
         };
 
-        let failing = servers(&|server| server.persistence.as_ref().is_some_and(|persistence| persistence.failing));
-        let advice = "Writes may be refused. Free some disk space, and see the server's log.";
+        let all = || status.groups.iter().flat_map(|group| group.servers.iter().map(move |server| (group.id, server)));
+        let advice =
+            "Free some space there, or mend the disk: the server resumes by itself. Until then it takes no writes.";
+        let faults =
+            Vec::from_iter(all().filter_map(|(group, server)| Some((group, server, server.disk_fault.as_ref()?))));
+        for (group, server, fault) in faults.iter().take(NAMED_FAULTS) {
+            let level = if server.role == ServerRole::Primary { Level::Critical } else { Level::Warning };
+            self.add(
+                level,
+                "disk_failing",
+                format!("Server {} (group {group}) cannot write to disk: {fault}.", server.addr),
+                advice,
+            );
+        }
+        let is_named =
+            |server: &ServerStatus| faults.iter().take(NAMED_FAULTS).any(|(_, named, _)| named.id == server.id);
+        // A server of the first level gives no cause.
+        let is_failing = |server: &ServerStatus| {
+            server.disk_fault.is_some()
+                || status.level == topology::Level::FIRST && server.persistence.as_ref().is_some_and(|it| it.failing)
+        };
+        let failing = servers(&|server| is_failing(server) && !is_named(server));
         self.say(Level::Critical, "disk_failing", failing, ["cannot write to disk"; 2], advice);
+
+        let predicate =
+            ["has seen a newer topology than the coordinator's", "have seen a newer topology than the coordinator's"];
+        let advice = "The coordinator has gone back in time. See kiloslot admin topology restore.";
+        self.say(Level::Critical, "topology_behind", servers(&|server| server.is_ahead), predicate, advice);
 
         let silent = servers(&|server| !server.up);
         let advice = "Start it again, or remove it if it is gone for good.";

@@ -1,5 +1,4 @@
 use kiloslot_coordinator::{Member, Role};
-use kiloslot_proto::stats::Persistence;
 
 use super::*;
 
@@ -20,7 +19,8 @@ fn healthy(group_count: u32) -> Status {
         requests_per_second: 1000.0,
         errors_per_second: 0.0,
     };
-    Status { ready: true, groups: (1..=group_count).map(group).collect(), proxies: vec![proxy], ..Status::default() }
+    let groups = (1..=group_count).map(group).collect();
+    Status { ready: true, level: topology::Level::TOP, groups, proxies: vec![proxy], ..Status::default() }
 }
 
 fn sentences(status: &Status) -> Vec<String> {
@@ -30,7 +30,16 @@ fn sentences(status: &Status) -> Vec<String> {
 #[test]
 fn each_fault_is_named() {
     type Fault = fn(&mut Status);
-    let faults: [(Fault, &str); 13] = [
+    let faults: [(Fault, &str); 16] = [
+        (|s| s.level = topology::Level::FIRST, "An upgrade is unfinished: the cluster is at level 1 of 2."),
+        (
+            |s| s.groups[0].servers[1].disk_fault = Some("/data is full".into()),
+            "Server b1:7000 (group 1) cannot write to disk: /data is full.",
+        ),
+        (
+            |s| s.groups[0].servers[0].is_ahead = true,
+            "Server a1:7000 (group 1) has seen a newer topology than the coordinator's.",
+        ),
         (|s| s.coordinator.error = Some("timed out".into()), "The coordinator does not answer: timed out."),
         (|s| s.groups.clear(), "No slot has an owner yet."),
         (|s| s.groups[1].ready = false, "Group 2 has no working primary."),
@@ -61,12 +70,9 @@ fn a_shared_fault_is_one_sentence_and_the_worst_comes_first() {
     let mut status = healthy(100);
     status.groups.iter_mut().for_each(|group| group.servers.truncate(1));
     for group in &mut status.groups[4..6] {
-        group.servers[0].persistence = Some(Persistence { failing: true, ..Persistence::default() });
+        group.ready = false;
     }
-    let expected = [
-        "Servers a5:7000 (group 5) and a6:7000 (group 6) cannot write to disk.",
-        "Groups 1, 2, 3 and 97 more have no replica.",
-    ];
+    let expected = ["Groups 5 and 6 have no working primary.", "Groups 1, 2, 3 and 95 more have no replica."];
     assert_eq!(sentences(&status), expected);
 }
 

@@ -13,7 +13,7 @@ use kiloslot_coordinator::unix_ms;
 use kiloslot_monitor::Site;
 use kiloslot_proto::control::{Purpose, Request};
 use kiloslot_proto::stats::{CommandStats, Persistence, Totals};
-use kiloslot_proto::topology::{RunId, Secret};
+use kiloslot_proto::topology::{RunId, Server, Topology};
 use kiloslot_tls::Tls;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
@@ -40,7 +40,7 @@ pub struct Load {
 /// Where a process gives its totals.
 enum Place {
     Proxy(Site),
-    Server(String),
+    Server(Server),
 }
 
 /// What is kept about one process from one round to the next.
@@ -70,8 +70,8 @@ pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
             sources.entry(proxy.run).or_insert_with(|| Source::started_at(proxy.started_unix_ms));
         }
         let visit = |(run, place): (RunId, Place)| {
-            let (mut source, secret) = (sources.remove(&run).unwrap_or_default(), &topology.secret);
-            async move { (run, matches!(place, Place::Proxy(_)), source.measure(&place, secret).await, source) }
+            let (mut source, topology) = (sources.remove(&run).unwrap_or_default(), &*topology);
+            async move { (run, matches!(place, Place::Proxy(_)), source.measure(&place, topology).await, source) }
         };
         let visits = join_all(processes(app, tls).into_iter().map(visit)).await;
 
@@ -97,7 +97,7 @@ fn processes(app: &App, tls: &Arc<Tls>) -> Vec<(RunId, Place)> {
     let proxies = seen.proxies.iter().filter_map(|proxy| {
         Some((proxy.run, Place::Proxy(Site::new(proxy.http_addr.as_ref()?, proxy.http_tls.then(|| tls.clone())))))
     });
-    servers.map(|server| (server.run, Place::Server(server.addr.clone()))).chain(proxies).collect()
+    servers.map(|server| (server.run, Place::Server(server.clone()))).chain(proxies).collect()
 }
 
 impl Source {
@@ -109,8 +109,8 @@ impl Source {
     }
 
     /// There is no growth to tell of without earlier totals.
-    async fn measure(&mut self, place: &Place, secret: &Secret) -> Result<(Load, Option<Growth>)> {
-        let totals = timeout(ANSWER_TIMEOUT, self.ask(place, secret)).await??;
+    async fn measure(&mut self, place: &Place, topology: &Topology) -> Result<(Load, Option<Growth>)> {
+        let totals = timeout(ANSWER_TIMEOUT, self.ask(place, topology)).await??;
         let Totals { clients, topology_version, .. } = totals;
         let mut load = Load { clients, topology_version, persistence: totals.persistence.clone(), ..Load::default() };
         let growth = self.last.take().map(|(earlier, then)| {
@@ -126,15 +126,15 @@ impl Source {
         Ok((load, growth))
     }
 
-    async fn ask(&mut self, place: &Place, secret: &Secret) -> Result<Totals> {
-        let addr = match place {
+    async fn ask(&mut self, place: &Place, topology: &Topology) -> Result<Totals> {
+        let server = match place {
             Place::Proxy(site) => return kiloslot_monitor::totals::fetch(site, ANSWER_TIMEOUT).await,
-            Place::Server(addr) => addr,
+            Place::Server(server) => server,
         };
         // Put back only after a whole exchange, so that a late answer is never taken for the next.
         let mut peer = match self.peer.take() {
             Some(peer) => peer,
-            None => Peer::connect(addr, secret, Purpose::Control).await?,
+            None => Peer::connect(server, topology, Purpose::Control).await?,
         };
         let totals = peer.ask(&Request::Totals, ANSWER_TIMEOUT).await?;
         self.peer = Some(peer);

@@ -45,4 +45,12 @@ pub enum Refusal {
     OtherCluster,
     #[error("the coordinator has a newer topology in which slots have other owners: move them back instead")]
     SlotsHaveMoved,
+    #[error("{0} has seen a newer topology than that export: restore a newer one, or accept the loss with --force")]
+    OlderThanServer(String),
+    #[error("{0} has not confirmed the new level")]
+    NotConfirmed(String),
+    #[error("{addr} has `databases {own}`, and the cluster's other servers have {others}: all must have the same")]
+    OtherDatabases { addr: String, own: usize, others: usize },
+    #[error("group {0} was removed and made anew meanwhile")]
+    OtherIncarnation(GroupId),
 }

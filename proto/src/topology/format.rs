@@ -2,16 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{GroupId, Topology};
+use super::{GroupId, Level, Topology};
 use crate::slot::{SLOT_COUNT, SlotSet};
-
-/// The version of the document's format.
-pub const FORMAT: u32 = 1;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FormatError {
-    #[error("the topology is in format {0}, and this version of Kiloslot reads format {FORMAT}")]
-    Unsupported(u32),
+    #[error("the topology is in format {0}, and this version of Kiloslot reads formats up to {top}", top = Level::TOP)]
+    Unsupported(Level),
     #[error("the topology cannot be read: {0}")]
     Syntax(#[from] serde_json::Error),
     #[error("the topology is not valid: {0}")]
@@ -33,11 +30,11 @@ impl Topology {
     pub fn decode_unchecked(json: &[u8]) -> Result<Self, FormatError> {
         #[derive(Deserialize)]
         struct Header {
-            format: u32,
+            format: Level,
         }
         // A later format is likely not to parse at all, and its number explains that better than a field's name.
         serde_json::from_slice(json).map_err(|error| match serde_json::from_slice(json) {
-            Ok(Header { format }) if format != FORMAT => FormatError::Unsupported(format),
+            Ok(Header { format }) if format > Level::TOP => FormatError::Unsupported(format),
             _ => FormatError::Syntax(error),
         })
     }
@@ -114,6 +111,7 @@ pub mod slots_as_text {
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SlotSet, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        let text = String::deserialize(deserializer)?;
+        if text.is_empty() { Ok(SlotSet::EMPTY) } else { text.parse().map_err(serde::de::Error::custom) }
     }
 }

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{GroupId, Refusal, RunId, ServerId, Topology};
+use super::{GroupId, GroupVersion, History, Incarnation, Level, Refusal, RunId, ServerId, Topology};
+use crate::failover::Position;
 
 /// A primary and its replicas.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -16,6 +17,11 @@ pub struct Group {
     /// The group's share in a rebalance, relative to the others. A drained group has 0.
     pub weight: u32,
     pub servers: Vec<Server>,
+    /// Given with its first primary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incarnation: Option<Incarnation>,
+    #[serde(default, skip_serializing_if = "History::is_empty")]
+    pub history: History,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,6 +39,12 @@ pub struct Server {
     pub priority: u32,
     #[serde(default, skip_serializing_if = "Standing::is_in_sync")]
     pub standing: Standing,
+    /// The last run that signed the server's folder. A folder without that signature is an older copy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub folder_run: Option<RunId>,
+    /// It has neither an AOF nor `save` rules, so nothing is lost with its folder.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keeps_no_files: bool,
 }
 
 /// What is known about a server's copy of the data.
@@ -42,20 +54,21 @@ pub enum Standing {
     /// This run holds every acknowledged write. The primary is such a server too.
     #[default]
     InSync,
-    /// An earlier run was in sync. This one holds whatever reached its disk.
+    /// An earlier run was in sync, or this one was until the coordinator lost track. It holds whatever it has kept.
+    /// The primary acknowledges nothing until it has taken such a replica out of the set.
     Restarted,
     /// It may lack acknowledged writes.
     Behind,
 }
 
-/// Why a server may be trusted to lead its group.
+/// Why a server may be trusted to lead its group. A position is that of its copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grounds {
     InSync,
     /// Every member of the in-sync set restarted, and the caller found this one to be the furthest ahead.
-    BestOfRestarted,
+    BestOfRestarted(Position),
     /// No better copy is left, or the operator accepts the loss of whatever it lacks.
-    Forced,
+    Forced(Position),
 }
 
 impl Standing {
@@ -77,7 +90,16 @@ impl Server {
 
     pub fn new(id: ServerId, run: RunId, addr: impl Into<String>) -> Self {
         let (zone, priority) = (String::new(), Self::DEFAULT_PRIORITY);
-        Self { id, run, addr: addr.into(), zone, priority, standing: Standing::Behind }
+        Self {
+            id,
+            run,
+            addr: addr.into(),
+            zone,
+            priority,
+            standing: Standing::Behind,
+            folder_run: None,
+            keeps_no_files: false,
+        }
     }
 }
 
@@ -85,7 +107,7 @@ impl Group {
     const DEFAULT_WEIGHT: u32 = 100;
 
     fn new(weight: u32) -> Self {
-        Self { epoch: 0, primary: None, weight, servers: Vec::new() }
+        Self { epoch: 0, primary: None, weight, servers: Vec::new(), incarnation: None, history: History::default() }
     }
 
     pub fn server(&self, id: ServerId) -> Option<&Server> {
@@ -105,10 +127,22 @@ impl Group {
         self.servers.iter().filter(|server| Some(server.id) != self.primary)
     }
 
-    /// Whether `id` may promote itself. Even a replica that is behind is a rival: it holds more than a primary that
-    /// came back empty.
-    fn has_no_rival(&self, id: ServerId) -> bool {
-        self.primary == Some(id) && self.replicas().next().is_none()
+    /// Whether this run has only to load its data and promote itself. Even a replica that is behind is a rival: it
+    /// holds more than a primary that came back empty.
+    pub fn awaits_only(&self, run: RunId) -> bool {
+        self.serving().is_none() && self.servers.len() == 1 && self.primary().is_some_and(|primary| primary.run == run)
+    }
+
+    /// The server that has taken a member's address without its folder, as after the loss of a volume.
+    pub fn substitute_for(&self, member: &Server) -> Option<&Server> {
+        let is_it = |other: &&Server| other.id != member.id && other.addr == member.addr;
+        self.servers.iter().filter(|other| other.standing == Standing::Behind).find(is_it)
+    }
+
+    /// Leaves the group without a primary until the copies of all its members have been compared.
+    pub(super) fn void_in_sync_set(&mut self) {
+        let members = self.servers.iter_mut().filter(|server| server.standing.is_in_sync());
+        members.for_each(|server| server.standing = Standing::Restarted);
     }
 
     pub(super) fn fault(&self, id: GroupId) -> Option<&'static str> {
@@ -150,50 +184,71 @@ impl Topology {
         if self.moves.iter().any(|m| m.to == id) {
             return Err(Refusal::GroupIsMoving(id));
         }
-        self.groups.remove(&id);
+        let epoch = self.groups.remove(&id).map_or(0, |group| group.epoch);
+        if self.level > Level::FIRST {
+            self.retired_epoch = self.retired_epoch.max(epoch);
+        }
         Ok(())
     }
 
     /// Records a run of a server, creating its group if need be. `server.standing` is ignored.
     ///
-    /// A new run takes the place of the entry with its id or, failing that, its address: that is the same server
-    /// after losing its folder. It leads at once if it has no rival. Joining again in the same run only updates the
-    /// address, zone and priority.
+    /// A new run takes the place of the entry with its id, and never of another: a member whose address it has taken
+    /// stays a member, since its folder may come back. Only a group's first server leads at once. Joining again in the
+    /// same run only updates the entry.
     pub fn join(&mut self, group_id: GroupId, mut server: Server) -> Result<(), Refusal> {
         self.add_group(group_id)?;
+        if self.level == Level::FIRST {
+            (server.folder_run, server.keeps_no_files) = (None, false);
+        }
         let group = self.group_mut(group_id)?;
         let (id, run) = (server.id, server.run);
-        let by_id = group.servers.iter().position(|old| old.id == id);
-        match by_id.or_else(|| group.servers.iter().position(|old| old.addr == server.addr)) {
-            Some(at) => {
-                let old = &group.servers[at];
+        let is_replaced = |old: &Server| old.id != id && old.addr == server.addr;
+        group.servers.retain(|old| !is_replaced(old) || old.standing != Standing::Behind);
+        for old in group.servers.iter_mut().filter(|old| is_replaced(old)) {
+            old.standing = Standing::Restarted;
+        }
+        match group.servers.iter_mut().find(|old| old.id == id) {
+            Some(old) => {
                 server.standing = match old.standing {
                     Standing::InSync if old.run != run => Standing::Restarted,
                     standing => standing,
                 };
-                if group.primary == Some(old.id) {
-                    group.primary = Some(id);
-                }
-                group.servers[at] = server;
+                *old = server;
             }
-            None => {
-                group.primary.get_or_insert(id);
-                group.servers.push(Server { standing: Standing::Behind, ..server });
-            }
+            None => group.servers.push(Server { standing: Standing::Behind, ..server }),
         }
-        if group.primary == Some(id) && group.serving().is_none() {
-            let (epoch, has_no_rival) = (group.epoch, group.has_no_rival(id));
+        if group.primary.is_none() {
+            let epoch = group.epoch;
+            self.promote(group_id, epoch, id, run, Grounds::Forced(Position::default()))?;
+        } else if group.serving().is_none() {
             self.abort_attempts_of(group_id);
-            if has_no_rival {
-                self.promote(group_id, epoch, id, run, Grounds::Forced)?;
-            }
         }
+        Ok(())
+    }
+
+    /// Takes in what a joining server last saw of its group. If that shows the in-sync set to be out of date, as in a
+    /// coordinator that was restored from an old copy, no member is taken for in sync any more.
+    pub fn heed(&mut self, group_id: GroupId, seen: GroupVersion) {
+        if let Some(group) = self.groups.get_mut(&group_id)
+            && group.history.catch_up(seen)
+        {
+            group.void_in_sync_set();
+            self.abort_attempts_of(group_id);
+        }
+    }
+
+    /// Records whether a run keeps files, which `CONFIG SET` can change.
+    pub fn set_keeps_no_files(&mut self, group_id: GroupId, run: RunId, keeps_none: bool) -> Result<(), Refusal> {
+        let keeps_none = keeps_none && self.level > Level::FIRST;
+        let servers = self.group_mut(group_id)?.servers.iter_mut();
+        servers.filter(|server| server.run == run).for_each(|server| server.keeps_no_files = keeps_none);
         Ok(())
     }
 
     /// Forgets a replica, or the last server of a group that holds nothing.
     pub fn remove_server(&mut self, group_id: GroupId, id: ServerId) -> Result<(), Refusal> {
-        let holds_nothing = self.slots_of(group_id).is_empty() && self.moves.iter().all(|m| m.to != group_id);
+        let holds_nothing = self.holds_nothing(group_id);
         let group = self.group_mut(group_id)?;
         let server = group.server(id).ok_or(Refusal::UnknownServer { group: group_id, server: id })?;
         let others_in_sync = group.servers.iter().any(|other| other.id != id && other.standing.is_in_sync());
@@ -204,6 +259,8 @@ impl Topology {
             group.primary = None;
         } else if server.standing.is_in_sync() && !others_in_sync {
             return Err(Refusal::LastInSync(id));
+        } else if server.standing != Standing::Behind && group.serving().is_some() {
+            group.history.count_drop();
         }
         group.servers.retain(|server| server.id != id);
         Ok(())
@@ -221,25 +278,31 @@ impl Topology {
         run: RunId,
         grounds: Grounds,
     ) -> Result<(), Refusal> {
+        let (level, retired_epoch) = (self.level, self.retired_epoch);
         let group = self.group_at(group_id, epoch, id, run)?;
         let standing = group.server(id).map(|server| server.standing);
-        let trusted = match grounds {
-            Grounds::InSync => standing == Some(Standing::InSync),
-            Grounds::BestOfRestarted => {
-                standing == Some(Standing::Restarted) && group.servers.iter().all(|s| !s.standing.is_in_sync())
+        let (trusted, began_at) = match grounds {
+            Grounds::InSync => (standing == Some(Standing::InSync), None),
+            Grounds::BestOfRestarted(position) => {
+                let has_survivor = group.servers.iter().any(|server| server.standing.is_in_sync());
+                (standing == Some(Standing::Restarted) && !has_survivor, Some(position))
             }
-            Grounds::Forced => true,
+            Grounds::Forced(position) => (true, Some(position)),
         };
         if !trusted {
             return Err(Refusal::NotInSync(id));
         }
-        let keeps_set = standing == Some(Standing::InSync);
+        let keeps_set = grounds == Grounds::InSync;
         for server in &mut group.servers {
             let stays = keeps_set && server.standing.is_in_sync() && Some(server.id) != group.primary;
             server.standing = if server.id == id || stays { Standing::InSync } else { Standing::Behind };
         }
         group.primary = Some(id);
-        group.epoch += 1;
+        group.epoch = 1 + if epoch == 0 { retired_epoch } else { epoch };
+        if level > Level::FIRST {
+            group.incarnation.get_or_insert(Incarnation(run.0));
+            group.history.begin(group.epoch, run, began_at);
+        }
         self.abort_attempts_of(group_id);
         Ok(())
     }
@@ -264,7 +327,11 @@ impl Topology {
         }
         // A late swap from a primary that has since restarted must not change who may succeed it.
         group.serving().ok_or(Refusal::NoPrimary(group_id))?;
-        group.servers.iter_mut().filter(|server| server.id == id).for_each(|server| server.standing = standing);
+        for server in group.servers.iter_mut().filter(|server| server.id == id) {
+            if std::mem::replace(&mut server.standing, standing) != standing && standing == Standing::Behind {
+                group.history.count_drop();
+            }
+        }
         Ok(())
     }
 

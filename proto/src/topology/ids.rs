@@ -55,7 +55,11 @@ random_bytes!(
     ClusterId, 8
 );
 random_bytes!(
-    /// Names a server's data folder. It outlives restarts and changes of address.
+    /// Tells apart groups that had the same number.
+    Incarnation, 8
+);
+random_bytes!(
+/// Names a server's data folder. It outlives restarts and changes of address.
     ServerId, 6
 );
 random_bytes!(
@@ -91,7 +95,7 @@ macro_rules! never_printed {
     )*};
 }
 
-printed!(ClusterId, ServerId, RunId);
+printed!(ClusterId, Incarnation, ServerId, RunId);
 never_printed!(HashKey, Secret);
 
 impl Secret {

@@ -8,7 +8,9 @@ mod backup;
 mod error;
 mod format;
 mod group;
+mod history;
 mod ids;
+mod level;
 mod moves;
 #[cfg(test)]
 mod tests;
@@ -17,12 +19,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::backup::Restored;
+pub use self::backup::{Restored, Witness};
 pub use self::error::Refusal;
 use self::format::SlotOwners;
-pub use self::format::{FORMAT, FormatError, slots_as_text};
+pub use self::format::{FormatError, slots_as_text};
 pub use self::group::{Grounds, Group, Server, Standing};
-pub use self::ids::{AttemptId, ClusterId, GroupId, HashKey, MoveId, RunId, Secret, ServerId};
+pub use self::history::{Ancestry, GroupVersion, History};
+pub use self::ids::{AttemptId, ClusterId, GroupId, HashKey, Incarnation, MoveId, RunId, Secret, ServerId};
+pub use self::level::{Confirmation, Level};
 pub use self::moves::{Attempt, Move, StoppedMove};
 use crate::slot::{SLOT_COUNT, SlotSet};
 
@@ -31,7 +35,8 @@ use crate::slot::{SLOT_COUNT, SlotSet};
 // A process that dropped fields which it does not know would erase them with its next swap.
 #[serde(deny_unknown_fields)]
 pub struct Topology {
-    format: u32,
+    #[serde(rename = "format")]
+    level: Level,
     /// Raised by one with every swap, by the coordinator.
     pub version: u64,
     pub id: ClusterId,
@@ -54,6 +59,13 @@ pub struct Topology {
     pub stopped_moves: Vec<StoppedMove>,
     /// The last id given to a move or an attempt.
     last_id: u64,
+    /// The highest epoch of any group that was removed. A new group begins above it, so a number and an epoch name one
+    /// primary even when the number is used again.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    retired_epoch: u64,
+    /// The setting `databases`, in which all servers must agree.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub databases: Option<usize>,
     /// Server settings from `CONFIG SET`, by lower-case name. They override each server's own.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub settings: BTreeMap<String, String>,
@@ -62,11 +74,15 @@ pub struct Topology {
     pub users: BTreeMap<String, String>,
 }
 
+fn is_zero(number: &u64) -> bool {
+    *number == 0
+}
+
 impl Topology {
     /// A cluster with no groups, whose slots have no owner yet.
     pub fn new(id: ClusterId, hash_key: HashKey, secret: Secret) -> Self {
         Self {
-            format: FORMAT,
+            level: Level::TOP,
             version: 0,
             id,
             hash_key,
@@ -78,6 +94,8 @@ impl Topology {
             moves: Vec::new(),
             stopped_moves: Vec::new(),
             last_id: 0,
+            retired_epoch: 0,
+            databases: None,
             settings: BTreeMap::new(),
             users: BTreeMap::new(),
         }
@@ -115,6 +133,23 @@ impl Topology {
         self.groups.get_mut(&id).ok_or(Refusal::UnknownGroup(id))
     }
 
+    /// Whether the group neither owns slots nor is about to.
+    pub fn holds_nothing(&self, id: GroupId) -> bool {
+        self.slots_of(id).is_empty() && self.moves.iter().all(|m| m.to != id)
+    }
+
+    /// Whether this can be a later version of `earlier`, as far as the groups' histories show.
+    pub fn descends_from(&self, earlier: &Self) -> bool {
+        let continues = |(id, then): (&GroupId, &Group)| {
+            let now = self.groups.get(id).filter(|now| now.incarnation == then.incarnation);
+            now.zip(then.history.newest()).is_none_or(|(now, then)| {
+                matches!(now.history.ancestry_of(then), Ancestry::Contained | Ancestry::Forgotten)
+            })
+        };
+        (self.id == earlier.id && self.version >= earlier.version && self.level >= earlier.level)
+            && earlier.groups.iter().all(continues)
+    }
+
     /// Gives every slot its first owner: even shares, in the order of `groups`.
     pub fn assign_evenly(&mut self, groups: &[GroupId]) -> Result<(), Refusal> {
         if self.is_assigned() {
@@ -135,12 +170,14 @@ impl Topology {
     /// Checks what every change keeps true. A document from outside must pass before anyone acts on it.
     pub fn validate(&self) -> Result<(), FormatError> {
         let invalid = |what: String| Err(FormatError::Invalid(what));
-        if self.format != FORMAT {
-            return Err(FormatError::Unsupported(self.format));
+        if !(Level::FIRST..=Level::TOP).contains(&self.level) {
+            return Err(FormatError::Unsupported(self.level));
+        } else if self.exceeds_level() {
+            return invalid(format!("it has fields that format {} lacks", self.level));
         }
         // Only an edit by hand gets there. Beyond it the page's numbers are inexact, and at last counting overflows.
         let epochs = self.groups.values().map(|group| group.epoch);
-        if epochs.chain([self.version, self.last_id]).any(|counter| counter >= 1 << 53) {
+        if epochs.chain([self.version, self.last_id, self.retired_epoch]).any(|counter| counter >= 1 << 53) {
             return invalid("a version, an id or an epoch is not below 2^53".into());
         }
         for slot in 0..SLOT_COUNT as u16 {

@@ -148,6 +148,9 @@ impl Topology {
         }
         (done.attempt, done.aborts) = (None, 0);
         done.bytes_done += bytes;
+        for id in [done.from, done.to] {
+            self.groups.entry(id).and_modify(|group| group.history.count_move());
+        }
         self.moves.retain(|m| !m.slots.is_empty());
         Ok(())
     }

@@ -3,15 +3,16 @@
 use bytes::Bytes;
 use futures_util::future::join_all;
 use kiloslot_proto::client::parse_timeout_ms;
-use kiloslot_proto::commands::Command;
-use kiloslot_proto::link::Cancel;
+use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::link::{self, Cancel};
 use kiloslot_proto::number::{parse_double, parse_integer};
 use kiloslot_proto::resp::{OwnedRequest, Request};
 use kiloslot_proto::slot::slot_of;
+use kiloslot_proto::topology::{GroupId, Level};
 
 use crate::errand::{Errand, Retries, Target, Terms, value};
-use crate::failure::{NOT_AN_INTEGER, Result};
-use crate::link::Patience;
+use crate::failure::{Failure, NOT_AN_INTEGER, Result};
+use crate::link::{Outcome, Patience};
 use crate::worker::{MILLISECOND, Micros, SECOND};
 
 const UNBLOCKED: &str = "UNBLOCKED client unblocked via CLIENT UNBLOCK";
@@ -52,9 +53,7 @@ pub async fn block(errand: Errand) -> Result<Bytes> {
     let (mut patience, mut retries) = (Patience { give_up_at, cancel_at: None }, Retries::default());
     let reply = loop {
         let tried_at = errand.worker().now;
-        if let Some(reply) =
-            errand.attempt(home, &request, Terms { repeatable: true, patience: Some(patience) }).await?
-        {
+        if let Some(reply) = wait_once(&errand, home, &request, patience).await? {
             break reply;
         }
         let now = errand.worker().now;
@@ -73,6 +72,44 @@ pub async fn block(errand: Errand) -> Result<Bytes> {
     };
     let is_abandoned = errand.blocking().is_some_and(|blocking| blocking.is_abandoned);
     Ok(if is_abandoned && value::is_null(&reply) { Bytes::new() } else { reply })
+}
+
+/// `None` if the command has not run.
+async fn wait_once(errand: &Errand, home: Target, request: &OwnedRequest, patience: Patience) -> Result<Option<Bytes>> {
+    let has_receipts = errand.worker().view.topology.level() > Level::FIRST;
+    let is_pop = errand.command.is(Flags::WRITE);
+    if !is_pop || !has_receipts {
+        return errand.attempt(home, request, Terms { repeatable: !is_pop, patience: Some(patience) }).await;
+    }
+    let Some(link) = errand.worker().call_link(home)? else { return Ok(None) };
+    let (group, number) = {
+        let link = &mut errand.worker().links[link];
+        (link.group, link.ask_for_receipts())
+    };
+    match errand.exchange(link, request, Some(patience)).await {
+        (call, Outcome::Reply(reply)) => {
+            errand.worker().confirm_receipt_on(link, call);
+            Ok(Some(reply))
+        }
+        (_, Outcome::NotRun) => Ok(None),
+        (call, Outcome::Lost(failure)) => recall(errand, group, number, call).await.map_err(|_| failure),
+        (_, Outcome::TimedOut(failure)) => Err(failure),
+    }
+}
+
+/// Asks whoever leads the group now for the reply to a pop whose link was lost.
+async fn recall(errand: &Errand, group: GroupId, number: u64, call: u64) -> Result<Option<Bytes>, Failure> {
+    let question = [link::RECALL, number.to_string().as_bytes(), call.to_string().as_bytes()].map(<[u8]>::to_vec);
+    let receipt = errand.ask(Target::Group(group), &question.each_ref().map(Vec::as_slice)).await?;
+    if value::is_null(&receipt) {
+        return Ok(None);
+    }
+    let mut worker = errand.worker();
+    if let Ok(Some(link)) = worker.call_link(Target::Group(group)) {
+        worker.links[link].confirm_receipt(number, call);
+        worker.flush_later(link);
+    }
+    Ok(Some(receipt.slice_ref(value::text(&receipt))))
 }
 
 /// Replaces each `$` in XREAD with the id that it stands for now. A second attempt would otherwise miss the entries

@@ -52,7 +52,7 @@ pub fn hello(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Rep
 }
 
 pub fn select(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    worker.clients[id].session.db = database(request.arg(1), worker.shared.config.databases)?;
+    worker.clients[id].session.db = database(request.arg(1), worker.view.limits.databases)?;
     out.ok();
     Ok(())
 }

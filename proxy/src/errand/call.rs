@@ -10,10 +10,14 @@ use kiloslot_proto::topology::GroupId;
 use tokio::sync::oneshot;
 
 use super::{Errand, value};
+use crate::client::Intake;
 use crate::failure::{Failure, Result};
 use crate::link::{LinkId, Outcome, Patience, Unready};
 use crate::pipeline::backoff;
 use crate::worker::{MILLISECOND, Micros, SECOND, Sleeper, Worker};
+
+/// What a client sent before it left still runs, as in Redis, but is not tried for longer than this.
+const DEPARTED_PATIENCE: Micros = SECOND;
 
 /// Whose primary gets a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,6 +57,10 @@ impl Retries {
             if now - *self.since.get_or_insert(now) >= timeout {
                 worker.stats.timeouts += 1;
                 return Err(Failure::unavailable(format_args!("no server took it for {} ms", timeout / MILLISECOND)));
+            } else if worker.clients[errand.client].intake != Intake::Open
+                && now - errand.started_at(&worker) >= DEPARTED_PATIENCE
+            {
+                return Err(Failure::unavailable("no server took it before the client closed its connection"));
             }
             self.attempts += 1;
             worker.nap(now + backoff(self.attempts), Sleeper::Errand(wake));
@@ -117,29 +125,43 @@ impl Errand {
 
     /// The link must have just been prepared.
     pub async fn attempt_on(&self, link: LinkId, request: &OwnedRequest, terms: Terms) -> Result<Option<Bytes>> {
+        let (call, outcome) = self.exchange(link, request, terms.patience).await;
+        match outcome {
+            Outcome::Reply(reply) => {
+                // A pop that waited for a lock may have gone by a link that keeps receipts.
+                if self.command.flags.contains(Flags::BLOCKING | Flags::WRITE) {
+                    self.worker().confirm_receipt_on(link, call);
+                }
+                Ok(Some(reply))
+            }
+            Outcome::NotRun => Ok(None),
+            Outcome::Lost(_) if terms.repeatable => Ok(None),
+            Outcome::Lost(failure) | Outcome::TimedOut(failure) => Err(failure),
+        }
+    }
+
+    /// Sends a call on a link that has just been prepared, and gives its id with its outcome.
+    pub async fn exchange(&self, link: LinkId, request: &OwnedRequest, patience: Option<Patience>) -> (u64, Outcome) {
         let (call, outcome) = {
             let mut worker = self.worker();
-            let patience = terms.patience.unwrap_or_else(|| worker.usual_patience());
+            let patience = patience.unwrap_or_else(|| worker.usual_patience());
             worker.speak_for(self.client, link);
             worker.send_call(link, request, patience)
         };
-        let ended_by = self.blocking().and_then(|mut blocking| {
+        let ended_by = self.blocking().map(|mut blocking| {
             blocking.calls.push((link, call));
             blocking.ended_by
         });
-        if let Some(how) = ended_by {
-            self.worker().cancel_call(link, call, how);
+        match ended_by {
+            None => self.worker().links[link].tie_call(call, self.client),
+            Some(None) => {}
+            Some(Some(how)) => self.worker().cancel_call(link, call, how),
         }
         let outcome = outcome.await.unwrap_or(Outcome::NotRun);
         if let Some(mut blocking) = self.blocking() {
             blocking.calls.retain(|&(_, open)| open != call);
         }
-        match outcome {
-            Outcome::Reply(reply) => Ok(Some(reply)),
-            Outcome::NotRun => Ok(None),
-            Outcome::Lost(_) if terms.repeatable => Ok(None),
-            Outcome::Lost(failure) | Outcome::TimedOut(failure) => Err(failure),
-        }
+        (call, outcome)
     }
 
     /// The groups that have a server, those without slots too.

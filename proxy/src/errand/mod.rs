@@ -88,6 +88,10 @@ impl Errand {
         worker.touch(self.client);
     }
 
+    fn started_at(&self, worker: &Worker) -> Micros {
+        worker.clients[self.client].errand.as_ref().map_or(worker.now, |running| running.started_at)
+    }
+
     pub fn shared(&self) -> Arc<Shared> {
         self.worker().shared.clone()
     }

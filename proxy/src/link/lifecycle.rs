@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
-use kiloslot_proto::link::{self, LinkKind};
+use kiloslot_proto::link::{self, Address, LinkKind};
 use kiloslot_proto::resp::write_command;
 use tracing::{debug, info, warn};
 
@@ -71,7 +71,10 @@ impl Worker {
             Ok(socket) => Some(socket),
             Err(error) => return self.close_link(id, error),
         };
-        link::write_link(link.output.tail(), link.kind, &self.shared.run.to_hex(), &self.view.topology.secret);
+        let topology = &self.view.topology;
+        let address = (!std::mem::take(&mut link.may_be_older)).then(|| Address::of(link.group, topology));
+        link::write_link(link.output.tail(), link.kind, &self.shared.run.to_hex(), &topology.secret, address);
+        link.wire.is_addressed = address.is_some();
         link.wire.greetings = 1;
         if link.kind == LinkKind::Shared && self.shared.config.read_from != ReadFrom::Primary {
             write_command(link.output.tail(), &[b"READONLY"]);
@@ -133,7 +136,7 @@ impl Worker {
                 Role::Serving => warn!("lost a link to {server}: {cause}"),
                 _ => debug!("closed a link to {server}: {cause}"),
             }
-        } else {
+        } else if !link.may_be_older {
             // An outage that nobody has looked at for a while may have ended, and this be another.
             let ongoing = link.outage.take().filter(|outage| self.now - outage.last_failure < 2 * OPEN_TIMEOUT);
             if ongoing.is_none() && link.role == Role::Serving {
@@ -143,9 +146,12 @@ impl Worker {
             link.outage = Some(Outage { since, last_failure: self.now, cause: cause.to_string(), is_silent: false });
             link.failed_attempts += 1;
         }
-        self.subscriptions.note_gap(id);
+        if !self.links[id].may_be_older {
+            self.subscriptions.note_gap(id);
+        }
         let failure = Failure::outcome_unknown(format_args!("the link to {server} was lost ({cause})"));
-        for sent in wire.sent.drain(..).skip(wire.overdue) {
+        // The last first, since what becomes of a read depends on the writes behind it.
+        for sent in wire.sent.drain(..).skip(wire.overdue).rev() {
             if sent.end > left { self.op_refused(sent.op) } else { self.op_lost(sent.op, sent.part, &failure) }
         }
         for (_, call) in wire.calls {
@@ -160,6 +166,9 @@ impl Worker {
             self.expire_ops(id);
             self.expire_calls(id);
             let link = &mut self.links[id];
+            if link.is_open() && !link.output.is_empty() && link.mark_unflushed() {
+                self.unflushed_links.push(id);
+            }
             let is_idle = link.wire.sent.is_empty() && link.wire.calls.is_empty();
             // A frozen primary has been silent since before it was replaced.
             let owed_since = link.wire.sent.front().map_or(Micros::MAX, |oldest| oldest.at);

@@ -32,6 +32,8 @@ pub struct Link {
     /// Whether a replica could take over from this server, so that an outage is worth sitting out.
     has_successor: bool,
     outage: Option<Outage>,
+    /// The server has turned down this level's greeting, so the next one is of the first level.
+    may_be_older: bool,
     /// Picks among the addresses of a host name.
     failed_attempts: usize,
     is_unflushed: bool,
@@ -50,6 +52,10 @@ struct Wire {
     hung_up: bool,
     /// How many of the greeting's commands are unanswered.
     greetings: u8,
+    /// The greeting named the group that it is for.
+    is_addressed: bool,
+    /// The number under which the server keeps the replies of this connection's blocking pops.
+    receipts_under: Option<u64>,
     heard_at: Micros,
     input: ReadBuffer,
     scanner: ReplyScanner,
@@ -151,6 +157,7 @@ impl Link {
             role: Role::Standby,
             has_successor: false,
             outage: None,
+            may_be_older: false,
             failed_attempts: 0,
             is_unflushed: false,
             incarnation: 0,
@@ -165,6 +172,7 @@ impl Link {
         if run != self.run || (is_serving && self.role != Role::Serving) {
             self.outage = None;
         }
+        self.may_be_older &= run == self.run;
         (self.group, self.run, self.has_successor) = (group, run, has_successor);
         self.role = match self.role {
             _ if is_serving => Role::Serving,
@@ -194,7 +202,7 @@ impl Link {
     pub fn has_deadlines(&self) -> bool {
         let is_steady =
             matches!(self.role, Role::Serving | Role::Standby) && !matches!(self.state, State::Opening { .. });
-        !is_steady || !self.wire.sent.is_empty() || !self.wire.calls.is_empty()
+        !is_steady || !self.output.is_empty() || !self.wire.sent.is_empty() || !self.wire.calls.is_empty()
     }
 
     pub fn is_cut_off(&self, now: Micros, for_at_least: Micros) -> bool {

@@ -109,6 +109,7 @@ impl Worker {
         let link = &mut self.links[id];
         if link.state != State::Open {
             if reply != b"+OK\r\n" {
+                link.may_be_older = link.wire.is_addressed && link::may_greet_again(reply, self.view.topology.level());
                 return Err(format!("it turned the link down: {}", reply.trim_ascii_end().escape_ascii()));
             }
             link.wire.greetings -= 1;

@@ -89,12 +89,22 @@ impl Worker {
         }
     }
 
-    /// The link closed after the op had left. Only a read is safe to send again.
+    /// The link closed after the op had left. Only a read is safe to send again, and only if it could not then see a
+    /// write that its client sent after it. The link's later ops have been dealt with.
     pub fn op_lost(&mut self, op_id: OpId, part: u16, failure: &Failure) {
-        if self.op(op_id).command.is(Flags::READONLY) {
-            self.op_refused(op_id)
+        if !self.op(op_id).command.is(Flags::READONLY) {
+            return self.op_failed(op_id, part, failure);
+        }
+        let pipeline = self.pipeline_of(op_id);
+        let slots_of = |op: &Op| op.spread.iter().flat_map(|it| it.slots()).chain([op.slot]).collect::<SlotSet>();
+        let mut rest = pipeline.queue.range(pipeline.position(op_id)..);
+        let read = rest.next().map(slots_of).unwrap_or_default();
+        let mut writes = rest.filter(|op| op.state != State::Held && !op.command.is(Flags::READONLY));
+        if writes.any(|write| slots_of(write).intersects(&read)) {
+            let why = "its reply was lost, and the writes behind it may have run";
+            self.op_failed(op_id, part, &Failure::outcome_unknown(why));
         } else {
-            self.op_failed(op_id, part, failure)
+            self.op_refused(op_id);
         }
     }
 

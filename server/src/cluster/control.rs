@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_proto::control::{Report, Request};
+use kiloslot_proto::topology::Level;
 use serde::Serialize;
 use tokio::sync::watch;
 
@@ -32,7 +33,8 @@ impl Attendance {
     }
 }
 
-pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
+/// `level` is that of the peer's greeting.
+pub async fn serve(cluster: &Membership, mut peer: Peer, level: Level) -> io::Result<()> {
     let (engine, mut news) = (&cluster.engine, (cluster.report.subscribe(), Beat::default()));
     loop {
         let request = match peer.receive().await {
@@ -42,7 +44,11 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
             }
             request => request?,
         };
+        if level < cluster.topology().level() {
+            return peer.send(&Err::<(), _>(super::too_old(level, cluster.topology().level()))).await;
+        }
         match request {
+            Request::Topology => answer(&mut peer, cluster.topology().export()).await?,
             Request::Report { wait_ms } => answer(&mut peer, report(cluster, &mut news, wait_ms).await).await?,
             Request::Steer { wait_ms } => {
                 cluster.controller.set(Some(Instant::now()));
@@ -52,7 +58,7 @@ pub async fn serve(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
                 }
             }
             Request::HandOver { to } => match cluster.agent.get() {
-                Some(agent) => peer.send(&agent.hand_over(to).await).await?,
+                Some(agent) => peer.send(&agent.hand_over(to, "by a planned switch").await).await?,
                 None => peer.send(&Err::<(), _>("it is still loading its data")).await?,
             },
             Request::Slots { sample } => answer(&mut peer, usage::measure(cluster, sample).await?).await?,

@@ -1,21 +1,29 @@
 //! Entering the group at the start, and following the topology from then on.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::{StreamExt, stream};
 use kiloslot_coordinator::identity::{self, Identity};
-use kiloslot_coordinator::{Coordinator, Location, Watch};
-use kiloslot_proto::control::Report;
-use kiloslot_proto::topology::{GroupId, Server, Topology};
+use kiloslot_coordinator::peer::Peer;
+use kiloslot_coordinator::{Coordinator, Location, Watch, random};
+use kiloslot_proto::control::{Report, Request};
+use kiloslot_proto::topology::{GroupId, Level, Refusal, RunId, Server, ServerId, Topology};
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tracing::{error, info, warn};
 
-use super::{Membership, adopt};
+use super::folder::Folder;
+use super::{Membership, adopt, claim};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::net::Listeners;
+
+/// A server that has not answered by then is not known to run.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+const PROBES_AT_ONCE: usize = 256;
 
 /// Joins before the data is loaded: the tables need the cluster's hash key, and the group should learn of a restart
 /// without waiting for that.
@@ -34,13 +42,28 @@ pub fn start(engine: &mut Engine) -> Result<()> {
     let runtime = engine.runtime.clone();
     let coordinator = runtime.block_on(Coordinator::connect(url, &config.cluster))?;
     let mut incoming = runtime.block_on(coordinator.watch());
-    let identity = identify(&config.dir, &incoming.borrow(), group)?;
-
-    let (zone, priority) = (config.zone.clone(), config.replica_priority);
-    let entry = Server { zone, priority, ..Server::new(identity.server, engine.run, addr) };
+    let seen = incoming.borrow().clone();
+    let folder = Arc::new(runtime.block_on(claim_folder(&config, &seen, group, &addr, engine.run))?);
+    let replaced_databases = runtime.block_on(databases_to_replace(&seen, config.databases, &addr));
+    let identity = folder.identity();
+    let entry = Server {
+        zone: config.zone.clone(),
+        priority: config.replica_priority,
+        folder_run: folder.signed_by,
+        keeps_no_files: config.keeps_no_files(),
+        ..Server::new(identity.server, engine.run, addr)
+    };
     let users = engine.access.users().to_rules();
     let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
+        check_unchanged(&seen, topology, group, entry.id)?;
+        match topology.databases {
+            Some(others) if others != config.databases && Some(others) != replaced_databases => {
+                return Err(Refusal::OtherDatabases { addr: entry.addr.clone(), own: config.databases, others });
+            }
+            _ => topology.databases = (topology.level() > Level::FIRST).then_some(config.databases),
+        }
         super::settings::offer_users(&users, topology);
+        identity.group_version.into_iter().for_each(|seen| topology.heed(group, seen));
         topology.join(group, entry.clone())
     }))?;
     ensure!(kiloslot_store::set_hash_key(topology.hash_key.0), "a key was hashed before the cluster was joined");
@@ -53,8 +76,16 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         group,
         server: identity.server,
         run: engine.run,
+        folder: folder.clone(),
         engine: engine.handle.clone(),
-        report: watch::Sender::new(Report { run: engine.run, pid: std::process::id(), ..Report::default() }),
+        report: watch::Sender::new(Report {
+            run: engine.run,
+            pid: std::process::id(),
+            level: Level::TOP,
+            folder_run: folder.signed_by,
+            databases: config.databases,
+            ..Report::default()
+        }),
         controller: Default::default(),
         agent: Default::default(),
     });
@@ -63,25 +94,58 @@ pub fn start(engine: &mut Engine) -> Result<()> {
     engine.change_gates(|gates| gates.loading = true);
     adopt(engine, topology);
     incoming.mark_changed();
-    runtime.spawn(Follower { cluster, accepted, identity, entry, dir: config.dir.clone() }.run(incoming));
+    runtime.spawn(folder.keep_written());
+    runtime.spawn(Follower { cluster, accepted, entry }.run(incoming));
     Ok(())
 }
 
-/// Reads the folder's identity or gives it one. A folder's keys make sense only in the group that they came from.
-fn identify(dir: &Path, topology: &Topology, group: GroupId) -> Result<Identity> {
-    let file = dir.join(identity::FILE_NAME);
-    let known = Identity::read(dir).with_context(|| format!("cannot read {}", file.display()))?;
-    let identity = known.unwrap_or_else(|| Identity::new(topology.id, group));
-    if identity.cluster != topology.id {
-        bail!("{} belongs to another cluster: restore that one's topology, or use an empty folder", dir.display());
-    } else if identity.group != group {
-        bail!("{} belongs to group {}: use an empty folder for group {group}", dir.display(), identity.group);
-    } else if topology.has_lost(identity.last_change) || topology.version < identity.last_change {
-        bail!("the topology is older than the data in {}: restore a newer one, or use --force", dir.display());
-    } else if known.is_none() {
-        identity.write(dir).with_context(|| format!("cannot write {}", file.display()))?;
+/// Reads the folder's identity or gives it one, and signs it for this run.
+async fn claim_folder(config: &Config, topology: &Topology, group: GroupId, addr: &str, run: RunId) -> Result<Folder> {
+    let (dir, file) = (config.dir.display(), config.dir.join(identity::FILE_NAME));
+    let found = Identity::read(&config.dir).with_context(|| format!("cannot read {}", file.display()))?;
+    let entry_of = |id| topology.groups.get(&group)?.server(id);
+    let namesake = found.as_ref().and_then(|found| entry_of(found.server));
+    let claim = claim::judge(found, topology, group, ServerId(random())).map_err(|why| anyhow!("{dir} {why}"))?;
+    if let Some(namesake) = namesake.filter(|namesake| namesake.addr != addr)
+        && probe(namesake, topology).await.is_some()
+    {
+        bail!(
+            "{dir} is a copy of the folder of server {}, which is running at {}. Start a new replica on an empty \
+             folder, or stop that server before its folder is copied",
+            namesake.id,
+            namesake.addr
+        );
     }
-    Ok(identity)
+    let listed = entry_of(claim.identity.server).and_then(|entry| entry.folder_run);
+    let folder = Folder::sign(config.dir.clone(), claim, run, listed, topology.version);
+    folder.with_context(|| format!("cannot write {}", file.display()))
+}
+
+/// The folder was judged by `seen`, and the swap is on `now`.
+fn check_unchanged(seen: &Topology, now: &Topology, group: GroupId, server: ServerId) -> Result<(), Refusal> {
+    let incarnation = |topology: &Topology| topology.groups.get(&group)?.incarnation;
+    let run = |topology: &Topology| Some(topology.groups.get(&group)?.server(server)?.run);
+    if seen.id != now.id || incarnation(seen).is_some_and(|seen| Some(seen) != incarnation(now)) {
+        Err(Refusal::OtherIncarnation(group))
+    } else if run(now).is_some_and(|now| Some(now) != run(seen)) {
+        Err(Refusal::OtherRun(server))
+    } else {
+        Ok(())
+    }
+}
+
+/// The cluster's `databases`, if it is not this server's and no server runs with it. That is how it is changed.
+async fn databases_to_replace(topology: &Topology, own: usize, addr: &str) -> Option<usize> {
+    let others = topology.databases.filter(|&others| others != own)?;
+    let servers = topology.groups.values().flat_map(|group| &group.servers).filter(|server| server.addr != addr);
+    let reports = stream::iter(servers).map(|server| probe(server, topology)).buffer_unordered(PROBES_AT_ONCE);
+    let is_in_use = reports.any(async |report| report.is_some_and(|report| report.databases == others)).await;
+    (!is_in_use).then_some(others)
+}
+
+async fn probe(server: &Server, topology: &Topology) -> Option<Report> {
+    let asked = Peer::ask_once::<Report>(server, topology, &Request::Report { wait_ms: 0 }, PROBE_TIMEOUT);
+    timeout(PROBE_TIMEOUT, asked).await.ok()?.ok().filter(|report| report.run == server.run)
 }
 
 /// Where others reach this server.
@@ -114,20 +178,20 @@ fn own_ip_towards(any: IpAddr, endpoint: &str) -> std::io::Result<IpAddr> {
 struct Follower {
     cluster: Arc<Membership>,
     accepted: watch::Sender<Arc<Topology>>,
-    identity: Identity,
     entry: Server,
-    dir: PathBuf,
 }
 
 impl Follower {
-    async fn run(mut self, mut incoming: Watch) {
+    async fn run(self, mut incoming: Watch) {
         let mut refused = None;
         while incoming.changed().await.is_ok() {
             let (before, topology) = (self.cluster.topology(), incoming.borrow_and_update().clone());
-            if topology.id != before.id || topology.has_lost(self.identity.last_change) {
+            let lack = claim::lack_in(&topology, &self.cluster.folder.identity());
+            if topology.id != before.id || lack.is_some() {
                 if refused.replace(topology.restored) != Some(topology.restored) {
+                    let lack = lack.unwrap_or_else(|| "it is another cluster's".into());
                     error!(
-                        "the topology was restored from an export that is older than this server's slots: ignoring it"
+                        "the topology was restored from an export that is older than this server's slots: ignoring it, since {lack}"
                     );
                 }
             } else if topology.version > before.version {
@@ -139,7 +203,7 @@ impl Follower {
         }
     }
 
-    async fn note_changes(&mut self, before: &Topology, after: &Topology) {
+    async fn note_changes(&self, before: &Topology, after: &Topology) {
         let (group, entry) = (self.cluster.group, &self.entry);
         let listed_run = |topology: &Topology| Some(topology.groups.get(&group)?.server(entry.id)?.run);
         if listed_run(after) != Some(entry.run) && after.restored != before.restored {
@@ -148,23 +212,6 @@ impl Follower {
             }
         } else if listed_run(after) != Some(entry.run) && listed_run(before) == Some(entry.run) {
             warn!("this server is no longer part of group {group}, and can be stopped");
-        }
-
-        let state = |topology: &Topology| (topology.slots_of(group), topology.groups.get(&group).map(|it| it.epoch));
-        if state(before) != state(after) {
-            self.identity.last_change = after.version;
-            let (identity, dir) = (self.identity, self.dir.clone());
-            // Not waited for, so that a slow disk delays no topology. A later write must not overtake this one.
-            static ORDER: std::sync::Mutex<u64> = std::sync::Mutex::new(0);
-            tokio::task::spawn_blocking(move || {
-                let Some(mut written) = ORDER.lock().ok().filter(|written| **written < identity.last_change) else {
-                    return;
-                };
-                *written = identity.last_change;
-                if let Err(error) = identity.write(&dir) {
-                    warn!("cannot write {}: {error}", identity::FILE_NAME);
-                }
-            });
         }
     }
 }

@@ -38,6 +38,11 @@ impl Config {
         self.dir.join(name)
     }
 
+    /// Whether a restart loses all the data.
+    pub fn keeps_no_files(&self) -> bool {
+        !self.appendonly && self.save.is_empty()
+    }
+
     /// The limits of the collections' compact forms.
     #[inline]
     pub fn packing(&self) -> Packing {

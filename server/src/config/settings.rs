@@ -160,6 +160,8 @@ settings_table! {
     auto_aof_rewrite_min_size: u64 = "67108864", Memory(0, LONG);
     /// Whether a torn tail is cut off at the start; otherwise it stops the start.
     aof_load_truncated: bool = "yes", YesNo;
+    /// Whether a command of the AOF that fails is left out at the start; otherwise it stops the start.
+    aof_skip_failed_commands: bool = "no", YesNo, FIXED;
 
     /// The host and port of a primary to follow, outside a cluster.
     replicaof: Option<(String, u16)> = "", Structured, FIXED;

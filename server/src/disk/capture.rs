@@ -54,6 +54,7 @@ impl Engine {
         self.hand_out_log();
         self.swap_in(snapshot)?;
         self.stats.changes += 1 + self.db.keyspace.len() as u64;
+        (self.disk.is_outdated, self.disk.safe_offset) = (self.disk.aof.enabled, 0);
         self.restart_aof();
         Ok(())
     }

@@ -16,6 +16,7 @@ use super::aof::Manifest;
 use super::files::remove_drafts;
 use super::read::{End, Piece, Plan};
 use crate::engine::{Applier, Engine, Handle, Source, hooks};
+use crate::error::Error;
 use crate::rdb::{LoadOptions, Snapshot};
 
 /// How many pieces the reading thread may be ahead.
@@ -111,18 +112,19 @@ impl Engine {
                 unseen = bytes.len() - self.look_ahead(applier, bytes);
             }
             let request = Request::new(&bytes[..len], &spans);
+            let failed_before = applier.failed_scripts;
             if let Err(error) = self.apply(applier, request) {
-                let (name, error) = (request.arg(0).escape_ascii(), error.to_string());
-                if error.contains("DB index") {
+                let failure = format!("{} fails: {}", request.arg(0).escape_ascii(), error.text().escape_ascii());
+                if error == Error::NO_SUCH_DATABASE {
                     bail!("it uses a database beyond `databases`, which is {}", self.config().databases);
-                } else if error.contains("not supported") || error.contains("cannot load") {
-                    bail!("{name}: {}", error.escape_debug());
+                } else if !self.config().aof_skip_failed_commands {
+                    bail!("{failure}. To load the rest without it, set aof-skip-failed-commands to yes");
                 } else if self.disk.loader.failed_commands == 0 {
-                    // Before version 7 Redis logged scripts, also those that failed after a write.
-                    tracing::warn!("{name} failed as the AOF was applied: {}", error.escape_debug());
+                    tracing::warn!("the AOF is loaded without a command: {failure}");
                 }
                 self.disk.loader.failed_commands += 1;
             }
+            self.disk.loader.failed_commands += applier.failed_scripts - failed_before;
             bytes = &bytes[len..];
             spans.clear();
         }
@@ -134,7 +136,7 @@ impl Engine {
         if let Some(Progress { started, total_bytes: 1.., .. }) = loader.progress.take() {
             tracing::info!("loaded {} keys in {:.3} s", self.db.keyspace.len(), started.1.elapsed().as_secs_f64());
         }
-        if loader.failed_commands > 1 {
+        if loader.failed_commands > 0 {
             tracing::warn!("in all, {} commands of the AOF failed", loader.failed_commands);
         }
         if let Some(applier) = loader.applier.take() {
@@ -142,14 +144,15 @@ impl Engine {
         }
         (loader.has_read, loader.awaits_base) = (true, true);
         (self.disk.saver.saved_changes, self.disk.aof.enabled) = (self.stats.changes, config.appendonly);
-        if let Some(log) = end.log {
+        let may_go_on = hooks::loaded(self, &end.position)?;
+        if let Some(log) = end.log.filter(|_| may_go_on) {
             let folder = config.path(&config.appenddirname);
             let manifest = Manifest::path(&folder, &config.appendfilename);
             Manifest::read(&manifest)?.sweep(&manifest);
             remove_drafts(&folder);
             self.disk.aof.resume(log, end.base_bytes, end.total_bytes, self.disk.position)?;
         }
-        hooks::loaded(self, &end.position);
+        self.disk.safe_offset = self.log.offset();
         self.note_position();
         super::poll(self);
         Ok(())

@@ -5,7 +5,7 @@ use std::io;
 use kiloslot_proto::resp::write_command;
 
 use super::read::position_annotation;
-use crate::engine::{Engine, Obstacle, Reader, hooks};
+use crate::engine::{Engine, Reader, hooks};
 use crate::rdb::Aux;
 
 pub(super) fn refusal(failure: &str) -> String {
@@ -44,22 +44,39 @@ impl Engine {
 
     /// The log has been handed out.
     pub(super) fn hold_replies(&mut self) {
-        if self.disk.is_holding && self.disk.aof.failure().is_some() {
-            self.set_obstacle(Obstacle::Disk, self.disk_obstacle());
-            // What is held must become errors first, and that can be done only between commands.
-            return (self.disk.wake)();
+        if self.disk.holds_in_vain() {
+            // Writes wait until the next poll has decided about a hand-over, and what is held stays so until then: it
+            // can be made into errors only between commands.
+            if !self.gates.writes_wait {
+                self.change_gates(|gates| gates.writes_wait = true);
+                (self.disk.wake)();
+            }
+            return;
         }
         let disk = &mut self.disk;
         let safe = disk.aof.safe_position().map(|safe| self.log.offset().saturating_sub(disk.position - safe));
-        disk.is_holding = safe.is_some();
+        let is_stalled = disk.aof.failure().is_some() || disk.lacks_current_base();
+        (disk.is_holding, disk.is_outdated) = (safe.is_some(), disk.lacks_current_base());
+        // An AOF that has only just been turned on promises nothing yet.
+        disk.safe_offset = safe.unwrap_or(if is_stalled { disk.safe_offset } else { self.log.offset() });
         self.log.hold(Reader::Disk, safe);
+        self.log.stall(is_stalled.then_some(disk.safe_offset));
+    }
+
+    /// Another server leads now, with all that this one's disk has refused.
+    pub fn stop_waiting_for_disk(&mut self) {
+        if self.disk.holds_in_vain() {
+            self.disk.is_holding = false;
+            self.hold_replies();
+        }
     }
 
     pub(super) fn poll_aof(&mut self) {
         self.hand_out_log();
-        let aof = &mut self.disk.aof;
-        aof.poll();
-        if let Some(failure) = aof.failure().filter(|_| self.disk.is_holding) {
+        self.disk.aof.poll();
+        self.announce_disk();
+        let aof = &self.disk.aof;
+        if let Some(failure) = aof.failure().filter(|_| self.disk.is_holding && !self.disk.is_handing_over) {
             self.clients.fail_held_replies(&format!("{}; the command ran, but may be lost", refusal(failure)));
             self.disk.is_holding = false;
         }

@@ -14,6 +14,7 @@ mod logging;
 mod read;
 mod record;
 mod saving;
+mod set_aside;
 
 use std::sync::Arc;
 
@@ -22,12 +23,14 @@ pub use capture::Capture;
 pub use check::check;
 pub use files::Draft;
 pub use info::info;
+use kiloslot_proto::failover::ReplicaFault;
+pub use set_aside::set_aside;
 
 use self::aof::Aof;
 use self::files::FolderLock;
 use self::job::Wake;
 use crate::config::{Config, set_error};
-use crate::engine::{Engine, Handle, Job, Obstacle};
+use crate::engine::{Engine, Handle, Job, Obstacle, hooks};
 use crate::error::{Error, Result};
 
 const SAVES_FAIL: Error = Error::fixed(
@@ -43,6 +46,14 @@ pub struct Disk {
     position: u64,
     /// Whether replies wait for the AOF.
     is_holding: bool,
+    /// The offset up to which the log was last known to be safe.
+    safe_offset: u64,
+    /// The data was replaced, and the files hold the old until the AOF has its new base.
+    is_outdated: bool,
+    /// The failure that is being held back from clients while a replica may yet take over.
+    pub is_handing_over: bool,
+    /// What the other parts were last told.
+    announced: (Option<String>, bool),
     /// Each runs once the AOF is synced up to its position.
     awaiting_sync: Vec<(u64, Job)>,
     saver: saving::Saver,
@@ -60,12 +71,53 @@ impl Disk {
             rewrite_wanted: false,
             position: 0,
             is_holding: false,
+            safe_offset: 0,
+            is_outdated: false,
+            is_handing_over: false,
+            announced: (None, false),
             awaiting_sync: Vec::new(),
             saver: saving::Saver::new(),
             loader: load::Loader::default(),
             lock: None,
             wake,
         })
+    }
+
+    /// Whether there is a sound AOF, for which nobody waits to be synced yet.
+    pub fn may_await_sync(&self) -> bool {
+        self.aof.safe_position().is_some() && self.awaiting_sync.is_empty()
+    }
+
+    /// Whether the AOF has all of the log, and would keep it through a loss of power.
+    pub fn is_synced(&self) -> bool {
+        self.aof.failure().is_none() && self.aof.synced_position().is_some_and(|synced| synced >= self.position)
+    }
+
+    /// What keeps this server from being a full member of its group.
+    pub fn fault(&self, config: &Config) -> Option<ReplicaFault> {
+        match () {
+            () if self.aof.failure().is_some() => Some(ReplicaFault::LogFails),
+            () if self.lacks_current_base() => Some(ReplicaFault::LacksBase),
+            () => self.saves_fail(config).then_some(ReplicaFault::SavesFail),
+        }
+    }
+
+    /// Whether replies wait for a disk that has failed.
+    pub fn holds_in_vain(&self) -> bool {
+        self.is_holding && self.aof.failure().is_some()
+    }
+
+    /// Has the disk looked at again, between commands.
+    pub fn wake(&self) {
+        (self.wake)();
+    }
+
+    fn lacks_current_base(&self) -> bool {
+        self.is_outdated && self.aof.lacks_base()
+    }
+
+    fn saves_fail(&self, config: &Config) -> bool {
+        config.stop_writes_on_bgsave_error && !config.save.is_empty() && self.saver.record.is_failing()
     }
 
     /// Memory held for a disk that is full.
@@ -165,16 +217,35 @@ impl Engine {
 
     /// Tells the engine whether writes may run, and how far replies may go.
     fn refresh_disk_gates(&mut self) {
-        self.set_obstacle(Obstacle::Disk, self.disk_obstacle());
+        self.set_disk_gates();
         self.hand_out_log();
         self.hold_replies();
     }
 
-    fn disk_obstacle(&self) -> Option<Error> {
-        let config = self.config();
-        let saves_fail =
-            config.stop_writes_on_bgsave_error && !config.save.is_empty() && self.disk.saver.record.is_failing();
-        let log_fails = self.disk.aof.failure().map(|failure| Error::with_code(logging::refusal(failure)));
-        log_fails.or(saves_fail.then_some(SAVES_FAIL))
+    fn set_disk_gates(&mut self) {
+        let disk = &self.disk;
+        let log_fails = disk.aof.failure().map(|failure| Error::with_code(logging::refusal(failure)));
+        let awaits_base = self.is_grouped() && disk.lacks_current_base() && log_fails.is_none();
+        let writes_wait = awaits_base || disk.is_handing_over;
+        self.set_obstacle(Obstacle::Disk, log_fails.or(disk.saves_fail(self.config()).then_some(SAVES_FAIL)));
+        if self.gates.writes_wait != writes_wait {
+            self.change_gates(|gates| gates.writes_wait = writes_wait);
+        }
+    }
+
+    /// Why the server can take no writes, for operators.
+    pub fn disk_fault(&self) -> Option<String> {
+        let (disk, dir) = (&self.disk, self.config().dir.display());
+        let log_fails = disk.aof.failure().map(|failure| format!("the AOF in {dir} cannot be written: {failure}"));
+        let failure = disk.saver.failure.as_ref().filter(|_| disk.saves_fail(self.config()));
+        log_fails.or_else(|| Some(format!("no snapshot can be saved in {dir}: {}", failure?)))
+    }
+
+    fn announce_disk(&mut self) {
+        let state = (self.disk_fault(), self.disk.lacks_current_base());
+        if self.disk.announced != state {
+            self.disk.announced = state;
+            hooks::disk_changed(self);
+        }
     }
 }

@@ -127,6 +127,11 @@ impl Plan {
         }
         let log = self.files.last().filter(|_| self.ends_with_log);
         end.log = log.map(|path| at(path, File::options().write(true).open(path))).transpose()?;
+        // After a crash of the process, the end of the log may be in the kernel's memory alone.
+        if let Some(Err(error)) = end.log.as_ref().map(File::sync_data) {
+            tracing::warn!("the AOF is written afresh, since it cannot be synced: {error}");
+            end.log = None;
+        }
         Ok(end)
     }
 

@@ -3,6 +3,8 @@
 use std::io;
 use std::time::{Duration, Instant, SystemTime};
 
+use kiloslot_proto::failover::Position;
+
 use super::job::Job;
 use super::record::Record;
 use crate::engine::{Engine, Ticket};
@@ -13,6 +15,8 @@ pub struct Saver {
     pub is_wanted: bool,
     pub queued: Vec<Ticket>,
     pub record: Record,
+    /// Why the last one failed.
+    pub failure: Option<String>,
     /// The engine's count of changes as of the file.
     pub saved_changes: u64,
     /// For LASTSAVE; the rules go by the other clock, which nobody sets.
@@ -22,6 +26,7 @@ pub struct Saver {
 pub struct Running {
     pub job: Job<()>,
     changes: u64,
+    position: Position,
     /// With none, it is a background save.
     pub waiting: Vec<Ticket>,
 }
@@ -29,7 +34,7 @@ pub struct Running {
 impl Saver {
     pub fn new() -> Self {
         let (record, saved_at) = (Record::default(), (SystemTime::now(), Instant::now()));
-        Saver { running: None, is_wanted: false, queued: Vec::new(), record, saved_changes: 0, saved_at }
+        Saver { running: None, is_wanted: false, queued: Vec::new(), record, failure: None, saved_changes: 0, saved_at }
     }
 
     pub fn is_running(&self) -> bool {
@@ -99,6 +104,7 @@ impl Engine {
         {
             tracing::error!("cannot save: {error}");
             self.disk.saver.record.end(Instant::now(), false);
+            self.disk.saver.failure = Some(error.to_string());
             let queued = std::mem::take(&mut self.disk.saver.queued);
             self.answer_saves(queued, &Err(error));
         }
@@ -111,8 +117,9 @@ impl Engine {
         let (capture, config) = (self.capture(), self.config().clone());
         let path = config.path(&config.dbfilename);
         let job = Job::start(capture, &config.dir, &self.disk.wake, move |draft| draft.replace(&path));
-        let saver = &mut self.disk.saver;
-        saver.running = Some(Running { job, changes: self.stats.changes, waiting: std::mem::take(&mut saver.queued) });
+        let (position, saver) = (self.position(), &mut self.disk.saver);
+        saver.running =
+            Some(Running { job, changes: self.stats.changes, position, waiting: std::mem::take(&mut saver.queued) });
         saver.record.started += 1;
         Ok(())
     }
@@ -136,12 +143,14 @@ impl Engine {
 
     fn end_save(&mut self, outcome: &io::Result<()>) {
         let saver = &mut self.disk.saver;
-        let Some(Running { job, changes, waiting }) = saver.running.take() else { return };
+        let Some(Running { job, changes, position, waiting }) = saver.running.take() else { return };
         saver.record.end(job.started, outcome.is_ok());
+        saver.failure = outcome.as_ref().err().map(ToString::to_string);
         match outcome {
             Ok(()) => {
                 (saver.saved_changes, saver.saved_at) = (changes, (SystemTime::now(), Instant::now()));
                 tracing::info!("saved {} keys in {:.3} s", job.keys, job.started.elapsed().as_secs_f64());
+                crate::cluster::files::saved(self, position);
             }
             Err(error) => tracing::error!("cannot save {}: {error}", self.db.config.dbfilename),
         }

@@ -29,6 +29,8 @@ pub struct Applier {
     pub scope: SlotSet,
     /// The database that the stream has selected.
     pub db: usize,
+    /// Before version 7 Redis logged scripts, also those that failed after a write. In a file, that is no error.
+    pub failed_scripts: u64,
     block: Option<Vec<OwnedRequest>>,
     replies: Vec<u8>,
     spans: Vec<Span>,
@@ -36,7 +38,15 @@ pub struct Applier {
 
 impl Applier {
     pub fn new(source: Source) -> Self {
-        Applier { source, scope: SlotSet::ALL, db: 0, block: None, replies: Vec::new(), spans: Vec::new() }
+        Applier {
+            source,
+            scope: SlotSet::ALL,
+            db: 0,
+            failed_scripts: 0,
+            block: None,
+            replies: Vec::new(),
+            spans: Vec::new(),
+        }
     }
 
     /// Whether a MULTI has had no EXEC yet. Nothing of such a block has been applied.
@@ -100,13 +110,18 @@ impl Engine {
             request = request.skip(2);
             command = commands::resolve(&request).map_err(Error::with_code)?;
         } else if command.id == PING {
-            return self.replay_note(request.get(1).unwrap_or_default());
+            let note = request.get(1).unwrap_or_default();
+            return self.replay_note(note).and_then(|()| self.receipts.replay(note));
         }
         let mut session = Session { db: applier.db, nested: true, ..Session::new(Kind::Log, Default::default()) };
         applier.replies.clear();
         self.run(&mut session, command, request, None, &mut Reply::new(&mut applier.replies, Protocol::Resp2));
         applier.db = session.db;
         match applier.replies.strip_prefix(b"-") {
+            Some(_) if applier.source == Source::File && command.id == const { id("eval") } => {
+                applier.failed_scripts += 1;
+                Ok(())
+            }
             Some(error) => Err(Error::with_code(error.trim_ascii_end())),
             None => Ok(()),
         }

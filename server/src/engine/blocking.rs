@@ -211,6 +211,9 @@ impl Engine {
         let mut reply = Vec::new();
         match self.run_waiter(&mut waiter, place, &mut reply) {
             Ok(true) => {
+                if !waiter.is_hint {
+                    crate::receipts::issue(self, &waiter.session, waiter.command, &reply);
+                }
                 self.commit_journal();
                 if waiter.is_hint && waiter.type_name.is_some_and(|name| name != Stream::TYPE_NAME) {
                     self.promise(place);
@@ -228,7 +231,7 @@ impl Engine {
     /// Returns whether it has its reply.
     fn run_waiter(&mut self, waiter: &mut Waiter, place: Place, reply: &mut Vec<u8>) -> Result<bool, Stop> {
         let (command, request, session) = (waiter.command, waiter.request.request(), &mut waiter.session);
-        if command.is(Flags::WRITE) && self.gates.pause.is_some() {
+        if command.is(Flags::WRITE) && (self.gates.pause.is_some() || self.gates.writes_wait || self.log.is_stalled()) {
             return Err(Refusal::Sealed.into());
         }
         self.admit_keys(session, command, request, &mut true)?;

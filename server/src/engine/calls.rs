@@ -6,9 +6,10 @@ use std::mem::replace;
 use bytes::Bytes;
 use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
 use kiloslot_proto::commands::{self, Command, Flags, id};
-use kiloslot_proto::link::{self, Cancel, Context, LinkKind, Notice, Refusal, number};
+use kiloslot_proto::link::{Address, Cancel, Context, Greeting, LinkKind, Notice, Refusal, STRANGER, number};
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::Level;
 
 use super::prelude::*;
 use super::routes::{Touches, Wrapper};
@@ -27,6 +28,7 @@ pub(super) struct Calls {
 enum Queued {
     Call(Box<Session>, OwnedRequest),
     Cancel(Ticket, Cancel),
+    Abandon(Ticket),
     Unwatch(OwnedRequest),
 }
 
@@ -36,14 +38,12 @@ impl Calls {
     }
 }
 
-/// `KS.LINK version kind proxy-id [secret]`
+/// `KS.LINK level kind sender [secret [group incarnation]]`
 fn open_link(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if number(args.bytes()?) != Some(link::VERSION) {
-        return Err(Error::new(format_args!("this server speaks version {} of the link protocol", link::VERSION)));
-    }
-    let (kind, name) = (LinkKind::parse(args.bytes()?).ok_or(Error::SYNTAX)?, args.bytes()?);
+    let secret = args.request().get(4);
+
     let is_trusted = match &*engine.topology.borrow() {
-        Some(topology) => args.peek().is_some_and(|secret| topology.secret.matches(secret)),
+        Some(topology) => secret.is_some_and(|secret| topology.secret.matches(secret)),
         // Outside a cluster there is no secret. A link is held to no ACL, so only one who may do anything gets one.
         None => {
             session.authenticated
@@ -55,10 +55,28 @@ fn open_link(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &
     if !is_trusted || session.kind != Kind::Client || session.nested {
         return Err(Error::fixed("NOPERM a link needs the cluster's secret"));
     }
-    session.kind = if kind == LinkKind::Shared { Kind::Shared } else { Kind::Calls };
-    (session.authenticated, session.name) = (true, Bytes::copy_from_slice(name));
+    let unknown = || Error::new(format_args!("this server takes the greetings of the levels up to {}", Level::TOP));
+    let greeting = Greeting::parse(&args.request()).ok_or_else(unknown)?;
+    if engine.is_grouped() && greeting.level() < engine.level() {
+        return Err(Error::new(crate::cluster::too_old(greeting.level(), engine.level())));
+    }
+    greeting.address.map_or(Ok(()), |address| check_address(engine, address))?;
+    session.kind = if greeting.kind == LinkKind::Shared { Kind::Shared } else { Kind::Calls };
+    (session.authenticated, session.name) = (true, Bytes::copy_from_slice(greeting.sender));
+    session.level = greeting.level();
     out.ok();
     Ok(())
+}
+
+/// An address that was a group's may have passed to a server of another.
+fn check_address(engine: &Engine, Address { group, incarnation }: Address) -> Result<()> {
+    let (own_group, own) = (engine.config().group, engine.cluster.as_ref().and_then(|it| it.folder.incarnation()));
+    let whose = match own_group {
+        Some(own_group) if own_group != group => format!("group {own_group}"),
+        _ if incarnation.zip(own).is_some_and(|(wanted, own)| wanted != own) => "another group of that number".into(),
+        _ => return Ok(()),
+    };
+    Err(Error::with_code(format!("{STRANGER} the link is for group {group}, and this is a server of {whose}")))
 }
 
 fn read_only(_: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
@@ -99,6 +117,9 @@ impl Engine {
         const CALL: usize = id("ks.call");
         const CANCEL: usize = id("ks.cancel");
         const UNWATCH: usize = id("ks.unwatch");
+        const ABANDON: usize = id("ks.abandon");
+        const RECEIPTS: usize = id("ks.receipts");
+        const RECEIVED: usize = id("ks.received");
         let call_id = || number(request.arg(1)).filter(|_| session.kind == Kind::Calls);
         let understood = match command.id {
             AS => self.set_context(session, request),
@@ -118,6 +139,11 @@ impl Engine {
                 let how = request.get(2).and_then(Cancel::parse).unwrap_or(Cancel::Timeout);
                 self.calls.queue.push_back(Queued::Cancel(Ticket::of_call(session.connection, id), how));
             }),
+            ABANDON => call_id().map(|id| {
+                self.calls.queue.push_back(Queued::Abandon(Ticket::of_call(session.connection, id)));
+            }),
+            RECEIPTS => call_id().map(|link| session.receipts_under = Some(link)),
+            RECEIVED => call_id().zip(number(request.arg(2))).map(|call| self.receipts.received(call)),
             UNWATCH => {
                 self.calls.queue.push_back(Queued::Unwatch(request.into()));
                 Some(())
@@ -130,6 +156,13 @@ impl Engine {
             session.closing = true;
         }
         true
+    }
+
+    /// The cluster's level has risen, so processes that speak only a lower one must not go on.
+    pub fn close_links_below(&mut self, level: Level) {
+        let sessions = self.clients.iter().map(|connection| &connection.session);
+        let older = sessions.filter(|session| session.is_link() && session.level < level);
+        Vec::from_iter(older.map(|session| session.connection)).into_iter().for_each(|id| self.kill(id));
     }
 
     fn set_context(&self, session: &mut Session, request: Request) -> Option<()> {
@@ -160,6 +193,7 @@ impl Engine {
             match queued {
                 Queued::Call(mut session, request) => self.run_call(&mut session, &request),
                 Queued::Cancel(ticket, how) => drop(self.end_deferred(ticket, Ending::Cancelled(how))),
+                Queued::Abandon(ticket) => self.transactions.abandon(ticket),
                 Queued::Unwatch(request) => request.request().skip(1).args().for_each(|token| self.drop_token(token)),
             }
         }

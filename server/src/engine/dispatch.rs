@@ -141,6 +141,8 @@ impl Engine {
         if let Some(wait) = wait.filter(|_| session.may_wait()) {
             out.truncate(mark);
             self.block(session, command, request, *wait, false);
+        } else if session.receipts_under.is_some() {
+            crate::receipts::issue(self, session, command, out.written_since(mark));
         }
         self.commit_for(session);
         Ok(())

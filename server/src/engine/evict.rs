@@ -92,7 +92,9 @@ impl Engine {
         }
         let started = Instant::now();
         for evicted in 1usize.. {
-            let Some((db, name)) = (0..TRIES).find_map(|_| self.choose_victim()) else { return false };
+            let Some((db, name)) = (0..TRIES).find_map(|_| self.choose_victim()) else {
+                return self.has_held_victims();
+            };
             self.evict(db, Key::new(&name));
             if !self.is_over_memory() {
                 break;
@@ -102,6 +104,14 @@ impl Engine {
             }
         }
         true
+    }
+
+    /// Whether there are keys that the policy would evict once a lock or a seal is gone. Until then memory may stay over
+    /// the limit: by little, since any key that is written meanwhile can be evicted.
+    fn has_held_victims(&self) -> bool {
+        let (is_volatile, owned) = (is_volatile(self.db.config.maxmemory_policy), self.ownership.owned());
+        let mut slots = self.db.keyspace.databases().iter().flat_map(|database| database.slots());
+        slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadlines().is_empty()))
     }
 
     fn evict_later(&mut self) {

@@ -26,6 +26,8 @@ pub struct Gates {
     /// What clients are told while a script runs for too long.
     pub busy: Option<Error>,
     pub pause: Option<Pause>,
+    /// Writes wait a moment: for the AOF's base, or for a replica to take over from a server whose disk has failed.
+    pub writes_wait: bool,
     /// What writes are told, for each [`Obstacle`] that stands.
     pub obstacles: [Option<Error>; 2],
     /// Whether any of the above is set.
@@ -70,8 +72,11 @@ impl Engine {
         change(&mut self.gates);
         let gates = &mut self.gates;
         let leads = gates.leads();
-        gates.any =
-            !leads || gates.busy.is_some() || gates.pause.is_some() || gates.obstacles.iter().any(Option::is_some);
+        gates.any = !leads
+            || gates.busy.is_some()
+            || gates.pause.is_some()
+            || gates.writes_wait
+            || gates.obstacles.iter().any(Option::is_some);
         // A script that has become busy goes on as it began.
         if gates.busy.is_none() && self.applying.is_none() {
             self.db.expiry = gates.expiry();
@@ -147,7 +152,11 @@ impl Engine {
                 return Err(Refusal::Loading.into());
             }
         }
-        if let Some(error) = self.write_error().filter(|_| flags.contains(Flags::WRITE)) {
+        if gates.suspended && sees_data && !gates.loading {
+            return Err(Refusal::NotPrimary.into());
+        } else if gates.writes_wait && may_write && gates.leads() {
+            return Err(Refusal::Sealed.into());
+        } else if let Some(error) = self.write_error().filter(|_| flags.contains(Flags::WRITE)) {
             return Err(error.into());
         }
         if !session.is_link() {
@@ -159,8 +168,6 @@ impl Engine {
                 return Err(Error::PRIMARY_DOWN.into());
             } else if gates.loading && !flags.contains(Flags::LOADING) {
                 return Err(Refusal::Loading.into());
-            } else if gates.suspended && sees_data {
-                return Err(Refusal::NotPrimary.into());
             }
         }
         if let Some(busy) = gates.busy.as_ref().filter(|_| !flags.contains(Flags::ALLOW_BUSY)) {

@@ -26,20 +26,26 @@ pub fn position(engine: &Engine, fields: &mut Aux) {
 pub fn capture(engine: &Engine, snapshot: &mut Snapshot) {
     engine.save_scripting(snapshot);
     engine.save_ledger(&mut snapshot.aux);
+    engine.receipts.save(&mut snapshot.aux);
 }
 
 /// A snapshot's keys are about to replace the server's. An error refuses it.
 pub fn install(engine: &mut Engine, snapshot: &Snapshot) -> anyhow::Result<()> {
     engine.load_scripting(snapshot)?;
     engine.invalidate_all();
+    engine.receipts.load(&snapshot.aux)?;
     engine.load_ledger(&snapshot.aux)
 }
 
 /// The files have been read. `position` holds what [`position`] wrote, if anything, with `repl-offset` and
 /// `repl-stream-db` brought up to the end of the AOF.
-pub fn loaded(engine: &mut Engine, position: &Aux) {
-    engine.adopt_position(position);
+///
+/// Returns whether the AOF may go on from there.
+pub fn loaded(engine: &mut Engine, position: &Aux) -> anyhow::Result<bool> {
+    let is_own = crate::cluster::files::vet(engine, position)?;
+    engine.adopt_position(&if is_own { position.clone() } else { Aux::default() });
     replication::start(engine);
+    Ok(is_own)
 }
 
 /// Loading is over, and the AOF, if there is one, takes writes.
@@ -61,6 +67,8 @@ pub fn tick(engine: &mut Engine, ticks: u32) {
     failover::tick(engine);
     crate::moves::tick(engine);
     engine.tend_transactions();
+    crate::receipts::tick(engine);
+    crate::cluster::files::tick(engine);
     crate::cluster::publish(engine);
 }
 
@@ -116,18 +124,27 @@ pub fn logged(engine: &mut Engine, bytes: &[u8]) {
     engine.log_to_disk(bytes);
 }
 
+/// The disk has failed or recovered, or the AOF has lost or got its base.
+pub fn disk_changed(engine: &mut Engine) {
+    failover::review_disk(engine);
+    crate::cluster::publish(engine);
+}
+
 /// The settings have changed from `old`. After an error it is called again, to change them back.
 pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
     engine.adopt_access_settings(old)?;
     engine.adopt_config();
     disk::config_changed(engine, old)?;
+    crate::cluster::files::config_changed(engine, old);
     engine.review_write_quorum();
     Ok(())
 }
 
-/// Memory that `maxmemory` leaves out, because evicting keys would make it grow: buffers of the log.
+/// Memory that `maxmemory` leaves out, because no key should go for it: buffers of the log, queues, and slots that
+/// are still on their way here.
 pub fn memory_not_counted(engine: &Engine) -> usize {
-    engine.log.buffer_bytes() + engine.disk.buffer_bytes() + engine.replication.memory()
+    let log = engine.log.buffer_bytes() + engine.disk.buffer_bytes() + engine.replication.memory();
+    log + engine.moves.memory() + engine.transactions.memory() + engine.receipts.memory()
 }
 
 /// SHUTDOWN or a signal. An error keeps the server running.
@@ -136,7 +153,9 @@ pub fn shutdown(engine: &mut Engine, options: Shutdown) -> Result<()> {
     if !options.now {
         engine.let_replicas_catch_up();
     }
-    disk::shutdown(engine, options.save, options.force)?;
+    // What the disk of a replica outside the in-sync set refuses, the group has elsewhere.
+    disk::shutdown(engine, options.save, options.force || failover::is_dispensable(engine))?;
+    crate::cluster::files::close(engine);
     // The files are complete, so no write may be acknowledged in what is left of this pass.
     engine.change_gates(|gates| gates.suspended = true);
     engine.stop(Ok(()));

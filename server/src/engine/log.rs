@@ -25,6 +25,8 @@ pub struct Log {
     reading: [bool; 3],
     /// For each reader that replies wait for, the offset up to which it has made the log safe.
     safe: [Option<u64>; 3],
+    /// The disk has the log only up to here and takes no more for now, so replies do not wait for it.
+    stalled_at: Option<u64>,
     waiting: VecDeque<(u64, Job)>,
     /// For a simulation that plays the readers.
     #[cfg(test)]
@@ -42,6 +44,20 @@ impl Log {
     #[inline]
     pub fn released(&self) -> u64 {
         self.safe.iter().flatten().copied().min().unwrap_or(u64::MAX)
+    }
+
+    /// How far the log may be vouched for to another server. A stalled disk lets reads out, but makes nothing safe.
+    #[inline]
+    pub fn safe(&self) -> u64 {
+        self.released().min(self.stalled_at.unwrap_or(u64::MAX))
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.stalled_at.is_some()
+    }
+
+    pub fn stall(&mut self, at: Option<u64>) {
+        self.stalled_at = at;
     }
 
     /// With `Some`, replies wait for this reader, which has made the log safe up to that offset.

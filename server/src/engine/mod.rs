@@ -31,7 +31,7 @@ mod watch;
 
 use std::sync::Arc;
 
-use kiloslot_proto::topology::{RunId, Topology};
+use kiloslot_proto::topology::{Level, RunId, Topology};
 use kiloslot_store::Keyspace;
 
 pub use apply::{Applier, Source};
@@ -88,6 +88,7 @@ pub struct Engine {
     /// `None` outside a cluster.
     pub cluster: Option<Arc<crate::cluster::Membership>>,
     pub transactions: crate::transactions::Transactions,
+    pub receipts: crate::receipts::Receipts,
     pub moves: crate::moves::Moves,
     pub(crate) timers: timers::Timers,
     pub(crate) stopped: Option<anyhow::Result<()>>,
@@ -141,6 +142,7 @@ impl Engine {
             topology: tokio::sync::watch::Sender::new(None),
             cluster: None,
             transactions: Default::default(),
+            receipts: Default::default(),
             moves: Default::default(),
             timers: Default::default(),
             stopped: None,
@@ -169,6 +171,11 @@ impl Engine {
     #[inline]
     pub fn is_grouped(&self) -> bool {
         self.db.config.coordinator.is_some()
+    }
+
+    /// What this server may write and say. One outside a cluster has no peers to mind.
+    pub fn level(&self) -> Level {
+        self.topology.borrow().as_ref().map_or(Level::TOP, |topology| topology.level())
     }
 
     /// The TCP port.
@@ -203,6 +210,11 @@ impl Engine {
     /// Take it between commands, not inside a script or a MULTI block, whose effects the log does not have yet.
     pub fn snapshot(&self) -> Snapshot {
         Snapshot { keyspace: self.db.keyspace.clone(), _pin: self.evictor.pin() }
+    }
+
+    /// For one who holds clones of slots: tells eviction that deleting their keys may free nothing for now.
+    pub fn pin(&self) -> Arc<()> {
+        self.evictor.pin()
     }
 
     /// Ends the loop after this pass. The process exits with `outcome`.

@@ -168,7 +168,15 @@ impl Engine {
             .iter()
             .any(|(command, it)| self.flags_of(command, it.request()).contains(Flags::MAY_REPLICATE));
         let flags = if may_replicate { block.flags } else { block.flags - Flags::MAY_REPLICATE };
-        self.check_gates(session, flags | Flags::READONLY)?;
+        // A script would be refused at its first write, when the writes before it have been made.
+        let is_script =
+            |command: &Command| self.routes[command.id].touches == Touches::AnyKey && command.is(Flags::MAY_REPLICATE);
+        let mut writers = block.commands.iter().filter(|(command, _)| command.is(Flags::WRITE) || is_script(command));
+        let has_later_script = writers.next().is_some() && writers.any(|(command, _)| is_script(command));
+        self.check_gates(
+            session,
+            flags | Flags::READONLY | if has_later_script { Flags::DENY_OOM } else { Flags::empty() },
+        )?;
         session.saw_data = true;
         for watch in watches {
             if !self.watch_holds(watch)? {
@@ -185,6 +193,7 @@ impl Engine {
         }
         let run_all = |engine: &mut Engine, session: &mut Session, out: &mut Reply| {
             let first = out.mark();
+            session.has_passed_gates = engine.write_error().is_none();
             out.array(block.commands.len());
             for (command, request) in &block.commands {
                 let mark = out.mark();
@@ -205,6 +214,7 @@ impl Engine {
                     out.error(error.text());
                 }
             }
+            session.has_passed_gates = false;
         };
         if block.commands.iter().any(|(command, _)| self.routes[command.id].touches != Touches::NamedKeys) {
             return self.on_trial(session, out, run_all);

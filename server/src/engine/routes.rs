@@ -37,7 +37,7 @@ const FAMILIES: &[&[(&str, Handler)]] = &[
 ];
 
 const WRAPPERS: &[&[(&str, Wrapper)]] =
-    &[super::calls::WRAPPERS, super::multi::WRAPPERS, crate::transactions::WRAPPERS];
+    &[super::calls::WRAPPERS, super::multi::WRAPPERS, crate::transactions::WRAPPERS, crate::receipts::WRAPPERS];
 
 /// These may touch keys that their arguments do not name.
 #[rustfmt::skip]

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::resp::Protocol;
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::Level;
 use kiloslot_store::UnixMs;
 
 use super::Engine;
@@ -67,6 +68,12 @@ pub struct Session {
     pub no_evict: bool,
     /// The link has said READONLY: a replica may answer its reads.
     pub reads_replica: bool,
+    /// That of a link's greeting.
+    pub level: Level,
+    /// On a call link, the number under which the replies of its blocking pops are kept.
+    pub receipts_under: Option<u64>,
+    /// Its MULTI block began while writes were taken, so none of the block's is refused.
+    pub has_passed_gates: bool,
     /// Inside a MULTI block or a script, where nothing waits.
     pub nested: bool,
     /// Inside a script, which MONITOR shows in place of the client.
@@ -105,6 +112,7 @@ impl Session {
             addr: self.addr.clone(),
             name: self.name.clone(),
             reads_replica: self.reads_replica,
+            receipts_under: self.receipts_under,
             ..Session::new(kind, self.connection)
         }
     }

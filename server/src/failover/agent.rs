@@ -10,8 +10,8 @@ use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::{Coordinator, Event, Watch};
 use kiloslot_proto::control::Purpose;
-use kiloslot_proto::failover::LeaseRequest;
-use kiloslot_proto::topology::RunId;
+use kiloslot_proto::failover::{LeaseRequest, ReplicaFault};
+use kiloslot_proto::topology::{Level, RunId, Server};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
@@ -34,6 +34,8 @@ enum Answer {
     Granted,
     /// Granted, but the replica is about to stop and should be dropped while it still acknowledges.
     Leaving,
+    /// Granted, by a replica that is no full member for now.
+    Faulty(ReplicaFault),
     Refused,
 }
 
@@ -84,9 +86,9 @@ impl Agent {
             self.member().see(&topology, now);
             self.member().count_silence(now);
             let mut gone = std::mem::take(&mut askers);
-            for (request, addr) in self.member().lease_requests() {
-                let key = (request.epoch, request.to, addr.clone());
-                let start = || tokio::spawn(self.clone().ask_for_leases(request, addr)).abort_handle();
+            for (request, replica) in self.member().lease_requests() {
+                let key = (request.epoch, request.to, replica.addr.clone());
+                let start = || tokio::spawn(self.clone().ask_for_leases(request, replica)).abort_handle();
                 let asker = gone.remove(&key).unwrap_or_else(start);
                 askers.insert(key, asker);
             }
@@ -100,10 +102,10 @@ impl Agent {
         }
     }
 
-    async fn ask_for_leases(self: Arc<Self>, request: LeaseRequest, addr: String) {
+    async fn ask_for_leases(self: Arc<Self>, request: LeaseRequest, replica: Server) {
         loop {
-            let (secret, started) = (self.watch.borrow().secret, Instant::now());
-            let error = match Peer::connect(&addr, &secret, Purpose::Lease).await {
+            let (topology, started) = (self.watch.borrow().clone(), Instant::now());
+            let error = match Peer::connect(&replica, &topology, Purpose::Lease).await {
                 Ok(peer) => self.renew(peer, &request).await,
                 Err(error) => {
                     use ErrorKind::{ConnectionRefused, ConnectionReset, UnexpectedEof};
@@ -114,7 +116,7 @@ impl Agent {
                     error
                 }
             };
-            debug!("no lease from {addr}: {error}");
+            debug!("no lease from {}: {error}", replica.addr);
             sleep(RETRY_PAUSE.saturating_sub(started.elapsed())).await;
         }
     }
@@ -128,10 +130,14 @@ impl Agent {
             self.member().count_silence(Instant::now());
             let is_prompt = matches!(answer, Ok(Answer::Granted)) && asked_at.elapsed() < lease_period;
             match answer {
-                Ok(Answer::Granted) => self.member().granted(request, asked_at),
+                Ok(Answer::Granted) => self.member().granted(request, asked_at, None),
+                Ok(Answer::Faulty(fault)) => {
+                    self.member().granted(request, asked_at, Some(fault));
+                    self.may_propose.notify_one();
+                }
                 Ok(Answer::Leaving) => {
                     let mut member = self.member();
-                    member.granted(request, asked_at);
+                    member.granted(request, asked_at, None);
                     member.gone(request, "it is stopping");
                     self.may_propose.notify_one();
                 }
@@ -165,7 +171,13 @@ impl Agent {
                 self.member().see(&topology, Instant::now());
                 is_granted = self.member().grant(&request, Instant::now());
             }
-            let answer = if self.is_leaving.load(Ordering::Relaxed) { Answer::Leaving } else { Answer::Granted };
+            let fault = self.member().fault;
+            let answer = match fault {
+                _ if self.is_leaving.load(Ordering::Relaxed) => Answer::Leaving,
+                Some(fault) if request.level > Level::FIRST => Answer::Faulty(fault),
+                Some(fault) if fault.bars_from_sync().is_some() => Answer::Leaving,
+                _ => Answer::Granted,
+            };
             peer.send(&if is_granted { answer } else { Answer::Refused }).await?;
         }
     }
@@ -182,7 +194,8 @@ impl Agent {
                 Ok(Some(stored)) => {
                     self.member().see(&stored, Instant::now());
                     self.engine.run(|_| {});
-                    proposal.changes.iter().for_each(|change| self.coordinator.announce(self.event_of(change)));
+                    let events = proposal.changes.iter().filter_map(|change| self.event_of(change));
+                    events.for_each(|event| self.coordinator.announce(event));
                 }
                 Ok(None) => {}
                 Err(error) => debug!("the in-sync set stays as it is for now: {error}"),
@@ -190,9 +203,14 @@ impl Agent {
         }
     }
 
-    fn event_of(&self, change: &Change) -> Event {
+    fn event_of(&self, change: &Change) -> Option<Event> {
         let group = self.me.group;
-        match change {
+        Some(match change {
+            Change::Lead { is_blank: true } if !self.watch.borrow().holds_nothing(group) => Event::warning(
+                "restarted_empty",
+                format!("group {group} has restarted empty: its server had saved nothing"),
+            ),
+            Change::Lead { .. } => return None,
             Change::Add(server) => {
                 Event::info("replica_in_sync", format!("{} is in sync in group {group}", server.addr))
             }
@@ -200,6 +218,6 @@ impl Agent {
                 "replica_dropped",
                 format!("{} is no longer in sync in group {group}: {fault}", server.addr),
             ),
-        }
+        })
     }
 }

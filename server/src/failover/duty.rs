@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use kiloslot_proto::failover::Position;
+use kiloslot_proto::failover::{Position, ReplicaFault};
 use kiloslot_proto::topology::RunId;
 use tracing::{info, warn};
 
@@ -14,6 +14,9 @@ use crate::config::Durability;
 use crate::engine::{Engine, Job, Reader};
 use crate::error::Error;
 use crate::replication::Target;
+
+/// How long a primary whose disk has failed waits before it tries again to hand over.
+const HAND_OVER_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Failover {
     pub agent: Arc<Agent>,
@@ -32,6 +35,8 @@ struct Term {
     has_served: bool,
     shut_since: Option<Instant>,
     is_leaving: bool,
+    /// When it last failed to hand over because of its disk.
+    hand_over_failed_at: Option<Instant>,
     waiting: VecDeque<(u64, Job)>,
 }
 
@@ -39,13 +44,15 @@ struct Term {
 pub fn start(engine: &mut Engine) {
     let Some(cluster) = engine.cluster.clone() else { return };
     let me = Identity { group: cluster.group, id: cluster.server, run: cluster.run };
-    let member = Member::new(me, Duration::from_millis(engine.config().in_sync_timeout), engine.position());
+    let mut member = Member::new(me, Duration::from_millis(engine.config().in_sync_timeout), engine.position());
+    member.is_doubted = cluster.folder.doubt().is_some();
     let (coordinator, watch) = (cluster.coordinator.clone(), cluster.watch.clone());
     let agent = cluster.agent.get_or_init(|| Agent::new(me, member, coordinator, watch, engine.handle.clone()).into());
     engine.runtime.spawn(agent.clone().run());
     engine.failover = Some(Failover { agent: agent.clone(), duty: Duty::Wait, term: None });
     topology_changed(engine);
     review(engine);
+    review_disk(engine);
 }
 
 /// The engine has taken up a topology's slots, and now takes up its role in it.
@@ -56,11 +63,16 @@ pub fn topology_changed(engine: &mut Engine) {
     // Leading an epoch with the slots of an earlier version would serve slots that have moved.
     let is_early = matches!(duty, Duty::Lead { epoch } if epoch != failover.agent.epoch_in(&topology));
     if is_early || duty == failover.duty {
-        return;
+        return review(engine);
     }
     failover.duty = duty.clone();
-    if failover.term.take().is_some() {
-        engine.clients.drop_held_replies();
+    if let Some(term) = failover.term.take() {
+        // After its own hand-over, every member has the whole log, whatever this server's disk has.
+        let is_handed_over = term.is_leaving && term.in_sync_count > 1 && term.replicated >= engine.log.offset();
+        if !(is_handed_over && engine.disk.holds_in_vain()) {
+            engine.clients.drop_held_replies();
+        }
+        engine.stop_waiting_for_disk();
         engine.log.abandon_waiting();
         engine.log.hold(Reader::Replicas, None);
     }
@@ -169,6 +181,50 @@ pub fn tick(engine: &mut Engine) {
         agent.member().review(term.epoch, Instant::now());
         review(engine);
     }
+    review_disk(engine);
+}
+
+/// Tells the primary what is wrong with this replica, or has this primary make way for a replica that is sound.
+pub fn review_disk(engine: &mut Engine) {
+    let Some(Failover { agent, term, .. }) = &engine.failover else { return };
+    let (fault, has_diverged) = (engine.disk.fault(engine.config()), engine.replication.has_diverged());
+    let mut member = agent.member();
+    member.fault = has_diverged.then_some(ReplicaFault::Diverged).or(fault);
+    member.is_doubted = has_diverged || engine.cluster.as_ref().is_some_and(|it| it.folder.doubt().is_some());
+    let is_due =
+        term.as_ref().is_some_and(|term| term.hand_over_failed_at.is_none_or(|at| at.elapsed() > HAND_OVER_PAUSE));
+    let has_failed = matches!(fault, Some(ReplicaFault::LogFails | ReplicaFault::SavesFail));
+    if !is_due || !has_failed || engine.disk.is_handing_over || member.successor(None, Instant::now()).is_none() {
+        return;
+    }
+    drop(member);
+    let (agent, occasion) =
+        (agent.clone(), format!("since at its predecessor {}", engine.disk_fault().unwrap_or_default()));
+    engine.disk.is_handing_over = true;
+    engine.disk.wake();
+    engine.runtime.spawn(async move {
+        let outcome = agent.hand_over(None, &occasion).await;
+        if let Err(reason) = &outcome {
+            warn!("the disk has failed, and no replica could take over: {reason}");
+        }
+        // What is held must be let out by the end of the term, not failed just before it.
+        let mut seen = agent.engine.ask(|engine| engine.topology.subscribe()).await;
+        let epoch = agent.member().report().epoch;
+        let has_ended =
+            seen.wait_for(|it| outcome.is_err() || it.as_ref().is_some_and(|it| agent.epoch_in(it) >= epoch));
+        let _ = tokio::time::timeout(HAND_OVER_PAUSE, has_ended).await.map(drop);
+        agent.engine.run(|engine| {
+            let term = engine.failover.as_mut().and_then(|failover| failover.term.as_mut());
+            term.into_iter().for_each(|term| term.hand_over_failed_at = Some(Instant::now()));
+            engine.disk.is_handing_over = false;
+            engine.disk.wake();
+        });
+    });
+}
+
+/// Whether the group counts on nothing that this server holds.
+pub fn is_dispensable(engine: &Engine) -> bool {
+    engine.failover.as_ref().is_some_and(|failover| failover.agent.member().is_dispensable())
 }
 
 /// Decides whether requests are taken at all. Through a short lapse of the lease they run and their replies wait.
@@ -177,7 +233,14 @@ fn review(engine: &mut Engine) {
     let patience = Duration::from_millis(engine.config().in_sync_timeout);
     let is_cut_off = |term: &Term| term.shut_since.is_some_and(|since| since.elapsed() > patience);
     let is_unsafe = |term: &Term| holds_replies(engine) && (!term.has_served || is_cut_off(term));
-    let suspended = term(engine).is_some_and(|term| term.is_leaving || is_unsafe(term));
+    let is_about_to_lead = |Failover { agent, .. }: &Failover| {
+        let member = agent.member();
+        member.may_promote_itself() || matches!(member.duty(), Duty::Lead { .. })
+    };
+    let suspended = match term(engine) {
+        Some(term) => term.is_leaving || is_unsafe(term),
+        None => engine.failover.as_ref().is_some_and(is_about_to_lead),
+    };
     if suspended != engine.gates.suspended {
         if suspended && term(engine).is_some_and(is_cut_off) {
             warn!(
@@ -217,8 +280,10 @@ pub(super) fn set_leaving(engine: &mut Engine, epoch: u64, is_leaving: bool) {
     review(engine);
 }
 
-/// Whether every reply has been let out, and the in-sync replicas have the whole log.
+/// Whether every reply has been let out, and the in-sync replicas have the whole log. Replies that wait for a failed
+/// disk, and the transactions that wait for those, can be let out only afterwards.
 pub(super) fn is_drained(engine: &Engine) -> bool {
-    let is_replicated = |term: &Term| term.replicated.min(engine.log.released()) >= engine.log.offset();
-    engine.transactions.is_idle() && term(engine).is_some_and(is_replicated)
+    let is_answered = engine.transactions.is_idle() && engine.log.released() >= engine.log.offset();
+    (is_answered || engine.disk.holds_in_vain())
+        && term(engine).is_some_and(|term| term.replicated >= engine.log.offset())
 }

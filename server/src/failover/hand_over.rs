@@ -24,7 +24,8 @@ const LONGEST_LINGER: Duration = Duration::from_secs(3);
 
 impl Agent {
     /// Makes way for the replica `wanted`, or for the best. After an error this server goes on as the primary.
-    pub async fn hand_over(&self, wanted: Option<ServerId>) -> Result<ServerId, String> {
+    /// `occasion` ends the event's sentence.
+    pub async fn hand_over(&self, wanted: Option<ServerId>, occasion: &str) -> Result<ServerId, String> {
         let _turn = self.handing_over.lock().await;
         let Duty::Lead { epoch } = self.member().duty() else { return Err("it is not the primary".into()) };
         self.find_successor(wanted).await?;
@@ -36,7 +37,7 @@ impl Agent {
         let outcome = self.drain_and_swap(epoch, wanted).await;
         let successor =
             outcome.inspect_err(|_| self.engine.run(move |engine| duty::set_leaving(engine, epoch, false)))?;
-        let message = format!("{} is now the primary of group {}, by a planned switch", successor.addr, self.me.group);
+        let message = format!("{} is now the primary of group {}, {occasion}", successor.addr, self.me.group);
         self.coordinator.announce(Event::info("promotion", message));
         Ok(successor.id)
     }
@@ -77,7 +78,7 @@ impl Agent {
     pub async fn retire(&self, options: Shutdown) -> crate::error::Result<()> {
         self.is_leaving.store(true, Ordering::Relaxed);
         if self.member().in_sync_count() > 1 {
-            match self.hand_over(None).await {
+            match self.hand_over(None, "by a planned switch").await {
                 Ok(_) => self.linger().await,
                 Err(reason) => warn!("stopping without a hand-over: {reason}"),
             }

@@ -14,6 +14,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use kiloslot_proto::failover::ReplicaFault;
 use kiloslot_proto::topology::{Group, RunId, Server, Standing};
 
 /// A replica that reaches the log's end this quickly will not slow the primary much.
@@ -32,6 +33,10 @@ pub enum Gate {
 pub enum Change {
     Add(Server),
     Drop(Server, &'static str),
+    /// A server that is alone in its group makes itself the primary, with a copy that is blank or not.
+    Lead {
+        is_blank: bool,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -52,6 +57,8 @@ struct Replica {
     lease_end: Option<Instant>,
     silent_for: Duration,
     gone: Option<&'static str>,
+    /// What it said of itself with its last lease.
+    reported: Option<ReplicaFault>,
     /// `None` while the log flows to it.
     unlinked_for: Option<Duration>,
     /// Where the log ended `lag` ago.
@@ -69,6 +76,7 @@ impl Replica {
             lease_end: None,
             silent_for: zero,
             gone: None,
+            reported: None,
             unlinked_for: Some(zero),
             goal: 0,
             lag: zero,
@@ -81,8 +89,11 @@ impl Replica {
 
     /// Why the primary should not wait for it.
     fn fault(&self, timeout: Duration) -> Option<&'static str> {
-        if self.gone.is_some() {
-            self.gone
+        let said = self.gone.or(self.reported.and_then(ReplicaFault::bars_from_sync));
+        if self.server.standing == Standing::Restarted {
+            Some("it has restarted")
+        } else if said.is_some() {
+            said
         } else if self.silent_for >= timeout {
             Some("it does not answer")
         } else if self.unlinked_for.is_some_and(|time| time >= timeout / 2) {
@@ -113,7 +124,8 @@ impl InSync {
             let replica = self.replicas.entry(server.run).or_insert_with(|| Replica::new(server.clone()));
             replica.server = server.clone();
             replica.place = match replica.place {
-                _ if server.standing.is_in_sync() => Place::Inside,
+                // One that has restarted would be trusted if all others did too, so it counts until it is dropped.
+                _ if server.standing != Standing::Behind => Place::Inside,
                 Place::Joining { from, proposed_on } => {
                     Place::Joining { from, proposed_on: proposed_on.filter(|&on| on >= version) }
                 }
@@ -126,10 +138,10 @@ impl InSync {
         self.replicas.values().map(|replica| &replica.server)
     }
 
-    pub fn leased(&mut self, run: RunId, end: Instant) -> Option<&Server> {
+    pub fn leased(&mut self, run: RunId, end: Instant, fault: Option<ReplicaFault>) -> Option<&Server> {
         let replica = self.replicas.get_mut(&run)?;
         replica.lease_end = replica.lease_end.max(Some(end));
-        (replica.silent_for, replica.gone) = (Duration::ZERO, None);
+        (replica.silent_for, replica.gone, replica.reported) = (Duration::ZERO, None, fault);
         Some(&replica.server)
     }
 
@@ -229,7 +241,7 @@ impl InSync {
     pub fn successors(&self, now: Instant) -> Vec<Server> {
         let is_ready = |replica: &&Replica| {
             let is_fit = replica.fault(self.timeout).is_none() && replica.has_lease(now);
-            replica.place == Place::Inside && replica.unlinked_for.is_none() && is_fit
+            replica.place == Place::Inside && replica.unlinked_for.is_none() && replica.reported.is_none() && is_fit
         };
         let mut ready: Vec<_> = self.replicas.values().filter(is_ready).collect();
         ready.sort_by_key(|replica| (replica.server.priority, Reverse(replica.acknowledged), replica.server.id));

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kiloslot_proto::failover::{CopyReport, LeaseRequest, Position};
-use kiloslot_proto::topology::{GroupId, RunId, Server, ServerId, Topology};
+use kiloslot_proto::failover::{CopyReport, LeaseRequest, Position, ReplicaFault};
+use kiloslot_proto::topology::{Grounds, GroupId, Level, RunId, Server, ServerId, Standing, Topology};
 
 use super::in_sync::{Change, Gate, InSync};
 use super::stopwatch::Stopwatch;
@@ -56,6 +56,9 @@ pub struct Member {
     is_in_sync: bool,
     role: Role,
     position: Position,
+    /// Its copy may lack what the topology vouches for, so only an operator may make it the primary.
+    pub is_doubted: bool,
+    pub fault: Option<ReplicaFault>,
     /// Until when each former primary may still answer reads on the strength of a lease from this server.
     promises: BTreeMap<ServerId, Instant>,
     peer_watch: Stopwatch,
@@ -73,6 +76,8 @@ impl Member {
             is_in_sync: false,
             role: Role::Waiting,
             position,
+            is_doubted: false,
+            fault: None,
             promises: BTreeMap::new(),
             peer_watch: Stopwatch::default(),
             log_watch: Stopwatch::default(),
@@ -154,13 +159,14 @@ impl Member {
         }
     }
 
-    /// What a primary asks of each replica, with its address. Those outside the in-sync set are asked too, since the
+    /// What a primary asks of each replica, with its entry. Those outside the in-sync set are asked too, since the
     /// request is also the sign that the primary lives.
-    pub fn lease_requests(&self) -> Vec<(LeaseRequest, String)> {
+    pub fn lease_requests(&self) -> Vec<(LeaseRequest, Server)> {
         let Role::Primary(replicas) = &self.role else { return Vec::new() };
         let (epoch, from, duration_ms) = (self.epoch, self.me.run, (self.timeout / 2).as_millis() as u32);
-        let request =
-            |server: &Server| (LeaseRequest { epoch, from, to: server.run, duration_ms }, server.addr.clone());
+        let request = |server: &Server| {
+            (LeaseRequest { epoch, from, to: server.run, duration_ms, level: Level::TOP }, server.clone())
+        };
         replicas.servers().map(request).collect()
     }
 
@@ -176,9 +182,9 @@ impl Member {
     }
 
     /// The lease counts from when it was asked for: the replica's promise began no earlier.
-    pub fn granted(&mut self, request: &LeaseRequest, asked_at: Instant) {
+    pub fn granted(&mut self, request: &LeaseRequest, asked_at: Instant, fault: Option<ReplicaFault>) {
         let end = asked_at + Duration::from_millis(request.duration_ms.into());
-        let grantor = self.leading(request.epoch).and_then(|replicas| replicas.leased(request.to, end));
+        let grantor = self.leading(request.epoch).and_then(|replicas| replicas.leased(request.to, end, fault));
         if let Some(id) = grantor.map(|server| server.id) {
             // It follows this server now, so it has no more use for a lease that it got as a primary.
             self.promises.remove(&id);
@@ -192,17 +198,36 @@ impl Member {
         }
     }
 
-    /// The change to the in-sync set that is due, if any.
+    /// The change to the group that is due, if any.
     pub fn propose(&mut self) -> Option<Proposal> {
-        let (Role::Primary(replicas), Some(previous)) = (&mut self.role, &self.topology) else { return None };
-        let changes = replicas.propose(previous.version)?;
+        let (may_lead, previous) = (self.may_promote_itself(), self.topology.as_ref()?);
+        let changes = match &mut self.role {
+            Role::Primary(replicas) => replicas.propose(previous.version)?,
+            _ if may_lead => vec![Change::Lead { is_blank: self.position.is_blank() }],
+            _ => return None,
+        };
         let (group, mut next) = (self.me.group, Topology::clone(previous));
         let apply = |change: &Change| match change {
             Change::Add(server) => next.add_in_sync(group, self.epoch, server.id, server.run),
             Change::Drop(server, _) => next.drop_in_sync(group, self.epoch, server.id),
+            Change::Lead { .. } => {
+                next.promote(group, self.epoch, self.me.id, self.me.run, Grounds::BestOfRestarted(self.position))
+            }
         };
         changes.iter().try_for_each(apply).ok()?;
         Some(Proposal { previous: previous.clone(), next, changes })
+    }
+
+    /// Whether it is alone in its group, with nothing in the way of leading it again.
+    pub fn may_promote_itself(&self) -> bool {
+        let group = self.topology.as_ref().and_then(|topology| topology.groups.get(&self.me.group));
+        !self.is_doubted && group.is_some_and(|group| group.awaits_only(self.me.run))
+    }
+
+    /// Whether the topology counts on nothing that this server holds.
+    pub fn is_dispensable(&self) -> bool {
+        let me = self.topology.as_ref().and_then(|topology| topology.groups.get(&self.me.group)?.server(self.me.id));
+        me.is_some_and(|me| me.standing == Standing::Behind)
     }
 
     /// Whom a primary would hand over to: the replica `wanted`, or else the best.

@@ -1,5 +1,7 @@
 //! The target's steps on the keyspace thread.
 
+use std::sync::atomic::Ordering;
+
 use kiloslot_proto::control::Received;
 use kiloslot_proto::resp::{Request, RequestScanner, Scan};
 use kiloslot_proto::topology::{Attempt, AttemptId};
@@ -20,27 +22,56 @@ pub type Promise = oneshot::Receiver<()>;
 pub fn accept(engine: &mut Engine, attempt: &Attempt) -> bool {
     // Whatever an earlier attempt left must be gone before these slots count as kept.
     drop_strays(engine);
-    engine.gates.leads() && engine.moves.ledger.accept(attempt)
+    let is_welcome = may_receive(engine) && engine.moves.ledger.accept(attempt);
+    if is_welcome {
+        engine.moves.staged_bytes = 0;
+    }
+    is_welcome
+}
+
+/// Whether what arrives now could be made safe.
+pub fn may_receive(engine: &Engine) -> bool {
+    engine.gates.leads() && !engine.gates.writes_wait && engine.disk_fault().is_none()
 }
 
 /// `None` if the attempt cannot go on.
 pub fn apply(engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> Option<Promise> {
-    if !engine.moves.ledger.is_receiving(attempt.id) || !engine.gates.leads() {
+    if !engine.moves.ledger.is_receiving(attempt.id) || !may_receive(engine) {
         return None;
     }
-    if let Err(reason) = check_room(engine, commands.len()).and_then(|()| run_all(engine, attempt, commands)) {
-        warn!("refusing slots {}: {reason}", attempt.slots);
-        conclude(engine, attempt.id, Received::Refused { reason });
-        engine.moves.has_strays = true;
-        drop_strays(engine);
+    // Few commands' data takes four times their own length, and the tick sees to those.
+    let before = engine.counted_memory();
+    let outcome = check_room(engine, 4 * commands.len()).and_then(|()| run_all(engine, attempt, commands));
+    engine.moves.staged_bytes = (engine.moves.staged_bytes + engine.counted_memory()).saturating_sub(before);
+    if let Err(reason) = outcome {
+        refuse(engine, attempt, reason);
     }
     Some(when_released(engine))
 }
 
-fn check_room(engine: &Engine, bytes: usize) -> Result<(), String> {
-    let limit = engine.config().maxmemory;
-    // No command's data takes four times its own length.
-    if limit > 0 && (engine.counted_memory() + 4 * bytes) as u64 + MEMORY_MARGIN_BYTES > limit {
+/// No key is evicted for slots that are arriving, so it is they that give way when clients fill the server meanwhile.
+pub fn watch_over(engine: &mut Engine) {
+    let is_staged = engine.moves.ledger.kept() != engine.moves.ledger.owned();
+    if !is_staged && !engine.moves.has_strays && engine.db.freer.backlog().objects.load(Ordering::Relaxed) == 0 {
+        engine.moves.staged_bytes = 0;
+    }
+    let arriving =
+        engine.moves.ledger.receiving().filter(|it| it.state == Received::Partly && engine.moves.staged_bytes > 0);
+    if let Some((receiving, Err(reason))) = arriving.map(|receiving| (receiving, check_room(engine, 0))) {
+        refuse(engine, &receiving.attempt, reason);
+    }
+}
+
+fn refuse(engine: &mut Engine, attempt: &Attempt, reason: String) {
+    warn!("refusing slots {}: {reason}", attempt.slots);
+    conclude(engine, attempt.id, Received::Refused { reason });
+    engine.moves.has_strays = true;
+    drop_strays(engine);
+}
+
+fn check_room(engine: &Engine, more_bytes: usize) -> Result<(), String> {
+    let (limit, needed) = (engine.config().maxmemory, engine.counted_memory() + engine.moves.staged_bytes + more_bytes);
+    if limit > 0 && needed as u64 + MEMORY_MARGIN_BYTES > limit {
         return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
     }
     Ok(())
@@ -87,7 +118,13 @@ pub fn has_saved(engine: &mut Engine, changes: u64) -> bool {
     !keeps_only_snapshots(engine) || engine.save_up_to(changes)
 }
 
-pub fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {
+/// All of the attempt is here and safe.
+pub fn confirm(engine: &mut Engine, id: AttemptId, bytes: u64) {
+    watch_over(engine);
+    conclude(engine, id, Received::Whole { bytes });
+}
+
+fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {
     engine.moves.ledger.conclude(id, outcome);
     cluster::publish(engine);
 }

@@ -45,11 +45,18 @@ pub struct Moves {
     outgoing: Option<Outgoing>,
     /// There may be keys in slots that are not kept, and dropping them is up to this server.
     has_strays: bool,
+    /// The memory that the slots of the attempt took as they arrived, until they are owned or freed.
+    staged_bytes: usize,
 }
 
 impl Moves {
     pub fn is_sending(&self) -> bool {
         self.outgoing.is_some()
+    }
+
+    /// What moves hold beyond the keys that this server owns.
+    pub fn memory(&self) -> usize {
+        self.staged_bytes + self.outgoing.as_ref().map_or(0, Outgoing::memory)
     }
 
     pub fn report(&self) -> (Option<Sending>, Option<Receiving>) {
@@ -61,7 +68,11 @@ impl Moves {
 /// Serves the slots that `topology` gives this group, and takes its part in the attempts under way.
 pub fn adopt(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology) {
     let leads = cluster.leads_in(topology);
+    let staged = engine.moves.ledger.kept() - engine.moves.ledger.owned();
     let begun = engine.moves.ledger.follow(topology, cluster.group, leads);
+    if staged.intersects(&engine.moves.ledger.owned()) {
+        engine.moves.staged_bytes = 0;
+    }
     if begun.is_some() || engine.moves.ledger.outgoing().is_none() {
         outgoing::end(engine);
     }
@@ -74,6 +85,7 @@ pub fn adopt(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology
 }
 
 pub fn tick(engine: &mut Engine) {
+    incoming::watch_over(engine);
     drop_strays(engine);
     outgoing::watch_over(engine);
 }

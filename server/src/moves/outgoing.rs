@@ -39,13 +39,18 @@ pub struct Outgoing {
     is_target_new: bool,
 }
 
+impl Outgoing {
+    pub fn memory(&self) -> usize {
+        self.tail.command_bytes()
+    }
+}
+
 pub fn begin(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology, attempt: Attempt) {
     let found = topology.attempts().find(|(_, it)| **it == attempt);
     let target = found.and_then(|(m, _)| topology.groups.get(&m.to)?.serving()).filter(|_| engine.gates.leads());
     let Some(target) = target else { return give_up(engine, attempt.id, "this server is not ready".into()) };
-    let job =
-        Job { cluster: cluster.clone(), attempt, target: target.addr.clone(), usage: usage_worth_keeping(engine) };
-    let task = engine.runtime.spawn(send::run(job, snapshot(engine, attempt.slots))).abort_handle();
+    let job = Job { cluster: cluster.clone(), attempt, target: target.clone(), usage: usage_worth_keeping(engine) };
+    let task = engine.runtime.spawn(send::run(job, snapshot(engine, attempt.slots), engine.pin())).abort_handle();
     engine.moves.outgoing = Some(Outgoing {
         slots: attempt.slots,
         tail: Tail::new(attempt.slots),
@@ -170,6 +175,10 @@ impl<'a> Steps<'a> {
     /// Lets no new transaction into the slots, and seals them once none is left and the tail is short. Gives the tail.
     pub fn try_to_seal(mut self, most_tail_bytes: u64) -> Option<VecDeque<Piece>> {
         let slots = self.outgoing().filter(|outgoing| outgoing.tail.bytes() <= most_tail_bytes)?.slots;
+        // A server that has paused for a hand-over, or lost its lease, has let go of the locks of its votes.
+        if !self.engine.gates.leads() || self.engine.log.is_stalled() {
+            return None;
+        }
         let ledger = &mut self.engine.moves.ledger;
         let is_closing = !ledger.closing().is_empty() || ledger.advance(self.id, Stage::Closing);
         let is_sealed = is_closing && !self.engine.db.locks.touch(&slots) && ledger.advance(self.id, Stage::Sealed);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 
 use kiloslot_coordinator::peer::Peer;
-use kiloslot_proto::control::Received;
+
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
@@ -24,7 +24,7 @@ async fn kept(promise: Promise) -> io::Result<()> {
     timeout(PATIENCE, promise).await?.map_err(|_| over())
 }
 
-async fn make_safe(engine: &Handle) -> io::Result<()> {
+pub(super) async fn make_safe(engine: &Handle) -> io::Result<()> {
     for promise in engine.ask(incoming::when_safe).await {
         kept(promise).await?;
     }
@@ -70,10 +70,13 @@ pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
             }
             Message::End => {
                 make_safe(engine).await?;
-                engine.run(move |engine| incoming::conclude(engine, id, Received::Whole { bytes: total }));
+                engine.run(move |engine| incoming::confirm(engine, id, total));
                 return Ok(());
             }
         }
+    }
+    if engine.ask(move |engine| engine.moves.ledger.is_receiving(id)).await {
+        return Err(io::Error::other("this server cannot take slots now"));
     }
     // Hanging up after a refusal would have the source abort and try again, before the dashboard has read the reason.
     let is_over = adopted.wait_for(|topology| topology.iter().all(|it| it.attempts().all(|(_, it)| it.id != id)));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::unix_ms;
 use kiloslot_proto::control::Purpose;
-use kiloslot_proto::topology::Attempt;
+use kiloslot_proto::topology::{Attempt, Server};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -17,6 +17,7 @@ use tracing::{debug, info};
 use super::Stage;
 use super::commands::{Chunk, Encoder, Piece};
 use super::outgoing::{LONGEST_TAIL_BYTES, Steps, give_up};
+use super::receive::make_safe;
 use super::wire::{Message, PATIENCE, Synced};
 use crate::cluster::Membership;
 use crate::db::usage::Usage;
@@ -34,28 +35,31 @@ const CHUNKS_AHEAD: usize = 8;
 pub struct Job {
     pub cluster: Arc<Membership>,
     pub attempt: Attempt,
-    pub target: String,
+    pub target: Server,
     pub usage: Option<Usage>,
 }
 
 /// An attempt that goes well ends with this task being cancelled.
-pub async fn run(job: Job, snapshot: VecDeque<Piece>) {
-    let (engine, id, target) = (job.cluster.engine.clone(), job.attempt.id, job.target.clone());
-    let Err(error) = send(job, snapshot).await;
+pub async fn run(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) {
+    let (engine, id, target) = (job.cluster.engine.clone(), job.attempt.id, job.target.addr.clone());
+    let Err(error) = send(job, snapshot, pin).await;
     engine.run(move |engine| give_up(engine, id, format!("sending to {target}: {error}")));
 }
 
-async fn send(job: Job, snapshot: VecDeque<Piece>) -> io::Result<std::convert::Infallible> {
+async fn send(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) -> io::Result<std::convert::Infallible> {
     let topology = job.cluster.topology();
-    let mut peer = Peer::connect(&job.target, &topology.secret, Purpose::Move).await?;
+    let mut peer = Peer::connect(&job.target, &topology, Purpose::Move).await?;
     peer.send(&Message::Begin { attempt: job.attempt, version: topology.version }).await?;
     let mut sender = Sender { job, peer, sync_time: Duration::ZERO };
     sender.send_pieces(snapshot, true).await?;
+    drop(pin);
     let rest = sender.catch_up_and_seal().await?;
 
     let deadline = SEAL_DEADLINE + sender.sync_time.min(SEAL_DEADLINE);
     let finish = async {
-        sender.send_pieces(rest, false).await?;
+        // The target must not come to own a write that this group may yet lose, such as its half of a transaction.
+        let engine = sender.job.cluster.engine.clone();
+        tokio::try_join!(sender.send_pieces(rest, false), make_safe(&engine))?;
         if sender.step(|steps| steps.advance(Stage::Ended)).await {
             sender.peer.send(&Message::End).await?;
         }
@@ -182,7 +186,9 @@ impl Sender {
     async fn sync(&mut self) -> io::Result<bool> {
         let started = Instant::now();
         self.peer.send(&Message::Sync).await?;
-        let Synced { may_seal } = timeout(PATIENCE, self.peer.receive()).await??;
+        // This side too, so that slots are sealed only while both can make the rest safe at once.
+        let answer = async { timeout(PATIENCE, self.peer.receive()).await? };
+        let (Synced { may_seal }, ()) = tokio::try_join!(answer, make_safe(&self.job.cluster.engine))?;
         self.sync_time = started.elapsed();
         Ok(may_seal)
     }

@@ -19,20 +19,26 @@ pub struct Tail {
     pieces: VecDeque<Piece>,
     /// About how many bytes the pieces will take to send.
     bytes: u64,
+    /// Those of them that are commands, and so no copies that share their memory with the keyspace.
+    command_bytes: usize,
     spans: Vec<Span>,
 }
 
 impl Tail {
     pub fn new(slots: SlotSet) -> Self {
-        Self { slots, pieces: VecDeque::new(), bytes: 0, spans: Vec::new() }
+        Self { slots, pieces: VecDeque::new(), bytes: 0, command_bytes: 0, spans: Vec::new() }
     }
 
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
+    pub fn command_bytes(&self) -> usize {
+        self.command_bytes
+    }
+
     pub fn take(&mut self) -> VecDeque<Piece> {
-        self.bytes = 0;
+        (self.bytes, self.command_bytes) = (0, 0);
         std::mem::take(&mut self.pieces)
     }
 
@@ -121,9 +127,10 @@ impl Tail {
             self.pieces.push_back(Piece::Commands(Batch::default()));
         }
         if let Some(Piece::Commands(batch)) = self.pieces.back_mut() {
-            let before = batch.bytes.len();
+            let (before, room) = (batch.bytes.len(), batch.bytes.capacity());
             write(batch.in_database(db));
             self.bytes += (batch.bytes.len() - before) as u64;
+            self.command_bytes += batch.bytes.capacity() - room;
         }
     }
 }

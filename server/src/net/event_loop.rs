@@ -90,13 +90,14 @@ impl Engine {
     /// One pass from inside a script that has run for too long, while [`Gates::busy`](crate::engine::Gates) is set.
     /// Mail and timers wait, since they would see the script half done.
     pub fn serve_while_busy(&mut self) {
-        let suspended = self.db.suspend();
+        let (suspended, out_of_memory) = (self.db.suspend(), self.gates.out_of_memory);
         if self.poll(Some(Duration::ZERO)).is_ok() {
             self.serve_ready();
             self.run_calls();
             self.end_pass();
         }
         self.db.resume(suspended);
+        self.gates.out_of_memory = out_of_memory;
     }
 
     fn poll(&mut self, timeout: Option<Duration>) -> io::Result<()> {

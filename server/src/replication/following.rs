@@ -136,7 +136,7 @@ impl Engine {
 
     fn finish_handshake(&mut self, key: usize, progress: &Progress, outcome: anyhow::Result<Linked>) {
         let Some(following) = self.attempt(key) else { return self.db.freer.other(outcome) };
-        if outcome.is_err() && matches!(progress.stage(), handshake::Stage::Loading { .. }) {
+        if matches!(progress.stage(), handshake::Stage::Loading { .. }) {
             following.pause = PAUSE_AFTER_LOAD;
         }
         self.replication.counters.input_bytes += progress.bytes_read.load(Ordering::Relaxed);
@@ -161,11 +161,14 @@ impl Engine {
             Start::Full { id, offset, mut snapshot } => {
                 snapshot.aux.push("repl-id", id.to_string());
                 snapshot.aux.push("repl-offset", offset.to_string());
+                crate::cluster::files::before_full_sync(self, super::position_in(&snapshot.aux))?;
                 let mut before = Aux::default();
                 self.describe_position(&mut before);
                 self.adopt_position(&snapshot.aux);
                 let installed = self.install(*snapshot).inspect_err(|_| self.adopt_position(&before));
                 installed.context("its snapshot cannot be used")?;
+                self.replication.has_diverged = false;
+                crate::engine::hooks::disk_changed(self);
                 info!("loaded the primary's snapshot, and going on from offset {offset}");
             }
         }
@@ -199,7 +202,7 @@ impl Engine {
         if std::mem::replace(&mut following.last_failure, reason.into()) != reason {
             warn!("no link to the primary at {}: {reason}", following.target);
         }
-        let pause = following.pause;
+        let pause = if self.replication.has_diverged { PAUSE_AFTER_LOAD } else { following.pause };
         (following.key, following.pause) = (key, (pause * 2).min(longest));
         self.change_gates(|gates| gates.primary_lost = true);
         self.after(pause, move |engine| engine.connect_upstream(key));

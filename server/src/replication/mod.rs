@@ -33,6 +33,7 @@ use self::following::Following;
 pub use self::following::Target;
 use self::history::{History, LogId};
 pub use self::info::{Counters, section, stats_section};
+pub use self::position::{incarnation_in, position_in};
 use crate::engine::Engine;
 
 pub struct Replication {
@@ -40,6 +41,8 @@ pub struct Replication {
     history: History,
     /// The epoch in which the log's end was written; 0 outside a group.
     epoch: u64,
+    /// An entry of the log failed here, so the data is no prefix of it until the next full sync.
+    has_diverged: bool,
     /// There is none until a link needs it. Writes go unrecorded until then, so no offset names a state of the data.
     backlog: Option<Backlog>,
     feeds: Vec<Feed>,
@@ -61,6 +64,7 @@ impl Default for Replication {
             counters: Counters::default(),
             history: History::new(LogId::random()),
             epoch: 0,
+            has_diverged: false,
             backlog: None,
             feeds: Vec::new(),
             following: None,
@@ -76,6 +80,10 @@ impl Default for Replication {
 impl Replication {
     pub fn memory(&self) -> usize {
         self.backlog.as_ref().map_or(0, Backlog::memory)
+    }
+
+    pub fn has_diverged(&self) -> bool {
+        self.has_diverged
     }
 
     pub fn is_switching(&self) -> bool {

@@ -1,6 +1,8 @@
 //! Where the data stands in which log: changing that on a promotion, and carrying it through snapshots.
 
+use kiloslot_proto::failover::Position;
 use kiloslot_proto::number::parse_integer;
+use kiloslot_proto::topology::Incarnation;
 
 use super::backlog::Backlog;
 use super::history::{History, LogId};
@@ -13,6 +15,21 @@ const EPOCH_NOTE: &str = "epoch ";
 
 pub(super) fn epoch_in(note: &[u8]) -> Option<u64> {
     parse_integer(note.strip_prefix(EPOCH_NOTE.as_bytes())?)?.try_into().ok()
+}
+
+const INCARNATION_FIELD: &str = "kiloslot-incarnation";
+
+pub fn position_in(aux: &Aux) -> Position {
+    Position { epoch: number_in(aux, "kiloslot-epoch"), offset: number_in(aux, "repl-offset") }
+}
+
+/// Of the group from whose log a snapshot is. Those of level 1 name none.
+pub fn incarnation_in(aux: &Aux) -> Option<Incarnation> {
+    kiloslot_proto::link::number(aux.get(INCARNATION_FIELD)?)
+}
+
+fn number_in(aux: &Aux, name: &str) -> u64 {
+    aux.integer(name).and_then(|number| u64::try_from(number).ok()).unwrap_or(0)
 }
 
 impl Engine {
@@ -29,7 +46,7 @@ impl Engine {
             Some(_) => self.replication.history.branch(LogId::random(), self.log.offset()),
             None => self.replication.history = History::new(LogId::random()),
         }
-        self.replication.epoch = epoch;
+        (self.replication.epoch, self.replication.has_diverged) = (epoch, false);
         self.log.forget_selected();
         self.change_gates(|gates| (gates.replica, gates.primary_lost) = (false, false));
         self.refresh_listeners();
@@ -56,6 +73,16 @@ impl Engine {
         self.note_position();
     }
 
+    /// Gives up the claim to hold any part of the group's log. The files keep the part that was applied in full.
+    pub(super) fn diverge(&mut self) {
+        self.hand_out_log();
+        self.close_feeds("the data here no longer follows the log", |_| true);
+        (self.replication.backlog, self.replication.history) = (None, History::new(LogId::random()));
+        (self.replication.epoch, self.replication.has_diverged) = (0, true);
+        self.set_log_reader(Reader::Replicas, false);
+        crate::engine::hooks::disk_changed(self);
+    }
+
     fn begin_history(&mut self, id: LogId) {
         self.replication.history = History::new(id);
         self.replication.backlog = Some(Backlog::new(self.log.offset()));
@@ -69,17 +96,20 @@ impl Engine {
         aux.push("repl-id", id);
         aux.push("repl-offset", self.log.offset().to_string());
         aux.push("kiloslot-epoch", self.replication.epoch.to_string());
+        if let Some(incarnation) = self.cluster.as_ref().and_then(|cluster| cluster.folder.incarnation()) {
+            aux.push(INCARNATION_FIELD, incarnation.to_hex());
+        }
     }
 
     /// Takes up the position of a snapshot that replaces the data.
     pub fn adopt_position(&mut self, aux: &Aux) {
-        let number = |name| aux.integer(name).and_then(|number| u64::try_from(number).ok()).unwrap_or(0);
+        let position = position_in(aux);
         self.hand_out_log();
         self.close_feeds("the data here was replaced", |_| true);
-        self.log.restart_at(number("repl-offset"));
-        let db = usize::try_from(number("repl-stream-db")).ok().filter(|&db| db < self.config().databases);
+        self.log.restart_at(position.offset);
+        let db = usize::try_from(number_in(aux, "repl-stream-db")).ok().filter(|&db| db < self.config().databases);
         self.log.append_raw(&[], db);
-        self.replication.epoch = number("kiloslot-epoch");
+        self.replication.epoch = position.epoch;
         match aux.get("repl-id").and_then(LogId::parse).filter(|_| db.is_some()) {
             Some(id) => self.begin_history(id),
             None => {

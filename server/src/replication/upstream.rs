@@ -71,15 +71,7 @@ impl Upstream {
         let read = self.input.read_from(&mut self.stream, READ_BYTES);
         engine.replication.counters.input_bytes += *read.as_ref().unwrap_or(&0) as u64;
         let may_have_more = self.input.room() == 0 || self.has_hung_up || !self.stream.short_reads_drain();
-        let mut acknowledged = Ok(());
-        if engine.is_grouped() && engine.log.released() == u64::MAX {
-            // What has been read is applied before anything else can happen here, a promotion included, so the
-            // primary need not wait for that. A command that is cut off releases no reply: none rests on half of one.
-            let received = engine.log.offset() + self.input.len() as u64;
-            failover::reached(engine, received);
-            acknowledged = self.acknowledge(received, true);
-        }
-        self.apply(engine).and(acknowledged)?;
+        self.apply(engine)?;
         match read {
             Ok(0) => Err(io::Error::other("it closed the connection")),
             Ok(_) => {
@@ -95,6 +87,7 @@ impl Upstream {
     fn apply(&mut self, engine: &mut Engine) -> io::Result<()> {
         // The input is applied up to `whole`, and in the log up to `logged`.
         let (input, mut whole, mut logged, mut looked_at) = (self.input.bytes(), 0, 0, 0);
+        let (mut has_diverged, mut db) = (false, self.applier.db);
         let outcome = loop {
             self.spans.clear();
             let rest = &input[self.scanned..];
@@ -117,22 +110,31 @@ impl Upstream {
                 self.asked_for = Some(engine.log.offset() + (self.scanned - logged) as u64);
             } else if let Err(error) = engine.apply(&mut self.applier, request) {
                 engine.replication.counters.failed_commands += 1;
-                if engine.replication.counters.failed_commands.is_power_of_two() {
-                    let name = request.arg(0).escape_ascii();
-                    warn!("the primary's {name} failed here, so this copy may differ: {}", error.text().escape_ascii());
+                let failure = format!("the primary's {} failed here", request.arg(0).escape_ascii());
+                if engine.is_grouped() {
+                    has_diverged = true;
+                    break Err(io::Error::other(format!(
+                        "{failure}, so a full sync follows: {}",
+                        error.text().escape_ascii()
+                    )));
+                } else if engine.replication.counters.failed_commands.is_power_of_two() {
+                    warn!("{failure}, so this copy may differ: {}", error.text().escape_ascii());
                 }
             }
             if self.applier.is_in_block() {
                 continue;
             }
-            whole = self.scanned;
+            (whole, db) = (self.scanned, self.applier.db);
             if let Some(epoch) = request.get(1).filter(|_| request.arg_is(0, "ping")).and_then(position::epoch_in) {
                 engine.log.append_raw(&input[std::mem::replace(&mut logged, whole)..whole], Some(self.applier.db));
                 engine.replication.epoch = epoch;
                 engine.note_position();
             }
         };
-        engine.log.append_raw(&input[logged..whole], Some(self.applier.db));
+        engine.log.append_raw(&input[logged..whole], Some(db));
+        if has_diverged {
+            engine.diverge();
+        }
         self.input.consume(whole);
         self.scanned -= whole;
         outcome
@@ -193,7 +195,8 @@ impl Engine {
     pub(super) fn acknowledge_if_due(&mut self) {
         // Under `appendfsync always`, the disk has a say in what is safe.
         self.hand_out_log();
-        let (offset, is_member) = (self.log.offset().min(self.log.released()), self.is_grouped());
+        let is_member = self.is_grouped();
+        let offset = self.log.offset().min(if is_member { self.log.safe() } else { self.log.released() });
         failover::reached(self, self.log.offset());
         if let Some(Err(error)) = self.upstream().map(|upstream| upstream.acknowledge(offset, is_member)) {
             self.lose_upstream(&error.to_string());

@@ -76,7 +76,7 @@ impl Engine {
         let declares = |flags| run.program.flags().is_some_and(|declared| declared.intersects(flags));
         let may_not_grow = self.gates.out_of_memory && !declares(ScriptFlags::ALLOW_OOM | ScriptFlags::NO_WRITES);
         if run.program.flags().is_some() && !declares(ScriptFlags::NO_WRITES) {
-            self.write_error().or(may_not_grow.then_some(Error::OUT_OF_MEMORY)).map_or(Ok(()), Err)?;
+            self.write_error_for(session).or(may_not_grow.then_some(Error::OUT_OF_MEMORY)).map_or(Ok(()), Err)?;
             if read_only {
                 return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
             }
@@ -152,12 +152,17 @@ impl Engine {
         }
         let permission = self.check_permission(session, command, request, Place::Script);
         permission.map_err(|denial| Error::with_code(denial.error_in_script()))?;
-        match self.write_error() {
+        match self.write_error_for(session) {
             _ if run.has_written => Ok(()),
             Some(error) if command.is(Flags::WRITE) => Err(error),
             _ if run.may_not_grow && command.is(Flags::DENY_OOM) => Err(Error::OUT_OF_MEMORY),
             _ => Ok(()),
         }
+    }
+
+    /// A disk or a replica may fail while a long script runs, and the next script of its block must still write.
+    fn write_error_for(&self, session: &Session) -> Option<Error> {
+        self.write_error().filter(|_| !session.has_passed_gates)
     }
 
     /// What [`Host::refused`](kiloslot_lua::Host::refused) does.

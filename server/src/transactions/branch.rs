@@ -62,7 +62,10 @@ impl Engine {
             Ok(answer) | Err(Setback::Answer(answer)) => Ok(Some(answer)),
             Err(Setback::Refused(refusal)) => Err(refusal.into()),
             Err(Setback::WaitsFor(holder)) => {
-                let ticket = self.defer(session, |engine, ticket, _| engine.refuse(ticket, Refusal::Locked));
+                let ticket = self.defer(session, |engine, ticket, _| {
+                    engine.transactions.parked.values_mut().for_each(|runs| runs.retain(|run| run.ticket != ticket));
+                    engine.refuse(ticket, Refusal::Locked);
+                });
                 let parked = Parked { ticket, session: session.fork(session.kind), run };
                 self.transactions.parked.entry(holder).or_default().push(parked);
                 Ok(None)
@@ -113,7 +116,11 @@ impl Engine {
             _ => Flags::empty(),
         };
         let heeded = if run.heeds_memory { Flags::WRITE | Flags::DENY_OOM } else { Flags::WRITE };
-        let flags = run.steps.iter().zip(parsed).map(flags_of).collect::<Flags>() & heeded;
+        let mut flags = run.steps.iter().zip(parsed).map(flags_of).collect::<Flags>() & heeded;
+        // A vote is a write, and the gates may have closed since the steps before it.
+        if run.votes && (self.has_changes(run.tx) || self.log.is_stalled()) {
+            flags |= Flags::WRITE;
+        }
         self.check_gates(session, flags | Flags::READONLY).map_err(|stop| match stop {
             Stop::Error(error) => failed(error),
             Stop::Refused(refusal) => Setback::Refused(refusal),

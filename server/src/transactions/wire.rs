@@ -50,6 +50,12 @@ pub enum Ask {
         db: usize,
         frame: Blob,
     },
+    /// As `Decide`, for a blocking pop. Only above the first level.
+    DecideWithReceipt {
+        tx: TxId,
+        voters: Vec<GroupId>,
+        receipt: crate::receipts::Receipt,
+    },
 }
 
 /// Takes the locks that the steps need, and then runs them all.

@@ -97,7 +97,7 @@ impl Run {
                     net.send(self.node(), from, Message::Granted { request, asked_at });
                 }
                 Message::Granted { request, asked_at } if request.from == self.entry.run => {
-                    self.member.granted(&request, asked_at);
+                    self.member.granted(&request, asked_at, None);
                 }
                 Message::Refused(request) => self.member.gone(&request, "it is down"),
                 Message::Log { .. } | Message::Ack { .. } => self.unread.push((from, message)),
@@ -120,7 +120,7 @@ impl Run {
             return net.send(self.node(), Node::Coordinator, Message::Join(self.entry.clone()));
         }
         self.member.count_silence(now);
-        for (request, addr) in self.member.lease_requests() {
+        for (request, Server { addr, .. }) in self.member.lease_requests() {
             net.send(self.node(), Node::Server(addr.parse().unwrap()), Message::Lease { request, asked_at: now });
         }
         if let Some(proposal) = self.member.propose() {
@@ -181,7 +181,7 @@ impl Run {
             self.member.review(epoch, now);
         }
         if is_tick || writes {
-            for (request, addr) in self.member.lease_requests() {
+            for (request, Server { addr, .. }) in self.member.lease_requests() {
                 net.send(self.node(), Node::Server(addr.parse().unwrap()), Message::Log { epoch, log: self.log });
                 if net.stragglers.is_some() && net.rng.u8(..100) == 0 {
                     self.member.unlinked(epoch, request.to);

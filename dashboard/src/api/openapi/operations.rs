@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Description;
 use crate::access::Session;
 use crate::api::status::{GroupStatus, ServerStatus, Status};
-use crate::api::{events, groups, history, keys, moves, plans, promote, servers, slots, slow_log, topology};
+use crate::api::{Force, events, groups, history, keys, moves, plans, promote, servers, slots, slow_log, upgrade};
 
 pub(super) fn describe(api: &mut Description) {
     api.add("GET /status", "The whole cluster, and what is wrong with it").gives::<Status>();
@@ -16,8 +16,10 @@ pub(super) fn describe(api: &mut Description) {
         .gives::<history::History>();
     api.add("GET /events", "The last events, oldest first").query::<events::Page>().gives::<events::Events>();
     api.add("GET /topology", "Export the topology, without its secret").gives::<Value>();
-    api.add("PUT /topology", "Restore an export").query::<topology::How>().takes::<Value>().gives::<Value>();
+    api.add("PUT /topology", "Restore an export").query::<Force>().takes::<Value>().gives::<Value>();
 
+    api.add("GET /upgrade", "The cluster's level, and what keeps it from rising").gives::<upgrade::Upgrade>();
+    api.add("POST /upgrade/finish", "Raise the level for good").takes::<upgrade::Finish>().gives::<upgrade::Upgrade>();
     api.add("GET /slots", "Each slot's keys, memory and load").gives::<slots::Slots>();
     api.add("GET /key", "Where a key lives and what it holds").query::<keys::Which>().gives::<keys::Key>();
     api.add("GET /keys/hottest", "The keys most in demand").query::<keys::Limit>().gives::<keys::HottestKeys>();
@@ -39,7 +41,7 @@ pub(super) fn describe(api: &mut Description) {
     api.add("PATCH /groups/{id}", "Set a group's share in a rebalance")
         .takes::<groups::Weight>()
         .gives::<GroupStatus>();
-    api.add("DELETE /groups/{id}", "Remove a group that owns no slots").gives_nothing();
+    api.add("DELETE /groups/{id}", "Remove a group that owns no slots").query::<Force>().gives_nothing();
     api.add("POST /groups/{id}/promote", "Change a group's primary")
         .takes::<promote::Promote>()
         .gives::<promote::Promoted>();

@@ -6,6 +6,8 @@ pub const FAMILY: Family = Family { name: "internal", category: NO_CATEGORY, row
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
+    command("ks.abandon", 2).internal().while_busy()
+        .about("7.0.0", "id", "Says that nobody waits for a call any more."),
     command("ks.as", -3).internal().while_busy()
         .about("7.0.0", "db protocol [user [client-id address name]]", "Sets the context of what follows on a link."),
     command("ks.call", -3).internal().while_busy()
@@ -17,12 +19,18 @@ const ROWS: &[Row] = &[
     command("ks.follow", 9).internal().no_auth().any_state()
         .about("7.0.0", "version secret epoch primary-run run port id offset", "Asks a group's primary for its log."),
     command("ks.link", -4).internal().no_auth().any_state().while_busy()
-        .about("7.0.0", "version <SHARED|CALL> proxy-id [secret]", "Opens a link."),
+        .about("7.0.0", "level <SHARED|CALL> sender [secret [group incarnation]]", "Opens a link."),
     command("ks.part", -3).internal()
         .about("7.0.0", "slots command [argument...]", "Runs a keyspace-wide command over some slots."),
-    command("ks.peer", 4).internal().no_auth().any_state().while_busy()
-        .about("7.0.0", "version secret purpose", "Opens a connection from a dashboard or another server."),
-    command("ks.resume", -2).internal().while_busy()
+    command("ks.peer", -4).internal().no_auth().any_state().while_busy()
+        .about("7.0.0", "level secret purpose [run]", "Opens a connection from a dashboard or another server."),
+    command("ks.recall", 3).internal()
+        .about("7.0.0", "link id", "Gives the reply of a blocking pop whose link was lost."),
+    command("ks.receipts", 2).internal().while_busy()
+        .about("7.0.0", "link", "Has the replies of this link's blocking pops kept under a number."),
+    command("ks.received", 3).internal().while_busy()
+        .about("7.0.0", "link id", "Says that the reply of a blocking pop has arrived."),
+command("ks.resume", -2).internal().while_busy()
         .about("7.0.0", "slot...", "Lets a link use slots again after a refusal."),
     command("ks.script", 2).internal()
         .about("7.0.0", "sha1", "Gives a loaded script's source."),

@@ -14,6 +14,7 @@ use super::links::NoAnswer;
 use super::{Body, Driver, FINISH_TIMEOUT, Verdict, Work, leading_epoch};
 use crate::engine::{Touches, token_group, touches};
 use crate::error::Error;
+use crate::receipts::Receipt;
 use crate::transactions::locked;
 use crate::transactions::wire::{Answer, Ask, Blob, Outcome, Run, Setting, Step, TxId};
 
@@ -34,7 +35,7 @@ pub(super) enum Setback {
     Voided,
     Failed(Error),
     /// The decision may or may not stand. The groups will find out from the home group.
-    InDoubt,
+    InDoubt(String),
 }
 
 /// What earlier attempts have shown.
@@ -70,6 +71,8 @@ pub(super) struct Attempt<'a> {
     /// Whether any step may have changed anything.
     pub writes: bool,
     pub heeds_memory: bool,
+    /// The groups that have had room for a write of the running script, which goes on there whatever `maxmemory` says.
+    pub had_room: BTreeSet<GroupId>,
     tx: TxId,
     age: u64,
     lesson: Lesson,
@@ -95,6 +98,7 @@ impl<'a> Attempt<'a> {
             topology,
             writes: false,
             heeds_memory: true,
+            had_room: BTreeSet::new(),
             tx,
             age,
             lesson,
@@ -127,8 +131,8 @@ impl<'a> Attempt<'a> {
         self.queued.push((group, step));
     }
 
-    pub fn queued_groups(&self) -> usize {
-        BTreeSet::from_iter(self.queued.iter().map(|&(group, _)| group)).len()
+    pub fn queued_groups(&self) -> BTreeSet<GroupId> {
+        self.queued.iter().map(|&(group, _)| group).collect()
     }
 
     /// Sends the queued steps, to all their groups at once.
@@ -153,7 +157,8 @@ impl<'a> Attempt<'a> {
             self.outcomes.push(Outcome::default());
         }
         let runs = Vec::from_iter(by_group.into_iter().map(|(group, (places, steps))| {
-            let (tx, age, heeds_memory, client) = (self.tx, self.age, self.heeds_memory, self.work.client.clone());
+            let (tx, age, client) = (self.tx, self.age, self.work.client.clone());
+            let heeds_memory = self.heeds_memory && !self.had_room.contains(&group);
             let (opens, votes) = (self.opened.insert(group), votes && group != tx.home);
             let run = Run { tx, age, opens, is_empty_handed, heeds_memory, votes, client, steps };
             let answer = self.driver.links.ask(group, &Ask::Run(run));
@@ -210,7 +215,7 @@ impl<'a> Attempt<'a> {
         Ok(())
     }
 
-    pub async fn commit(mut self) -> Result<(), Setback> {
+    pub async fn commit(mut self, reply: &[u8]) -> Result<(), Setback> {
         let (tx, links) = (self.tx, &self.driver.links);
         let groups = std::mem::take(&mut self.opened);
         if !self.writes {
@@ -225,14 +230,18 @@ impl<'a> Attempt<'a> {
                 .ok_or(Setback::Unavailable);
         }
         let voters = Vec::from_iter(groups.iter().copied().filter(|&group| group != tx.home));
-        match links.ask(tx.home, &Ask::Decide { tx, voters: voters.clone() }).await {
+        let decide = match self.work.receipt {
+            Some(call) => Ask::DecideWithReceipt { tx, voters: voters.clone(), receipt: Receipt::new(call, reply) },
+            None => Ask::Decide { tx, voters: voters.clone() },
+        };
+        match links.ask(tx.home, &decide).await {
             Ok(Answer::Done(true)) if voters.is_empty() => {}
             Ok(Answer::Done(true)) => self.driver.announce_commit(tx, &voters).await,
-            Ok(_) | Err(NoAnswer::NotRun) => {
+            Err(NoAnswer::Lost(cause)) => return Err(Setback::InDoubt(cause)),
+            answer => {
                 self.opened = groups;
-                return Err(Setback::Unavailable);
+                return Err(outcomes_of(tx.home, answer.ok()).err().unwrap_or(Setback::Unavailable));
             }
-            Err(NoAnswer::Lost) => return Err(Setback::InDoubt),
         }
         Ok(())
     }

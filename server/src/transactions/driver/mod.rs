@@ -14,9 +14,11 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::{LocalBoxFuture, join_all};
+use kiloslot_coordinator::Coordinator;
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::{self, Refusal};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply};
@@ -59,6 +61,8 @@ pub(super) struct Work {
     pub is_link: bool,
     pub config: Arc<Config>,
     pub body: Body,
+    pub is_abandoned: Arc<AtomicBool>,
+    pub receipt: Option<crate::receipts::Call>,
 }
 
 pub(super) enum Body {
@@ -78,6 +82,8 @@ struct Driver {
     group: GroupId,
     run: RunId,
     engine: Handle,
+    /// With the runtime on which it must be used.
+    coordinator: Option<(Coordinator, tokio::runtime::Handle)>,
     topology: watch::Receiver<Option<Arc<Topology>>>,
     attempts: Arc<Attempts>,
     links: Links,
@@ -145,15 +151,18 @@ fn attach(engine: &mut Engine, group: GroupId) -> impl FnOnce(Dial) -> LocalBoxF
     engine.transactions.driver = Some(sender);
     let (run, handle, topology) = (engine.run, engine.handle.clone(), engine.topology.subscribe());
     let attempts = Arc::clone(&engine.transactions.attempts);
+    let coordinator = engine.cluster.as_ref().map(|cluster| (cluster.coordinator.clone(), engine.runtime.clone()));
     move |dial| {
         let driver = Rc::new(Driver {
             group,
             run,
             engine: handle,
+            coordinator,
             links: Links::new(group, topology.clone(), dial),
             topology,
             attempts,
-            serial: Cell::new(0),
+            // Not from 0: at the first level, a group that takes the number of a removed one repeats its epochs.
+            serial: Cell::new(u64::from_be_bytes(run.0) >> 48 << 40),
             in_hand: RefCell::default(),
             script_threads: Semaphore::new(SCRIPTS_AT_ONCE),
         });
@@ -182,10 +191,10 @@ impl Driver {
     }
 
     async fn inquire(&self, tx: TxId) {
-        // A group is removed only when it keeps no decision.
         let answer = match self.has_group(tx.home) {
             true => timeout(FINISH_TIMEOUT, self.links.ask(tx.home, &Ask::Inquire(tx))).await.ok().and_then(Result::ok),
-            false => Some(Answer::Done(false)),
+            // A group is removed only when it keeps no decision.
+            false => self.is_removed(tx.home).await.then_some(Answer::Done(false)),
         };
         if let Some(Answer::Done(commits)) = answer {
             self.engine.ask(move |engine| engine.finish_branch(tx, commits)).await;
@@ -196,9 +205,21 @@ impl Driver {
     async fn announce_commit(&self, tx: TxId, voters: &[GroupId]) {
         let present = voters.iter().filter(|&&group| self.has_group(group));
         let answers = join_all(present.map(|&group| self.links.ask(group, &Ask::Finish { tx, commits: true })));
-        if timeout(FINISH_TIMEOUT, answers).await.is_ok_and(|answers| answers.iter().all(Result::is_ok)) {
+        if timeout(FINISH_TIMEOUT, answers)
+            .await
+            .is_ok_and(|answers| answers.iter().all(|it| matches!(it, Ok(Answer::Done(_)))))
+        {
             locked(&self.attempts.applied).push(tx);
         }
+    }
+
+    /// This server's topology may be from before the group was added, so only the coordinator's present one can tell.
+    async fn is_removed(&self, group: GroupId) -> bool {
+        let Some((coordinator, runtime)) = self.coordinator.clone() else { return false };
+        let read =
+            runtime.spawn(async move { coordinator.read().await.ok().filter(|_| coordinator.check_history().is_ok()) });
+        let (newest, own) = (read.await.ok().flatten().flatten(), self.topology.borrow().clone());
+        newest.zip(own).is_some_and(|(newest, own)| newest.descends_from(&own) && !newest.groups.contains_key(&group))
     }
 
     fn has_group(&self, group: GroupId) -> bool {
@@ -225,7 +246,7 @@ impl Driver {
         }
         let ticket = work.ticket;
         self.engine.run(move |engine| {
-            engine.transactions.calls.remove(&ticket);
+            engine.forget_call(ticket);
             match verdict {
                 Verdict::Reply(reply) => engine.answer_as(ticket, false, |out| out.shared_raw(reply.into())),
                 Verdict::Refused(refusal) => engine.refuse(ticket, refusal),
@@ -239,7 +260,10 @@ impl Driver {
         let age = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64);
         let (mut lesson, mut faults) = (Lesson::new(work), 0);
         let _thread = match work.body.commands().any(script::is_script) {
-            true => self.script_threads.acquire().await.ok(),
+            true => tokio::select! {
+                ending = &mut cancelled => return Verdict::Cancelled(ending),
+                thread = self.script_threads.acquire() => thread.ok(),
+            },
             false => None,
         };
         loop {
@@ -252,7 +276,7 @@ impl Driver {
                 prepared = attempt.prepare() => prepared,
             };
             let setback = match prepared {
-                Ok(Verdict::Reply(reply)) => match attempt.commit().await {
+                Ok(Verdict::Reply(reply)) => match attempt.commit(&reply).await {
                     Ok(()) => return Verdict::Reply(reply),
                     Err(setback) => setback,
                 },
@@ -268,9 +292,13 @@ impl Driver {
                     return work.reply(|out| out.error(aborted_by(&error).text()));
                 }
                 Setback::Failed(error) => return work.reply(|out| out.error(error.text())),
-                Setback::InDoubt => {
-                    return work
-                        .reply(|out| out.error("ERR outcome unknown: the server lost its role while it committed"));
+                Setback::InDoubt(cause) => {
+                    return work.reply(|out| {
+                        out.error(format!("ERR outcome unknown: the commit was not confirmed ({cause})"))
+                    });
+                }
+                Setback::TimedOut if work.is_abandoned.load(Ordering::Relaxed) => {
+                    return Verdict::Refused(Refusal::Locked);
                 }
                 Setback::Unavailable if faults < TRIES_IN_A_FAULT => {
                     sleep(Duration::from_millis(1 << faults)).await;

@@ -110,11 +110,18 @@ impl Attempt<'_> {
         let (client, asked) = (self.work.client.clone(), OwnedRequest::from(request));
         let prepared = self.driver.engine.ask(move |engine| {
             let session = client.session();
-            Ok((engine.prepare_script(&session, command, asked.request())?, engine.is_unrestricted(&session), asked))
+            match engine.prepare_script(&session, command, asked.request()) {
+                Ok(run) => Ok((run, engine.is_unrestricted(&session), asked)),
+                Err(error) => {
+                    Err((error == Error::OUT_OF_MEMORY || engine.write_error().as_ref() == Some(&error), error))
+                }
+            }
         });
         let (run, is_unrestricted, request) = match prepared.await {
             Ok(prepared) => prepared,
-            Err(error) => return Ok(Promise::of(error_reply(&error))),
+            // A gate refuses the whole block, and not only this script of it.
+            Err((true, error)) => return Err(Setback::Failed(error)),
+            Err((false, error)) => return Ok(Promise::of(error_reply(&error))),
         };
 
         let is_function = matches!(run.program, Program::Function(..));
@@ -147,7 +154,7 @@ impl Attempt<'_> {
                 }
             });
         }
-        self.heeds_memory = heeded_memory;
+        (self.heeds_memory, self.had_room) = (heeded_memory, Default::default());
         let reply =
             interpreter.await.map_err(|_| Setback::Failed(Error::fixed("ERR the script's thread has failed")))?;
         match reply.strip_prefix(b"-").filter(|_| running.is_killed.load(Ordering::Relaxed)) {
@@ -178,16 +185,24 @@ impl Attempt<'_> {
         command: &'static Command,
         request: Request<'_>,
     ) -> Result<Vec<u8>, Setback> {
+        let has_written = self.writes;
         let promise = self.execute(setting, command, request).await?;
-        let reaches_one_group = self.queued_groups() == 1;
-        let mut reply = Vec::new();
+        let (groups, mut reply) = (self.queued_groups(), Vec::new());
         match self.flush().await {
             Ok(()) => drop(self.fulfil(promise, &mut reply)),
-            // Nothing of the command has run, so the script may catch the error and go on.
-            Err(Setback::Failed(error)) if reaches_one_group => return Ok(error_reply(&error)),
+            // As in Redis, a script may catch the refusal of its first write. That of a later one undoes them all.
+            Err(Setback::Failed(error)) if groups.len() == 1 && !has_written => {
+                self.writes = false;
+                return Ok(error_reply(&error));
+            }
             Err(setback) => return Err(setback),
         }
-        self.heeds_memory &= !command.is(Flags::WRITE);
+        // A script that begins by freeing memory goes on whatever `maxmemory` says. Any other needs room in each group.
+        if command.is(Flags::DENY_OOM) {
+            self.had_room.extend(groups);
+        } else if command.is(Flags::WRITE) && self.had_room.is_empty() {
+            self.heeds_memory = false;
+        }
         Ok(reply)
     }
 }

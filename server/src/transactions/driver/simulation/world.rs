@@ -162,7 +162,13 @@ impl World {
     /// Sends a call as a proxy would, on a link of its own.
     pub fn call(&mut self, node: usize, args: &[impl AsRef<[u8]>]) -> usize {
         let mut bytes = Vec::new();
-        link::write_link(&mut bytes, LinkKind::Call, "proxy", &self.topology.secret);
+        link::write_link(
+            &mut bytes,
+            LinkKind::Call,
+            "proxy",
+            &self.topology.secret,
+            Some(link::Address::of(node as u32 + 1, &self.topology)),
+        );
         link::write_call_head(&mut bytes, 1, args.len());
         args.iter().for_each(|arg| write_bulk(&mut bytes, arg.as_ref()));
         self.calls += 1;
