@@ -6,18 +6,15 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
 /// What a block's bytes own, if anything.
-pub(crate) trait Contents {
-    /// Takes a reference to all that the bytes own, on behalf of a copy of them.
-    ///
-    /// # Safety
-    /// `bytes` and `note` must be those of a live block of these contents.
-    unsafe fn retain(_bytes: &[u8], _note: u32) {}
+pub(crate) trait Contents: Sized {
+    /// Takes a reference to all that the bytes own, on behalf of a block that has just been copied from another.
+    fn retain(_: &Block<Self>) {}
 
     /// Gives up all that the bytes own.
     ///
     /// # Safety
-    /// As for `retain`, and the bytes must not be read again.
-    unsafe fn release(_bytes: &[u8], _note: u32) {}
+    /// Nobody else has the block, and its bytes are not read again.
+    unsafe fn release(_: &Block<Self>) {}
 }
 
 #[repr(C)]
@@ -29,6 +26,13 @@ struct Header {
 }
 
 const HEADER_BYTES: usize = size_of::<Header>();
+
+/// How many bytes before [`Block::start`] may be read: the length and the note, but not the count, which other threads
+/// change.
+pub(super) const READABLE_BEFORE_BYTES: usize = HEADER_BYTES - std::mem::offset_of!(Header, len);
+
+/// The most bytes in a block.
+pub(super) const MAX_BYTES: usize = u32::MAX as usize;
 
 /// Shared by all blocks that have never been written to. Its count never changes and is not 1, so a write copies it.
 static EMPTY: Header = Header { references: AtomicU32::new(0), len: 0, note: 0 };
@@ -87,6 +91,13 @@ impl<C: Contents> Block<C> {
         self.header.as_ptr().wrapping_add(1).cast()
     }
 
+    /// The address of the bytes. Unlike one taken from [`bytes`](Self::bytes), it may also be used to read the
+    /// [`READABLE_BEFORE_BYTES`] before them.
+    #[inline(always)]
+    pub(super) fn start(&self) -> *const u8 {
+        self.data()
+    }
+
     #[inline(always)]
     fn is_allocated(&self) -> bool {
         !ptr::eq(self.header.as_ptr(), &EMPTY)
@@ -124,25 +135,23 @@ impl<C: Contents> Block<C> {
     }
 
     fn copy(&mut self) {
-        let (bytes, note) = (self.bytes(), self.note());
-        let copy = Self { header: allocate(bytes.len(), note), contents: PhantomData };
+        let bytes = self.bytes();
+        let copy = Self { header: allocate(bytes.len(), self.note()), contents: PhantomData };
         // SAFETY: the copy has room for the bytes, and takes its own references to what they own.
-        unsafe {
-            ptr::copy_nonoverlapping(bytes.as_ptr(), copy.data(), bytes.len());
-            C::retain(bytes, note);
-        }
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), copy.data(), bytes.len()) };
+        C::retain(&copy);
         *self = copy;
     }
 
     /// Replaces `removed` bytes at `at` with a gap of `inserted` bytes, and returns the gap's address.
     ///
     /// # Safety
-    /// The caller fills the gap before the block is next used, leaving contents that are valid for `C` with this note.
-    /// What the removed bytes owned becomes the caller's.
+    /// The removed bytes lie within the block, and the new length is at most [`MAX_BYTES`]. The caller fills the gap
+    /// before the block is next used, leaving contents that are valid for `C` with this note. What the removed bytes
+    /// owned becomes the caller's.
     #[inline]
-    pub unsafe fn splice(&mut self, at: usize, removed: usize, inserted: usize, note: u32) -> *mut u8 {
+    pub(super) unsafe fn splice(&mut self, at: usize, removed: usize, inserted: usize, note: u32) -> *mut u8 {
         let old_len = self.bytes().len();
-        assert!(at + removed <= old_len);
         let (tail, new_len) = (old_len - at - removed, old_len - removed + inserted);
         if !self.is_allocated() {
             self.header = allocate(new_len, note);
@@ -157,7 +166,7 @@ impl<C: Contents> Block<C> {
                     ptr::copy(old.add(at + removed), old.add(at + inserted), tail);
                 }
                 let header = self.header.as_mut();
-                header.len = new_len.try_into().expect("a block is under 4 GB");
+                header.len = new_len as u32;
                 header.note = note;
             } else {
                 let old_header = std::mem::replace(&mut self.header, allocate(new_len, note));
@@ -177,7 +186,10 @@ impl Contents for Plain {}
 
 impl Block<Plain> {
     pub fn replace(&mut self, at: usize, removed: usize, inserted: &[u8], note: u32) {
-        // SAFETY: the gap is filled at once, and any bytes are valid plain contents.
+        let len = self.bytes().len();
+        assert!(at <= len && removed <= len - at, "replacing bytes beyond the end");
+        assert!(len - removed + inserted.len() <= MAX_BYTES, "a block is under 4 GB");
+        // SAFETY: the lengths have been checked, the gap is filled at once, and any bytes are valid plain contents.
         unsafe {
             let gap = self.splice(at, removed, inserted.len(), note);
             ptr::copy_nonoverlapping(inserted.as_ptr(), gap, inserted.len());
@@ -215,7 +227,7 @@ impl<C: Contents> Drop for Block<C> {
             let len = self.bytes().len();
             // SAFETY: that was the last reference, and the layout is the one that this length was allocated with.
             unsafe {
-                C::release(self.bytes(), self.note());
+                C::release(self);
                 alloc::dealloc(self.header.as_ptr().cast(), layout(len));
             }
         }

@@ -14,11 +14,15 @@ use std::ptr;
 
 use triomphe::ThinArc;
 
+use super::block::READABLE_BEFORE_BYTES;
 use crate::Element;
 
 const MAX_INLINE: u8 = 239;
 const FLOAT: u8 = 248;
 const LONG: u8 = 249;
+
+// An integer is read as the word that ends with it, and the shortest takes two bytes with its tag.
+const _: () = assert!(size_of::<i64>() - 2 <= READABLE_BEFORE_BYTES);
 
 type LongString = ThinArc<(), u8>;
 
@@ -143,10 +147,11 @@ impl<'a> Item<'a> {
     }
 
     /// # Safety
-    /// `from` is the start of an item in a block that lives, unchanged, for 'a.
+    /// `from` is the start of an item in a block that lives, unchanged, for 'a. It derives from the block's `start`, as
+    /// this reads up to six bytes before it.
     #[inline(always)]
     pub(super) unsafe fn read(from: *const u8) -> Self {
-        // SAFETY: the payload is as long as the tag says.
+        // SAFETY: the payload is as long as the tag says, and earlier items or the block's header lie before it.
         unsafe {
             let payload = from.add(1);
             match *from {
@@ -154,8 +159,8 @@ impl<'a> Item<'a> {
                 FLOAT => Item::Float(payload.cast::<f64>().read_unaligned()),
                 LONG => Item::Long(Long(payload.cast::<*const c_void>().read_unaligned(), PhantomData)),
                 tag => {
-                    // One load of the eight bytes that end with the payload: the block's header lies before even the
-                    // first item. The shift drops what is not ours and extends the sign.
+                    // One load of the eight bytes that end with the payload. The shift drops what is not ours and
+                    // extends the sign.
                     let len = (tag - MAX_INLINE) as usize;
                     let word = i64::from_le(payload.add(len).sub(8).cast::<i64>().read_unaligned());
                     Item::Integer(word >> (64 - 8 * len))

@@ -6,9 +6,10 @@ mod block;
 mod item;
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
-use block::Contents;
 pub(crate) use block::{Block, Plain};
+use block::{Contents, MAX_BYTES};
 pub(crate) use item::{Item, canonical_integer};
 
 /// Set in a block's note, beside the count of items, once it has held a long string.
@@ -20,26 +21,18 @@ pub(crate) const SMALL_CACHE_LINES: usize = 3;
 struct Encoded;
 
 impl Contents for Encoded {
-    unsafe fn retain(bytes: &[u8], note: u32) {
-        // SAFETY: the caller passes a block's items.
-        for long in unsafe { long_strings(bytes, note) } {
-            long.retain();
+    fn retain(block: &Block<Self>) {
+        if block.note() & HAS_LONG != 0 {
+            Items::of(block).long_strings().for_each(|long| _ = long.retain());
         }
     }
 
-    unsafe fn release(bytes: &[u8], note: u32) {
-        // SAFETY: the caller passes a block's items, and gives them up.
-        unsafe { long_strings(bytes, note).for_each(|long| long.release()) }
+    unsafe fn release(block: &Block<Self>) {
+        if block.note() & HAS_LONG != 0 {
+            // SAFETY: the block owns a reference to each, and the caller gives it up.
+            Items::of(block).long_strings().for_each(|long| unsafe { long.release() });
+        }
     }
-}
-
-/// # Safety
-/// `bytes` are whole items of a block with this note.
-#[inline]
-unsafe fn long_strings(bytes: &[u8], note: u32) -> impl Iterator<Item = item::Long<'_>> {
-    let bytes = if note & HAS_LONG == 0 { &bytes[..0] } else { bytes };
-    // SAFETY: passed on to the caller.
-    unsafe { Items::new(bytes) }.filter_map(|item| if let Item::Long(long) = item { Some(long) } else { None })
 }
 
 #[derive(Clone, Default)]
@@ -73,8 +66,7 @@ impl Packed {
 
     #[inline]
     pub fn items(&self) -> Items<'_> {
-        // SAFETY: the block holds whole items.
-        unsafe { Items::new(self.0.bytes()) }
+        Items::of(&self.0)
     }
 
     /// The items after the first `count`.
@@ -108,6 +100,7 @@ impl Packed {
 
     /// Keeps the first `count` items, and returns the others.
     pub fn split_off(&mut self, count: usize) -> Packed {
+        assert!(count <= self.len(), "keeping more items than there are");
         let (moved, mut tail) = (self.len() - count, Packed::default());
         let at = self.byte_len() - self.items_from(count).byte_len();
         // SAFETY: `at` is the start of an item, and `moved` items follow.
@@ -138,27 +131,41 @@ impl Packed {
     }
 
     /// # Safety
-    /// `bytes` are `count` whole items of a block with this note.
+    /// `bytes` are `count` whole items of a live block with this note, or a copy of such items.
     unsafe fn append_encoded(&mut self, bytes: &[u8], count: usize, note: u32) {
         if count == 0 {
             return;
         }
-        // SAFETY: the gap is filled with whole items, which take their own references.
-        unsafe {
-            let gap = self.0.splice(self.byte_len(), 0, bytes.len(), (self.0.note() + count as u32) | note & HAS_LONG);
+        let at = self.byte_len();
+        let new_note = note_for(self.len() + count, at + bytes.len()) | (self.0.note() | note) & HAS_LONG;
+        // SAFETY: `note_for` has checked the length, and the gap is filled with whole items, which start at `at`.
+        let appended = unsafe {
+            let gap = self.0.splice(at, 0, bytes.len(), new_note);
             std::ptr::copy_nonoverlapping(bytes.as_ptr(), gap, bytes.len());
-            Encoded::retain(bytes, note);
+            Items::within(&self.0, at..at + bytes.len())
+        };
+        if note & HAS_LONG != 0 {
+            appended.long_strings().for_each(|long| _ = long.retain());
         }
     }
 
     pub fn memory_usage(&self) -> usize {
-        // SAFETY: the block holds whole items.
-        let long_strings = unsafe { long_strings(self.0.bytes(), self.0.note()) };
+        let long_strings = if self.0.note() & HAS_LONG == 0 { Items::default() } else { self.items() }.long_strings();
         self.0.memory_usage() + long_strings.map(|long| long.bytes().len() + 2 * size_of::<usize>()).sum::<usize>()
     }
 }
 
+/// The note of a sequence with no long strings. It panics unless a block can hold so much, and so comes before any
+/// change: a count that ran into [`HAS_LONG`], or an edit left half done, would free a string that is in use.
+#[inline(always)]
+fn note_for(items: usize, bytes: usize) -> u32 {
+    assert!((items * 2) | bytes <= MAX_BYTES, "a sequence has under 2^31 items, in under 4 GB");
+    items as u32
+}
+
 /// A position in a sequence, and an iterator over what follows it.
+///
+/// It is made from a block and never from a slice, since reading an item may touch the bytes before it.
 #[derive(Clone)]
 pub(crate) struct Items<'a> {
     at: *const u8,
@@ -171,18 +178,28 @@ unsafe impl Send for Items<'_> {}
 
 impl Default for Items<'_> {
     fn default() -> Self {
-        // SAFETY: no bytes are zero whole items.
-        unsafe { Self::new(&[]) }
+        Self { at: std::ptr::null(), end: std::ptr::null(), packed: PhantomData }
     }
 }
 
 impl<'a> Items<'a> {
-    /// # Safety
-    /// `bytes` are whole items of a block.
     #[inline(always)]
-    unsafe fn new(bytes: &'a [u8]) -> Self {
-        let range = bytes.as_ptr_range();
-        Self { at: range.start, end: range.end, packed: PhantomData }
+    fn of(block: &'a Block<Encoded>) -> Self {
+        // SAFETY: the block holds whole items.
+        unsafe { Self::within(block, 0..block.bytes().len()) }
+    }
+
+    /// # Safety
+    /// This range of the block's bytes holds whole items.
+    #[inline(always)]
+    unsafe fn within(block: &'a Block<Encoded>, bytes: Range<usize>) -> Self {
+        // SAFETY: both ends lie within the block.
+        unsafe { Self { at: block.start().add(bytes.start), end: block.start().add(bytes.end), packed: PhantomData } }
+    }
+
+    #[inline]
+    fn long_strings(self) -> impl Iterator<Item = item::Long<'a>> {
+        self.filter_map(|item| if let Item::Long(long) = item { Some(long) } else { None })
     }
 
     #[inline(always)]
@@ -265,7 +282,7 @@ impl Editor<'_> {
     #[inline(always)]
     pub fn rest(&self) -> Items<'_> {
         // SAFETY: `at` only ever moves by whole items.
-        unsafe { Items::new(&self.packed.0.bytes()[self.at..]) }
+        unsafe { Items::within(&self.packed.0, self.at..self.packed.byte_len()) }
     }
 
     /// An editor that can move on and make changes further along, leaving this one where it is.
@@ -310,19 +327,20 @@ impl Editor<'_> {
             rest.advance(1);
         }
         let removed_bytes = rest_bytes - rest.byte_len();
-        let mut note = old_note - removed as u32 + inserted.len() as u32;
-        let mut inserted_bytes = 0;
+        let (mut inserted_bytes, mut has_long) = (0, old_note & HAS_LONG);
         for item in inserted {
             inserted_bytes += item.encoded_len();
-            note |= if item.is_long() { HAS_LONG } else { 0 };
+            has_long |= if item.is_long() { HAS_LONG } else { 0 };
         }
+        let new_bytes = self.packed.byte_len() - removed_bytes + inserted_bytes;
+        let note = note_for(self.packed.len() - removed + inserted.len(), new_bytes) | has_long;
         let block = &mut self.packed.0;
-        // SAFETY: whole items are removed, after this block has its own references to them, and the gap is filled
-        // with whole items. The new items cannot borrow from this block, which is borrowed mutably.
+        // SAFETY: whole items are removed, after this block has its own references to them, `note_for` has checked the
+        // length, and the gap is filled with whole items. Those cannot borrow from this block, which is borrowed mutably.
         unsafe {
             if old_note & HAS_LONG != 0 {
                 block.unshare();
-                Encoded::release(&block.bytes()[self.at..][..removed_bytes], old_note);
+                Items::within(block, self.at..self.at + removed_bytes).long_strings().for_each(|long| long.release());
             }
             let gap = block.splice(self.at, removed_bytes, inserted_bytes, note);
             inserted.iter().fold(gap, |to, item| item.write(to));
@@ -360,6 +378,35 @@ mod tests {
             }
             snapshots.check((packed, model), |packed, model| assert_eq!(&strings(packed), model));
         }
+    }
+
+    /// Each part starts with the shortest integer, whose read reaches furthest back, and holds a long string, so that
+    /// its items are read as it is made. `make memcheck` sees a read that leaves the block.
+    #[test]
+    fn the_parts_of_a_partition_outlive_the_whole() {
+        let long = [[b'x'; 300], [b'y'; 300]];
+        let whole = Packed::from_items(&[Item::new(b"1"), Item::new(&long[0]), Item::new(b"2"), Item::new(&long[1])]);
+        let (odd, even) = whole.partition::<2>(|key| key == Item::Integer(2));
+        drop(whole);
+        assert_eq!(strings(&odd), [&b"1"[..], &long[0]]);
+        assert_eq!(strings(&even), [&b"2"[..], &long[1]]);
+    }
+
+    #[test]
+    fn an_edit_beyond_the_end_panics_and_changes_nothing() {
+        fn panics(edit: impl FnOnce()) -> bool {
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(edit)).is_err()
+        }
+        let mut packed = Packed::from_items(&[Item::new(&[b'x'; 300])]);
+        assert!(panics(|| packed.edit().splice(2, &[])) && panics(|| drop(packed.split_off(2))));
+        assert_eq!(strings(&packed), [[b'x'; 300]]);
+        let mut block = Block::<Plain>::default();
+        block.replace(0, 0, b"abc", 0);
+        for (at, removed) in [(4, 0), (2, 2), (usize::MAX, 2), (2, usize::MAX)] {
+            assert!(panics(|| block.replace(at, removed, b"", 0)), "{removed} at {at}");
+        }
+        assert_eq!(block.bytes(), b"abc");
+        assert!(panics(|| _ = note_for(1 << 31, 1 << 31)) && panics(|| _ = note_for(1, 1 << 32)));
     }
 
     #[test]
