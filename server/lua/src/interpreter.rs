@@ -8,7 +8,7 @@ use kiloslot_proto::resp::{Protocol, Reply, Request};
 
 use crate::convert::{COUNTED, Returned, TooLarge, trim_line_ends};
 use crate::sandbox::{self, Globals};
-use crate::vm::{Failure, Index, Kind, Outcome, REGISTRY, Stack, Task, Vm};
+use crate::vm::{Failure, Frame, Index, Kind, Outcome, REGISTRY, Stack, Task, Vm};
 use crate::{ErrorText, Function, Host, Library, Script, ScriptFlags, Stop, library, quoting, until_nul};
 
 /// Keys in the registry. The items after these hold what has been compiled.
@@ -78,14 +78,15 @@ pub struct Interpreter {
 impl Default for Interpreter {
     fn default() -> Self {
         let mut vm = Vm::new();
-        let stack = vm.stack();
-        sandbox::build(&stack);
-        stack.push_native(note_error);
-        stack.set_item(REGISTRY, ERROR_HANDLER);
-        stack.get_field(REGISTRY, Globals::Script.key());
-        stack.set_item(REGISTRY, SCRIPT_GLOBALS);
-        sandbox::push_front(&stack);
-        stack.set_item(REGISTRY, FRONT);
+        vm.enter(|stack| {
+            sandbox::build(stack);
+            stack.push_native(note_error);
+            stack.set_item(REGISTRY, ERROR_HANDLER);
+            stack.get_field(REGISTRY, Globals::Script.key());
+            stack.set_item(REGISTRY, SCRIPT_GLOBALS);
+            sandbox::push_front(stack);
+            stack.set_item(REGISTRY, FRONT);
+        });
         Self { vm, globals: None, compiled: HashMap::new(), free_items: Vec::new(), next_sweep: 0 }
     }
 }
@@ -97,7 +98,7 @@ impl Interpreter {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.vm.context().used_bytes.get()
+        self.vm.context().used_bytes()
     }
 
     /// Checks a script's syntax, and keeps the result for as long as anybody holds the script.
@@ -117,13 +118,14 @@ impl Interpreter {
 
     /// Frees what was compiled from scripts and libraries that are gone.
     pub fn sweep(&mut self) {
-        let stack = self.vm.stack();
-        for (_, (_, item)) in self.compiled.extract_if(|_, (source, _)| source.strong_count() == 0) {
-            stack.push_boolean(false);
-            stack.set_item(REGISTRY, item);
-            self.free_items.push(item);
-        }
-        stack.collect_garbage();
+        self.vm.enter(|stack| {
+            for (_, (_, item)) in self.compiled.extract_if(|_, (source, _)| source.strong_count() == 0) {
+                stack.push_boolean(false);
+                stack.set_item(REGISTRY, item);
+                self.free_items.push(item);
+            }
+            stack.collect_garbage();
+        });
         self.next_sweep = self.compiled.len() * 2 + 256;
     }
 
@@ -135,58 +137,67 @@ impl Interpreter {
         };
         let Ok(item) = item.inspect_err(|error| out.error(error)) else { return Ending::Replied };
         let read_only = read_only || program.flags().is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES));
-        let stack = self.begin(globals, Task::Running { read_only, protocol: Protocol::Resp2 });
-        stack.get_item(REGISTRY, item);
-        let push_lists = || {
-            push_list(&stack, arguments.args().take(key_count));
-            push_list(&stack, arguments.args().skip(key_count));
-        };
-        let argument_count = if let Program::Function(_, index) = program {
-            stack.get_item(2, *index as Index + 1);
-            push_lists();
-            2
-        } else {
-            // An earlier run may have called `setfenv` on it.
-            stack.get_item(REGISTRY, FRONT);
-            stack.set_environment(2);
-            stack.get_item(REGISTRY, SCRIPT_GLOBALS);
-            push_lists();
-            stack.set_field(3, "ARGV");
-            stack.set_field(3, "KEYS");
-            stack.pop(1);
-            0
-        };
-        let outcome = stack.context.lend(host, || stack.call(argument_count, Some(1), Some(1)));
-        let ending = conclude(&stack, outcome, program.name(), out);
+        let task = Task::Running { read_only, protocol: Protocol::Resp2 };
+        let (outcome, ending) = self.begin(globals, task, |stack| {
+            stack.get_item(REGISTRY, item);
+            let push_lists = |stack: &mut Stack| {
+                push_list(stack, arguments.args().take(key_count));
+                push_list(stack, arguments.args().skip(key_count));
+            };
+            let argument_count = if let Program::Function(_, index) = program {
+                stack.get_item(2, *index as Index + 1);
+                push_lists(stack);
+                2
+            } else {
+                // An earlier run may have called `setfenv` on it.
+                stack.get_item(REGISTRY, FRONT);
+                stack.set_environment(2);
+                stack.get_item(REGISTRY, SCRIPT_GLOBALS);
+                push_lists(stack);
+                stack.set_field(3, "ARGV");
+                stack.set_field(3, "KEYS");
+                stack.pop(1);
+                0
+            };
+            let outcome = stack.context().lend(host, || stack.call(argument_count, Some(1), Some(1)));
+            (outcome, conclude(stack, outcome, program.name(), out))
+        });
         self.end(outcome);
         ending
     }
 
-    /// Gives the stack, with the error handler at 1.
-    fn begin(&mut self, globals: Globals, task: Task) -> Stack<'_> {
-        let stack = self.vm.stack();
-        if self.globals.replace(globals) != Some(globals) {
-            globals.select(&stack);
-        }
-        stack.get_item(REGISTRY, FRONT);
-        stack.replace(Stack::GLOBALS);
-        stack.context.task.replace(task);
-        stack.start_polling();
-        stack.get_item(REGISTRY, ERROR_HANDLER);
-        stack
+    #[cfg(test)]
+    pub(crate) fn share_of_c_stack_used(&self) -> f64 {
+        self.vm.share_of_c_stack_used()
+    }
+
+    /// Starts a task, and gives `work` the stack with the error handler at 1.
+    fn begin<R>(&mut self, globals: Globals, task: Task, work: impl FnOnce(&mut Stack) -> R) -> R {
+        self.vm.enter(|stack| {
+            if self.globals.replace(globals) != Some(globals) {
+                globals.select(stack);
+            }
+            stack.get_item(REGISTRY, FRONT);
+            stack.replace(Stack::GLOBALS);
+            stack.context().task.replace(task);
+            stack.start_polling();
+            stack.get_item(REGISTRY, ERROR_HANDLER);
+            work(stack)
+        })
     }
 
     fn end(&mut self, outcome: Result<(), Failure>) {
-        let stack = self.vm.stack();
-        let context = stack.context;
+        let context = self.vm.context();
         context.task.take();
         context.place.take();
         let was_stopped = context.stop.take().is_some();
         // Lua 5.1 does not collect when an allocation fails, so garbage must not be left close to the limit.
-        let is_cramped = !context.has_room_for(context.used_bytes.get());
+        let is_cramped = !context.has_room_for(context.used_bytes());
         if context.settings_changed.take() || is_cramped || (outcome == Err(Failure::OutOfMemory) && !was_stopped) {
-            library::reset_settings(&stack);
-            stack.collect_garbage();
+            self.vm.enter(|stack| {
+                library::reset_settings(stack);
+                stack.collect_garbage();
+            });
         }
     }
 
@@ -195,14 +206,18 @@ impl Interpreter {
             return Ok(*item);
         }
         let item = self.free_item();
-        let stack = self.vm.stack();
-        if let Err(failure) = stack.compile(script.code(), b"@user_script") {
-            let error = quoting("Error compiling script (new function): ", &complaint(&stack, failure), "");
+        let compiled = self.vm.enter(|stack| match stack.compile(script.code(), b"@user_script") {
+            Ok(()) => {
+                stack.set_item(REGISTRY, item);
+                Ok(())
+            }
+            Err(failure) => Err((failure, complaint(stack, failure))),
+        });
+        if let Err((failure, complaint)) = compiled {
             self.free_items.push(item);
             self.end(Err(failure));
-            return Err(error);
+            return Err(quoting("Error compiling script (new function): ", &complaint, ""));
         }
-        stack.set_item(REGISTRY, item);
         self.keep(script, item);
         Ok(item)
     }
@@ -228,24 +243,27 @@ impl Interpreter {
         timeout: Option<Duration>,
     ) -> Result<Vec<Function>, ErrorText> {
         let deadline = timeout.map(|timeout| Instant::now() + timeout);
-        let stack = self.begin(Globals::Loading, Task::Loading { functions: Vec::new(), deadline });
-        stack.push_table(0);
-        stack.push_copy(-1);
-        stack.set_item(REGISTRY, item);
-        stack.set_field(REGISTRY, CALLBACKS);
-        let compiled = stack.compile(code, b"@user_function");
-        let outcome = compiled.and_then(|()| stack.call(0, Some(0), None));
-        let functions = match (outcome, stack.context.task.take()) {
-            (Err(failure), _) if compiled.is_err() => {
-                Err(quoting("Error compiling function: ", &complaint(&stack, failure), ""))
-            }
-            _ if stack.context.stop.get().is_some() => {
-                Err(b"ERR Error registering functions: ERR FUNCTION LOAD timeout".into())
-            }
-            (Err(failure), _) => Err(quoting("Error registering functions: ", &error_text(&stack, failure), "")),
-            (_, Task::Loading { functions, .. }) if !functions.is_empty() => Ok(functions),
-            _ => Err(b"ERR No functions registered".into()),
-        };
+        let task = Task::Loading { functions: Vec::new(), deadline };
+        let (outcome, functions) = self.begin(Globals::Loading, task, |stack| {
+            stack.push_table(0);
+            stack.push_copy(-1);
+            stack.set_item(REGISTRY, item);
+            stack.set_field(REGISTRY, CALLBACKS);
+            let compiled = stack.compile(code, b"@user_function");
+            let outcome = compiled.and_then(|()| stack.call(0, Some(0), None));
+            let functions = match (outcome, stack.context().task.take()) {
+                (Err(failure), _) if compiled.is_err() => {
+                    Err(quoting("Error compiling function: ", &complaint(stack, failure), ""))
+                }
+                _ if stack.context().stop.get().is_some() => {
+                    Err(b"ERR Error registering functions: ERR FUNCTION LOAD timeout".into())
+                }
+                (Err(failure), _) => Err(quoting("Error registering functions: ", &error_text(stack, failure), "")),
+                (_, Task::Loading { functions, .. }) if !functions.is_empty() => Ok(functions),
+                _ => Err(b"ERR No functions registered".into()),
+            };
+            (outcome, functions)
+        });
         self.end(outcome);
         functions
     }
@@ -262,7 +280,7 @@ impl Interpreter {
     }
 }
 
-fn push_list<'a>(stack: &Stack, items: impl ExactSizeIterator<Item = &'a [u8]>) {
+fn push_list<'a>(stack: &mut Stack, items: impl ExactSizeIterator<Item = &'a [u8]>) {
     let list = stack.push_table(items.len());
     for (position, item) in (1..).zip(items) {
         stack.push_bytes(item);
@@ -271,26 +289,26 @@ fn push_list<'a>(stack: &Stack, items: impl ExactSizeIterator<Item = &'a [u8]>) 
 }
 
 /// The error handler. It runs before the call stack unwinds, so it can still see where the error came from.
-fn note_error(stack: &mut Stack) -> Outcome {
+fn note_error(stack: &mut Frame) -> Outcome {
     stack.note_place(1);
     Ok(1)
 }
 
 /// Writes the reply for the result or the error at the top of the stack.
-fn conclude(stack: &Stack, outcome: Result<(), Failure>, name: &[u8], out: &mut Reply) -> Ending {
+fn conclude(stack: &mut Stack, outcome: Result<(), Failure>, name: &[u8], out: &mut Reply) -> Ending {
     let (value, start) = (stack.top(), out.mark());
-    let mut error = match (stack.context.stop.get(), outcome, &*stack.context.task.borrow()) {
+    let mut error = match (stack.context().stop.get(), outcome, &*stack.context().task.borrow()) {
         (Some(Stop::Abort), ..) => return Ending::Aborted,
         (Some(Stop::Killed), ..) => b"ERR Script killed by user with SCRIPT KILL...".to_vec(),
         (None, Ok(()), &Task::Running { protocol, .. }) => {
-            match (Returned { stack, out, protocol, start }).write(value, 0) {
+            match (Returned { out, protocol, start }).write(stack, value, 0) {
                 Ok(()) => return ending(stack, value),
                 Err(TooLarge) => error_text(stack, Failure::OutOfMemory),
             }
         }
         (None, outcome, _) => error_text(stack, outcome.err().unwrap_or(Failure::Raised)),
     };
-    if let Some(place) = stack.context.place.take() {
+    if let Some(place) = stack.context().place.take() {
         error = [&error, &b" script: "[..], name, b", on ", &place, b"."].concat();
     }
     out.truncate(start);
@@ -298,16 +316,16 @@ fn conclude(stack: &Stack, outcome: Result<(), Failure>, name: &[u8], out: &mut 
     ending(stack, value)
 }
 
-fn ending(stack: &Stack, value: Index) -> Ending {
+fn ending(stack: &mut Stack, value: Index) -> Ending {
     let is_counted = stack.kind(value) == Kind::Table && stack.get_field(value, COUNTED) == Kind::Boolean;
     if is_counted && stack.is_true(-1) { Ending::PassedOnError } else { Ending::Replied }
 }
 
 /// The reply for the error at the top of the stack.
-fn error_text(stack: &Stack, failure: Failure) -> ErrorText {
+fn error_text(stack: &mut Stack, failure: Failure) -> ErrorText {
     if failure == Failure::Raised && stack.kind(-1) == Kind::Table {
-        stack.get_field(stack.top(), "err");
-        return stack.with_bytes(-1, |text| until_nul(text).to_vec()).unwrap_or_else(|| b"ERR unknown error".into());
+        stack.get_field(-1, "err");
+        return stack.bytes(-1).map_or(&b"ERR unknown error"[..], until_nul).to_vec();
     }
     quoting("", &complaint(stack, failure), "")
 }

@@ -5,7 +5,7 @@
 //! are guarded, to look through a front or to refuse it.
 
 use crate::library;
-use crate::vm::{Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
+use crate::vm::{Frame, Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
 
 const FRONT: &str = "globals";
 const FRONT_METATABLE: &str = "globals.metatable";
@@ -31,10 +31,10 @@ impl Globals {
     }
 
     /// Puts these globals behind the front.
-    pub fn select(self, stack: &Stack) {
+    pub fn select(self, stack: &mut Stack) {
         stack.get_field(REGISTRY, FRONT_METATABLE);
         stack.get_field(REGISTRY, self.key());
-        stack.set_field(stack.top() - 1, "__index");
+        stack.set_field(-2, "__index");
         push_front(stack);
         stack.get_field(REGISTRY, self.key());
         remember_front(stack);
@@ -43,19 +43,19 @@ impl Globals {
 }
 
 /// Pushes the table that scripts know as `_G`.
-pub fn push_front(stack: &Stack) {
+pub fn push_front(stack: &mut Stack) {
     stack.get_field(REGISTRY, FRONT);
 }
 
 /// Builds all three sets of globals from the standard ones.
-pub fn build(stack: &Stack) {
+pub fn build(stack: &mut Stack) {
     stack.push_copy(Stack::GLOBALS);
     let standard = stack.top();
     library::install(stack, standard);
     guard_raw_access(stack, standard);
 
     let (front, metatable) = (stack.push_table(0), push_refusing_metatable(stack));
-    stack.push_record("__index", || stack.push_copy(front));
+    stack.push_record("__index", |stack| stack.push_copy(front));
     seal(stack);
     stack.set_field(metatable, "__metatable");
     stack.push_copy(metatable);
@@ -75,7 +75,7 @@ pub fn build(stack: &Stack) {
     for globals in [Globals::Script, Globals::Function, Globals::Loading] {
         let table = stack.push_table(0);
         if globals != Globals::Loading {
-            copy_entries(stack, standard, table);
+            copy_fields(stack, standard, table);
         }
         library::push_redis(stack, globals);
         if globals == Globals::Loading {
@@ -89,17 +89,19 @@ pub fn build(stack: &Stack) {
     stack.pop(1);
 }
 
-fn copy_entries(stack: &Stack, from: Index, to: Index) {
-    let copied = stack.for_each(from, || {
-        stack.push_copy(-2);
-        stack.push_copy(-2);
-        stack.set(to)
-    });
-    assert!(copied.is_ok(), "a table's keys are valid keys");
+fn copy_fields(stack: &mut Stack, from: Index, to: Index) {
+    let mut names = Vec::new();
+    let listed = stack
+        .for_each(from, |stack| String::from_utf8(stack.to_bytes(-2).unwrap_or_default()).map(|name| names.push(name)));
+    assert!(listed.is_ok(), "the names of the standard globals are text");
+    for name in names {
+        stack.get_field(from, &name);
+        stack.set_field(to, &name);
+    }
 }
 
 /// Replaces the table at the top with a front for it.
-fn seal(stack: &Stack) {
+fn seal(stack: &mut Stack) {
     let (real, front) = (stack.top(), stack.push_table(0));
     let metatable = push_refusing_metatable(stack);
     stack.push_copy(real);
@@ -114,17 +116,17 @@ fn seal(stack: &Stack) {
 }
 
 /// Pops a real table and the front below it.
-fn remember_front(stack: &Stack) {
+fn remember_front(stack: &mut Stack) {
     assert!(stack.set(REGISTRY).is_ok(), "a table is a valid key");
 }
 
-fn push_refusing_metatable(stack: &Stack) -> Index {
-    stack.push_record("__newindex", || stack.push_native(|_| Err(Raise::message(READ_ONLY))));
+fn push_refusing_metatable(stack: &mut Stack) -> Index {
+    stack.push_record("__newindex", |stack| stack.push_native(|_| Err(Raise::message(READ_ONLY))));
     stack.top()
 }
 
-fn refuse_unknown_names(stack: &Stack, table: Index) {
-    stack.push_record("__index", || {
+fn refuse_unknown_names(stack: &mut Stack, table: Index) {
+    stack.push_record("__index", |stack| {
         stack.push_native(|stack| {
             let name = crate::until_nul(stack.string(2)?);
             Err(Raise::message([b"Script attempted to access nonexistent global variable '", name, b"'"].concat()))
@@ -134,14 +136,14 @@ fn refuse_unknown_names(stack: &Stack, table: Index) {
 }
 
 /// Methods of strings still come straight from the real table, but `getmetatable("")` leads only to fronts.
-fn hide_string_metatable(stack: &Stack, standard: Index) {
+fn hide_string_metatable(stack: &mut Stack, standard: Index) {
     stack.push_bytes(b"");
     let string = stack.top();
-    stack.push_record("__index", || {
+    stack.push_record("__index", |stack| {
         stack.get_field(standard, "string");
         stack.get(REGISTRY);
     });
-    stack.push_record("__index", || {
+    stack.push_record("__index", |stack| {
         stack.get_field(standard, "string");
     });
     seal(stack);
@@ -150,7 +152,7 @@ fn hide_string_metatable(stack: &Stack, standard: Index) {
     stack.pop(1);
 }
 
-fn guard_raw_access(stack: &Stack, standard: Index) {
+fn guard_raw_access(stack: &mut Stack, standard: Index) {
     stack.get_field(standard, "next");
     stack.set_field(REGISTRY, "next.plain");
     let guards: [(&str, Native); 4] =
@@ -165,7 +167,7 @@ fn guard_raw_access(stack: &Stack, standard: Index) {
 }
 
 /// If the first argument is a front, pushes its real table.
-fn push_real(stack: &Stack) -> bool {
+fn push_real(stack: &mut Stack) -> bool {
     if stack.argument_kind(1) != Kind::Table {
         return false;
     }
@@ -177,11 +179,11 @@ fn push_real(stack: &Stack) -> bool {
     is_front
 }
 
-fn refuse_front(stack: &mut Stack) -> Outcome {
+fn refuse_front(stack: &mut Frame) -> Outcome {
     if push_real(stack) { stack.give_bytes(READ_ONLY.as_bytes()).and(Err(Raise::Top)) } else { Ok(0) }
 }
 
-fn look_through(stack: &mut Stack) -> Outcome {
+fn look_through(stack: &mut Frame) -> Outcome {
     if push_real(stack) {
         stack.release_arguments();
         stack.replace(1);
@@ -190,9 +192,10 @@ fn look_through(stack: &mut Stack) -> Outcome {
 }
 
 /// A loop over an ordinary table gets the plain `next`, and so pays nothing for the guard.
-fn pairs(stack: &mut Stack) -> Outcome {
+fn pairs(stack: &mut Frame) -> Outcome {
     stack.expect(1, Kind::Table)?;
-    stack.get_field(REGISTRY, if push_real(stack) { "next.guarded" } else { "next.plain" });
+    let next = if push_real(stack) { "next.guarded" } else { "next.plain" };
+    stack.get_field(REGISTRY, next);
     stack.push_copy(1);
     stack.push_nil();
     Ok(3)

@@ -1,6 +1,6 @@
 //! `bit`: operations on 32 bits.
 
-use crate::vm::{Index, Native, Outcome, Raise, Stack};
+use crate::vm::{Frame, Index, Native, Outcome, Raise, Stack};
 
 pub const NATIVES: &[(&str, Native)] = &[
     ("tobit", |stack| stack.give_number(bits(stack, 1)?)),
@@ -22,16 +22,16 @@ fn bits(stack: &Stack, index: Index) -> Result<i32, Raise> {
     Ok((stack.number(index)? + (3u64 << 51) as f64).to_bits() as i32)
 }
 
-fn fold(stack: &Stack, combine: fn(i32, i32) -> i32) -> Outcome {
+fn fold(stack: &mut Frame, combine: fn(i32, i32) -> i32) -> Outcome {
     let mut others = (2..=stack.argument_count()).rev();
     stack.give_number(others.try_fold(bits(stack, 1)?, |all, index| Ok(combine(all, bits(stack, index)?)))?)
 }
 
-fn shift(stack: &Stack, apply: fn(i32, u32) -> i32) -> Outcome {
+fn shift(stack: &mut Frame, apply: fn(i32, u32) -> i32) -> Outcome {
     stack.give_number(apply(bits(stack, 1)?, bits(stack, 2)? as u32))
 }
 
-fn to_hex(stack: &mut Stack) -> Outcome {
+fn to_hex(stack: &mut Frame) -> Outcome {
     let value = bits(stack, 1)?;
     let width = if stack.argument_count() < 2 { 8 } else { bits(stack, 2)? };
     let digits = if width < 0 { format!("{value:08X}") } else { format!("{value:08x}") };

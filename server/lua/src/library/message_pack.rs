@@ -1,31 +1,35 @@
 //! `cmsgpack`: MessagePack without its binary and extension types.
 
 use crate::convert::MOST_DEPTH;
-use crate::vm::{Index, Kind, Native, Outcome, Raise, Stack};
+use crate::vm::{Frame, Index, Kind, Native, Outcome, Raise, Stack};
 
 pub const NATIVES: &[(&str, Native)] = &[
     ("pack", pack),
     ("unpack", |stack| unpack(stack, 0, 0)),
-    ("unpack_one", |stack| unpack(stack, 1, stack.integer_or(2, 0)?)),
-    ("unpack_limit", |stack| unpack(stack, stack.integer(2)?, stack.integer_or(3, 0)?)),
+    ("unpack_one", |stack| stack.integer_or(2, 0).and_then(|offset| unpack(stack, 1, offset))),
+    ("unpack_limit", |stack| {
+        let (limit, offset) = (stack.integer(2)?, stack.integer_or(3, 0)?);
+        unpack(stack, limit, offset)
+    }),
 ];
 
 /// A table nested deeper is packed as nil, which is what ends a cycle.
 const MOST_PACKED_DEPTH: usize = 16;
 
-fn pack(stack: &mut Stack) -> Outcome {
+fn pack(stack: &mut Frame) -> Outcome {
     if stack.argument_count() == 0 {
         return Err(Raise::Argument(0, "MessagePack pack needs input.".into()));
     }
-    if !stack.reserve(stack.argument_count() as usize + 3 * MOST_PACKED_DEPTH) {
+    let count = stack.argument_count();
+    if !stack.reserve(count as usize + 3 * MOST_PACKED_DEPTH) {
         return Err(Raise::Argument(0, "Too many arguments for MessagePack pack.".into()));
     }
     let mut out = Vec::new();
-    (1..=stack.argument_count()).try_for_each(|index| write(stack, index, 0, &mut out))?;
+    (1..=count).try_for_each(|index| write(stack, index, 0, &mut out))?;
     stack.give_bytes(&out)
 }
 
-fn write(stack: &Stack, value: Index, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
+fn write(stack: &mut Stack, value: Index, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
     match stack.kind(value) {
         Kind::Boolean => out.push(0xc2 + u8::from(stack.is_true(value))),
         Kind::Number => write_number(stack.to_number(value).unwrap_or_default(), out),
@@ -35,7 +39,7 @@ fn write(stack: &Stack, value: Index, depth: usize, out: &mut Vec<u8>) -> Result
                 length @ 32..256 => out.extend([0xd9, length as u8]),
                 length => write_long_count(0xda, length, out),
             }
-            stack.with_bytes(value, |bytes| out.extend_from_slice(bytes));
+            out.extend_from_slice(stack.bytes(value).unwrap_or_default());
         }
         Kind::Table if depth < MOST_PACKED_DEPTH => write_table(stack, value, depth + 1, out)?,
         _ => out.push(0xc0),
@@ -69,9 +73,9 @@ fn write_number(number: f64, out: &mut Vec<u8>) {
     out.extend_from_slice(&bits.to_be_bytes()[8 - width..]);
 }
 
-fn write_table(stack: &Stack, table: Index, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
+fn write_table(stack: &mut Stack, table: Index, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
     let (mut count, mut highest) = (0, 0.0f64);
-    stack.for_each(table, || {
+    stack.for_each(table, |stack| {
         let key = if stack.kind(-2) == Kind::Number { stack.to_number(-2) } else { None };
         highest = highest.max(key.filter(|key| key.fract() == 0.0 && *key >= 1.0).unwrap_or(f64::INFINITY));
         count += 1;
@@ -85,8 +89,9 @@ fn write_table(stack: &Stack, table: Index, depth: usize, out: &mut Vec<u8>) -> 
         write_long_count(long, count, out)
     }
     if !is_list {
-        return stack.for_each(table, || {
-            write(stack, stack.top() - 1, depth, out).and_then(|()| write(stack, stack.top(), depth, out))
+        return stack.for_each(table, |stack| {
+            let value = stack.top();
+            write(stack, value - 1, depth, out).and_then(|()| write(stack, value, depth, out))
         });
     }
     for position in 1..=count {
@@ -98,8 +103,8 @@ fn write_table(stack: &Stack, table: Index, depth: usize, out: &mut Vec<u8>) -> 
 }
 
 /// With neither a limit nor an offset it gives every value. Otherwise the next offset comes first, -1 at the end.
-fn unpack(stack: &Stack, limit: i64, offset: i64) -> Outcome {
-    let whole = stack.string(1)?;
+fn unpack(stack: &mut Frame, limit: i64, offset: i64) -> Outcome {
+    let ([whole], stack) = stack.strings([1])?;
     let length = whole.len();
     if offset < 0 || limit < 0 {
         return Err(Raise::message(format!(
@@ -129,7 +134,7 @@ fn take_unsigned(input: &mut &[u8], width: usize) -> Result<u64, Raise> {
     Ok(take(input, width)?.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)))
 }
 
-fn read(stack: &Stack, input: &mut &[u8], depth: usize) -> Result<(), Raise> {
+fn read(stack: &mut Stack, input: &mut &[u8], depth: usize) -> Result<(), Raise> {
     let marker = take(input, 1)?[0];
     if depth > MOST_DEPTH || !stack.reserve(1) {
         let advice = "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)";

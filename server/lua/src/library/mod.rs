@@ -3,6 +3,7 @@
 mod bit;
 mod json;
 mod message_pack;
+mod pattern;
 mod random;
 mod redis;
 mod register;
@@ -10,15 +11,18 @@ mod standard;
 mod structs;
 
 pub use json::reset_settings;
+#[cfg(test)]
+pub use pattern::check_syntax;
 pub use redis::push_redis;
 
 use crate::vm::{Index, Native, Stack};
 
 /// Adds the libraries to the standard globals, and takes out what is unsafe there.
-pub fn install(stack: &Stack, globals: Index) {
+pub fn install(stack: &mut Stack, globals: Index) {
     standard::install(stack, globals);
     for (name, natives) in [("bit", bit::NATIVES), ("cmsgpack", message_pack::NATIVES), ("struct", structs::NATIVES)] {
-        register(stack, stack.push_table(0), natives);
+        let table = stack.push_table(0);
+        register(stack, table, natives);
         stack.set_field(globals, name);
     }
     json::push_shared(stack);
@@ -28,7 +32,7 @@ pub fn install(stack: &Stack, globals: Index) {
     stack.pop(1);
 }
 
-pub fn register(stack: &Stack, table: Index, natives: &[(&str, Native)]) {
+pub fn register(stack: &mut Stack, table: Index, natives: &[(&str, Native)]) {
     for (name, native) in natives {
         stack.push_native(*native);
         stack.set_field(table, name);
@@ -36,10 +40,10 @@ pub fn register(stack: &Stack, table: Index, natives: &[(&str, Native)]) {
 }
 
 /// Puts each guard in front of the standard function of its name.
-pub fn guard(stack: &Stack, table: Index, guards: &[(&str, Native)]) {
+pub fn guard(stack: &mut Stack, table: Index, guards: &[(&str, Native)]) {
     for (name, guard) in guards {
         stack.get_field(table, name);
-        stack.push_closure(*guard);
+        stack.push_guard(*guard);
         stack.set_field(table, name);
     }
 }

@@ -7,7 +7,7 @@ use kiloslot_proto::resp::{Protocol, Reply, Request, Span, write_bulk, write_hea
 use super::register;
 use crate::convert::{push_reply, with_code};
 use crate::sandbox::Globals;
-use crate::vm::{Kind, Native, Outcome, Raise, Stack, Task};
+use crate::vm::{Frame, Kind, Native, Outcome, Raise, Stack, Task};
 use crate::{Destinations, Sha};
 
 /// A buffer that one big call has grown beyond this is given back.
@@ -35,30 +35,30 @@ const IN_SCRIPTS: &[(&str, Native)] = &[
     ("debug", |_| Ok(0)),
 ];
 
-pub fn push_redis(stack: &Stack, globals: Globals) {
+pub fn push_redis(stack: &mut Stack, globals: Globals) {
     let table = stack.push_table(0);
-    let define = |constants: &[(&str, u32)]| {
+    let define = |stack: &mut Stack, constants: &[(&str, u32)]| {
         for &(name, value) in constants {
             stack.push_number(value.into());
             stack.set_field(table, name);
         }
     };
-    define(LOG_LEVELS);
-    define(&[("REDIS_VERSION_NUM", 0x07_00_0f)]);
+    define(stack, LOG_LEVELS);
+    define(stack, &[("REDIS_VERSION_NUM", 0x07_00_0f)]);
     stack.push_bytes(b"7.0.15");
     stack.set_field(table, "REDIS_VERSION");
     register(stack, table, &[("log", log)]);
     if globals == Globals::Loading {
         return register(stack, table, &[("register_function", super::register::register_function)]);
     }
-    define(REPLICATION);
+    define(stack, REPLICATION);
     register(stack, table, WHILE_RUNNING);
     if globals == Globals::Script {
         register(stack, table, IN_SCRIPTS);
     }
 }
 
-fn give_boolean(stack: &Stack, value: bool) -> Outcome {
+fn give_boolean(stack: &mut Stack, value: bool) -> Outcome {
     stack.push_boolean(value);
     Ok(1)
 }
@@ -67,12 +67,12 @@ fn outside_a_run() -> Raise {
     Raise::error("redis.call/pcall can only be called inside a script invocation")
 }
 
-fn call(stack: &mut Stack, raises: bool) -> Outcome {
-    let Task::Running { read_only, protocol } = *stack.context.task.borrow() else { return Err(outside_a_run()) };
-    let (frame, spans, answer) = &mut *stack.context.scratch.borrow_mut();
+fn call(stack: &mut Frame, raises: bool) -> Outcome {
+    let Task::Running { read_only, protocol } = *stack.context().task.borrow() else { return Err(outside_a_run()) };
+    let (frame, spans, answer) = &mut *stack.context().scratch.borrow_mut();
     match encode_arguments(stack, frame, spans) {
         Err(Raise::Reply(text)) if !raises => {
-            stack.push_record("err", || stack.push_bytes(&text));
+            stack.push_record("err", |stack| stack.push_bytes(&text));
             return Ok(1);
         }
         outcome => outcome?,
@@ -81,7 +81,7 @@ fn call(stack: &mut Stack, raises: bool) -> Outcome {
     answer.clear();
     let request = Request::new(frame, spans);
     let (command, reply) = (identify(&request), &mut Reply::new(answer, protocol));
-    let outcome = stack.context.with_host(|host| match admit(command, &request, read_only) {
+    let outcome = stack.context().with_host(|host| match admit(command, &request, read_only) {
         Ok(command) => host.call(command, request, reply),
         Err(error) => {
             host.refused(command, error.as_bytes());
@@ -144,16 +144,17 @@ fn encode_arguments(stack: &Stack, frame: &mut Vec<u8>, spans: &mut Vec<Span>) -
     Ok(())
 }
 
-fn check_permission(stack: &mut Stack) -> Outcome {
+fn check_permission(stack: &mut Frame) -> Outcome {
     let (mut frame, mut spans) = (Vec::new(), Vec::new());
     encode_arguments(stack, &mut frame, &mut spans)?;
     let request = Request::new(&frame, &spans);
     let command = identify(&request).ok_or_else(|| Raise::error("Invalid command passed to redis.acl_check_cmd()"))?;
-    give_boolean(stack, stack.context.with_host(|host| host.permits(command, request)).ok_or_else(outside_a_run)?)
+    let is_permitted = stack.context().with_host(|host| host.permits(command, request)).ok_or_else(outside_a_run)?;
+    give_boolean(stack, is_permitted)
 }
 
-fn set_protocol(stack: &mut Stack) -> Outcome {
-    let Task::Running { protocol, .. } = &mut *stack.context.task.borrow_mut() else { return Err(outside_a_run()) };
+fn set_protocol(stack: &mut Frame) -> Outcome {
+    let Task::Running { protocol, .. } = &mut *stack.context().task.borrow_mut() else { return Err(outside_a_run()) };
     *protocol = match (stack.argument_count(), stack.integer(1)) {
         (1, Ok(2)) => Protocol::Resp2,
         (1, Ok(3)) => Protocol::Resp3,
@@ -163,34 +164,34 @@ fn set_protocol(stack: &mut Stack) -> Outcome {
     Ok(0)
 }
 
-fn set_replication(stack: &mut Stack) -> Outcome {
+fn set_replication(stack: &mut Frame) -> Outcome {
     match (stack.argument_count(), stack.integer(1).unwrap_or(0)) {
         (1, flags @ 0..=3) => {
             let destinations = Destinations { aof: flags & 1 != 0, replicas: flags & 2 != 0 };
-            stack.context.with_host(|host| host.set_destinations(destinations)).map(|()| 0).ok_or_else(outside_a_run)
+            stack.context().with_host(|host| host.set_destinations(destinations)).map(|()| 0).ok_or_else(outside_a_run)
         }
         (1, _) => Err(Raise::error("Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
         _ => Err(Raise::error("redis.set_repl() requires two arguments.")),
     }
 }
 
-fn sha1_hex(stack: &mut Stack) -> Outcome {
+fn sha1_hex(stack: &mut Frame) -> Outcome {
     if stack.argument_count() != 1 {
         return Err(Raise::error("wrong number of arguments"));
     }
     stack.give_bytes(Sha::of(stack.string(1).unwrap_or_default()).as_bytes())
 }
 
-fn make_reply(stack: &Stack, field: &str, shape: fn(&[u8]) -> Vec<u8>) -> Outcome {
+fn make_reply(stack: &mut Stack, field: &str, shape: fn(&[u8]) -> Vec<u8>) -> Outcome {
     let (field, text) = match (stack.argument_count(), stack.argument_kind(1)) {
         (1, Kind::String) => (field, shape(stack.string(1)?)),
         _ => ("err", b"ERR wrong number or type of arguments".into()),
     };
-    stack.push_record(field, || stack.push_bytes(&text));
+    stack.push_record(field, |stack| stack.push_bytes(&text));
     Ok(1)
 }
 
-fn log(stack: &mut Stack) -> Outcome {
+fn log(stack: &mut Frame) -> Outcome {
     const MOST_BYTES: usize = 4096;
     if stack.argument_count() < 2 {
         return Err(Raise::error("redis.log() requires two arguments or more."));

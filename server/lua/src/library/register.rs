@@ -2,7 +2,7 @@
 
 use crate::functions::{BAD_NAME, valid_name};
 use crate::interpreter::CALLBACKS;
-use crate::vm::{Index, Kind, Outcome, REGISTRY, Raise, Stack, Task};
+use crate::vm::{Frame, Index, Kind, Outcome, REGISTRY, Raise, Stack, Task};
 use crate::{Function, ScriptFlags};
 
 #[derive(Default)]
@@ -12,8 +12,8 @@ struct Given {
     flags: ScriptFlags,
 }
 
-pub fn register_function(stack: &mut Stack) -> Outcome {
-    let Task::Loading { functions, .. } = &mut *stack.context.task.borrow_mut() else {
+pub fn register_function(stack: &mut Frame) -> Outcome {
+    let Task::Loading { functions, .. } = &mut *stack.context().task.borrow_mut() else {
         return Err(Raise::error("redis.register_function can only be called on FUNCTION LOAD command"));
     };
     stack.get_field(REGISTRY, CALLBACKS);
@@ -34,7 +34,7 @@ pub fn register_function(stack: &mut Stack) -> Outcome {
 }
 
 /// Reads `(name, callback)`, and pushes the callback.
-fn positional(stack: &Stack) -> Result<Given, &'static str> {
+fn positional(stack: &mut Stack) -> Result<Given, &'static str> {
     let name = stack.to_bytes(1).ok_or("first argument to redis.register_function must be a string")?;
     if stack.kind(2) != Kind::Function {
         return Err("second argument to redis.register_function must be a function");
@@ -44,16 +44,16 @@ fn positional(stack: &Stack) -> Result<Given, &'static str> {
 }
 
 /// Reads `{function_name = …, callback = …}`, and pushes the callback.
-fn named(stack: &Stack) -> Result<Given, &'static str> {
+fn named(stack: &mut Stack) -> Result<Given, &'static str> {
     if stack.kind(1) != Kind::Table {
         return Err("calling redis.register_function with a single argument is only applicable to Lua table \
                     (representing named arguments).");
     }
-    let mut given = Given::default();
-    stack.push_nil();
-    let callback = stack.top();
-    stack.for_each(1, || {
-        let key = stack.to_bytes(-2).ok_or("named argument key given to redis.register_function is not a string")?;
+    let (mut given, mut callback) = (Given::default(), None);
+    stack.for_each(1, |stack| {
+        stack.push_copy(-2);
+        let key = stack.to_bytes(-1).ok_or("named argument key given to redis.register_function is not a string")?;
+        stack.pop(1);
         match (&key.to_ascii_lowercase()[..], stack.kind(-1)) {
             (b"function_name", Kind::String | Kind::Number) => given.name = stack.to_bytes(-1),
             (b"function_name", _) => {
@@ -63,10 +63,7 @@ fn named(stack: &Stack) -> Result<Given, &'static str> {
             (b"description", _) => {
                 return Err("description argument given to redis.register_function must be a string");
             }
-            (b"callback", Kind::Function) => {
-                stack.push_copy(-1);
-                stack.replace(callback);
-            }
+            (b"callback", Kind::Function) => callback = Some(key),
             (b"callback", _) => return Err("callback argument given to redis.register_function must be a function"),
             (b"flags", Kind::Table) => given.flags = flags(stack, stack.top()).ok_or("unknown flag given")?,
             (b"flags", _) => {
@@ -76,14 +73,13 @@ fn named(stack: &Stack) -> Result<Given, &'static str> {
         }
         Ok(())
     })?;
-    match (&given.name, stack.kind(callback)) {
-        (None, _) => Err("redis.register_function must get a function name argument"),
-        (_, Kind::Nil) => Err("redis.register_function must get a callback argument"),
-        _ => Ok(given),
-    }
+    given.name.as_ref().ok_or("redis.register_function must get a function name argument")?;
+    stack.push_bytes(&callback.ok_or("redis.register_function must get a callback argument")?);
+    // A table with weak values may have lost it since.
+    if stack.get(1) == Kind::Function { Ok(given) } else { Err("redis.register_function must get a callback argument") }
 }
 
-fn flags(stack: &Stack, list: Index) -> Option<ScriptFlags> {
+fn flags(stack: &mut Stack, list: Index) -> Option<ScriptFlags> {
     let (mut flags, mut position) = (ScriptFlags::empty(), 1);
     while stack.get_item(list, position) != Kind::Nil {
         position += 1;

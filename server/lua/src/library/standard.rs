@@ -1,33 +1,20 @@
 //! Changes to Lua's standard library, so that no script can reach outside or bring the process down.
 
-use super::{guard, register};
-use crate::vm::{Failure, Index, Kind, Native, Outcome, Raise, Stack};
+use super::{guard, pattern, register};
+use crate::vm::{Failure, Frame, Index, Kind, MOST_SOURCE_BYTES, Outcome, Raise, Stack};
 
-/// The matcher recurses once for each repetition in a pattern, and has no limit of its own.
-const MOST_REPETITIONS: usize = 2000;
-/// The lexer counts in 32 bits.
-const MOST_SOURCE_BYTES: usize = 512 << 20;
-
-pub fn install(stack: &Stack, globals: Index) {
-    // `newproxy` is the only way to a finaliser, which would run code in the middle of any allocation.
-    for name in ["dofile", "loadfile", "print", "newproxy"] {
-        stack.push_nil();
-        stack.set_field(globals, name);
-    }
+pub fn install(stack: &mut Stack, globals: Index) {
+    stack.push_nil();
+    stack.set_field(globals, "print");
     register(stack, globals, &[("pcall", pcall), ("loadstring", load_string), ("load", load)]);
     guard(stack, globals, &[("unpack", check_range), ("collectgarbage", note_collector_setting)]);
     stack.get_field(globals, "string");
-    let matchers = ["find", "match", "gmatch", "gfind", "gsub"];
-    guard(
-        stack,
-        stack.top(),
-        &matchers.map(|name| (name, if name == "find" { check_find } else { check_pattern as Native })),
-    );
+    guard(stack, stack.top(), pattern::GUARDS);
     stack.pop(1);
 }
 
 /// Gives the text of an error table, as scripts written before Redis 7.0 expect.
-fn pcall(stack: &mut Stack) -> Outcome {
+fn pcall(stack: &mut Frame) -> Outcome {
     let count = stack.argument_count();
     if count == 0 {
         return Err(Raise::Argument(1, "value expected".into()));
@@ -48,22 +35,22 @@ fn pcall(stack: &mut Stack) -> Outcome {
     Ok(2)
 }
 
-fn load_string(stack: &mut Stack) -> Outcome {
-    let code = stack.string(1)?;
-    compile(stack, code, if stack.is_given(2) { stack.string(2)? } else { code })
+fn load_string(stack: &mut Frame) -> Outcome {
+    let ([code, name], stack) = stack.strings([1, if stack.is_given(2) { 2 } else { 1 }])?;
+    compile(stack, code, name)
 }
 
 /// Gathers all the pieces first: a reader that ran during parsing could collect what the parser is using.
-fn load(stack: &mut Stack) -> Outcome {
+fn load(stack: &mut Frame) -> Outcome {
     stack.expect(1, Kind::Function)?;
-    let name = if stack.is_given(2) { stack.string(2)? } else { b"=(load)" };
+    let ([name], stack) = if stack.is_given(2) { stack.strings([2])? } else { ([&b"=(load)"[..]], &mut **stack) };
     let mut code = Vec::new();
     loop {
         stack.push_copy(1);
         if stack.call(0, Some(1), None).is_err() {
             return give_failure(stack);
         }
-        match stack.with_bytes(-1, |piece| (code.extend_from_slice(piece), piece.len()).1) {
+        match stack.bytes(-1).map(|piece| (code.extend_from_slice(piece), piece.len()).1) {
             Some(1..) if code.len() <= MOST_SOURCE_BYTES => stack.check_room(code.len())?,
             None if stack.kind(-1) != Kind::Nil => {
                 stack.push_bytes(b"reader function must return a string");
@@ -75,10 +62,7 @@ fn load(stack: &mut Stack) -> Outcome {
     }
 }
 
-fn compile(stack: &Stack, code: &[u8], name: &[u8]) -> Outcome {
-    if code.len() > MOST_SOURCE_BYTES {
-        return Err(Raise::message("the source is longer than 512 MB"));
-    }
+fn compile(stack: &mut Stack, code: &[u8], name: &[u8]) -> Outcome {
     match stack.compile(code, name) {
         Ok(()) => Ok(1),
         Err(Failure::OutOfMemory) => Err(Raise::OutOfMemory),
@@ -87,14 +71,14 @@ fn compile(stack: &Stack, code: &[u8], name: &[u8]) -> Outcome {
 }
 
 /// Returns nil and the error at the top.
-fn give_failure(stack: &Stack) -> Outcome {
+fn give_failure(stack: &mut Stack) -> Outcome {
     stack.push_nil();
     stack.push_copy(-2);
     Ok(2)
 }
 
 /// `unpack` works out its count in 32 bits, where a wide range overflows.
-fn check_range(stack: &mut Stack) -> Outcome {
+fn check_range(stack: &mut Frame) -> Outcome {
     stack.expect(1, Kind::Table)?;
     let (first, last) = (stack.integer_or(2, 1)? as i32, stack.integer_or(3, stack.length(1) as i64)? as i32);
     if i64::from(last) - i64::from(first) >= 1 << 20 {
@@ -104,22 +88,9 @@ fn check_range(stack: &mut Stack) -> Outcome {
     }
 }
 
-fn note_collector_setting(stack: &mut Stack) -> Outcome {
+fn note_collector_setting(stack: &mut Frame) -> Outcome {
     if matches!(stack.string(1).map(crate::until_nul), Ok(b"stop" | b"setpause" | b"setstepmul")) {
-        stack.context.settings_changed.set(true);
-    }
-    Ok(0)
-}
-
-fn check_find(stack: &mut Stack) -> Outcome {
-    if stack.is_given(4) && stack.is_true(4) { Ok(0) } else { check_pattern(stack) }
-}
-
-fn check_pattern(stack: &mut Stack) -> Outcome {
-    let pattern = stack.string(2).unwrap_or_default();
-    let repetitions = || pattern.iter().filter(|byte| b"?*+-".contains(byte)).count();
-    if pattern.len() > MOST_REPETITIONS && repetitions() > MOST_REPETITIONS {
-        return Err(Raise::message("pattern too complex"));
+        stack.context().settings_changed.set(true);
     }
     Ok(0)
 }

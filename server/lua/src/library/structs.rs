@@ -2,7 +2,7 @@
 
 use crate::convert::truncate;
 use crate::until_nul;
-use crate::vm::{Native, Outcome, Raise, Stack};
+use crate::vm::{Frame, Native, Outcome, Raise};
 
 pub const NATIVES: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];
 
@@ -28,8 +28,8 @@ struct Format<'a> {
 }
 
 impl<'a> Format<'a> {
-    fn of(stack: &'a Stack) -> Result<Self, Raise> {
-        Ok(Self { rest: until_nul(stack.string(1)?), is_big_endian: false, most_alignment: 1 })
+    fn of(text: &'a [u8]) -> Self {
+        Self { rest: until_nul(text), is_big_endian: false, most_alignment: 1 }
     }
 
     /// The next field, its size, and where it starts if the last one ended at `offset`.
@@ -96,8 +96,8 @@ impl<'a> Format<'a> {
     }
 }
 
-fn pack(stack: &mut Stack) -> Outcome {
-    let (mut format, mut out, mut argument) = (Format::of(stack)?, Vec::new(), 1);
+fn pack(stack: &mut Frame) -> Outcome {
+    let (mut format, mut out, mut argument) = (Format::of(stack.string(1)?), Vec::new(), 1);
     while let Some((field, size, start)) = format.next(out.len())? {
         out.resize(start, 0);
         argument += i32::from(field != Field::Padding);
@@ -123,8 +123,9 @@ fn pack(stack: &mut Stack) -> Outcome {
     stack.give_bytes(&out)
 }
 
-fn unpack(stack: &mut Stack) -> Outcome {
-    let (mut format, data) = (Format::of(stack)?, stack.string(2)?);
+fn unpack(stack: &mut Frame) -> Outcome {
+    let ([format, data], stack) = stack.strings([1, 2])?;
+    let mut format = Format::of(format);
     let offset = (stack.integer_or(3, 1)? as usize).checked_sub(1);
     let mut offset = offset.ok_or_else(|| Raise::Argument(3, "offset must be 1 or greater".into()))?;
     while let Some((field, mut size, start)) = format.next(offset)? {
@@ -162,8 +163,8 @@ fn unpack(stack: &mut Stack) -> Outcome {
     Ok((stack.top() - stack.argument_count()) as usize)
 }
 
-fn size(stack: &mut Stack) -> Outcome {
-    let (mut format, mut end) = (Format::of(stack)?, 0);
+fn size(stack: &mut Frame) -> Outcome {
+    let (mut format, mut end) = (Format::of(stack.string(1)?), 0);
     while let Some((field, size, start)) = format.next(end)? {
         end = match (field, size) {
             (Field::NulTerminated, _) => return Err(Raise::Argument(1, "option 's' has no fixed size".into())),

@@ -1,6 +1,6 @@
 //! A native's arguments, checked with Lua's usual complaints.
 
-use super::{Index, Kind, Raise, Stack};
+use super::{Frame, Index, Kind, Raise, Stack};
 
 impl Kind {
     pub fn name(self) -> &'static str {
@@ -20,11 +20,11 @@ impl Kind {
 
 impl Stack<'_> {
     pub fn argument_count(&self) -> Index {
-        self.floor
+        self.arguments
     }
 
     pub fn argument_kind(&self, index: Index) -> Kind {
-        if index <= self.floor { self.kind(index) } else { Kind::Absent }
+        if index <= self.arguments { self.kind(index) } else { Kind::Absent }
     }
 
     pub fn is_given(&self, index: Index) -> bool {
@@ -37,12 +37,12 @@ impl Stack<'_> {
 
     /// A string, or a number as one.
     pub fn string(&self, index: Index) -> Result<&[u8], Raise> {
-        let bytes = if index <= self.floor { self.borrow_bytes(index) } else { None };
+        let bytes = if index <= self.arguments { self.bytes(index) } else { None };
         bytes.ok_or_else(|| self.mismatch(index, Kind::String))
     }
 
     pub fn number(&self, index: Index) -> Result<f64, Raise> {
-        let number = if index <= self.floor { self.to_number(index) } else { None };
+        let number = if index <= self.arguments { self.to_number(index) } else { None };
         number.ok_or_else(|| self.mismatch(index, Kind::Number))
     }
 
@@ -54,24 +54,48 @@ impl Stack<'_> {
         if self.is_given(index) { self.integer(index) } else { Ok(default) }
     }
 
+    /// Fails if Lua's memory and this much more would pass the limit.
+    pub fn check_room(&self, bytes: usize) -> Result<(), Raise> {
+        if self.context().has_room_for(bytes) { Ok(()) } else { Err(Raise::OutOfMemory) }
+    }
+
+    fn mismatch(&self, index: Index, expected: Kind) -> Raise {
+        Raise::Argument(index, format!("{} expected, got {}", expected.name(), self.argument_kind(index).name()))
+    }
+}
+
+impl<'a> Frame<'a> {
+    /// Some arguments as [`Stack::string`] gives them, and a stack to work on meanwhile.
+    pub fn strings<const N: usize>(&mut self, indexes: [Index; N]) -> Result<([&[u8]; N], &mut Stack<'a>), Raise> {
+        let mut strings: [&[u8]; N] = [&[]; N];
+        for (string, index) in strings.iter_mut().zip(indexes) {
+            assert!(index > 0, "arguments count from the bottom");
+            // SAFETY: an argument stays on the stack until the frame lets go of it, and the frame stays borrowed.
+            *string = unsafe { &*std::ptr::from_ref(self.string(index)?) };
+        }
+        Ok((strings, &mut self.0))
+    }
+
+    /// Lets the arguments be popped and replaced like any other values.
+    pub fn release_arguments(&mut self) {
+        (self.0.arguments, self.0.floor) = (0, 0);
+    }
+
+    /// Pops all, the arguments too.
+    pub fn clear(&mut self) {
+        self.release_arguments();
+        self.0.pop(self.0.top);
+    }
+
     /// Pushes a native's result.
-    pub fn give_bytes(&self, bytes: &[u8]) -> Result<usize, Raise> {
+    pub fn give_bytes(&mut self, bytes: &[u8]) -> Result<usize, Raise> {
         self.check_room(bytes.len())?;
         self.push_bytes(bytes);
         Ok(1)
     }
 
-    pub fn give_number(&self, number: impl Into<f64>) -> Result<usize, Raise> {
+    pub fn give_number(&mut self, number: impl Into<f64>) -> Result<usize, Raise> {
         self.push_number(number.into());
         Ok(1)
-    }
-
-    /// Fails if Lua's memory and this much more would pass the limit.
-    pub fn check_room(&self, bytes: usize) -> Result<(), Raise> {
-        if self.context.has_room_for(bytes) { Ok(()) } else { Err(Raise::OutOfMemory) }
-    }
-
-    fn mismatch(&self, index: Index, expected: Kind) -> Raise {
-        Raise::Argument(index, format!("{} expected, got {}", expected.name(), self.argument_kind(index).name()))
     }
 }

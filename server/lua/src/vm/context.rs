@@ -1,11 +1,18 @@
 //! What natives share: the memory account, and the task that is running.
 
+use std::alloc::Layout;
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
 use std::time::Instant;
 
 use kiloslot_proto::resp::{Protocol, Span};
+// A memory checker cannot see into mimalloc's pages, so the tests use the allocator that it watches.
+#[cfg(test)]
+use libc::{free, realloc};
+#[cfg(not(test))]
+use libmimalloc_sys::{mi_free as free, mi_realloc as realloc};
 use mlua::ffi;
 
 use crate::{Function, Host, Stop};
@@ -14,7 +21,7 @@ use crate::{Function, Host, Stop};
 pub(super) const IMPOSSIBLE_BYTES: usize = usize::MAX / 4;
 
 pub struct Context {
-    pub used_bytes: Cell<usize>,
+    pub(super) used_bytes: Cell<usize>,
     pub limit_bytes: Cell<usize>,
     pub task: RefCell<Task>,
     /// Once this is set, the task only unwinds.
@@ -29,6 +36,9 @@ pub struct Context {
     pub scratch: RefCell<(Vec<u8>, Vec<Span>, Vec<u8>)>,
     pub(super) rust_in_control: Cell<bool>,
     pub(super) main_thread: Cell<*mut ffi::lua_State>,
+    pub(super) c_stack_end: usize,
+    /// A native's panic, while Lua unwinds its own frames.
+    pub(super) panic: Cell<Option<Box<dyn Any + Send>>>,
     host: Cell<Option<NonNull<dyn Host>>>,
 }
 
@@ -48,7 +58,7 @@ pub enum Task {
 }
 
 impl Context {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(c_stack_end: usize) -> Self {
         Self {
             used_bytes: Cell::new(0),
             limit_bytes: Cell::new(usize::MAX),
@@ -61,8 +71,26 @@ impl Context {
             scratch: RefCell::default(),
             rust_in_control: Cell::new(true),
             main_thread: Cell::new(null_mut()),
+            c_stack_end,
+            panic: Cell::new(None),
             host: Cell::new(None),
         }
+    }
+
+    /// # Safety
+    /// `state` is a thread of a [`Vm`](super::Vm) that lives for 'a.
+    #[inline]
+    pub(super) unsafe fn of<'a>(state: *mut ffi::lua_State) -> &'a Self {
+        let mut context = null_mut::<c_void>();
+        // SAFETY: the allocator's argument is the context, which outlives the state.
+        unsafe {
+            ffi::lua_getallocf(state, &mut context);
+            &*context.cast()
+        }
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes.get()
     }
 
     /// Whether the limit leaves room for this much besides Lua's own memory.
@@ -94,6 +122,16 @@ impl Context {
         Some(result)
     }
 
+    /// If the task was stopped by a panic, goes on with that, and leaves nothing of the stop for the next task.
+    #[cold]
+    pub(super) fn resume_panic(&self) {
+        if let Some(panic) = self.panic.take() {
+            self.stop.set(None);
+            self.place.take();
+            std::panic::resume_unwind(panic);
+        }
+    }
+
     /// Whether the task may go on.
     pub(super) fn poll(&self) -> Result<(), Stop> {
         if let Some(stop) = self.stop.get() {
@@ -107,6 +145,9 @@ impl Context {
 }
 
 /// Lua's allocator. It goes past the server's count, so that a script's garbage evicts no keys.
+///
+/// # Safety
+/// Only Lua calls it, for a state that was made with a live context.
 pub(super) unsafe extern "C" fn allocate(
     context: *mut c_void,
     block: *mut c_void,
@@ -121,15 +162,15 @@ pub(super) unsafe extern "C" fn allocate(
             return null_mut();
         }
         let moved = if new == 0 {
-            libmimalloc_sys::mi_free(block);
+            free(block);
             null_mut()
         } else {
-            libmimalloc_sys::mi_realloc(block, new)
+            realloc(block, new)
         };
         if new == 0 || !moved.is_null() {
             context.used_bytes.set(context.used_bytes.get() - old + new);
         } else if !may_fail {
-            std::alloc::handle_alloc_error(std::alloc::Layout::from_size_align_unchecked(new, 1));
+            std::alloc::handle_alloc_error(Layout::array::<u8>(new).unwrap_or(Layout::new::<u8>()));
         }
         moved
     }

@@ -1,17 +1,14 @@
 //! Lua's stack, with operations that never raise.
 
-use std::ffi::{CString, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
 use mlua::ffi;
 
-use super::{Context, Raise};
+use super::{Context, c_stack};
 
 /// Counts from 1 at the bottom, or from -1 at the top.
 pub type Index = c_int;
-
-/// The collector starts when the heap is this big, against what was live. Lua's own 200 wastes half of the limit.
-const COLLECT_AT_PERCENT: c_int = 150;
 
 pub const REGISTRY: Index = ffi::LUA_REGISTRYINDEX;
 
@@ -30,62 +27,81 @@ pub enum Kind {
     Thread,
 }
 
-/// Why a protected call or a compilation failed. The error is at the top of the stack.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    Raised,
-    OutOfMemory,
-}
-
 /// The stack of one native, or of the main thread between tasks.
 ///
-/// There is room for twenty values above the arguments; code that recurses or pushes more calls [`Stack::reserve`].
-/// Arguments leave only through `&mut self`, so the bytes borrowed from them stay valid.
+/// Lua checks nothing that C does to its stack, so this does: a wrong index, a missing operand or a push with no room
+/// is a panic. Lua's limit is 8,000 values, or twenty above the arguments; code that pushes as much as a script wants
+/// asks [`Stack::reserve`] first.
+///
+/// A string lives while it is on the stack. Its bytes are borrowed from `&self`, and all that removes a value or runs
+/// code takes `&mut self`.
 pub struct Stack<'a> {
-    pub context: &'a Context,
+    context: &'a Context,
     pub(super) state: *mut ffi::lua_State,
-    /// The number of arguments.
+    pub(super) arguments: Index,
+    /// Values up to here stay where they are: the arguments, and all up to the key of a traversal.
     pub(super) floor: Index,
+    /// What `lua_gettop` would say.
+    pub(super) top: Index,
+    /// The highest index that Lua has a place for.
+    pub(super) room: Index,
+    is_in_native: bool,
+    pub(super) is_traversing: bool,
+    /// A table could not take an entry. That counts as being out of memory.
+    pub(super) has_lost_an_entry: bool,
 }
 
-/// Calls the C API. This is sound under the rules in the module above, for an index that exists.
-macro_rules! api {
-    ($stack:ident.$function:ident($($argument:expr),*)) => {
-        // SAFETY: the state is live, and the methods that use this check what the function needs of its operands.
-        unsafe { ffi::$function($stack.state $(, $argument)*) }
-    };
-}
-
-impl Stack<'_> {
+impl<'a> Stack<'a> {
     /// Where a closure finds the value that it was made with.
     pub const CAPTURED: Index = ffi::LUA_GLOBALSINDEX - 1;
     /// The table that newly compiled code takes for its globals.
     pub const GLOBALS: Index = ffi::LUA_GLOBALSINDEX;
 
     /// # Safety
-    /// `state` is a live thread of a [`Vm`](super::Vm), and no other `Stack` has its current frame.
-    pub(super) unsafe fn of(state: *mut ffi::lua_State) -> Self {
-        let mut context = null_mut::<c_void>();
-        // SAFETY: the allocator's argument is the context, which outlives the state.
-        unsafe {
-            ffi::lua_getallocf(state, &mut context);
-            Self { context: &*context.cast::<Context>(), state, floor: ffi::lua_gettop(state) }
+    /// `state` is a thread of a [`Vm`](super::Vm) that lives for 'a, and no other `Stack` has its current frame. That
+    /// frame has just been entered or emptied, and is a native's if `is_in_native` says so.
+    #[inline]
+    pub(super) unsafe fn of(state: *mut ffi::lua_State, is_in_native: bool) -> Self {
+        // SAFETY: passed on to the caller.
+        let (context, top) = unsafe { (Context::of(state), ffi::lua_gettop(state)) };
+        Self {
+            context,
+            state,
+            arguments: top,
+            floor: top,
+            top,
+            room: top + ffi::LUA_MINSTACK,
+            is_in_native,
+            is_traversing: false,
+            has_lost_an_entry: false,
         }
     }
 
+    pub fn context(&self) -> &'a Context {
+        self.context
+    }
+
     pub fn top(&self) -> Index {
-        api!(self.lua_gettop())
+        self.top
     }
 
-    /// Whether there is room for this many more values, and a few besides.
+    /// Whether there is room for this many more values and a few besides, and for the caller to recurse once more.
     #[must_use]
-    pub fn reserve(&self, values: usize) -> bool {
-        c_int::try_from(values.saturating_add(4)).is_ok_and(|values| api!(self.lua_checkstack(values)) != 0)
+    #[inline]
+    pub fn reserve(&mut self, values: usize) -> bool {
+        c_stack::has_room(self.context.c_stack_end)
+            && Index::try_from(values.saturating_add(4)).is_ok_and(|values| self.try_make_room(values))
     }
 
+    #[inline(always)]
     pub fn kind(&self, index: Index) -> Kind {
-        match api!(self.lua_type(index)) {
-            ffi::LUA_TNONE => Kind::Absent,
+        if index > self.top { Kind::Absent } else { self.kind_at(self.place(index)) }
+    }
+
+    /// `place` has been checked.
+    #[inline(always)]
+    pub(super) fn kind_at(&self, place: Index) -> Kind {
+        match api!(self.lua_type(place)) {
             ffi::LUA_TNIL => Kind::Nil,
             ffi::LUA_TBOOLEAN => Kind::Boolean,
             ffi::LUA_TNUMBER => Kind::Number,
@@ -98,214 +114,160 @@ impl Stack<'_> {
     }
 
     pub fn is_true(&self, index: Index) -> bool {
-        api!(self.lua_toboolean(index)) != 0
+        let slot = self.slot(index);
+        api!(self.lua_toboolean(slot)) != 0
     }
 
     /// A number, or a string that spells one.
+    #[inline]
     pub fn to_number(&self, index: Index) -> Option<f64> {
-        let number = api!(self.lua_tonumber(index));
-        (number != 0.0 || api!(self.lua_isnumber(index)) != 0).then_some(number)
+        let slot = self.slot(index);
+        let number = api!(self.lua_tonumber(slot));
+        (number != 0.0 || api!(self.lua_isnumber(slot)) != 0).then_some(number)
     }
 
-    /// Shows `read` a string's bytes; it must not pop them. A number is turned into a string in its place.
-    pub fn with_bytes<R>(&self, index: Index, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        self.borrow_bytes(index).map(read)
+    /// A string's bytes. A number is turned into a string in its place.
+    #[inline]
+    pub fn bytes(&self, index: Index) -> Option<&[u8]> {
+        let (slot, mut length) = (self.convertible_slot(index), 0);
+        let start = api!(self.lua_tolstring(slot, &mut length));
+        // SAFETY: Lua gave the length with the pointer, and it never moves a string. This one stays on the stack, and
+        // so alive, for as long as `self` is borrowed.
+        (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start.cast(), length) })
     }
 
     pub fn to_bytes(&self, index: Index) -> Option<Vec<u8>> {
-        self.with_bytes(index, <[u8]>::to_vec)
-    }
-
-    /// Valid while the value stays on the stack.
-    pub(super) fn borrow_bytes(&self, index: Index) -> Option<&[u8]> {
-        let mut length = 0;
-        let start = api!(self.lua_tolstring(index, &mut length));
-        // SAFETY: Lua gave the length with the pointer, and it never moves a string.
-        (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start.cast(), length) })
+        self.bytes(index).map(<[u8]>::to_vec)
     }
 
     /// What `#` gives for a table or a string.
     pub fn length(&self, index: Index) -> usize {
-        api!(self.lua_objlen(index))
+        let slot = self.convertible_slot(index);
+        api!(self.lua_objlen(slot))
     }
 
-    pub fn push_nil(&self) {
+    #[inline]
+    pub fn push_nil(&mut self) {
+        self.claim_slot();
         api!(self.lua_pushnil());
     }
 
-    pub fn push_null(&self) {
-        api!(self.lua_pushlightuserdata(null_mut()));
+    pub fn push_null(&mut self) {
+        self.push_pointer(null_mut());
     }
 
-    pub fn push_boolean(&self, value: bool) {
+    #[inline]
+    pub fn push_boolean(&mut self, value: bool) {
+        self.claim_slot();
         api!(self.lua_pushboolean(value.into()));
     }
 
-    pub fn push_number(&self, value: f64) {
+    #[inline]
+    pub fn push_number(&mut self, value: f64) {
+        self.claim_slot();
         api!(self.lua_pushnumber(value));
     }
 
-    pub fn push_bytes(&self, bytes: &[u8]) {
+    #[inline]
+    pub fn push_bytes(&mut self, bytes: &[u8]) {
+        self.claim_slot();
         api!(self.lua_pushlstring_(bytes.as_ptr().cast(), bytes.len()));
     }
 
-    pub fn push_copy(&self, index: Index) {
-        api!(self.lua_pushvalue(index));
+    #[inline]
+    pub fn push_copy(&mut self, index: Index) {
+        let place = self.place(index);
+        self.claim_slot();
+        api!(self.lua_pushvalue(place));
     }
 
-    /// Pushes a table with room for a list of this length, and gives its index.
-    pub fn push_table(&self, length: usize) -> Index {
-        api!(self.lua_createtable(length.min(1 << 24) as c_int, 0));
-        self.top()
+    pub(super) fn push_pointer(&mut self, pointer: *mut c_void) {
+        self.claim_slot();
+        api!(self.lua_pushlightuserdata(pointer));
     }
 
-    /// Pushes a table whose one field is what `push_value` pushes.
-    pub fn push_record(&self, field: &str, push_value: impl FnOnce()) {
-        let table = self.push_table(0);
-        push_value();
-        self.set_field(table, field);
-    }
-
-    pub fn pop(&self, count: Index) {
-        self.assert_above_floor(count);
-        api!(self.lua_settop(-count - 1));
-    }
-
-    /// Pops all, the arguments too.
-    pub fn clear(&mut self) {
-        self.floor = 0;
-        api!(self.lua_settop(0));
-    }
-
-    /// Lets the arguments be popped and replaced like any other values.
-    pub fn release_arguments(&mut self) {
-        self.floor = 0;
+    #[inline]
+    pub fn pop(&mut self, count: Index) {
+        self.assert_operands(count);
+        self.top -= count;
+        api!(self.lua_settop(self.top));
     }
 
     /// Pops a value into `index`, which is above the arguments or is [`Stack::GLOBALS`].
-    pub fn replace(&self, index: Index) {
-        assert!(index > self.floor || (index == Self::GLOBALS && self.kind(-1) == Kind::Table));
+    pub fn replace(&mut self, index: Index) {
+        self.assert_operands(1);
+        if index == Self::GLOBALS {
+            assert!(self.kind(-1) == Kind::Table && !self.is_traversing);
+        } else {
+            assert!(self.floor < index && index <= self.top);
+        }
+        self.top -= 1;
         api!(self.lua_replace(index));
     }
 
     /// Moves the value at the top down to `index`, which is above the arguments.
-    pub fn insert(&self, index: Index) {
-        assert!(index > self.floor);
+    pub fn insert(&mut self, index: Index) {
+        assert!(self.floor < index && index <= self.top);
         api!(self.lua_insert(index));
     }
 
-    /// Replaces the key at the top with its value in `table`.
-    pub fn get(&self, table: Index) -> Kind {
-        self.assert_table(table, 1);
-        api!(self.lua_rawget_(table));
-        self.kind(-1)
+    /// The index, counted from the bottom, of a value that is on the stack.
+    #[inline(always)]
+    pub(super) fn slot(&self, index: Index) -> Index {
+        let slot = if index < 0 { self.top + 1 + index } else { index };
+        assert!((slot.wrapping_sub(1) as u32) < self.top as u32, "no such index on Lua's stack");
+        slot
     }
 
-    /// `table` must not count from the top.
-    pub fn get_field(&self, table: Index, field: &str) -> Kind {
-        self.push_bytes(field.as_bytes());
-        self.get(table)
-    }
-
-    pub fn get_item(&self, table: Index, position: c_int) -> Kind {
-        self.assert_table(table, 0);
-        api!(self.lua_rawgeti_(table, position));
-        self.kind(-1)
-    }
-
-    /// Pops a value and the key below it into `table`.
-    pub fn set(&self, table: Index) -> Result<(), Raise> {
-        self.assert_table(table, 2);
-        match self.kind(-2) {
-            Kind::Nil => return Err(Raise::message("table index is nil")),
-            Kind::Number if self.to_number(-2).is_some_and(f64::is_nan) => {
-                return Err(Raise::message("table index is NaN"));
-            }
-            _ => api!(self.lua_rawset(table)),
-        }
-        Ok(())
-    }
-
-    /// Pops a value into a field. `table` must not count from the top.
-    pub fn set_field(&self, table: Index, field: &str) {
-        self.assert_table(table, 1);
-        self.push_bytes(field.as_bytes());
-        api!(self.lua_insert(-2));
-        api!(self.lua_rawset(table));
-    }
-
-    pub fn set_item(&self, table: Index, position: c_int) {
-        self.assert_table(table, 1);
-        api!(self.lua_rawseti_(table, position));
-    }
-
-    /// Calls `visit` for each entry of `table`, with a copy of the key at -2 and the value at -1, which it leaves.
-    pub fn for_each<E>(&self, table: Index, mut visit: impl FnMut() -> Result<(), E>) -> Result<(), E> {
-        self.assert_table(table, 0);
-        let top = self.top();
-        self.push_nil();
-        while api!(self.lua_next(table)) != 0 {
-            self.push_copy(-2);
-            api!(self.lua_insert(-2));
-            visit().inspect_err(|_| self.pop(self.top() - top))?;
-            self.pop(2);
-        }
-        Ok(())
-    }
-
-    /// Pops a table, which becomes the metatable of the value at `index`, or of all strings.
-    pub fn set_metatable(&self, index: Index) {
-        self.assert_table(-1, 1);
-        api!(self.lua_setmetatable(index));
-    }
-
-    /// Pops a table, which becomes the globals of the function at `index`.
-    pub fn set_environment(&self, index: Index) {
-        self.assert_table(-1, 1);
-        api!(self.lua_setfenv(index));
-    }
-
-    /// Pushes the function that `code` compiles to, or else the error.
-    pub fn compile(&self, code: &[u8], name: &[u8]) -> Result<(), Failure> {
-        // Lua trusts bytecode, which starts with an escape. After a space it is only bad source.
-        let spaced = code.starts_with(b"\x1b").then(|| [b" ", code].concat());
-        let code = spaced.as_deref().unwrap_or(code);
-        let name = CString::new(crate::until_nul(name)).unwrap_or_default();
-        self.in_lua(|| api!(self.luaL_loadbuffer(code.as_ptr().cast(), code.len(), name.as_ptr())))
-    }
-
-    /// Replaces a function and its arguments with its results (all of them for `None`), or else with the error.
-    pub fn call(&self, arguments: Index, results: Option<c_int>, handler: Option<Index>) -> Result<(), Failure> {
-        self.assert_above_floor(arguments + 1);
-        self.in_lua(|| api!(self.lua_pcall(arguments, results.unwrap_or(ffi::LUA_MULTRET), handler.unwrap_or(0))))
-    }
-
-    /// Frees all garbage, and gives the collector its usual pace.
-    pub fn collect_garbage(&self) {
-        for (what, value) in
-            [(ffi::LUA_GCSETPAUSE, COLLECT_AT_PERCENT), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCCOLLECT, 0)]
-        {
-            api!(self.lua_gc(what, value));
+    /// As [`slot`](Self::slot), but the index may also name a value that Lua keeps elsewhere.
+    #[inline(always)]
+    pub(super) fn place(&self, index: Index) -> Index {
+        match index {
+            0.. => self.slot(index),
+            REGISTRY | Self::GLOBALS => index,
+            Self::CAPTURED if self.is_in_native => index,
+            _ => self.slot(index),
         }
     }
 
-    fn in_lua(&self, protected: impl FnOnce() -> c_int) -> Result<(), Failure> {
-        self.context.rust_in_control.set(false);
-        let status = protected();
-        self.context.rust_in_control.set(true);
-        match status {
-            0 => Ok(()),
-            ffi::LUA_ERRMEM => Err(Failure::OutOfMemory),
-            _ => Err(Failure::Raised),
+    /// As [`slot`](Self::slot), for a call that turns a number into a string. A traversal would lose its place.
+    #[inline(always)]
+    fn convertible_slot(&self, index: Index) -> Index {
+        let slot = self.slot(index);
+        let may_be_key = self.is_traversing && self.arguments < slot && slot <= self.floor;
+        assert!(!may_be_key || self.kind(slot) != Kind::Number, "changing the key of a traversal");
+        slot
+    }
+
+    /// There are so many values at the top that may be removed.
+    #[inline(always)]
+    pub(super) fn assert_operands(&self, count: Index) {
+        assert!(count as u32 <= (self.top - self.floor) as u32, "too few values on Lua's stack");
+    }
+
+    /// Counts a value that the next call of the C API pushes.
+    #[inline(always)]
+    pub(super) fn claim_slot(&mut self) {
+        self.make_room(1);
+        self.top += 1;
+    }
+
+    #[inline(always)]
+    pub(super) fn make_room(&mut self, values: Index) {
+        assert!(self.try_make_room(values), "too many values on Lua's stack");
+    }
+
+    #[inline(always)]
+    pub(super) fn try_make_room(&mut self, values: Index) -> bool {
+        values <= self.room - self.top || self.grow(values)
+    }
+
+    #[cold]
+    fn grow(&mut self, values: Index) -> bool {
+        let has_grown = api!(self.lua_checkstack(values)) != 0;
+        if has_grown {
+            self.room = self.top + values;
         }
-    }
-
-    pub(super) fn assert_above_floor(&self, values: Index) {
-        assert!(self.top() - values >= self.floor, "too few values on Lua's stack");
-    }
-
-    fn assert_table(&self, table: Index, operands: Index) {
-        assert_eq!(self.kind(table), Kind::Table);
-        self.assert_above_floor(operands);
+        has_grown
     }
 }

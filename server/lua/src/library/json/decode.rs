@@ -6,7 +6,7 @@ use kiloslot_proto::number::scan_double;
 
 use super::{Setting, expect_one_argument};
 use crate::convert::MOST_DEPTH;
-use crate::vm::{Outcome, Raise, Stack};
+use crate::vm::{Frame, Outcome, Raise, Stack};
 
 enum Token<'a> {
     /// One of `{}[]:,`.
@@ -19,8 +19,8 @@ enum Token<'a> {
     Invalid(&'static str),
 }
 
-struct Decoder<'a> {
-    stack: &'a Stack<'a>,
+struct Decoder<'a, 'b> {
+    stack: &'a mut Stack<'b>,
     text: &'a [u8],
     at: usize,
     /// Where the last token started, or where it went wrong.
@@ -30,9 +30,9 @@ struct Decoder<'a> {
     is_lenient: bool,
 }
 
-pub fn decode(stack: &mut Stack) -> Outcome {
+pub fn decode(stack: &mut Frame) -> Outcome {
     expect_one_argument(stack)?;
-    let text = stack.string(1)?;
+    let ([text], stack) = stack.strings([1])?;
     if let [0, _, ..] | [_, 0, ..] = text {
         return Err(Raise::message("JSON parser does not support UTF-16 or UTF-32"));
     }
@@ -47,7 +47,7 @@ pub fn decode(stack: &mut Stack) -> Outcome {
     }
 }
 
-impl<'a> Decoder<'a> {
+impl<'a> Decoder<'a, '_> {
     /// Pushes the value that starts with `token`.
     fn value(&mut self, token: Token, depth: usize) -> Result<(), Raise> {
         match token {

@@ -4,20 +4,19 @@ use kiloslot_proto::number::format_significant;
 
 use super::{Setting, expect_one_argument};
 use crate::convert::MOST_DEPTH;
-use crate::vm::{Index, Kind, Outcome, Raise, Stack};
+use crate::vm::{Frame, Index, Kind, Outcome, Raise, Stack};
 
-struct Encoder<'a> {
-    stack: &'a Stack<'a>,
+struct Encoder {
     out: Vec<u8>,
     most_depth: usize,
     precision: usize,
 }
 
-pub fn encode(stack: &mut Stack) -> Outcome {
+pub fn encode(stack: &mut Frame) -> Outcome {
     expect_one_argument(stack)?;
     let most_depth = Setting::EncodeDepth.get(stack).min(MOST_DEPTH);
-    let mut encoder = Encoder { stack, out: Vec::new(), most_depth, precision: Setting::Precision.get(stack) };
-    encoder.value(1, 0)?;
+    let mut encoder = Encoder { out: Vec::new(), most_depth, precision: Setting::Precision.get(stack) };
+    encoder.value(stack, 1, 0)?;
     stack.give_bytes(&encoder.out)
 }
 
@@ -25,51 +24,48 @@ fn cannot(kind: Kind, reason: &str) -> Raise {
     Raise::message(format!("Cannot serialise {}: {reason}", kind.name()))
 }
 
-impl Encoder<'_> {
-    fn value(&mut self, value: Index, depth: usize) -> Result<(), Raise> {
-        match self.stack.kind(value) {
-            Kind::String => self.string(value)?,
-            Kind::Number => self.number(value)?,
-            Kind::Boolean => self.out.extend_from_slice(if self.stack.is_true(value) { b"true" } else { b"false" }),
+impl Encoder {
+    fn value(&mut self, stack: &mut Stack, value: Index, depth: usize) -> Result<(), Raise> {
+        match stack.kind(value) {
+            Kind::String => self.string(stack, value)?,
+            Kind::Number => self.number(stack, value)?,
+            Kind::Boolean => self.out.extend_from_slice(if stack.is_true(value) { b"true" } else { b"false" }),
             Kind::Nil | Kind::Null => self.out.extend_from_slice(b"null"),
-            Kind::Table if depth >= self.most_depth || !self.stack.reserve(3) => {
+            Kind::Table if depth >= self.most_depth || !stack.reserve(3) => {
                 return Err(Raise::message(format!("Cannot serialise, excessive nesting ({})", depth + 1)));
             }
-            Kind::Table => match self.array_length(value)? {
-                0 => self.object(value, depth + 1)?,
-                length => self.array(value, length, depth + 1)?,
+            Kind::Table => match Self::array_length(stack, value)? {
+                0 => self.object(stack, value, depth + 1)?,
+                length => self.array(stack, value, length, depth + 1)?,
             },
             kind => return Err(cannot(kind, "type not supported")),
         }
-        self.stack.check_room(self.out.len())
+        stack.check_room(self.out.len())
     }
 
-    fn string(&mut self, value: Index) -> Result<(), Raise> {
-        let (stack, out) = (self.stack, &mut self.out);
-        let write = |bytes: &[u8]| {
-            let is_special = |byte: &u8| matches!(byte, 0..0x20 | b'"' | b'\\' | b'/' | 0x7f);
-            out.push(b'"');
-            for run in bytes.split_inclusive(is_special) {
-                let Some((&special, plain)) = run.split_last().filter(|(last, _)| is_special(last)) else {
-                    out.extend_from_slice(run);
-                    continue;
-                };
-                out.extend_from_slice(plain);
-                match b"\"\\/\x08\t\n\x0c\r".iter().position(|&byte| byte == special) {
-                    Some(index) => out.extend([b'\\', b"\"\\/btnfr"[index]]),
-                    None => out.extend(format!("\\u{special:04x}").bytes()),
-                }
-                stack.check_room(out.len())?;
+    fn string(&mut self, stack: &Stack, value: Index) -> Result<(), Raise> {
+        let (bytes, out) = (stack.bytes(value).unwrap_or_default(), &mut self.out);
+        let is_special = |byte: &u8| matches!(byte, 0..0x20 | b'"' | b'\\' | b'/' | 0x7f);
+        out.push(b'"');
+        for run in bytes.split_inclusive(is_special) {
+            let Some((&special, plain)) = run.split_last().filter(|(last, _)| is_special(last)) else {
+                out.extend_from_slice(run);
+                continue;
+            };
+            out.extend_from_slice(plain);
+            match b"\"\\/\x08\t\n\x0c\r".iter().position(|&byte| byte == special) {
+                Some(index) => out.extend([b'\\', b"\"\\/btnfr"[index]]),
+                None => out.extend(format!("\\u{special:04x}").bytes()),
             }
-            out.push(b'"');
-            Ok(())
-        };
-        stack.with_bytes(value, write).unwrap_or(Ok(()))
+            stack.check_room(out.len())?;
+        }
+        out.push(b'"');
+        Ok(())
     }
 
-    fn number(&mut self, value: Index) -> Result<(), Raise> {
-        let number = self.stack.to_number(value).unwrap_or_default();
-        match if number.is_finite() { 1 } else { Setting::EncodeInvalid.get(self.stack) } {
+    fn number(&mut self, stack: &mut Stack, value: Index) -> Result<(), Raise> {
+        let number = stack.to_number(value).unwrap_or_default();
+        match if number.is_finite() { 1 } else { Setting::EncodeInvalid.get(stack) } {
             0 => return Err(cannot(Kind::Number, "must not be NaN or Inf")),
             1 if number.is_nan() => self.out.extend_from_slice(b"nan"),
             1 => self.out.extend_from_slice(format_significant(number, self.precision).as_bytes()),
@@ -79,10 +75,9 @@ impl Encoder<'_> {
     }
 
     /// The highest key, if all keys are whole and positive and there are not too many holes; otherwise 0.
-    fn array_length(&self, table: Index) -> Result<Index, Raise> {
-        let stack = self.stack;
+    fn array_length(stack: &mut Stack, table: Index) -> Result<Index, Raise> {
         let (mut highest, mut count) = (0.0f64, 0);
-        let is_list = stack.for_each(table, || {
+        let is_list = stack.for_each(table, |stack| {
             let key = if stack.kind(-2) == Kind::Number { stack.to_number(-2) } else { None };
             highest = highest.max(key.filter(|key| key.fract() == 0.0 && *key >= 1.0).ok_or(())?);
             count += 1;
@@ -102,36 +97,35 @@ impl Encoder<'_> {
         }
     }
 
-    fn array(&mut self, table: Index, length: Index, depth: usize) -> Result<(), Raise> {
+    fn array(&mut self, stack: &mut Stack, table: Index, length: Index, depth: usize) -> Result<(), Raise> {
         for position in 1..=length {
             self.out.push(if position == 1 { b'[' } else { b',' });
-            self.stack.get_item(table, position);
-            self.value(self.stack.top(), depth)?;
-            self.stack.pop(1);
+            stack.get_item(table, position);
+            self.value(stack, stack.top(), depth)?;
+            stack.pop(1);
         }
         self.out.push(b']');
         Ok(())
     }
 
-    fn object(&mut self, table: Index, depth: usize) -> Result<(), Raise> {
-        let stack = self.stack;
+    fn object(&mut self, stack: &mut Stack, table: Index, depth: usize) -> Result<(), Raise> {
         self.out.push(b'{');
         let start = self.out.len();
-        stack.for_each(table, || {
+        stack.for_each(table, |stack| {
             if self.out.len() > start {
                 self.out.push(b',');
             }
             match stack.kind(-2) {
-                Kind::String => self.string(-2)?,
+                Kind::String => self.string(stack, -2)?,
                 Kind::Number => {
                     self.out.push(b'"');
-                    self.number(stack.top() - 1)?;
+                    self.number(stack, stack.top() - 1)?;
                     self.out.push(b'"');
                 }
                 kind => return Err(cannot(kind, "table key must be a number or string")),
             }
             self.out.push(b':');
-            self.value(stack.top(), depth)
+            self.value(stack, stack.top(), depth)
         })?;
         self.out.push(b'}');
         Ok(())

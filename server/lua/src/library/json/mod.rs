@@ -5,7 +5,7 @@ mod encode;
 
 use std::ops::RangeInclusive;
 
-use crate::vm::{Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
+use crate::vm::{Frame, Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
 
 const SHARED_SETTINGS: &str = "cjson.settings";
 const ANY_SIZE: RangeInclusive<i64> = 0..=i32::MAX as i64;
@@ -45,13 +45,14 @@ const NATIVES: &[(&str, Native)] = &[
     ("encode_invalid_numbers", |stack| Setting::EncodeInvalid.choose(stack, (1, 1), &["off", "on", "null"])),
     ("decode_invalid_numbers", |stack| Setting::DecodeInvalid.choose(stack, (1, 1), SWITCH)),
     ("new", |stack| {
-        push_instance(stack, stack.push_table(DEFAULTS.len()));
+        let settings = stack.push_table(DEFAULTS.len());
+        push_instance(stack, settings);
         Ok(1)
     }),
 ];
 
 /// Pushes the instance that all scripts share.
-pub fn push_shared(stack: &Stack) {
+pub fn push_shared(stack: &mut Stack) {
     let settings = stack.push_table(DEFAULTS.len());
     stack.push_copy(settings);
     stack.set_field(REGISTRY, SHARED_SETTINGS);
@@ -60,20 +61,20 @@ pub fn push_shared(stack: &Stack) {
 }
 
 /// Undoes a script's changes to the shared instance. They would otherwise hold in one group and not in the next.
-pub fn reset_settings(stack: &Stack) {
+pub fn reset_settings(stack: &mut Stack) {
     stack.get_field(REGISTRY, SHARED_SETTINGS);
     set_defaults(stack, stack.top());
     stack.pop(1);
 }
 
-fn set_defaults(stack: &Stack, settings: Index) {
+fn set_defaults(stack: &mut Stack, settings: Index) {
     for (position, value) in (1..).zip(DEFAULTS) {
         stack.push_number(value.into());
         stack.set_item(settings, position);
     }
 }
 
-fn push_instance(stack: &Stack, settings: Index) {
+fn push_instance(stack: &mut Stack, settings: Index) {
     set_defaults(stack, settings);
     let module = stack.push_table(0);
     for (name, native) in NATIVES {
@@ -94,7 +95,7 @@ fn expect_one_argument(stack: &Stack) -> Result<(), Raise> {
 }
 
 impl Setting {
-    fn get(self, stack: &Stack) -> usize {
+    fn get(self, stack: &mut Stack) -> usize {
         stack.get_item(Stack::CAPTURED, self as Index);
         let value = stack.to_number(-1).unwrap_or_default();
         stack.pop(1);
@@ -102,28 +103,33 @@ impl Setting {
     }
 
     /// Takes a new value from the argument at `index` of at most `count`, if it is given, and gives the current one.
-    fn update(self, stack: &Stack, (index, count): (Index, Index), read: impl Fn() -> Result<usize, Raise>) -> Outcome {
+    fn update(
+        self,
+        stack: &mut Stack,
+        (index, count): (Index, Index),
+        read: impl Fn(&Stack) -> Result<usize, Raise>,
+    ) -> Outcome {
         if stack.argument_count() > count {
             return Err(Raise::Argument(count + 1, "found too many arguments".into()));
         }
         if stack.is_given(index) {
-            stack.push_number(read()? as f64);
+            stack.push_number(read(stack)? as f64);
             stack.set_item(Stack::CAPTURED, self as Index);
-            stack.context.settings_changed.set(true);
+            stack.context().settings_changed.set(true);
         }
         Ok(self.get(stack))
     }
 
-    fn adjust(self, stack: &Stack, place: (Index, Index), range: RangeInclusive<i64>) -> Outcome {
-        let value = self.update(stack, place, || match stack.integer(place.0)? {
+    fn adjust(self, stack: &mut Frame, place: (Index, Index), range: RangeInclusive<i64>) -> Outcome {
+        let value = self.update(stack, place, |stack| match stack.integer(place.0)? {
             value if range.contains(&value) => Ok(value as usize),
             _ => Err(Raise::Argument(1, format!("expected integer between {} and {}", range.start(), range.end()))),
         })?;
         stack.give_number(value as f64)
     }
 
-    fn choose(self, stack: &Stack, place @ (index, _): (Index, Index), options: &[&str]) -> Outcome {
-        let value = self.update(stack, place, || {
+    fn choose(self, stack: &mut Stack, place @ (index, _): (Index, Index), options: &[&str]) -> Outcome {
+        let value = self.update(stack, place, |stack| {
             if stack.kind(index) == Kind::Boolean {
                 return Ok(stack.is_true(index).into());
             }

@@ -1,5 +1,8 @@
 //! What real Redis cannot show: stops, limits and the sandbox. tests/compat/lua.rs holds the rest against Redis.
 
+mod depth;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +11,7 @@ use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
 
 use crate::*;
 
-/// Answers ECHO, aborts at any other command, and kills a script that is polled a hundred times.
+/// Answers ECHO, panics at TIME, aborts at any other command, and kills a script that is polled a hundred times.
 #[derive(Default)]
 struct Strict {
     echoes: usize,
@@ -17,6 +20,7 @@ struct Strict {
 
 impl Host for Strict {
     fn call(&mut self, command: &'static Command, request: Request, reply: &mut Reply) -> Result<(), Stop> {
+        assert_ne!(command.name, "time", "a bug in the host");
         self.echoes += usize::from(command.name == "echo");
         if command.name == "echo" { Ok(request.arg(1)) } else { Err(Stop::Abort) }.map(|text| reply.bulk(text))
     }
@@ -70,6 +74,36 @@ fn no_script_outlives_an_abort_or_a_kill() {
         assert!(reply.starts_with("-ERR Script killed by user") && reply.ends_with("@user_script:1."), "{reply}");
         assert_eq!(host.echoes, 0, "{shield}");
         assert_eq!(eval(&mut lua, "return redis.call('echo', 'alive')"), "$5 alive");
+    }
+}
+
+#[test]
+fn a_panic_ends_the_script_and_leaves_the_interpreter_whole() {
+    let mut lua = Interpreter::default();
+    for shield in SHIELDS {
+        let program = script(&format!("{} return redis.call('echo', 1)", shield.replace("BODY", "redis.call('time')")));
+        let mut host = Strict::default();
+        let panic = catch_unwind(AssertUnwindSafe(|| run(&mut lua, &program, &[], &mut host))).unwrap_err();
+        assert!(panic.downcast::<String>().unwrap().contains("a bug in the host"));
+        assert_eq!(host.echoes, 0, "{shield}");
+        assert_eq!(eval(&mut lua, "pcall(error) collectgarbage() return redis.call('echo', 'alive')"), "$5 alive");
+    }
+}
+
+/// Lua grows the coroutine's stack outside of any protected call, and ends the process at an error that nobody catches.
+#[test]
+fn memory_may_run_out_as_a_coroutine_is_resumed() {
+    let mut lua = Interpreter::default();
+    lua.set_memory_limit(2 << 20);
+    for (make, resume) in [("create", "coroutine.resume(it, unpack(list))"), ("wrap", "it(unpack(list))")] {
+        let source = format!(
+            "local list, all = {{}}, {{}}
+            for i = 1, 7000 do list[i] = i end
+            for i = 1, 100 do all[i] = coroutine.{make}(function(...) coroutine.yield() end) end
+            for _, it in ipairs(all) do {resume} end"
+        );
+        assert_eq!(eval(&mut lua, &source), "-ERR the script needs more memory than script-max-memory allows");
+        assert_eq!(eval(&mut lua, "return coroutine.wrap(function(a, b) return a + b end)(1, 2)"), ":3");
     }
 }
 
