@@ -63,7 +63,8 @@ fn main() -> ExitCode {
     }
     let outcome: anyhow::Result<()> = match cli.command {
         Command::Up(options) => up::run(options),
-        Command::Server { args } => kiloslot_server::run(with_password(args), logging::start),
+        // SAFETY: no thread has been started, and the log has none.
+        Command::Server { args } => unsafe { kiloslot_server::run(with_password(args), logging::start) },
         Command::Admin(options) => admin::run(options),
         Command::Proxy(options) => kiloslot_proxy::run(options),
         Command::Dashboard(options) => kiloslot_dashboard::run(options),

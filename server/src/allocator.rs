@@ -39,11 +39,14 @@ pub fn used_bytes() -> usize {
 }
 
 /// Sets the allocator up for a server, whose resident memory should follow its data closely.
-pub fn tune() {
+///
+/// # Safety
+/// The process has no other thread: mimalloc reads its options with no lock.
+pub unsafe fn tune() {
     // `mi_option_purge_delay`, which the bindings do not name. Its default is a second.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     const PURGE_DELAY_MS: std::ffi::c_long = 20;
-    // SAFETY: both calls take plain numbers.
+    // SAFETY: both calls take plain numbers, and nobody else is allocating.
     unsafe {
         libmimalloc_sys::mi_option_set(PURGE_DELAY, PURGE_DELAY_MS);
         // A transparent huge page is resident as a whole, and the fault that makes one may wait for the kernel to

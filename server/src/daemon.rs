@@ -41,8 +41,11 @@ pub fn adopt_log_level(config: &Config) {
     SET_LOG_LEVEL.get().inspect(|set| set(level));
 }
 
-/// Leaves the terminal if `daemonize` says so, and writes `pidfile`. No other thread may exist yet.
-pub fn settle(config: &Config) -> Result<()> {
+/// Leaves the terminal if `daemonize` says so, and writes `pidfile`.
+///
+/// # Safety
+/// The process has no other thread.
+pub unsafe fn settle(config: &Config) -> Result<()> {
     if config.daemonize {
         // SAFETY: the process has one thread, so the child finds no lock held.
         if unsafe { libc::daemon(1, 1) } != 0 {

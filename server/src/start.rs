@@ -12,13 +12,18 @@ use crate::engine::{Engine, hooks};
 use crate::net::Listeners;
 
 /// Runs a server on this thread until it is told to stop. `args` are redis-server's: a file, then directives.
-pub fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Result<()> {
-    crate::allocator::tune();
+///
+/// # Safety
+/// The process has no other thread, and `start_log` starts none: a server may fork.
+pub unsafe fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Result<()> {
+    // SAFETY: passed on to the caller.
+    unsafe { crate::allocator::tune() };
     let (config, not_applied) = Config::load(args)?;
     daemon::start_log(&config, start_log)?;
     not_applied.log();
     let listeners = Listeners::bind(&config)?;
-    daemon::settle(&config)?;
+    // SAFETY: nothing above starts a thread.
+    unsafe { daemon::settle(&config) }?;
     listeners.tls.iter().try_for_each(kiloslot_tls::Tls::keep_fresh)?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;

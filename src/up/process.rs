@@ -129,7 +129,8 @@ fn end_with_parent(command: &mut Command) {
     // SAFETY: between fork and exec the closure makes only system calls, and allocates nothing.
     unsafe {
         command.pre_exec(move || {
-            let is_tied = libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) == 0 && libc::getppid() as u32 == parent;
+            let is_tied = libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) == 0
+                && libc::getppid() as u32 == parent;
             if is_tied { Ok(()) } else { Err(io::ErrorKind::Other.into()) }
         });
     }

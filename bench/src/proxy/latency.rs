@@ -54,7 +54,7 @@ fn time_requests(addr: SocketAddr, for_each_client: u32) -> Result<Vec<Duration>
     let client = move |turn: u32| {
         Core::Other.pin_thread(0)?;
         // SAFETY: a plain system call. Without it a sleep overshoots by 50 µs.
-        unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1) };
+        unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1usize) };
         let mut client = Client::connect(addr);
         let time_one = |round| {
             let (due, key) = (start + gap * (round * CLIENTS + turn), format!("key:{:012}", fastrand::usize(..KEYS)));
