@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{ReplyScanner, write_command};
 use kiloslot_tls::Channel;
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
@@ -13,6 +14,9 @@ use super::login::Url;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Redis's `repl-timeout`. A primary that is busy with a snapshot sends a newline each second.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(60);
+
+/// The decoder recurses, with no limit of its own. No reply that is asked for here comes near this.
+const MOST_NESTING: usize = 32;
 
 type Cursor = Vec<u8>;
 
@@ -56,6 +60,7 @@ impl Remote {
             let input = if before > 0 { &earlier } else { bytes };
             let strange = || anyhow!("{} does not speak Redis's protocol", self.addr);
             if let Some(len) = scanner.scan(input).map_err(|_| strange())? {
+                ensure!(is_shallow(&input[..len]), strange());
                 let frame = redis_protocol::resp2::decode::decode(&input[..len]).ok().flatten().ok_or_else(strange)?.0;
                 self.stream.consume(len - before);
                 return Ok(frame);
@@ -143,5 +148,43 @@ impl Remote {
             [b'$', ..] => Ok(0),
             other => bail!("{} sent no snapshot, but: {}", self.addr, other.escape_ascii()),
         }
+    }
+}
+
+/// Whether the arrays of one whole reply nest no deeper than [`MOST_NESTING`].
+fn is_shallow(mut reply: &[u8]) -> bool {
+    // How many elements each open array has not begun yet.
+    let mut open: Vec<i64> = Vec::new();
+    while let Some(end) = reply.windows(2).position(|pair| pair == b"\r\n") {
+        let (kind, count) = (reply[0], reply.get(1..end).and_then(parse_integer).unwrap_or(0));
+        let payload = if kind == b'$' && count >= 0 { count as usize + 2 } else { 0 };
+        reply = reply.get(end + 2 + payload..).unwrap_or_default();
+        if let Some(left) = open.last_mut() {
+            *left -= 1;
+        }
+        if kind == b'*' && count > 0 {
+            open.push(count);
+        }
+        if open.len() > MOST_NESTING {
+            return false;
+        }
+        while open.pop_if(|left| *left == 0).is_some() {}
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nesting_counts_open_arrays_and_not_their_number_or_what_strings_hold() {
+        let nested = |depth, start: &str| format!("{}$-1\r\n", start.repeat(depth));
+        for start in ["*1\r\n", "*2\r\n*1\r\n:1\r\n"] {
+            assert!(is_shallow(nested(MOST_NESTING - 1, start).as_bytes()));
+            assert!(!is_shallow(nested(MOST_NESTING + 1, start).as_bytes()));
+        }
+        assert!(is_shallow(format!("*100\r\n{}", nested(2, "*1\r\n").repeat(100)).as_bytes()));
+        assert!(is_shallow(format!("$400\r\n{}\r\n", "*1\r\n".repeat(100)).as_bytes()));
     }
 }
