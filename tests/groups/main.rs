@@ -3,6 +3,7 @@
 mod bank;
 mod commands;
 mod crashes;
+mod depth;
 mod queues;
 mod survival;
 

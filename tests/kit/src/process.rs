@@ -47,7 +47,7 @@ impl Process {
         command.stdin(Stdio::null()).stdout(input.try_clone().expect("cannot copy a pipe")).stderr(input);
         // SAFETY: `prctl` is a plain system call, which is allowed between fork and exec.
         unsafe {
-            command.pre_exec(|| match libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) {
+            command.pre_exec(|| match libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) {
                 0 => Ok(()),
                 _ => Err(std::io::Error::last_os_error()),
             });
@@ -107,6 +107,13 @@ impl Process {
             // SAFETY: `kill` touches no memory of ours.
             unsafe { libc::kill(self.child.id() as libc::pid_t, signal) };
         }
+    }
+
+    /// Keeps its main thread's stack from growing beyond this, as `ulimit -s` does.
+    pub fn limit_stack(&self, bytes: u64) {
+        let limit = libc::rlimit { rlim_cur: bytes, rlim_max: bytes };
+        // SAFETY: `limit` is valid for the call, and the old limit is not asked for.
+        assert_eq!(unsafe { libc::prlimit(self.id() as i32, libc::RLIMIT_STACK, &limit, std::ptr::null_mut()) }, 0);
     }
 
     /// Stops it where it is, with its connections open, until [`thaw`](Self::thaw).
