@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test bench lint
+.PHONY: up build deb test memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -17,6 +17,10 @@ deb: build
 test:
 	@scripts/install-tools test
 	cargo test --workspace --locked $(ARGS)
+
+memcheck:
+	@scripts/install-tools memcheck
+	scripts/memcheck $(ARGS)
 
 bench: build
 	@scripts/install-tools bench
