@@ -1,5 +1,7 @@
 //! Lists the files of `web/` for `src/page.rs`, so that a new one needs no mention in Rust.
 
+#![expect(clippy::disallowed_methods, reason = "it runs at build time")]
+
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use kiloslot_host::task;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
@@ -46,7 +47,7 @@ impl Coordinator {
             Severity::Warning => warn!("{}", event.message),
         }
         let coordinator = self.clone();
-        tokio::spawn(async move {
+        task::spawn(async move {
             if let Err(error) = coordinator.record(&event).await {
                 warn!("an event was not recorded: {error}");
             }

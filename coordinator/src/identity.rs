@@ -1,10 +1,10 @@
 //! The file that ties a server's folder to its entry in the topology, and says what the folder has seen.
 
-use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::MetadataExt;
+
 use std::path::Path;
 
+use kiloslot_host::fs::{self, File, Metadata};
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{
@@ -66,10 +66,8 @@ struct FileId {
 
 impl FileId {
     fn of(metadata: &Metadata) -> Self {
-        let born = metadata.created().ok().and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
-        Self { inode: metadata.ino(), born_unix_nanos: born.map(|time| time.as_nanos() as u64) }
+        Self { inode: metadata.inode, born_unix_nanos: metadata.born.map(|time| time.as_nanos() as u64) }
     }
-
     fn is(self, other: Self) -> bool {
         self.inode == other.inode && self.born_unix_nanos.zip(other.born_unix_nanos).is_none_or(|(a, b)| a == b)
     }

@@ -1,12 +1,13 @@
 //! Reads, watches and swaps the topology, in etcd or in a folder. Beside it live the list of running processes,
 //! each under a lease, and a bounded log of events.
 //!
-//! Everything here is asynchronous and needs a tokio runtime.
+//! Everything here is asynchronous and needs a runtime.
 
-pub mod beat;
 mod error;
+#[expect(clippy::disallowed_methods, reason = "the simulator has a back end of its own")]
 mod etcd;
 mod events;
+#[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "the simulator has a back end of its own")]
 mod file;
 pub mod identity;
 mod location;
@@ -18,6 +19,8 @@ mod watch;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+pub use kiloslot_host::process::random;
+use kiloslot_host::time;
 use kiloslot_proto::topology::{Refusal, Topology};
 
 pub use self::error::{Error, Result};
@@ -25,6 +28,7 @@ pub use self::events::{EVENTS_KEPT, Event, Severity};
 pub use self::location::{DEFAULT_CLUSTER, DEFAULT_URL, Location};
 pub use self::members::{Member, Registration, Role};
 use self::store::Store;
+pub use self::store::{Backend, install_backend};
 pub use self::watch::Watch;
 
 /// How many swaps [`Coordinator::update`] loses to others before it gives up.
@@ -107,7 +111,7 @@ impl Coordinator {
             if let Some(stored) = self.swap(Some(&current), next).await? {
                 return Ok((stored, outcome));
             }
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(..longest_pause_ms))).await;
+            time::sleep(Duration::from_millis(fastrand::u64(..longest_pause_ms))).await;
             // When a whole cluster starts, every server swaps at once. This keeps that to about 100 tries a second.
             let servers: usize = current.groups.values().map(|group| group.servers.len()).sum();
             longest_pause_ms = (longest_pause_ms * 3).min(500.max(20 * servers as u64));
@@ -127,14 +131,7 @@ impl Coordinator {
     }
 }
 
-/// Bytes from the operating system's generator, for ids and keys.
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the operating system provides random bytes");
-    bytes
-}
-
 /// The wall clock, as members and events record it.
 pub fn unix_ms() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+    time::unix_time().as_millis() as u64
 }

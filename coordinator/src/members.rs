@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use kiloslot_host::beat::Beat;
+use kiloslot_host::task::JoinHandle;
+use kiloslot_host::{task, time};
 use kiloslot_proto::topology::{Level, RunId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
 use tracing::debug;
 
-use crate::beat::Beat;
 use crate::store::Lease;
 use crate::{Coordinator, Result, random, unix_ms};
 
@@ -71,7 +72,7 @@ impl Member {
             role,
             run: RunId(random()),
             addr: addr.into(),
-            pid: std::process::id(),
+            pid: kiloslot_host::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
             started_unix_ms: unix_ms(),
             zone: String::new(),
@@ -99,7 +100,7 @@ impl Registration {
     /// Takes the member off the list now, if the coordinator answers within a second.
     pub async fn leave(self) {
         drop(self.member);
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.keeper).await;
+        let _ = time::timeout(Duration::from_secs(1), self.keeper).await;
     }
 }
 
@@ -114,7 +115,7 @@ impl Coordinator {
 
         let (member, mut latest) = watch::channel(member);
         let store = self.store.clone();
-        let keeper = tokio::spawn(async move {
+        let keeper = task::spawn(async move {
             let period = (ttl / 4).min(Duration::from_secs(2));
             let mut beat = Beat::default();
             loop {

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use kiloslot_host::time;
 use kiloslot_proto::control::{PEER_COMMAND, Purpose, Request};
 use kiloslot_proto::link::may_greet_again;
 use kiloslot_proto::resp::write_command;
@@ -51,7 +52,7 @@ impl Peer {
             let refusal = reply[..reply.len().min(200)].trim_ascii_end().escape_ascii();
             Err(io::Error::new(kind, format!("it answered {refusal}")))
         };
-        tokio::time::timeout(CONNECT_TIMEOUT, open).await?
+        time::timeout(CONNECT_TIMEOUT, open).await?
     }
 
     async fn greet(&mut self, level: Level, words: &[&str]) -> io::Result<Vec<u8>> {
@@ -102,7 +103,7 @@ impl Peer {
             self.send(request).await?;
             self.receive::<Result<T, String>>().await?.map_err(io::Error::other)
         };
-        tokio::time::timeout(timeout, exchange).await?
+        time::timeout(timeout, exchange).await?
     }
 
     async fn read_line(&mut self) -> io::Result<Vec<u8>> {

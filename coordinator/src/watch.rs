@@ -3,6 +3,7 @@
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
+use kiloslot_host::{task, time};
 use kiloslot_proto::topology::Topology;
 use tokio::sync::watch;
 use tracing::{error, info, warn};
@@ -20,7 +21,7 @@ impl Coordinator {
     pub async fn watch(&self) -> Watch {
         let (newest, mut incoming) = watch::channel(None);
         let follower = self.clone();
-        tokio::spawn(async move {
+        task::spawn(async move {
             tokio::select! {
                 () = newest.closed() => {}
                 () = follower.follow(&newest) => {}
@@ -33,7 +34,7 @@ impl Coordinator {
             incoming.changed().await.expect("the follower runs for as long as this receiver lives");
         };
         let (sender, receiver) = watch::channel(first);
-        tokio::spawn(async move {
+        task::spawn(async move {
             while tokio::select! { () = sender.closed() => false, changed = incoming.changed() => changed.is_ok() } {
                 if let Some(topology) = incoming.borrow_and_update().clone() {
                     sender.send_replace(topology);
@@ -76,7 +77,7 @@ impl Coordinator {
             if !std::mem::replace(&mut is_lost, true) {
                 warn!("{failure}; trying again until it is back");
             }
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(100..400))).await;
+            time::sleep(Duration::from_millis(fastrand::u64(100..400))).await;
         }
     }
 }

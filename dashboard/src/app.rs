@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use kiloslot_coordinator::{Coordinator, Member, Watch};
+use kiloslot_host::time;
 use kiloslot_proto::topology::{Refusal, Topology};
 use tokio::sync::Notify;
 
@@ -64,6 +65,6 @@ impl App {
     /// Waits, but not for long, until the watch has reached `version`.
     pub async fn catch_up(&self, version: u64) {
         let mut watch = self.watch.clone();
-        let _ = tokio::time::timeout(Duration::from_secs(1), watch.wait_for(|seen| seen.version >= version)).await;
+        let _ = time::timeout(Duration::from_secs(1), watch.wait_for(|seen| seen.version >= version)).await;
     }
 }

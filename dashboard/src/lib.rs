@@ -28,9 +28,10 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use kiloslot_coordinator::{Coordinator, DEFAULT_CLUSTER, DEFAULT_URL, Member, Role};
+use kiloslot_host::net::AsyncListener;
+use kiloslot_host::process::{Signal, SignalKind};
+use kiloslot_host::task::Runtime;
 use kiloslot_settings::Sources;
-use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
 use self::access::Gate;
@@ -73,14 +74,15 @@ pub enum Errand {
 /// Runs a dashboard until SIGTERM or SIGINT.
 pub fn run(options: Options) -> anyhow::Result<()> {
     let config = Config::load(&options.settings)?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(options, config))
+    Runtime::on_this_thread("blocking")?.block_on(serve(options, config))
 }
 
 async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let listener =
-        TcpListener::bind(&options.listen).await.with_context(|| format!("cannot listen on {}", options.listen))?;
-    let addr = listener.local_addr()?;
+    let (mut terminate, mut interrupt) = (Signal::new(SignalKind::Terminate)?, Signal::new(SignalKind::Interrupt)?);
+    let listener = AsyncListener::bind(&options.listen, Default::default())
+        .await
+        .with_context(|| format!("cannot listen on {}", options.listen))?;
+    let addr = listener.addr;
     let (gate, webhook) = (Gate::new(&config, &options, addr.ip())?, Webhook::new(&config)?);
     let tls = Arc::new(config.tls.load()?);
     if config.tls != Default::default() {

@@ -1,11 +1,12 @@
 //! Follows the cluster's event log, whoever wrote to it, for the metrics and the webhook.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
-use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::{EVENTS_KEPT, Event};
+use kiloslot_host::beat::Beat;
+use kiloslot_host::time::Instant;
 use tracing::warn;
 
 use crate::app::App;

@@ -1,9 +1,10 @@
 //! What a dashboard has seen for itself, as plain data. Decisions rest on this, the topology and the time.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::Member;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Report, SlotUsage};
 use kiloslot_proto::topology::{GroupId, Level, MoveId, RunId, Server, Topology};
 

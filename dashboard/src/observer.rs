@@ -3,17 +3,19 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use kiloslot_coordinator::Role;
-use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
+use kiloslot_host::beat::Beat;
+use kiloslot_host::task::AbortHandle;
+use kiloslot_host::time::Instant;
+use kiloslot_host::time::sleep;
+use kiloslot_host::{task, time};
 use kiloslot_proto::control::{Purpose, Report, Request};
 use kiloslot_proto::topology::{GroupId, RunId, Server, Topology};
 use serde::de::DeserializeOwned;
-use tokio::task::AbortHandle;
-use tokio::time::sleep;
 
 use crate::app::App;
 use crate::observations::Sighting;
@@ -39,7 +41,7 @@ pub async fn watch_servers(app: &Arc<App>) {
         for (&group, members) in &topology.groups {
             for server in &members.servers {
                 let key = (server.run, server.addr.clone());
-                let start = || tokio::spawn(observe(app.clone(), group, server.clone()));
+                let start = || task::spawn(observe(app.clone(), group, server.clone()));
                 let observer = gone.remove(&key).unwrap_or_else(|| start().abort_handle());
                 observers.insert(key, observer);
                 let sighting = sightings.remove(&server.run).unwrap_or_else(|| Sighting::new(Instant::now()));
@@ -113,7 +115,7 @@ async fn follow_usage(app: &App, group: GroupId, server: &Server) {
         if let Ok(usage) = usage {
             note(app, run, |sighting| sighting.usage = Some(usage));
         }
-        let _ = tokio::time::timeout(pause, watch.wait_for(|now| last_move_from_here(now) != Some(newest))).await;
+        let _ = time::timeout(pause, watch.wait_for(|now| last_move_from_here(now) != Some(newest))).await;
     }
 }
 

@@ -1,10 +1,11 @@
 //! Tells operators what stands in the way of a failover.
 
 use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::{Error, Event};
+use kiloslot_host::beat::Beat;
+use kiloslot_host::time::Instant;
 use tracing::warn;
 
 use crate::app::App;

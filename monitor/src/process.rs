@@ -4,7 +4,8 @@ use crate::Metrics;
 
 pub fn write_metrics(metrics: &mut Metrics) {
     metrics.gauge("build_info", "Kiloslot's version").with(&[("version", env!("CARGO_PKG_VERSION"))], 1);
-    let Ok(stat) = std::fs::read_to_string("/proc/self/stat") else { return };
+    let Ok(stat) = kiloslot_host::fs::read("/proc/self/stat") else { return };
+    let stat = String::from_utf8_lossy(&stat);
     // proc(5) numbers the fields from 1. The second is the program's name, which may hold spaces.
     let after_name: Vec<&str> = stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
     let field = |number: usize| after_name.get(number - 3).and_then(|text| text.parse::<f64>().ok()).unwrap_or(0.0);

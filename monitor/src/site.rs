@@ -8,8 +8,9 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
 use hyper::{Request, Response, Uri, header};
 use hyper_util::rt::TokioIo;
+use kiloslot_host::task;
+use kiloslot_host::time::timeout;
 use kiloslot_tls::{AsyncChannel, Tls};
-use tokio::time::timeout;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_ANSWER_BYTES: usize = 32 << 20;
@@ -48,7 +49,7 @@ impl Site {
             let channel = timeout(CONNECT_TIMEOUT, AsyncChannel::connect(&self.addr, self.tls.as_deref())).await;
             let channel = channel.map_err(|_| anyhow!("no connection within {CONNECT_TIMEOUT:?}"))??;
             let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(channel)).await?;
-            tokio::spawn(connection);
+            task::spawn(connection);
             let (head, body) = sender.send_request(request.map(Full::new)).await?.into_parts();
             let body = Limited::new(body, LONGEST_ANSWER_BYTES).collect().await.map_err(anyhow::Error::from_boxed)?;
             anyhow::Ok(Response::from_parts(head, body.to_bytes()))

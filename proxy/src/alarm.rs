@@ -4,25 +4,21 @@
 //! much as several requests. This timer is touched only when it must ring earlier than it would.
 
 use std::io;
-use std::os::fd::AsRawFd;
+
 use std::time::Duration;
 
-use kiloslot_coordinator::beat::Timer;
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
+use kiloslot_host::poll::{EventTimer, Registry, Token};
 
 use crate::worker::Micros;
 
 pub struct Alarm {
-    timer: Timer,
+    timer: EventTimer,
     rings_at: Micros,
 }
 
 impl Alarm {
     pub fn new(registry: &Registry, token: Token) -> io::Result<Self> {
-        let timer = Timer::new()?;
-        registry.register(&mut SourceFd(&timer.as_raw_fd()), token, Interest::READABLE)?;
-        Ok(Self { timer, rings_at: 0 })
+        Ok(Self { timer: EventTimer::new(registry, token)?, rings_at: 0 })
     }
 
     /// Sees to it that an event comes no later than `time`, which must be after `now`.

@@ -1,14 +1,17 @@
 //! The proxy's main thread: it starts the workers, follows the coordinator for them, and ends them on a signal.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use arc_swap::ArcSwap;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use kiloslot_coordinator::{Coordinator, Member, Registration, Role, Watch};
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::task::JoinSet;
+use kiloslot_host::process::{Signal, SignalKind};
+use kiloslot_host::time::Instant;
+use kiloslot_host::{mpsc, poll, task, time};
 use tracing::{info, warn};
 
 use crate::config::Config;
@@ -24,14 +27,14 @@ const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
 /// Serves until SIGTERM or SIGINT, and then until the requests in flight are answered.
 pub fn run(options: crate::Options) -> Result<()> {
     let config = options.config()?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = task::Runtime::on_this_thread("blocking")?;
     let outcome = runtime.block_on(serve(&options.coordinator, &options.cluster, config));
     runtime.shutdown_background();
     outcome
 }
 
 async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<()> {
-    let mut stop = StopSignals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+    let mut stop = StopSignals([Signal::new(SignalKind::Terminate)?, Signal::new(SignalKind::Interrupt)?]);
     let tls = config.tls.load()?;
     let (tcp, bound) = Listener::tcp(&config.listen, config.reuse_port)
         .with_context(|| format!("cannot listen on {}", config.listen))?;
@@ -62,7 +65,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         bound,
         started: Instant::now(),
         coordinator: coordinator.clone(),
-        runtime: tokio::runtime::Handle::current(),
+        runtime: task::Handle::current(),
         workers: mailboxes,
         clients: 0.into(),
         // Proxies behind one address must not share ids, or CLIENT KILL might hit a stranger.
@@ -72,46 +75,45 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         peers: Default::default(),
         refusals: Default::default(),
     });
-    let mut workers = JoinSet::new();
+    let mut workers = FuturesUnordered::new();
     for (index, (poll, jobs)) in loops.into_iter().enumerate() {
         // The first worker accepts for all, and deals the clients out.
         let (shared, listeners) = (shared.clone(), std::mem::take(&mut listeners));
         let (ended, outcome) = tokio::sync::oneshot::channel();
-        std::thread::Builder::new()
-            .name(format!("worker-{index}"))
-            .spawn(move || ended.send(worker::run(shared, index, poll, jobs, listeners)))?;
-        workers.spawn(outcome);
+        let work = move || drop(ended.send(worker::run(shared, index, poll, jobs, listeners)));
+        kiloslot_host::thread::spawn(&format!("worker-{index}"), work)?;
+        workers.push(outcome);
     }
-    tokio::spawn(http.serve(shared.clone()));
+    task::spawn(http.serve(shared.clone()));
     let registration = coordinator.register(member).await?;
     info!("listening on {bound} with {threads} threads");
 
     tokio::select! {
         () = follow(&shared, &mut topology, Some(&registration)) => {}
         () = stop.received() => {}
-        Some(ended) = workers.join_next() => {
-            ended?.context("a worker panicked")?.context("a worker failed")?;
+        Some(ended) = workers.next() => {
+            ended.context("a worker panicked")?.context("a worker failed")?;
             bail!("a worker ended");
         }
     }
     info!("stopping: finishing the requests in flight");
     shared.draining.store(true, Relaxed);
     shared.tell_all(Worker::start_draining);
-    let drained = async { tokio::join!(registration.leave(), workers.join_all()) };
+    let drained = async { tokio::join!(registration.leave(), workers.count()) };
     tokio::select! {
         _ = drained => {}
         () = follow(&shared, &mut topology, None) => {}
         () = stop.received() => {}
-        () = tokio::time::sleep(Duration::from_millis(shared.config.drain_timeout_ms)) => {
+        () = time::sleep(Duration::from_millis(shared.config.drain_timeout_ms)) => {
             warn!("leaving {} clients that were still busy", shared.clients.load(Relaxed));
         }
     }
     Ok(())
 }
 
-fn event_loop() -> Result<(Mailbox, (mio::Poll, mpsc::Receiver<crate::shared::Job>))> {
-    let poll = mio::Poll::new()?;
-    let waker = Arc::new(mio::Waker::new(poll.registry(), worker::Source::Mailbox.token())?);
+fn event_loop() -> Result<(Mailbox, (poll::Poll, mpsc::Receiver<crate::shared::Job>))> {
+    let poll = poll::Poll::new()?;
+    let waker = Arc::new(poll::Waker::new(poll.registry(), worker::Source::Mailbox.token())?);
     let (jobs, inbox) = mpsc::channel();
     Ok((Mailbox { jobs, waker }, (poll, inbox)))
 }
@@ -119,7 +121,7 @@ fn event_loop() -> Result<(Mailbox, (mio::Poll, mpsc::Receiver<crate::shared::Jo
 /// Hands each new topology to the workers. Never returns.
 async fn follow(shared: &Shared, topology: &mut Watch, registration: Option<&Registration>) {
     loop {
-        if let Ok(Err(_closed)) = tokio::time::timeout(RESOLVE_PERIOD, topology.changed()).await {
+        if let Ok(Err(_closed)) = time::timeout(RESOLVE_PERIOD, topology.changed()).await {
             std::future::pending::<()>().await;
         }
         let newest = topology.borrow_and_update().clone();

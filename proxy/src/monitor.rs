@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
+use kiloslot_host::net::{AsyncListener, ListenOptions};
 use kiloslot_monitor::{Metrics, Monitored};
 use kiloslot_proto::stats::Totals;
 use kiloslot_tls::Tls;
-use tokio::net::{TcpListener, TcpSocket};
 
 use crate::config::Config;
 use crate::shared::Shared;
 use crate::stats::Stats;
 
 pub struct Port {
-    listener: TcpListener,
+    listener: AsyncListener,
     tls: Option<Arc<Tls>>,
     /// As others reach it.
     pub addr: String,
@@ -27,16 +27,10 @@ impl Port {
         let certificate = || kiloslot_monitor::certificate(config.tls.cert_file.clone(), config.tls.key_file.clone());
         let tls = config.http_tls.then(certificate).transpose()?;
         let wanted = config.http_listen.clone().unwrap_or_else(|| SocketAddr::new(bound.ip(), 0).to_string());
-        let listen = async {
-            let addr = tokio::net::lookup_host(&wanted).await?.next().context("the name has no address")?;
-            let socket = if addr.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(true)?;
-            socket.set_reuseport(config.reuse_port && addr.port() != 0)?;
-            socket.bind(addr)?;
-            anyhow::Ok(socket.listen(128)?)
-        };
+        let reuse_port = config.reuse_port && !wanted.ends_with(":0");
+        let listen = AsyncListener::bind(&wanted, ListenOptions { backlog: 128, reuse_port, ..Default::default() });
         let listener = listen.await.with_context(|| format!("cannot listen on {wanted}, the http-listen address"))?;
-        let local = listener.local_addr()?;
+        let local = listener.addr;
         let announced = config.announce.as_ref().and_then(|addr| addr.rsplit_once(':'));
         let addr = match announced {
             _ if !local.ip().is_unspecified() => local.to_string(),

@@ -1,12 +1,13 @@
 //! The little that the workers share. None of it is touched for an ordinary request.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, mpsc};
-use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use kiloslot_coordinator::Coordinator;
+use kiloslot_host::time::Instant;
+use kiloslot_host::{mpsc, poll, task};
 use kiloslot_proto::topology::{RunId, Topology};
 use kiloslot_tls::Tls;
 use tokio::sync::oneshot;
@@ -25,7 +26,7 @@ pub struct Shared {
     pub view: ArcSwap<View>,
     pub coordinator: Coordinator,
     /// Where the coordinator's futures must run.
-    pub runtime: tokio::runtime::Handle,
+    pub runtime: task::Handle,
     pub workers: Vec<Mailbox>,
     pub clients: AtomicUsize,
     pub last_client_id: AtomicU64,
@@ -42,7 +43,7 @@ pub type Job = Box<dyn FnOnce(&mut Worker) + Send>;
 /// How other threads reach a worker.
 pub struct Mailbox {
     pub jobs: mpsc::Sender<Job>,
-    pub waker: Arc<mio::Waker>,
+    pub waker: Arc<poll::Waker>,
 }
 
 impl Mailbox {

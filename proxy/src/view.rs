@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use kiloslot_host::time;
 use kiloslot_proto::acl::Users;
 use kiloslot_proto::topology::Topology;
 use tracing::warn;
@@ -66,7 +67,7 @@ impl View {
 }
 
 async fn resolve(addr: &str) -> std::io::Result<Vec<SocketAddr>> {
-    let mut addrs: Vec<_> = tokio::time::timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host(addr)).await??.collect();
+    let mut addrs = time::timeout(RESOLVE_TIMEOUT, kiloslot_host::net::lookup_host(addr)).await??;
     addrs.sort();
     Ok(addrs)
 }

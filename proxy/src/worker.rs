@@ -4,12 +4,13 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use kiloslot_host::poll::{Events, Poll, Registry, Token};
+use kiloslot_host::{mpsc, thread};
 use kiloslot_proto::resp::Span;
-use mio::{Events, Poll, Registry, Token};
 use slab::Slab;
 use tokio::sync::oneshot;
 
@@ -126,7 +127,7 @@ pub fn run(
         listener.register(poll.registry(), Source::Listener(index).token())?;
     }
     let mut errands = Executor::new(shared.workers[index].waker.clone());
-    let worker = Rc::new(RefCell::new(Worker::new(shared, index, poll.registry().try_clone()?, listeners)));
+    let worker = Rc::new(RefCell::new(Worker::new(shared, index, poll.registry().clone(), listeners)));
     worker.borrow_mut().follow_view();
     let mut alarm = Alarm::new(poll.registry(), Source::Mailbox.token())?;
     let mut events = Events::with_capacity(1024);
@@ -246,7 +247,7 @@ impl Worker {
         alarm.ring_by(wake_at, self.now)?;
         let pause = self.pace.pause(self.now, self.shared.config.batch_window_us, || self.read_clock());
         if pause > 0 {
-            std::thread::sleep(Duration::from_micros(pause));
+            thread::sleep(Duration::from_micros(pause));
         }
         Ok(None)
     }
@@ -256,12 +257,12 @@ impl Worker {
         for source in std::mem::take(&mut self.unfinished) {
             self.attend(source, jobs);
         }
-        for event in events {
-            let source = Source::of(event.token());
-            let hung_up = event.is_read_closed() || event.is_error();
+        for event in events.iter() {
+            let source = Source::of(event.token);
+            let hung_up = event.has_hung_up;
             match source {
-                Source::Client(id) => self.note_client_event(id, event.is_readable(), event.is_writable(), hung_up),
-                Source::Link(id) => self.note_link_event(id, event.is_writable(), hung_up),
+                Source::Client(id) => self.note_client_event(id, event.is_readable, event.is_writable, hung_up),
+                Source::Link(id) => self.note_link_event(id, event.is_writable, hung_up),
                 Source::Listener(_) | Source::Mailbox => {}
             }
             self.attend(source, jobs);
@@ -302,8 +303,7 @@ impl Worker {
             self.spans.shrink_to(1024);
             self.local_reply.shrink_to(READ_BYTES);
             // The allocator gives freed pages back only while it is being used, and an idle worker does not use it.
-            // SAFETY: it has no preconditions.
-            unsafe { libmimalloc_sys::mi_collect(false) };
+            kiloslot_host::process::release_memory(false);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
+use kiloslot_host::{fs, process};
 use libmimalloc_sys::{
     mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc, mi_zalloc_aligned,
 };
@@ -35,7 +36,7 @@ pub struct Allocator;
 /// The bytes in use: exact for the calling thread's own doings, and within 8 KB for each other thread's.
 #[inline]
 pub fn used_bytes() -> usize {
-    (USED_BYTES.load(Ordering::Relaxed) + UNREPORTED_BYTES.get()).max(0) as usize
+    process::memory_in_use(|| (USED_BYTES.load(Ordering::Relaxed) + UNREPORTED_BYTES.get()).max(0) as usize)
 }
 
 /// Sets the allocator up for a server, whose resident memory should follow its data closely.
@@ -57,19 +58,17 @@ pub unsafe fn tune() {
 
 /// Gives back the pages that have been free for a while. Otherwise that waits for some thread's next allocations.
 pub fn purge_idle() {
-    // SAFETY: it has no preconditions.
-    unsafe { libmimalloc_sys::mi_collect(false) }
+    process::release_memory(false);
 }
 
 /// Gives freed pages back to the system.
 pub fn purge() {
-    // SAFETY: it has no preconditions.
-    unsafe { libmimalloc_sys::mi_collect(true) }
+    process::release_memory(true);
 }
 
 /// What the system has in memory for this process.
 pub fn resident_bytes() -> usize {
-    let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let statm = String::from_utf8(fs::read("/proc/self/statm").unwrap_or_default()).unwrap_or_default();
     let pages: usize = statm.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0);
     // SAFETY: it has no preconditions.
     pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize

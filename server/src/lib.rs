@@ -2,12 +2,15 @@
 //!
 //! A module is public only where the binary, the fuzz targets or a simulation needs it.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod admin;
 pub mod allocator;
 pub mod args;
 mod cluster;
 pub mod commands;
 pub mod config;
+#[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "this is about the real process")]
 mod daemon;
 pub mod db;
 pub mod disk;
@@ -25,4 +28,4 @@ mod start;
 mod transactions;
 
 pub use daemon::SetLogLevel;
-pub use start::run;
+pub use start::{run, run_embedded};

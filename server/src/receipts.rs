@@ -6,9 +6,10 @@
 //! pop did not happen.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::link::{Refusal, number};
 use serde::{Deserialize, Serialize};

@@ -3,7 +3,8 @@
 use std::ffi::OsString;
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
+use kiloslot_host::process::{Signal, SignalKind};
+use kiloslot_host::task::Runtime;
 
 use crate::admin::Shutdown;
 use crate::config::Config;
@@ -24,12 +25,23 @@ pub unsafe fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) 
     let listeners = Listeners::bind(&config)?;
     // SAFETY: nothing above starts a thread.
     unsafe { daemon::settle(&config) }?;
+    serve(config, listeners)
+}
+
+/// Like [`run`], in a process that is not the server's own: the allocator, the log and the terminal stay as they are.
+pub fn run_embedded(args: Vec<OsString>) -> Result<()> {
+    let (config, not_applied) = Config::load(args)?;
+    not_applied.log();
+    let listeners = Listeners::bind(&config)?;
+    serve(config, listeners)
+}
+
+fn serve(config: Config, listeners: Listeners) -> Result<()> {
     listeners.tls.iter().try_for_each(kiloslot_tls::Tls::keep_fresh)?;
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
+    let runtime = Runtime::on_own_thread("side")?;
     // Neither is ever dropped: freeing every key one by one would only delay the exit.
     let runtime = Box::leak(Box::new(runtime));
-    let engine = Box::leak(Box::new(Engine::new(config, listeners, runtime.handle().clone())?));
+    let engine = Box::leak(Box::new(Engine::new(config, listeners, runtime.handle())?));
     crate::insight::monitor::start(engine)?;
     hooks::start(engine)?;
     watch_signals(engine)?;
@@ -45,8 +57,8 @@ pub unsafe fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) 
 /// SIGTERM lets a primary hand over first. SIGINT does not wait for that.
 fn watch_signals(engine: &Engine) -> Result<()> {
     let _inside = engine.runtime.enter();
-    for (kind, name, now) in [(SignalKind::terminate(), "SIGTERM", false), (SignalKind::interrupt(), "SIGINT", true)] {
-        let (mut signals, handle, cluster) = (signal(kind)?, engine.handle.clone(), engine.cluster.clone());
+    for (kind, name, now) in [(SignalKind::Terminate, "SIGTERM", false), (SignalKind::Interrupt, "SIGINT", true)] {
+        let (mut signals, handle, cluster) = (Signal::new(kind)?, engine.handle.clone(), engine.cluster.clone());
         engine.runtime.spawn(async move {
             while signals.recv().await.is_some() {
                 tracing::info!("stopping on {name}");

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use kiloslot_host::fs;
 use kiloslot_proto::text::{decode, odd_character};
 use serde::de::DeserializeOwned;
 use toml::{Spanned, Table, Value};
@@ -46,7 +47,7 @@ impl Sources {
 
 /// A file as editors save it.
 pub fn read_text(path: &Path) -> Result<String> {
-    let read = || anyhow::Ok(decode(&std::fs::read(path)?)?);
+    let read = || anyhow::Ok(decode(&fs::read(path)?)?);
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 

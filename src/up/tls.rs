@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use kiloslot_host::net::{AsyncListener, TcpStream};
 use kiloslot_tls::{AsyncChannel, AuthClients, Settings, Tls};
-use tokio::net::{TcpListener, TcpStream};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct TlsFlags {
@@ -63,8 +63,9 @@ impl TlsFlags {
                 AuthClients::Yes
             },
         })?;
-        let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let (near, (far, _)) = tokio::try_join!(TcpStream::connect(listener.local_addr()?), listener.accept())?;
+        let mut listener = AsyncListener::bind("127.0.0.1:0", Default::default()).await?;
+        let bound = listener.addr.to_string();
+        let (near, (far, _)) = tokio::try_join!(TcpStream::connect(&bound), listener.accept())?;
         let addr = format!("{host}:0");
         let handshake =
             tokio::try_join!(AsyncChannel::secure(near, &addr, &tls, None), AsyncChannel::accept(far, &tls));

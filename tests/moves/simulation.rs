@@ -3,10 +3,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_dashboard::controller::{Policy, decide};
 use kiloslot_dashboard::observations::{Observations, Sighting};
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Received, Report, SlotUsage};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, Refusal, RunId, Server, ServerId, Topology};

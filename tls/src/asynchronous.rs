@@ -5,20 +5,19 @@ use std::net::Shutdown;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use kiloslot_host::net::{Async, TcpStream};
 use rustls::ClientConnection;
-use tokio::io::unix::AsyncFd;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::{Channel, Stream, Tls, server_name};
 
-pub struct AsyncChannel(AsyncFd<Channel>);
+pub struct AsyncChannel(Async<Channel>);
 
 impl AsyncChannel {
     /// Its socket must not block, and its handshake must be over.
     pub fn new(channel: Channel) -> io::Result<Self> {
         // SAFETY: the channel owns its descriptor, and nothing here puts another socket in its place.
-        Ok(Self(unsafe { AsyncFd::register(channel) }?))
+        Ok(Self(unsafe { Async::new(channel) }?))
     }
 
     pub async fn connect(addr: &str, tls: Option<&Tls>) -> io::Result<Self> {
@@ -28,10 +27,10 @@ impl AsyncChannel {
     /// Like [`AsyncChannel::connect`], naming a protocol such as `h2` in the handshake.
     pub async fn connect_for(addr: &str, tls: Option<&Tls>, protocol: Option<&str>) -> io::Result<Self> {
         let socket = TcpStream::connect(addr).await?;
-        socket.set_nodelay(true)?;
+
         match tls {
             Some(tls) => Self::secure(socket, addr, tls, protocol).await,
-            None => Self::new(Channel::Plain(socket.into_std()?)),
+            None => Self::new(Channel::Plain(socket)),
         }
     }
 
@@ -39,35 +38,17 @@ impl AsyncChannel {
     pub async fn secure(socket: TcpStream, addr: &str, tls: &Tls, protocol: Option<&str>) -> io::Result<Self> {
         let protocols = Vec::from_iter(protocol.map(Vec::from));
         let session = ClientConnection::new_with_alpn(tls.client_config()?, server_name(addr)?, protocols);
-        Self::shake_hands(Stream::new(session.map_err(io::Error::other)?.into(), socket.into_std()?)).await
+        Self::shake_hands(Stream::new(session.map_err(io::Error::other)?.into(), socket)).await
     }
 
     /// The server's side of a handshake.
     pub async fn accept(socket: TcpStream, tls: &Tls) -> io::Result<Self> {
-        Self::shake_hands(tls.accept(socket.into_std()?)?).await
+        Self::shake_hands(tls.accept(socket)?).await
     }
 
-    async fn shake_hands(stream: Stream<std::net::TcpStream>) -> io::Result<Self> {
+    async fn shake_hands(stream: Stream<TcpStream>) -> io::Result<Self> {
         let mut channel = Self::new(Channel::Tls(stream.into()))?;
-        loop {
-            let mut guard = channel.0.ready_mut(Interest::READABLE | Interest::WRITABLE).await?;
-            if let Ok(outcome) = guard.try_io(|inner| inner.get_mut().handshake()) {
-                break outcome;
-            }
-        }
-        .map(|()| channel)
-    }
-
-    fn poll_writing<T>(
-        &mut self,
-        cx: &mut Context,
-        mut write: impl FnMut(&mut Channel) -> io::Result<T>,
-    ) -> Poll<io::Result<T>> {
-        loop {
-            if let Ok(outcome) = ready!(self.0.poll_write_ready_mut(cx))?.try_io(|inner| write(inner.get_mut())) {
-                return Poll::Ready(outcome);
-            }
-        }
+        channel.0.exchange(Channel::handshake).await.map(|()| channel)
     }
 }
 
@@ -78,9 +59,8 @@ impl AsyncRead for AsyncChannel {
             Channel::Tls(stream) => stream.read_buffered(buffer.initialize_unfilled()),
             Channel::Plain(_) => Err(ErrorKind::WouldBlock.into()),
         };
-        while outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
-            let mut guard = ready!(self.0.poll_read_ready_mut(cx))?;
-            outcome = guard.try_io(|inner| inner.get_mut().read(buffer.initialize_unfilled())).unwrap_or(outcome);
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            outcome = ready!(self.0.poll_reading(cx, |channel| channel.read(buffer.initialize_unfilled())));
         }
         Poll::Ready(outcome.map(|count| buffer.advance(count)))
     }
@@ -88,17 +68,17 @@ impl AsyncRead for AsyncChannel {
 
 impl AsyncWrite for AsyncChannel {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_writing(cx, |channel| channel.write(bytes))
+        self.0.poll_writing(cx, |channel| channel.write(bytes))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.poll_writing(cx, Channel::flush)
+        self.0.poll_writing(cx, Channel::flush)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
         if let Channel::Tls(stream) = self.0.get_mut() {
             stream.close();
         }
-        self.poll_writing(cx, |channel| channel.flush().and_then(|()| channel.socket().shutdown(Shutdown::Write)))
+        self.0.poll_writing(cx, |channel| channel.flush().and_then(|()| channel.socket().shutdown(Shutdown::Write)))
     }
 }

@@ -1,9 +1,11 @@
 //! A TCP connection, with or without TLS, that can pass between an event loop, a blocking thread and a task.
 
 use std::io::{self, IoSlice, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
+
+use kiloslot_host::net::{self, TcpStream};
 
 use crate::{Stream, Tls};
 
@@ -17,11 +19,11 @@ impl Channel {
     /// Connects to `host:port`, and gives a blocking channel. `timeout` holds for each step, and stays on the socket.
     pub fn connect(addr: &str, tls: Option<&Tls>, timeout: Duration) -> io::Result<Self> {
         let mut outcome = Err(io::Error::other("the host name has no address"));
-        for addr in addr.to_socket_addrs()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&addr, timeout));
+        for addr in net::resolve(addr)? {
+            outcome = outcome.or_else(|_| TcpStream::connect_timeout(addr, timeout));
         }
         let socket = outcome?;
-        socket.set_nodelay(true)?;
+
         let mut channel = match tls {
             Some(tls) => Channel::Tls(tls.connect(addr, socket)?.into()),
             None => Channel::Plain(socket),
@@ -38,8 +40,8 @@ impl Channel {
     }
 
     pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
-        self.socket().set_read_timeout(Some(timeout))?;
-        self.socket().set_write_timeout(Some(timeout))
+        self.socket().set_read_timeout(timeout)?;
+        self.socket().set_write_timeout(timeout)
     }
 
     /// Whether a read that does not fill its buffer has drained the socket. With TLS it ends at a record's end.

@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 use arc_swap::ArcSwap;
+use kiloslot_host::{fs, thread};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
@@ -94,10 +95,10 @@ impl Tls {
         let tls = Arc::downgrade(self);
         let reload = move || {
             while tls.upgrade().map(|tls| tls.reload_if_changed()).is_some() {
-                std::thread::sleep(std::time::Duration::from_secs(1));
+                thread::sleep(std::time::Duration::from_secs(1));
             }
         };
-        std::thread::Builder::new().name("certificates".into()).spawn(reload).map(drop)
+        thread::spawn("certificates", reload)
     }
 
     fn server_config(&self) -> io::Result<Arc<ServerConfig>> {
@@ -134,15 +135,14 @@ impl Settings {
     pub fn for_client(ca_file: Option<PathBuf>, cert_file: Option<PathBuf>, key_file: Option<PathBuf>) -> Self {
         let usual = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"].map(PathBuf::from);
         let named = ca_file.or_else(|| std::env::var_os("SSL_CERT_FILE").map(PathBuf::from));
-        let ca_file = named.or_else(|| usual.into_iter().find(|path| path.exists()));
+        let ca_file = named.or_else(|| usual.into_iter().find(|path| fs::exists(path)));
         Self { cert_file, key_file, ca_file, auth_clients: AuthClients::No }
     }
 
     fn read(&self) -> Result<Files> {
         let read = |path: &Option<PathBuf>| {
-            let contents = path
-                .as_ref()
-                .map(|path| std::fs::read(path).with_context(|| format!("cannot read {}", path.display())));
+            let contents =
+                path.as_ref().map(|path| fs::read(path).with_context(|| format!("cannot read {}", path.display())));
             contents.transpose()
         };
         Ok([read(&self.cert_file)?, read(&self.key_file)?, read(&self.ca_file)?])

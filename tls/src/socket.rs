@@ -1,9 +1,11 @@
 //! The socket of an event loop, of any kind.
 
 use std::io::{self, IoSlice, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
+
+use kiloslot_host::net::TcpStream;
 
 use crate::{Channel, Stream};
 
@@ -57,38 +59,25 @@ impl AsRawFd for Socket {
     }
 }
 
-/// Reads and writes are bare system calls. libc's `recv` and `send` make each a point where a thread can be cancelled,
-/// at two atomic operations a call: nearly 2% of a busy proxy's time.
-#[inline]
-fn count_or_error(result: libc::c_long) -> io::Result<usize> {
-    usize::try_from(result).map_err(|_| io::Error::last_os_error())
-}
-
 impl Read for Socket {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if let Self::Tls(stream) = self {
-            return stream.read(buffer);
+        match self {
+            Self::Tcp(stream) => stream.read(buffer),
+            Self::Unix(stream) => stream.read(buffer),
+            Self::Tls(stream) => stream.read(buffer),
         }
-        let (descriptor, none) = (libc::c_long::from(self.as_raw_fd()), 0usize);
-        // SAFETY: the descriptor is open, and the kernel writes only within the buffer.
-        count_or_error(unsafe {
-            libc::syscall(libc::SYS_recvfrom, descriptor, buffer.as_mut_ptr(), buffer.len(), none, none, none)
-        })
     }
 }
 
 impl Write for Socket {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if let Self::Tls(stream) = self {
-            return stream.write(bytes);
+        match self {
+            Self::Tcp(stream) => stream.write(bytes),
+            Self::Unix(stream) => stream.write(bytes),
+            Self::Tls(stream) => stream.write(bytes),
         }
-        let (descriptor, flags, none) = (libc::c_long::from(self.as_raw_fd()), libc::MSG_NOSIGNAL as usize, 0usize);
-        // SAFETY: the descriptor is open, and the kernel reads only the bytes.
-        count_or_error(unsafe {
-            libc::syscall(libc::SYS_sendto, descriptor, bytes.as_ptr(), bytes.len(), flags, none, none)
-        })
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {

@@ -1,12 +1,14 @@
 //! `POST /groups` adds a group, `PATCH /groups/{id}` sets its weight and `DELETE /groups/{id}` removes it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use axum::routing::{patch, post};
 use kiloslot_coordinator::Event;
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 
 use kiloslot_proto::topology::{GroupId, Topology};
 use schemars::JsonSchema;
@@ -53,7 +55,7 @@ async fn add(app: State, Json(request): Json<NewGroup>) -> Result<(StatusCode, J
     // So that a script can go straight on to a rebalance.
     let deadline = Instant::now() + SERVER_START_TIMEOUT;
     while is_new && app.options.supervised && !describe(&app, id)?.ready && Instant::now() < deadline {
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        time::sleep(Duration::from_millis(20)).await;
     }
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, describe(&app, id)?))
 }
@@ -79,7 +81,7 @@ pub(super) async fn wait_until_settled(app: &App, id: GroupId) -> Result<(), Api
     let deadline = Instant::now() + DECISIONS_TIMEOUT;
     loop {
         // Reports from before the group gave up its last slots say nothing about what came next.
-        tokio::time::sleep(REPORT_AGE).await;
+        time::sleep(REPORT_AGE).await;
         if app.observations().is_settled(&app.topology(), id, Instant::now()) {
             return Ok(());
         } else if Instant::now() > deadline {

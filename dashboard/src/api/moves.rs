@@ -3,12 +3,11 @@
 //! `GET /moves` lists them. `PATCH` pauses, resumes or limits, and `DELETE` cancels: all of them at `/moves`, or one
 //! at `/moves/{id}`.
 
-use std::time::Instant;
-
 use axum::Json;
 use axum::extract::Path;
 use axum::routing::{get, patch};
 use kiloslot_coordinator::Event;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Sending;
 use kiloslot_proto::topology::{GroupId, Move, MoveId, Refusal, StoppedMove, Topology};
 use schemars::JsonSchema;

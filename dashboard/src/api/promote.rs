@@ -1,12 +1,13 @@
 //! `POST /groups/{id}/promote`: an operator changes a group's primary.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::Path;
 use axum::routing::post;
 use kiloslot_coordinator::Event;
 use kiloslot_coordinator::peer::Peer;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Purpose, Request};
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Grounds, Group, GroupId, Server, ServerId};

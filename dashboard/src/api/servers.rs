@@ -1,12 +1,14 @@
 //! `POST /groups/{id}/servers` adds a server and `DELETE /groups/{id}/servers/{server}` removes one.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::Path;
 use axum::http::StatusCode;
 use axum::routing::{delete, post};
 use kiloslot_coordinator::Event;
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::{Group, GroupId, Server, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -90,6 +92,6 @@ pub(super) async fn settle(
         if is_done(&group) || Instant::now() >= deadline {
             return Ok(group);
         }
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        time::sleep(Duration::from_millis(20)).await;
     }
 }

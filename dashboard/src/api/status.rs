@@ -1,10 +1,12 @@
 //! `GET /status`: the whole cluster. It answers from memory, so it works while the coordinator is down.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Json;
 use axum::routing::get;
 use kiloslot_coordinator::Member;
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::stats::Persistence;
 use kiloslot_proto::topology::{Ancestry, Group, GroupId, Level, Server, ServerId, Topology};
@@ -131,7 +133,7 @@ pub(super) fn routes() -> Routes {
 async fn answer(app: State) -> Json<Status> {
     // The first proxy may have started since the last listing, and then its absence would be called critical.
     if app.observations().proxies.is_empty() && app.observations().coordinator_error.is_none() {
-        let _ = tokio::time::timeout(Duration::from_millis(200), observer::list_members(&app)).await;
+        let _ = time::timeout(Duration::from_millis(200), observer::list_members(&app)).await;
     }
     Json(status(&app))
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::routing::{get, post};
 use kiloslot_coordinator::{Event, Role};
+use kiloslot_host::time;
 use kiloslot_proto::topology::{Confirmation, Level};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -67,7 +68,7 @@ async fn finish(app: &App) -> Result<Upgrade, ApiError> {
 /// Under `kiloslot up` all processes are of one release, so there is nothing to decide.
 pub(crate) async fn finish_if_supervised(app: &App) {
     while app.options.supervised && app.topology().level() < Level::TOP && finish(app).await.is_err() {
-        tokio::time::sleep(RETRY_PAUSE).await;
+        time::sleep(RETRY_PAUSE).await;
     }
     std::future::pending().await
 }

@@ -1,7 +1,8 @@
 //! Giving the slots of a new cluster their first owners.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_proto::topology::{GroupId, Topology};
 

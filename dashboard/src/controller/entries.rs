@@ -1,7 +1,6 @@
 //! Keeping the servers' entries in the topology true.
 
-use std::time::Instant;
-
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::{Level, Server, Standing, Topology};
 
 use super::Action;

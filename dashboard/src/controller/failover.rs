@@ -4,9 +4,9 @@
 //! A wrong suspicion costs a needless failover, and no write.
 
 use std::cmp::Reverse;
-use std::time::Instant;
 
 use kiloslot_coordinator::Event;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Report;
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Grounds, Group, GroupId, Level, Refusal, Server, ServerId, Standing, Topology};

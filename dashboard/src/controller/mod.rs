@@ -7,8 +7,9 @@ pub mod failover;
 mod moves;
 mod runner;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::{Group, Topology};
 
 pub use self::action::Action;

@@ -1,8 +1,9 @@
 //! Driving moves: when an attempt begins, which slots it takes, and when it commits.
 
 use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Received, Report, SlotUsage};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, Move, Topology};

@@ -1,8 +1,10 @@
 //! Becoming the controller, and carrying out its decisions.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::{Event, Result, Role};
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::Topology;
 use tracing::{debug, warn};
 
@@ -36,7 +38,7 @@ pub async fn run(app: &App) {
         tokio::select! {
             _ = watch.changed() => {}
             () = app.news.notified(), if is_attentive => {}
-            () = tokio::time::sleep(pause) => {}
+            () = time::sleep(pause) => {}
         }
     }
 }

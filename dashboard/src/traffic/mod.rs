@@ -4,18 +4,19 @@ mod history;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::unix_ms;
+use kiloslot_host::time::Instant;
+use kiloslot_host::time::{sleep_until, timeout};
 use kiloslot_monitor::Site;
 use kiloslot_proto::control::{Purpose, Request};
 use kiloslot_proto::stats::{CommandStats, Persistence, Totals};
 use kiloslot_proto::topology::{RunId, Server, Topology};
 use kiloslot_tls::Tls;
-use tokio::time::{MissedTickBehavior, interval, timeout};
 
 pub use self::history::{History, Point};
 use crate::app::App;
@@ -61,10 +62,10 @@ struct Growth {
 pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
     let mut sources = HashMap::<RunId, Source>::new();
     let mut earlier_version = 0;
-    let mut rounds = interval(PERIOD);
-    rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut due = Instant::now();
     loop {
-        rounds.tick().await;
+        sleep_until(due).await;
+        due = (due + PERIOD).max(Instant::now() + PERIOD / 2);
         let topology = app.topology();
         for proxy in &app.observations().proxies {
             sources.entry(proxy.run).or_insert_with(|| Source::started_at(proxy.started_unix_ms));

@@ -68,6 +68,7 @@ pub fn answer(command: &Command, request: &Request, users: &Users, me: &[u8], lo
             out.ok();
         }
         ("log", 2 | 3) => match number_or(10) {
+            #[expect(clippy::disallowed_methods, reason = "it gives only the ages that are shown")]
             Some(most) => log.write_to(most.max(0) as usize, Instant::now(), out),
             None => out.error(NOT_INTEGER),
         },
@@ -81,6 +82,7 @@ pub fn answer(command: &Command, request: &Request, users: &Users, me: &[u8], lo
     }
 }
 
+#[expect(clippy::disallowed_methods, reason = "nothing depends on what the password is")]
 fn generate_password(bits: i64, out: &mut Reply) {
     let Some(bits) = usize::try_from(bits).ok().filter(|bits| (1..=MOST_PASSWORD_BITS).contains(bits)) else {
         let rule = "the number of bits for the output password, a positive number up to";

@@ -1,11 +1,12 @@
 //! Logging in, and what each user may do. The users are the topology's, so they are the same on every proxy.
 
 use std::sync::{Arc, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 use kiloslot_coordinator::Role;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, Edit, Place, Refused, User, Users};
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::link::Topic;
@@ -102,7 +103,7 @@ impl Worker {
     fn log_refusal(&self, id: ClientId, refused: Refused) {
         let client_info = self.describe_client(id).to_string().trim_end().into();
         let mut log = self.shared.refusals.lock().unwrap_or_else(PoisonError::into_inner);
-        log.record(refused, client_info, self.view.limits.logged_refusals, Instant::now());
+        log.record(refused, client_info, self.view.limits.logged_refusals, Instant::now().0);
     }
 
     /// `request` is AUTH or HELLO.

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, ThreadId};
 
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
+use kiloslot_host::poll;
+use kiloslot_host::thread::ThreadId;
 
 use super::{Errand, Start};
 use crate::worker::Worker;
@@ -22,21 +23,21 @@ pub struct Executor {
 struct Bell {
     has_rung: AtomicBool,
     thread: ThreadId,
-    poll: Arc<mio::Waker>,
+    poll: Arc<poll::Waker>,
 }
 
 impl Wake for Bell {
     fn wake(self: Arc<Self>) {
         // The worker's own thread looks at the flag before it sleeps, and so needs no system call.
-        if !self.has_rung.swap(true, Ordering::AcqRel) && thread::current().id() != self.thread {
+        if !self.has_rung.swap(true, Ordering::AcqRel) && ThreadId::current() != self.thread {
             let _ = self.poll.wake();
         }
     }
 }
 
 impl Executor {
-    pub fn new(poll: Arc<mio::Waker>) -> Self {
-        let bell = Arc::new(Bell { has_rung: false.into(), thread: thread::current().id(), poll });
+    pub fn new(poll: Arc<poll::Waker>) -> Self {
+        let bell = Arc::new(Bell { has_rung: false.into(), thread: ThreadId::current(), poll });
         Self { errands: FuturesUnordered::new(), bell }
     }
 

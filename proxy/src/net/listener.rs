@@ -1,15 +1,14 @@
 //! Listening on TCP and on Unix sockets.
 
-use std::fs::File;
 use std::io::{self, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mio::net::{TcpListener, UnixListener};
-use mio::{Interest, Registry, Token};
-use socket2::{Domain, TcpKeepalive, Type};
+use kiloslot_host::fs::{self, File};
+use kiloslot_host::net::{self, Keepalive, ListenOptions, TcpListener, UnixListener};
+use kiloslot_host::poll::{Interest, Registry, Token};
 
 use super::Socket;
 
@@ -34,27 +33,22 @@ pub struct Accepted {
 
 impl Listener {
     pub fn tcp(addr: &str, reuse_port: bool) -> io::Result<(Self, SocketAddr)> {
-        let addrs: Vec<_> = addr.to_socket_addrs()?.collect();
+        let addrs = net::resolve(addr)?;
         let addr = *addrs.iter().min_by_key(|addr| addr.is_ipv6()).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let socket = socket2::Socket::new(Domain::for_address(addr), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_reuse_port(reuse_port)?;
-        // Accepted sockets inherit these two, which saves system calls for each client.
-        socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(300)))?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&addr.into())?;
-        socket.listen(BACKLOG)?;
-        let listener = TcpListener::from_std(socket.into());
+        let keepalive =
+            Some(Keepalive { idle: Duration::from_secs(300), interval: Duration::from_secs(75), retries: 9 });
+        let listener =
+            TcpListener::bind(addr, ListenOptions { backlog: BACKLOG, reuse_port, only_v6: false, keepalive })?;
         let bound = listener.local_addr()?;
         Ok((Self::new(Kind::Tcp(listener)), bound))
     }
 
     /// Replaces a socket file that a dead process has left behind.
+    #[expect(clippy::disallowed_methods, reason = "a Unix socket is always real")]
     pub fn unix(path: &Path) -> io::Result<Self> {
         let is_socket = path.metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
         if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
-            std::fs::remove_file(path)?;
+            fs::remove_file(path)?;
         }
         Ok(Self::new(Kind::Unix(UnixListener::bind(path)?, path.into())))
     }
@@ -72,9 +66,9 @@ impl Listener {
 
     pub fn accept(&self) -> io::Result<Accepted> {
         match &self.kind {
-            Kind::Tcp(listener) => listener
-                .accept()
-                .map(|(stream, peer)| Accepted { socket: Socket::Tcp(stream.into()), peer: Some(peer) }),
+            Kind::Tcp(listener) => {
+                listener.accept().map(|(stream, peer)| Accepted { socket: Socket::Tcp(stream), peer: Some(peer) })
+            }
             Kind::Unix(listener, _) => {
                 listener.accept().map(|(stream, _)| Accepted { socket: Socket::Unix(stream.into()), peer: None })
             }
@@ -101,7 +95,7 @@ impl Accepted {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Kind::Unix(_, path) = &self.kind {
-            let _ = std::fs::remove_file(path);
+            let _ = fs::remove_file(path);
         }
     }
 }

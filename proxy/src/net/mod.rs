@@ -4,26 +4,23 @@ mod listener;
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
+
 use std::time::Duration;
 
+use kiloslot_host::net::{Keepalive, TcpStream};
+use kiloslot_host::poll::{Interest, Registry, Token};
 pub use kiloslot_tls::Socket;
 pub use listener::{Accepted, Listener};
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
-use socket2::{SockRef, TcpKeepalive};
 
 /// Starts to connect. Until that is done, writes would block.
 pub fn connect(addr: SocketAddr) -> io::Result<Socket> {
-    let stream = mio::net::TcpStream::connect(addr)?;
-    stream.set_nodelay(true)?;
-    let probes = TcpKeepalive::new().with_time(Duration::from_secs(5)).with_interval(Duration::from_secs(2));
-    SockRef::from(&stream).set_tcp_keepalive(&probes.with_retries(3))?;
-    Ok(Socket::Tcp(stream.into()))
+    let stream = TcpStream::start_connect(addr)?;
+    stream.set_keepalive(Keepalive { idle: Duration::from_secs(5), interval: Duration::from_secs(2), retries: 3 })?;
+    Ok(Socket::Tcp(stream))
 }
 
 /// Events are edge-triggered, so one registration serves for life. Closing the socket ends it.
 pub fn register(socket: Socket, registry: &Registry, token: Token) -> io::Result<Socket> {
-    registry.register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::READABLE | Interest::WRITABLE)?;
+    registry.register(&socket, token, Interest::READABLE | Interest::WRITABLE)?;
     Ok(socket)
 }

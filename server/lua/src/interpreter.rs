@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::{Protocol, Reply, Request};
 
 use crate::convert::{COUNTED, Returned, TooLarge, trim_line_ends};

@@ -3,6 +3,8 @@
 //! [`Scripts`] and [`Libraries`] hold sources, and any thread may share them. An [`Interpreter`] belongs to one thread
 //! and compiles a source when it first meets it. It knows no keyspace: all that a script does goes through a [`Host`].
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod convert;
 mod flags;
 mod functions;

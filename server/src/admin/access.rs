@@ -4,10 +4,11 @@
 //! its proxy already: only what a script sends is left to check here.
 
 use std::path::PathBuf;
-use std::time::Instant;
 
 use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
+use kiloslot_host::fs;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, Edit, Log, Place, Refused, User, Users};
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::link::Topic;
@@ -85,7 +86,7 @@ fn configured_users(config: &Config) -> anyhow::Result<Users> {
     if let Some(path) = config.aclfile.as_ref().map(|name| config.path(name)) {
         ensure!(config.users.is_empty(), "users can be defined in `user` lines or in aclfile, but not in both");
         let read = |users: &mut Users| {
-            let text = kiloslot_proto::text::decode(&std::fs::read(&path)?)?;
+            let text = kiloslot_proto::text::decode(&fs::read(&path)?)?;
             users.read_file(&text).map_err(anyhow::Error::msg)
         };
         read(&mut users).with_context(|| path.display().to_string())?;
@@ -184,7 +185,7 @@ impl Engine {
 
     fn log_refusal(&mut self, session: &Session, refused: Refused) {
         let client_info = super::client::line_of(self, session).trim_end().into();
-        self.access.log.record(refused, client_info, self.db.config.acllog_max_len, Instant::now());
+        self.access.log.record(refused, client_info, self.db.config.acllog_max_len, Instant::now().0);
     }
 
     /// `request` is AUTH or HELLO.

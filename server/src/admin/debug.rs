@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use kiloslot_host::thread;
 use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::number::scan_double;
 
@@ -59,7 +60,7 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
             out.ok();
         }
         (b"sleep", 1) => {
-            std::thread::sleep(Duration::try_from_secs_f64(scan_double(args.bytes()?).0).unwrap_or_default());
+            thread::sleep(Duration::try_from_secs_f64(scan_double(args.bytes()?).0).unwrap_or_default());
             out.ok();
         }
         _ => return Err(args.unknown_usage()),

@@ -70,7 +70,7 @@ fn server(engine: &Engine, info: &mut Info) {
     info.field("os", format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH));
     info.field("arch_bits", usize::BITS);
     info.field("multiplexing_api", "epoll");
-    info.field("process_id", std::process::id());
+    info.field("process_id", kiloslot_host::process::id());
     info.field("run_id", format_args!("{:0>40}", engine.run.to_hex()));
     info.field("tcp_port", engine.port());
     info.field("server_time_usec", engine.clock.unix_nanos() / 1000);

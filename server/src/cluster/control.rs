@@ -2,10 +2,11 @@
 
 use std::io;
 use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
+use kiloslot_host::beat::Beat;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Report, Request};
 use kiloslot_proto::topology::Level;
 use serde::Serialize;

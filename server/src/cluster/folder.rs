@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use kiloslot_coordinator::identity::{self, Identity};
+use kiloslot_host::{task, time};
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Incarnation, RunId, Topology};
 use tokio::sync::Notify;
@@ -122,7 +123,7 @@ impl Folder {
     }
 
     fn write(&self) -> io::Result<()> {
-        let mut written = lock(&self.written);
+        let mut written = kiloslot_host::thread::lock(&self.written);
         let identity = self.identity();
         if identity != *written {
             identity.write(&self.dir)?;
@@ -136,7 +137,7 @@ impl Folder {
         let mut is_failing = false;
         loop {
             let folder = self.clone();
-            match tokio::task::spawn_blocking(move || folder.write()).await.unwrap_or_else(|lost| Err(lost.into())) {
+            match task::spawn_blocking(move || folder.write()).await.flatten() {
                 Ok(()) => {
                     is_failing = false;
                     self.changed.notified().await;
@@ -145,7 +146,7 @@ impl Folder {
                     if !std::mem::replace(&mut is_failing, true) {
                         warn!("cannot write {}: {error}", identity::FILE_NAME);
                     }
-                    tokio::time::sleep(RETRY_PAUSE).await;
+                    time::sleep(RETRY_PAUSE).await;
                 }
             }
         }

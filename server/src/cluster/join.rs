@@ -1,6 +1,6 @@
 //! Entering the group at the start, and following the topology from then on.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,10 +9,10 @@ use futures_util::{StreamExt, stream};
 use kiloslot_coordinator::identity::{self, Identity};
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::{Coordinator, Location, Watch, random};
+use kiloslot_host::time::timeout;
 use kiloslot_proto::control::{Report, Request};
 use kiloslot_proto::topology::{GroupId, Level, Refusal, RunId, Server, ServerId, Topology};
 use tokio::sync::watch;
-use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use super::folder::Folder;
@@ -80,7 +80,7 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         engine: engine.handle.clone(),
         report: watch::Sender::new(Report {
             run: engine.run,
-            pid: std::process::id(),
+            pid: kiloslot_host::process::id(),
             level: Level::TOP,
             folder_run: folder.signed_by,
             databases: config.databases,
@@ -169,8 +169,9 @@ fn announced_addr(config: &Config, bound: &[SocketAddr], coordinator: &str) -> R
 }
 
 /// Connecting a datagram socket sends nothing. It only has the kernel choose a route.
+#[expect(clippy::disallowed_types, reason = "a simulated server is told its address")]
 fn own_ip_towards(any: IpAddr, endpoint: &str) -> std::io::Result<IpAddr> {
-    let socket = UdpSocket::bind((any, 0))?;
+    let socket = std::net::UdpSocket::bind((any, 0))?;
     socket.connect(endpoint)?;
     Ok(socket.local_addr()?.ip().to_canonical())
 }

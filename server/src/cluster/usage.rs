@@ -2,6 +2,7 @@
 
 use std::io;
 
+use kiloslot_host::task;
 use kiloslot_proto::control::SlotUsage;
 use kiloslot_store::Keyspace;
 
@@ -21,7 +22,7 @@ pub async fn measure(cluster: &Membership, sample: usize) -> io::Result<Vec<Slot
         slots.iter_mut().for_each(|usage| count(usage, &snapshot.keyspace, sample, &biggest));
         slots
     };
-    Ok(tokio::task::spawn_blocking(count_all).await?)
+    task::spawn_blocking(count_all).await
 }
 
 /// A table's order is that of a keyed hash, so its first entries are a fair sample. The keys known to be the `biggest`

@@ -7,6 +7,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use kiloslot_host::fs;
 use kiloslot_proto::resp::split_words;
 use kiloslot_proto::{glob, text};
 
@@ -91,7 +92,7 @@ pub(super) struct Loader {
 }
 
 pub(super) fn read_text(file: &Path) -> Result<String> {
-    let bytes = std::fs::read(file).map_err(|error| anyhow!("cannot read {}: {error}", file.display()))?;
+    let bytes = fs::read(file).map_err(|error| anyhow!("cannot read {}: {error}", file.display()))?;
     text::decode(&bytes).map_err(|error| anyhow!("{}: {error}", file.display()))
 }
 
@@ -159,9 +160,9 @@ impl Loader {
         let pattern = path.file_name().unwrap_or_default().as_bytes();
         let mut files = vec![path.clone()];
         if pattern.iter().any(|byte| b"*?[".contains(byte)) {
-            let entries = std::fs::read_dir(path.parent().unwrap_or(&path)).into_iter().flatten().flatten();
+            let entries = fs::list(path.parent().unwrap_or(&path)).into_iter().flatten();
             let is_wanted = |name: &[u8]| glob::matches(pattern, name) && (name[0] != b'.' || pattern[0] == b'.');
-            files = entries.filter(|entry| is_wanted(entry.file_name().as_bytes())).map(|entry| entry.path()).collect();
+            files = entries.filter(|name| is_wanted(name.as_bytes())).map(|name| path.with_file_name(name)).collect();
             files.sort();
         }
         self.depth += 1;

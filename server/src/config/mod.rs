@@ -3,6 +3,7 @@
 mod directive;
 mod ignored;
 mod load;
+#[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "a simulated server has no redis.conf")]
 mod rewrite;
 mod settings;
 mod syntax;

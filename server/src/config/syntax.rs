@@ -161,7 +161,7 @@ pub struct Folder;
 
 impl Syntax<PathBuf> for Folder {
     fn read(&self, text: &str, value: &mut PathBuf) -> Result<(), String> {
-        *value = value.join(text).join(".").canonicalize().map_err(|error| error.to_string())?;
+        *value = kiloslot_host::fs::canonicalize(value.join(text).join(".")).map_err(|error| error.to_string())?;
         Ok(())
     }
 

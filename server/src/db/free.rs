@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
+use kiloslot_host::mpsc::{RecvTimeoutError, Sender, channel};
+use kiloslot_host::thread;
 use kiloslot_store::{Entry, Held, Slot};
 
 use crate::allocator::{block_bytes, purge_idle};
@@ -40,7 +41,7 @@ impl Freer {
         let (sender, receiver) = channel::<Garbage>();
         let backlog = Arc::<Backlog>::default();
         let shared = Arc::clone(&backlog);
-        std::thread::Builder::new().name("free".into()).spawn(move || {
+        thread::spawn("free", move || {
             let mut purges = 0;
             loop {
                 let pause = Duration::from_millis(PURGE_PAUSES_MS[purges]);

@@ -1,11 +1,15 @@
 //! Writing files so that a crash leaves either the old one or the new one, and holding a folder for one server.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::TryLockError;
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
+
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::fs::{self, File};
+use kiloslot_host::thread;
+use kiloslot_host::time::Instant;
 
 const TEMPORARY_PREFIX: &str = "temp-kiloslot-";
 /// Dirty pages go to the disk in steps of this size. Left to pile up, they would hold up the log's next sync.
@@ -40,7 +44,7 @@ impl Draft {
     pub fn create(folder: &Path) -> io::Result<Draft> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let number = NEXT.fetch_add(1, Ordering::Relaxed);
-        let path = folder.join(format!("{TEMPORARY_PREFIX}{}-{number}", std::process::id()));
+        let path = folder.join(format!("{TEMPORARY_PREFIX}{}-{number}", kiloslot_host::process::id()));
         Ok(Draft { file: at(&path, File::create(&path))?, path: Some(path), len: 0, started: 0, ended: 0 })
     }
 
@@ -64,19 +68,8 @@ impl Draft {
 
     /// Starts the disk on the latest step, and waits for the one before.
     fn write_back(&mut self) -> io::Result<()> {
-        let wait = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-        let steps = [(self.started..self.len, libc::SYNC_FILE_RANGE_WRITE), (self.ended..self.started, wait)];
-        for (range, flags) in steps.into_iter().filter(|(range, _)| !range.is_empty()) {
-            let (start, len) = (range.start as i64, (range.end - range.start) as i64);
-            // SAFETY: the call takes an open descriptor and numbers, and touches no memory of ours.
-            if unsafe { libc::sync_file_range(self.file.as_raw_fd(), start, len, flags) } != 0 {
-                // The kernel reports a failed write-back only once, so the final sync would not tell.
-                let error = io::Error::last_os_error();
-                if !matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EINVAL | libc::EOPNOTSUPP)) {
-                    return Err(error);
-                }
-            }
-        }
+        self.file.write_back(self.started..self.len, false)?;
+        self.file.write_back(self.ended..self.started, true)?;
         (self.ended, self.started) = (self.started, self.len);
         Ok(())
     }
@@ -108,9 +101,9 @@ pub fn is_draft(name: &str) -> bool {
 
 /// Deletes the drafts that a crash left. The caller holds the lock of the server's folder.
 pub fn remove_drafts(folder: &Path) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if is_draft(&entry.file_name().to_string_lossy()) && fs::remove_file(entry.path()).is_ok() {
-            tracing::info!("deleted the unfinished file {}", entry.path().display());
+    for name in fs::list(folder).into_iter().flatten() {
+        if is_draft(&name.to_string_lossy()) && fs::remove_file(folder.join(&name)).is_ok() {
+            tracing::info!("deleted the unfinished file {}", folder.join(&name).display());
         }
     }
 }
@@ -143,7 +136,7 @@ impl FolderLock {
         loop {
             match FolderLock::take(path) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock && Instant::now() < deadline => {
-                    std::thread::sleep(Duration::from_millis(20));
+                    thread::sleep(Duration::from_millis(20));
                 }
                 outcome => return outcome,
             }

@@ -1,7 +1,7 @@
 //! INFO's section on persistence.
 
 use std::sync::atomic::Ordering;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::load::Progress;
 use crate::admin::info::Info;
@@ -56,10 +56,7 @@ pub fn info(engine: &Engine, info: &mut Info) {
         let read_bytes = read_bytes.load(Ordering::Relaxed).min(*total_bytes);
         let seconds_left =
             started.1.elapsed().as_secs_f64() * (total_bytes - read_bytes) as f64 / read_bytes.max(1) as f64;
-        info.field(
-            "loading_start_time",
-            started.0.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs(),
-        );
+        info.field("loading_start_time", started.0.as_secs());
         info.field("loading_total_bytes", total_bytes);
         info.field("loading_loaded_bytes", read_bytes);
         info.field(

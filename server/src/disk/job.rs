@@ -4,8 +4,10 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::{Receiver, TryRecvError, channel};
-use std::time::Instant;
+
+use kiloslot_host::mpsc::{Receiver, TryRecvError, channel};
+use kiloslot_host::thread;
+use kiloslot_host::time::Instant;
 
 use super::Capture;
 use super::files::Draft;
@@ -44,7 +46,7 @@ impl<T: Send + 'static> Job<T> {
             draft.file().sync_all()?;
             finish(draft)
         };
-        let spawned = std::thread::Builder::new().name("snapshot".into()).spawn(move || {
+        let spawned = thread::spawn("snapshot", move || {
             let _ = report.send(write());
             wake();
         });
@@ -90,5 +92,5 @@ pub fn thread_lost() -> io::Error {
 /// Closing the last handle of a big deleted file, or deleting one, can take the kernel a second.
 pub fn drop_elsewhere(files: impl Send + 'static) {
     // If there is no thread to be had, they are dropped here with the closure.
-    let _ = std::thread::Builder::new().name("close".into()).spawn(move || drop(files));
+    let _ = thread::spawn("close", move || drop(files));
 }

@@ -5,10 +5,12 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::mpsc::sync_channel;
-use std::time::{Instant, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use kiloslot_host::mpsc::{Receiver, channel};
+use kiloslot_host::thread;
+use kiloslot_host::time::{Instant, unix_time};
 use kiloslot_proto::resp::{Limits, Request, RequestScanner, Scan};
 use kiloslot_store::Keyspace;
 
@@ -35,7 +37,7 @@ pub struct Loader {
 }
 
 pub struct Progress {
-    pub started: (SystemTime, Instant),
+    pub started: (Duration, Instant),
     pub read_bytes: Arc<AtomicU64>,
     pub total_bytes: u64,
 }
@@ -49,7 +51,7 @@ impl Loader {
 impl Engine {
     pub(super) fn start_loading(&mut self) -> Result<()> {
         let (plan, handle) = (Plan::at_start(self.config())?, self.handle.clone());
-        let (read_bytes, started) = (Arc::<AtomicU64>::default(), (SystemTime::now(), Instant::now()));
+        let (read_bytes, started) = (Arc::<AtomicU64>::default(), (unix_time(), Instant::now()));
         self.disk.loader.progress =
             Some(Progress { started, read_bytes: read_bytes.clone(), total_bytes: plan.total_bytes });
         self.change_gates(|gates| gates.loading = true);
@@ -63,7 +65,7 @@ impl Engine {
         // A replica keeps expired keys until its primary deletes them, and any server of a group may become one.
         let drop_expired = !self.is_grouped() && self.config().replicaof.is_none();
         let options = LoadOptions { drop_expired, ..self.load_options() };
-        std::thread::Builder::new().name("load".into()).spawn(move || {
+        thread::spawn("load", move || {
             let end = read_on_this_thread(&plan, options, &read_bytes, &handle);
             handle.run(|engine| {
                 if let Err(error) = end.and_then(|end| engine.end_reading(end)) {
@@ -171,10 +173,9 @@ impl Engine {
 
 fn read_on_this_thread(plan: &Plan, options: LoadOptions, progress: &Arc<AtomicU64>, handle: &Handle) -> Result<End> {
     let mut answers = VecDeque::new();
-    let settle =
-        |answer: std::sync::mpsc::Receiver<Result<()>>| answer.recv().map_err(|_| io::Error::other("stopped"))?;
+    let settle = |answer: Receiver<Result<()>>| answer.recv().map_err(|_| io::Error::other("stopped"))?;
     let end = plan.read(options, progress, &mut |piece| {
-        let (sender, answer) = sync_channel(1);
+        let (sender, answer) = channel();
         handle.run(move |engine| drop(sender.send(engine.take_piece(piece))));
         answers.push_back(answer);
         answers.drain(..answers.len().saturating_sub(PIECES_AHEAD)).try_for_each(settle)

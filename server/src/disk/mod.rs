@@ -4,6 +4,7 @@
 
 pub mod aof;
 mod capture;
+#[expect(clippy::disallowed_methods, reason = "it is a tool for operators, and no part of a server")]
 mod check;
 pub mod commands;
 mod files;

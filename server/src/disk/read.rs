@@ -1,11 +1,11 @@
 //! Finds the files that hold a server's data, and reads them in order.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use kiloslot_host::fs::{self, File};
 
 use super::aof::{Block, DataFile, Flaw, Manifest, keep_copy, truncate};
 use super::files::{at, folder_of, is_draft};
@@ -56,7 +56,8 @@ impl Plan {
     pub fn at_start(config: &Config) -> Result<Plan> {
         let manifest = Manifest::path(&config.path(&config.appenddirname), &config.appendfilename);
         let single = config.path(&config.appendfilename);
-        let (has_manifest, has_single) = (at(&manifest, manifest.try_exists())?, at(&single, single.try_exists())?);
+        let (has_manifest, has_single) =
+            (at(&manifest, fs::try_exists(&manifest))?, at(&single, fs::try_exists(&single))?);
         let (files, ends_with_log) = match (config.appendonly, has_manifest, has_single) {
             (true, true, _) => {
                 let listed = Manifest::read(&manifest)?;
@@ -71,7 +72,7 @@ impl Plan {
                     tracing::warn!("there is an AOF, which is not loaded since appendonly is no");
                 }
                 let snapshot = config.path(&config.dbfilename);
-                return if at(&snapshot, snapshot.try_exists())? {
+                return if at(&snapshot, fs::try_exists(&snapshot))? {
                     Plan::snapshot(config)
                 } else {
                     Ok(Plan::default())
@@ -126,7 +127,7 @@ impl Plan {
             (end.base_bytes, end.total_bytes) = (total_bytes(std::slice::from_ref(first))?, total_bytes(&self.files)?);
         }
         let log = self.files.last().filter(|_| self.ends_with_log);
-        end.log = log.map(|path| at(path, File::options().write(true).open(path))).transpose()?;
+        end.log = log.map(|path| at(path, File::open_for_writing(path))).transpose()?;
         // After a crash of the process, the end of the log may be in the kernel's memory alone.
         if let Some(Err(error)) = end.log.as_ref().map(File::sync_data) {
             tracing::warn!("the AOF is written afresh, since it cannot be synced: {error}");
@@ -171,17 +172,17 @@ fn explain(path: &Path, error: rdb::Error) -> anyhow::Error {
 
 fn total_bytes(files: &[PathBuf]) -> Result<u64> {
     let len = |path: &PathBuf| {
-        let metadata = at(path, path.metadata())?;
-        ensure!(!metadata.is_dir(), "{} is a folder", path.display());
-        Ok(metadata.len())
+        let metadata = at(path, fs::metadata(path))?;
+        ensure!(!metadata.is_dir, "{} is a folder", path.display());
+        Ok(metadata.len)
     };
     files.iter().map(len).sum()
 }
 
 /// A draft beside the files means that the first rewrite was cut short before it had a manifest.
 fn has_lost_manifest(folder: &Path, stem: &str) -> bool {
-    let entries = folder.read_dir().into_iter().flatten().flatten();
-    let names = Vec::from_iter(entries.map(|entry| entry.file_name().to_string_lossy().into_owned()));
+    let entries = fs::list(folder).into_iter().flatten();
+    let names = Vec::from_iter(entries.map(|name| name.to_string_lossy().into_owned()));
     names.iter().any(|name| name.starts_with(stem)) && !names.iter().any(|name| is_draft(name))
 }
 

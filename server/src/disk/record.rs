@@ -1,6 +1,8 @@
 //! How saves, or rewrites, have fared.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::time::Instant;
 
 /// A try on a full disk fills it again, so after each failure the next one waits longer.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

@@ -1,8 +1,9 @@
 //! Snapshots in the RDB file: when they start, and who hears of their end.
 
 use std::io;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
+use kiloslot_host::time::{Instant, unix_time};
 use kiloslot_proto::failover::Position;
 
 use super::job::Job;
@@ -20,7 +21,7 @@ pub struct Saver {
     /// The engine's count of changes as of the file.
     pub saved_changes: u64,
     /// For LASTSAVE; the rules go by the other clock, which nobody sets.
-    pub saved_at: (SystemTime, Instant),
+    pub saved_at: (Duration, Instant),
 }
 
 pub struct Running {
@@ -33,7 +34,7 @@ pub struct Running {
 
 impl Saver {
     pub fn new() -> Self {
-        let (record, saved_at) = (Record::default(), (SystemTime::now(), Instant::now()));
+        let (record, saved_at) = (Record::default(), (unix_time(), Instant::now()));
         Saver { running: None, is_wanted: false, queued: Vec::new(), record, failure: None, saved_changes: 0, saved_at }
     }
 
@@ -46,7 +47,7 @@ impl Saver {
     }
 
     pub fn last_save(&self) -> u64 {
-        self.saved_at.0.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
+        self.saved_at.0.as_secs()
     }
 }
 
@@ -148,7 +149,7 @@ impl Engine {
         saver.failure = outcome.as_ref().err().map(ToString::to_string);
         match outcome {
             Ok(()) => {
-                (saver.saved_changes, saver.saved_at) = (changes, (SystemTime::now(), Instant::now()));
+                (saver.saved_changes, saver.saved_at) = (changes, (unix_time(), Instant::now()));
                 tracing::info!("saved {} keys in {:.3} s", job.keys, job.started.elapsed().as_secs_f64());
                 crate::cluster::files::saved(self, position);
             }

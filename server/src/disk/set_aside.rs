@@ -1,8 +1,9 @@
 //! Keeping the data files that are about to be replaced.
 
-use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+
+use kiloslot_host::fs;
 
 use super::aof::Manifest;
 use super::files::{at, sync_folder};
@@ -16,9 +17,10 @@ pub fn set_aside(config: &Config) -> io::Result<Option<PathBuf>> {
     let (folder, draft) = (config.dir.join(FOLDER), config.dir.join(format!("{FOLDER}.new")));
     let (aof, aof_draft) = (config.path(&config.appenddirname), draft.join(&config.appenddirname));
     let manifest = Manifest::path(&aof, &config.appendfilename);
-    let manifest = manifest.try_exists()?.then(|| Manifest::read(&manifest)).transpose()?;
-    let singles =
-        Vec::from_iter([&config.dbfilename, &config.appendfilename].into_iter().filter(|it| config.path(it).exists()));
+    let manifest = fs::try_exists(&manifest)?.then(|| Manifest::read(&manifest)).transpose()?;
+    let singles = Vec::from_iter(
+        [&config.dbfilename, &config.appendfilename].into_iter().filter(|it| fs::exists(config.path(it))),
+    );
     if manifest.is_none() && singles.is_empty() {
         return Ok(None);
     }

@@ -3,6 +3,9 @@
 //! A precise reading makes the processor finish all that it has begun. So in a run of one quick command, only the last
 //! is followed by one, unless the kernel's coarse clock shows that time has passed.
 
+use std::time::Duration;
+
+use kiloslot_host::time;
 use kiloslot_store::UnixMs;
 
 pub struct Clock {
@@ -15,15 +18,13 @@ pub struct Clock {
 
 impl Clock {
     pub(super) fn new() -> Self {
-        let mut step = libc::timespec { tv_sec: 0, tv_nsec: 10_000_000 };
-        // SAFETY: the pointer is to a live `timespec`.
-        unsafe { libc::clock_getres(libc::CLOCK_REALTIME_COARSE, &mut step) };
-        Clock { unix_nanos: nanos_of(libc::CLOCK_REALTIME), may_skip: false, coarse_lag_micros: step.tv_nsec / 500 }
+        let coarse_lag_micros = 2 * time::coarse_step().as_micros() as i64;
+        Clock { unix_nanos: nanos(time::unix_time()), may_skip: false, coarse_lag_micros }
     }
 
     #[inline]
     pub fn read(&mut self) -> u64 {
-        self.unix_nanos = nanos_of(libc::CLOCK_REALTIME);
+        self.unix_nanos = nanos(time::unix_time());
         self.unix_nanos
     }
 
@@ -37,7 +38,7 @@ impl Clock {
     #[inline]
     pub(super) fn read_unless_alike(&mut self) -> Option<u64> {
         // The coarse clock holds the time of its last step.
-        let skips = std::mem::take(&mut self.may_skip) && nanos_of(libc::CLOCK_REALTIME_COARSE) <= self.unix_nanos;
+        let skips = std::mem::take(&mut self.may_skip) && nanos(time::coarse_unix_time()) <= self.unix_nanos;
         (!skips).then(|| self.read())
     }
 
@@ -55,9 +56,6 @@ impl Clock {
 }
 
 #[inline]
-fn nanos_of(clock: libc::clockid_t) -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a live `timespec`. `SystemTime` does the same with twice the instructions.
-    unsafe { libc::clock_gettime(clock, &mut time) };
-    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+fn nanos(time: Duration) -> u64 {
+    time.as_secs() * 1_000_000_000 + u64::from(time.subsec_nanos())
 }

@@ -1,7 +1,8 @@
 //! Active expiry: passes over the deadlines, in slices short enough that no client notices.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::{Deadline, Key};
 

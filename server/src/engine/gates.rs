@@ -1,7 +1,8 @@
 //! The states of the server and of a session in which a command may not run.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::Refusal;

@@ -1,8 +1,11 @@
 //! How other threads reach the engine: they mail it closures, which it runs between commands.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::time::Instant;
+use kiloslot_host::{mpsc, poll};
 
 use super::Engine;
 
@@ -19,7 +22,7 @@ pub struct Handle {
 }
 
 struct Bell {
-    waker: mio::Waker,
+    waker: poll::Waker,
     /// Spares all but the first sender in a pass a system call.
     rung: AtomicBool,
 }
@@ -30,7 +33,7 @@ pub(super) struct Mailbox {
 }
 
 impl Handle {
-    pub(super) fn new(waker: mio::Waker) -> (Handle, Mailbox) {
+    pub(super) fn new(waker: poll::Waker) -> (Handle, Mailbox) {
         let (sender, receiver) = mpsc::channel();
         let bell = Arc::new(Bell { waker, rung: AtomicBool::new(false) });
         (Handle { sender, bell: Arc::clone(&bell) }, Mailbox { receiver, bell })

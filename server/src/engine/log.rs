@@ -28,9 +28,6 @@ pub struct Log {
     /// The disk has the log only up to here and takes no more for now, so replies do not wait for it.
     stalled_at: Option<u64>,
     waiting: VecDeque<(u64, Job)>,
-    /// For a simulation that plays the readers.
-    #[cfg(test)]
-    pub recording: Option<Vec<u8>>,
 }
 
 impl Log {
@@ -114,8 +111,6 @@ impl Log {
         let before = self.batch.len();
         write(&mut self.batch);
         self.offset += (self.batch.len() - before) as u64;
-        #[cfg(test)]
-        self.recording.iter_mut().for_each(|recording| recording.extend(&self.batch[before..]));
     }
 
     /// Runs `job` once all that the log holds now is released. It is dropped if the log restarts first.

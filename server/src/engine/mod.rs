@@ -31,6 +31,7 @@ mod watch;
 
 use std::sync::Arc;
 
+use kiloslot_host::task;
 use kiloslot_proto::topology::{Level, RunId, Topology};
 use kiloslot_store::Keyspace;
 
@@ -82,7 +83,7 @@ pub struct Engine {
     pub run: RunId,
     pub handle: Handle,
     /// Runs the tasks that talk to other processes, on a thread of its own.
-    pub runtime: tokio::runtime::Handle,
+    pub runtime: task::Handle,
     /// The newest topology that this thread has acted on. A server outside a cluster has none.
     pub topology: tokio::sync::watch::Sender<Option<Arc<Topology>>>,
     /// `None` outside a cluster.
@@ -112,11 +113,10 @@ pub struct Snapshot {
 }
 
 impl Engine {
-    pub fn new(config: Config, listeners: Listeners, runtime: tokio::runtime::Handle) -> anyhow::Result<Engine> {
+    pub fn new(config: Config, listeners: Listeners, runtime: task::Handle) -> anyhow::Result<Engine> {
         let (clients, waker) = Clients::new(listeners)?;
         let (handle, mailbox) = Handle::new(waker);
-        let mut run = RunId::default();
-        getrandom::fill(&mut run.0)?;
+        let run = RunId(kiloslot_host::process::random());
         let mut engine = Engine {
             ownership: Ownership::new(config.coordinator.is_none()),
             disk: crate::disk::Disk::new(&config, &handle)?,

@@ -1,7 +1,6 @@
 //! Which slots this server answers for, and whether a request's keys are within them.
 
-use std::time::Instant;
-
+use kiloslot_host::time::Instant;
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::{MAX_AGE_MICROS, Notice, Refusal};
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet, slot_of};

@@ -1,8 +1,9 @@
 //! The tick: ten times a second, or twice while the server rests, since waking up is all that an idle one costs.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kiloslot_coordinator::beat::until_beat;
+use kiloslot_host::beat::until_beat;
+use kiloslot_host::time::Instant;
 
 use super::{Engine, TimerId, hooks};
 

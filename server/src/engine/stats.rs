@@ -1,8 +1,8 @@
 //! What INFO and the metrics count.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::commands::{self, Command};
 use kiloslot_proto::stats::Histogram;
 

@@ -1,7 +1,9 @@
 //! Work that the keyspace thread does later.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::time::Instant;
 
 use super::{Engine, Job};
 

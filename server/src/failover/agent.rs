@@ -4,18 +4,20 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kiloslot_coordinator::beat::Beat;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::{Coordinator, Event, Watch};
+use kiloslot_host::beat::Beat;
+use kiloslot_host::task;
+use kiloslot_host::task::AbortHandle;
+use kiloslot_host::time::Instant;
+use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::failover::{LeaseRequest, ReplicaFault};
 use kiloslot_proto::topology::{Level, RunId, Server};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use tokio::task::AbortHandle;
-use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::{Change, Identity, Member};
@@ -88,7 +90,7 @@ impl Agent {
             let mut gone = std::mem::take(&mut askers);
             for (request, replica) in self.member().lease_requests() {
                 let key = (request.epoch, request.to, replica.addr.clone());
-                let start = || tokio::spawn(self.clone().ask_for_leases(request, replica)).abort_handle();
+                let start = || task::spawn(self.clone().ask_for_leases(request, replica)).abort_handle();
                 let asker = gone.remove(&key).unwrap_or_else(start);
                 askers.insert(key, asker);
             }

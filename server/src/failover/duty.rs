@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::failover::{Position, ReplicaFault};
 use kiloslot_proto::topology::RunId;
 use tracing::{info, warn};
@@ -212,7 +214,7 @@ pub fn review_disk(engine: &mut Engine) {
         let epoch = agent.member().report().epoch;
         let has_ended =
             seen.wait_for(|it| outcome.is_err() || it.as_ref().is_some_and(|it| agent.epoch_in(it) >= epoch));
-        let _ = tokio::time::timeout(HAND_OVER_PAUSE, has_ended).await.map(drop);
+        let _ = time::timeout(HAND_OVER_PAUSE, has_ended).await.map(drop);
         agent.engine.run(|engine| {
             let term = engine.failover.as_mut().and_then(|failover| failover.term.as_mut());
             term.into_iter().for_each(|term| term.hand_over_failed_at = Some(Instant::now()));

@@ -2,11 +2,12 @@
 //! since the swap comes at a moment when every request has been either answered or refused.
 
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::Event;
+use kiloslot_host::time::Instant;
+use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::topology::{Grounds, Server, ServerId};
-use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::{Agent, Duty, duty};

@@ -12,8 +12,9 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::failover::ReplicaFault;
 use kiloslot_proto::topology::{Group, RunId, Server, Standing};
 

@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::failover::{CopyReport, LeaseRequest, Position, ReplicaFault};
 use kiloslot_proto::topology::{Grounds, GroupId, Level, RunId, Server, ServerId, Standing, Topology};
 

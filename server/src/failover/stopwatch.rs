@@ -1,4 +1,6 @@
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::time::Instant;
 
 /// While there is something to measure, its readers tick at least four times a second.
 const LONGEST_LAP: Duration = Duration::from_millis(300);

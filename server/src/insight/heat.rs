@@ -5,8 +5,8 @@
 //! around their mean, or a client that alternates two keys would only ever be seen at one.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::Key;
 

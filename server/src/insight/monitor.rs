@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use kiloslot_host::net::AsyncListener;
+use kiloslot_host::time::timeout;
 use kiloslot_monitor::{Metrics, Monitored};
-use tokio::time::timeout;
 
 use super::answers;
 use crate::allocator::used_bytes;
@@ -27,7 +28,7 @@ pub fn start(engine: &Engine) -> Result<()> {
         [&config.tls_cert_file, &config.tls_key_file].map(|name| name.as_ref().map(|name| config.path(name)));
     let tls = config.http_tls.then(|| kiloslot_monitor::certificate(cert_file, key_file)).transpose()?;
     let addr = SocketAddr::new(first.context("http-port needs an address in `bind`")?.ip(), port);
-    let listener = engine.runtime.block_on(tokio::net::TcpListener::bind(addr));
+    let listener = engine.runtime.block_on(AsyncListener::bind(&addr.to_string(), Default::default()));
     let listener = listener.with_context(|| format!("cannot listen on {addr}, the http-port"))?;
     let routes = kiloslot_monitor::routes(Arc::new(engine.handle.clone()));
     engine.runtime.spawn(kiloslot_monitor::serve(listener, tls, routes));

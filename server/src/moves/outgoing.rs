@@ -2,13 +2,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::Error;
+use kiloslot_host::task::AbortHandle;
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Sending;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, AttemptId, Topology};
-use tokio::task::AbortHandle;
 use tracing::warn;
 
 use super::commands::Piece;
@@ -99,7 +101,7 @@ pub fn give_up(engine: &mut Engine, id: AttemptId, reason: String) {
     }
     engine.runtime.spawn(async move {
         while !matches!(cluster.coordinator.update(|it| it.abort_attempt(id)).await, Ok(_) | Err(Error::Refused(_))) {
-            tokio::time::sleep(ABORT_RETRY_PAUSE).await;
+            time::sleep(ABORT_RETRY_PAUSE).await;
         }
     });
 }

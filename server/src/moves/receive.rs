@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::io;
 
 use kiloslot_coordinator::peer::Peer;
+use kiloslot_host::time::timeout;
 
 use tokio::io::AsyncReadExt;
-use tokio::time::timeout;
 
 use super::incoming::{self, Promise};
 use super::wire::{Message, PATIENCE, Synced};

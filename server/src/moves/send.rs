@@ -3,15 +3,17 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::unix_ms;
+use kiloslot_host::task;
+use kiloslot_host::time::Instant;
+use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::topology::{Attempt, Server};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
 use tracing::{debug, info};
 
 use super::Stage;
@@ -101,8 +103,8 @@ impl Sender {
             return Ok(());
         }
         let ((chunks, mut encoded), usage) = (mpsc::channel(CHUNKS_AHEAD), self.job.usage);
-        let encoding = tokio::task::spawn_blocking(move || {
-            let mut sink = |chunk| chunks.blocking_send(chunk).map_err(|_| io::ErrorKind::BrokenPipe.into());
+        let encoding = task::spawn_blocking(move || {
+            let mut sink = |chunk| task::wait_for(chunks.send(chunk)).map_err(|_| io::ErrorKind::BrokenPipe.into());
             Encoder::new(&mut sink, usage, unix_ms() as i64).encode(pieces)
         });
         while let Some(Chunk { bytes, memory }) = encoded.recv().await {

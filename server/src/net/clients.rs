@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use kiloslot_host::poll;
 use kiloslot_proto::resp::Span;
 use slab::Slab;
 
@@ -32,8 +33,8 @@ pub(super) struct Place {
 
 pub struct Clients {
     pub listeners: Listeners,
-    pub(super) poll: mio::Poll,
-    pub(super) events: mio::Events,
+    pub(super) poll: poll::Poll,
+    pub(super) events: poll::Events,
     pub(super) places: Slab<Place>,
     pub(super) last_number: u64,
     /// Those with input to read or to run.

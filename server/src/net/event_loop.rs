@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use mio::unix::SourceFd;
-use mio::{Interest, Token};
+use kiloslot_host::poll;
+use kiloslot_host::poll::{Interest, Token};
 
 use super::clients::Place;
 use super::listen::{Accepted, TOO_MANY_CLIENTS};
@@ -21,16 +21,16 @@ const IDLE_MS: i64 = 2000;
 
 impl Clients {
     /// Also gives what wakes the loop from another thread.
-    pub fn new(mut listeners: Listeners) -> io::Result<(Self, mio::Waker)> {
-        let poll = mio::Poll::new()?;
-        for (index, listener) in listeners.all.iter_mut().enumerate() {
-            poll.registry().register(listener.source(), Token(FIRST_LISTENER + index), Interest::READABLE)?;
+    pub fn new(listeners: Listeners) -> io::Result<(Self, poll::Waker)> {
+        let poll = poll::Poll::new()?;
+        for (index, listener) in listeners.all.iter().enumerate() {
+            poll.registry().register(listener, Token(FIRST_LISTENER + index), Interest::READABLE)?;
         }
-        let waker = mio::Waker::new(poll.registry(), WAKER)?;
+        let waker = poll::Waker::new(poll.registry(), WAKER)?;
         let clients = Clients {
             listeners,
             poll,
-            events: mio::Events::with_capacity(1024),
+            events: poll::Events::with_capacity(1024),
             places: Default::default(),
             last_number: 0,
             ready: Default::default(),
@@ -47,11 +47,7 @@ impl Clients {
 
     /// Has the loop call [`hooks::socket_ready`] with `key` whenever the socket becomes readable or writable.
     pub fn watch_socket(&self, socket: &impl AsRawFd, key: usize) -> io::Result<()> {
-        self.poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            Token(FIRST_DETACHED + key),
-            Interest::READABLE | Interest::WRITABLE,
-        )
+        self.poll.registry().register(socket, Token(FIRST_DETACHED + key), Interest::READABLE | Interest::WRITABLE)
     }
 
     /// An id for a connection that this server made.
@@ -101,14 +97,14 @@ impl Engine {
     }
 
     fn poll(&mut self, timeout: Option<Duration>) -> io::Result<()> {
-        let mut events = std::mem::replace(&mut self.clients.events, mio::Events::with_capacity(0));
+        let mut events = std::mem::replace(&mut self.clients.events, poll::Events::with_capacity(0));
         let polled = self.clients.poll.poll(&mut events, timeout);
-        for event in &events {
-            match event.token() {
+        for event in events.iter() {
+            match event.token {
                 WAKER => {}
                 Token(token @ FIRST_LISTENER..) => self.accept_all(token - FIRST_LISTENER),
                 Token(token @ FIRST_DETACHED..) => {
-                    hooks::socket_ready(self, token - FIRST_DETACHED, event.is_read_closed() || event.is_error());
+                    hooks::socket_ready(self, token - FIRST_DETACHED, event.has_hung_up);
                 }
                 Token(index) => self.clients.note_event(index, event),
             }
@@ -133,9 +129,7 @@ impl Engine {
     fn admit_connection(&mut self, Accepted { socket, addr, local_addr, from_this_machine }: Accepted) {
         let id = ConnectionId { number: self.clients.last_number + 1, index: self.clients.places.vacant_key() };
         let interest = Interest::READABLE | Interest::WRITABLE;
-        if let Err(error) =
-            self.clients.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), Token(id.index), interest)
-        {
+        if let Err(error) = self.clients.poll.registry().register(&socket, Token(id.index), interest) {
             return tracing::warn!("cannot watch the connection from {addr}: {error}");
         }
         let mut connection = Connection::new(socket, Session::new(Kind::Client, id));
@@ -224,7 +218,7 @@ impl Engine {
     /// Takes a connection out of the loop for good.
     pub(super) fn close(&mut self, index: usize) -> Option<Box<Connection>> {
         let mut connection = self.clients.places.remove(index).connection?;
-        let _ = self.clients.poll.registry().deregister(&mut SourceFd(&connection.descriptor()));
+        let _ = self.clients.poll.registry().deregister(&connection.socket);
         hooks::disconnected(self, &mut connection.session);
         Some(connection)
     }
@@ -249,15 +243,15 @@ impl Engine {
 }
 
 impl Clients {
-    fn note_event(&mut self, index: usize, event: &mio::event::Event) {
+    fn note_event(&mut self, index: usize, event: poll::Event) {
         let Some(place) = self.places.get_mut(index) else { return };
-        place.hung_up |= event.is_read_closed() || event.is_error();
-        place.readable |= event.is_readable() || place.hung_up;
+        place.hung_up |= event.has_hung_up;
+        place.readable |= event.is_readable || place.hung_up;
         let has_output = place.connection.as_ref().is_some_and(|connection| !connection.output.is_empty());
         if place.readable {
             self.mark_ready(index);
         }
-        if event.is_writable() && has_output {
+        if event.is_writable && has_output {
             self.mark_unsent(index);
         }
     }

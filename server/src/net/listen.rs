@@ -1,16 +1,17 @@
 //! Listening, and accepting connections.
 
-use std::fs::{File, Permissions};
+use std::fs::Permissions;
 use std::io::{self, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use kiloslot_host::fs::{self, File};
+use kiloslot_host::net::{self, Keepalive, ListenOptions, TcpListener, UnixListener};
 use kiloslot_tls::{Socket, Tls};
-use mio::net::{TcpListener, UnixListener};
-use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
 use crate::config::Config;
 
@@ -100,33 +101,34 @@ impl Listeners {
     }
 }
 
-impl Listener {
-    pub fn source(&mut self) -> &mut dyn mio::event::Source {
+impl AsRawFd for Listener {
+    fn as_raw_fd(&self) -> RawFd {
         match self {
-            Listener::Tcp(listener, _) => listener,
-            Listener::Unix(listener, _) => listener,
+            Listener::Tcp(listener, _) => listener.as_raw_fd(),
+            Listener::Unix(listener, _) => listener.as_raw_fd(),
         }
     }
+}
 
+impl Listener {
     fn accept(&self, config: &Config) -> io::Result<Accepted> {
         match self {
             Listener::Tcp(listener, tls) => {
                 let (stream, peer) = listener.accept()?;
-                // These fail only for a connection that is gone already, which the first read will tell.
-                let _ = stream.set_nodelay(true);
+
                 if config.tcp_keepalive > 0 {
                     let idle = Duration::from_secs(config.tcp_keepalive.min(i16::MAX as u64));
-                    let probes =
-                        TcpKeepalive::new().with_time(idle).with_interval((idle / 3).max(Duration::from_secs(1)));
-                    let _ = SockRef::from(&stream).set_tcp_keepalive(&probes.with_retries(3));
+                    let interval = (idle / 3).max(Duration::from_secs(1));
+                    // This fails only for a connection that is gone already, which the first read will tell.
+                    let _ = stream.set_keepalive(Keepalive { idle, interval, retries: 3 });
                 }
                 Ok(Accepted {
                     addr: peer.to_string(),
                     local_addr: stream.local_addr().map(|addr| addr.to_string()).unwrap_or_default(),
                     from_this_machine: kiloslot_proto::acl::is_this_machine(peer.ip()),
                     socket: match tls {
-                        Some(tls) => Socket::Tls(tls.accept(stream.into())?.into()),
-                        None => Socket::Tcp(stream.into()),
+                        Some(tls) => Socket::Tls(tls.accept(stream)?.into()),
+                        None => Socket::Tcp(stream),
                     },
                 })
             }
@@ -141,26 +143,19 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Listener::Unix(_, path) = self {
-            let _ = std::fs::remove_file(path);
+            let _ = fs::remove_file(path);
         }
     }
 }
 
 fn bind_tcp(host: &str, port: u16, backlog: i32) -> io::Result<TcpListener> {
-    let address = (host, port).to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(backlog)?;
-    Ok(TcpListener::from_std(socket.into()))
+    let address = *net::resolve((host, port))?.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    TcpListener::bind(address, ListenOptions { backlog, only_v6: true, ..ListenOptions::default() })
 }
 
 fn bind_unix(path: &str, mode: u32) -> io::Result<UnixListener> {
     if std::fs::symlink_metadata(path).is_ok_and(|left_over| left_over.file_type().is_socket()) {
-        std::fs::remove_file(path)?;
+        fs::remove_file(path)?;
     }
     let listener = UnixListener::bind(path)?;
     if mode != 0 {

@@ -3,8 +3,9 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use kiloslot_host::thread;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::{Entry, Keyspace, Slot, UnixMs};
 
@@ -55,7 +56,7 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(sink: &'a mut dyn Write, options: WriteOptions) -> Self {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = kiloslot_host::time::unix_time();
         let mut out = Output::new(Some(sink), options.compress);
         out.raw(MAGIC);
         out.raw(format!("{WRITTEN_VERSION:04}").as_bytes());
@@ -110,7 +111,7 @@ impl<'a> Writer<'a> {
         }
         encode::write(&mut self.out, Some(entry.key()), entry.held());
         if !self.options.key_delay.is_zero() {
-            std::thread::sleep(self.options.key_delay);
+            thread::sleep(self.options.key_delay);
         }
         if self.options.progress.cancelled.load(Ordering::Relaxed) {
             return Err(io::Error::other("the snapshot is no longer wanted"));

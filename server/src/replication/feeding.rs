@@ -2,8 +2,10 @@
 
 use std::io;
 use std::net::Shutdown;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::thread;
+use kiloslot_host::time::Instant;
 use kiloslot_tls::Channel;
 use tracing::{info, warn};
 
@@ -67,7 +69,7 @@ impl Engine {
         // The thread takes the channel along, since TLS cannot be shared. What stays behind serves only to cut it off.
         let started = feed.stream.socket().try_clone().and_then(|socket| {
             let mut stream = std::mem::replace(&mut feed.stream, Channel::Plain(socket));
-            std::thread::Builder::new().name("full-sync".into()).spawn(move || {
+            thread::spawn("full-sync", move || {
                 let (started, sent) = (Instant::now(), transfer.send(&mut stream));
                 let sent = stream.socket().set_nonblocking(true).and(sent);
                 let sent = sent.inspect(|length| info!("sent {length} bytes to {name} in {:.2?}", started.elapsed()));
@@ -219,7 +221,7 @@ impl Engine {
                 return warn!("{} replicas have not caught up within shutdown-timeout", keys.len());
             }
             keys.iter().for_each(|&key| self.serve_feed(key, false));
-            std::thread::sleep(Duration::from_millis(1));
+            thread::sleep(Duration::from_millis(1));
         }
     }
 }

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
+use kiloslot_host::thread;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::RunId;
 use tracing::{info, warn};
 
@@ -99,7 +101,7 @@ impl Engine {
         let Some(target) = self.attempt(key).map(|following| following.target.clone()) else { return };
         let (plan, progress, handle) = (self.plan(target), Arc::<Progress>::default(), self.handle.clone());
         self.attempt(key).into_iter().for_each(|following| following.link = Link::Handshake(progress.clone()));
-        let started = std::thread::Builder::new().name("handshake".into()).spawn(move || {
+        let started = thread::spawn("handshake", move || {
             let outcome = handshake::run(&plan, &progress);
             handle.run(move |engine| engine.finish_handshake(key, &progress, outcome));
         });

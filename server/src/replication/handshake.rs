@@ -2,12 +2,14 @@
 //! All of it blocks, on a thread of its own.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use kiloslot_host::net::TcpStream;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::write_command;
 use kiloslot_tls::{Channel, Tls};
 

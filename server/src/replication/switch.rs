@@ -1,7 +1,8 @@
 //! FAILOVER, outside a cluster: a primary pauses writes, lets a replica catch up, and swaps roles with it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use tracing::{info, warn};
 
 use super::feed::{Feed, Stage};

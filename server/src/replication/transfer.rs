@@ -7,7 +7,7 @@ use std::time::Duration;
 use kiloslot_tls::Channel;
 
 use super::history::LogId;
-use crate::disk::Capture;
+use crate::disk::{Capture, Draft};
 
 pub struct Transfer {
     /// The answer to PSYNC, which the older SYNC does not get.
@@ -31,7 +31,7 @@ impl Transfer {
             stream.write_all(mark.as_bytes())?;
             return Ok(length);
         };
-        let mut file = tempfile::tempfile_in(folder)?;
+        let mut file = Draft::create(&folder)?.file().try_clone()?;
         let length = self.capture.write_to(&mut file)?;
         file.rewind()?;
         stream.write_all(format!("${length}\r\n").as_bytes())?;

@@ -1,7 +1,8 @@
 //! Running a script on the keyspace thread, and what other clients can do about one that runs for too long.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_lua::{Destinations, Host, Program, Stop};
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::resp::OwnedRequest;

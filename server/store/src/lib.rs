@@ -1,5 +1,7 @@
 //! The storage server's copy-on-write data structures.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod bloom;
 mod dict;
 mod element;

@@ -4,13 +4,14 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use kiloslot_host::net::TcpStream;
 use kiloslot_proto::resp::write_command;
 use kiloslot_tls::Channel;
 
@@ -47,7 +48,7 @@ struct State {
 impl Spool {
     pub fn start(stream: BufReader<Channel>, applied: u64, lag: Arc<Lag>) -> io::Result<Spool> {
         let socket = stream.get_ref().socket().try_clone()?;
-        socket.set_read_timeout(Some(POLL_PERIOD))?;
+        socket.set_read_timeout(POLL_PERIOD)?;
         let (state, grown) = Default::default();
         let inner = Arc::new(Inner { file: tempfile::tempfile()?, state, grown, applied: applied.into() });
         let shared = inner.clone();

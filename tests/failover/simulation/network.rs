@@ -1,8 +1,9 @@
 //! Messages that are late, out of order or lost.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Report;
 use kiloslot_proto::failover::LeaseRequest;
 use kiloslot_proto::topology::{RunId, Server, Topology};

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Report;
 use kiloslot_proto::topology::{Grounds, RunId, Server, ServerId, Topology};
 use kiloslot_server::failover::{Duty, Gate, Identity, Member};

@@ -5,9 +5,11 @@ pub mod sentinel;
 
 use std::net::SocketAddr;
 use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::{Member, Role};
+use kiloslot_host::time;
+use kiloslot_host::time::Instant;
 
 use crate::errand::Errand;
 
@@ -34,9 +36,8 @@ async fn nodes(errand: &Errand) -> Vec<Node> {
     let peers = || shared.peers.0.lock().unwrap_or_else(PoisonError::into_inner);
     if peers().0.is_none_or(|asked| asked.elapsed() > FRESH_FOR) {
         let coordinator = shared.coordinator.clone();
-        let listing = shared
-            .runtime
-            .spawn(async move { tokio::time::timeout(FRESH_FOR, coordinator.members(Role::Proxy)).await });
+        let listing =
+            shared.runtime.spawn(async move { time::timeout(FRESH_FOR, coordinator.members(Role::Proxy)).await });
         if let Ok(Ok(Ok(members))) = listing.await {
             peers().1 = members;
         }

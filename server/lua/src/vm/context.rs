@@ -5,8 +5,8 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
-use std::time::Instant;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::{Protocol, Span};
 // A memory checker cannot see into mimalloc's pages, so the tests use the allocator that it watches.
 #[cfg(test)]

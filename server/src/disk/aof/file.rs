@@ -1,11 +1,12 @@
 //! One file of an AOF, opened for reading: perhaps a snapshot, then commands.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
-use std::os::unix::fs::FileExt;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use kiloslot_host::fs::{self, File};
 
 use super::scan::{Block, Flaw, Scanner};
 use crate::disk::files::{Draft, at, folder_of};
@@ -32,7 +33,7 @@ pub struct DataFile {
 impl DataFile {
     pub fn open(path: &Path, count: Arc<AtomicU64>) -> io::Result<DataFile> {
         let file = at(path, File::open(path))?;
-        let len = at(path, file.metadata())?.len();
+        let len = at(path, file.metadata())?.len;
         Ok(DataFile { source: BufReader::with_capacity(BUFFER_BYTES, Counted { file, count }), len })
     }
 
@@ -77,12 +78,12 @@ impl DataFile {
 pub fn keep_copy(path: &Path, start: u64, copy: PathBuf) -> io::Result<PathBuf> {
     let (mut file, mut draft) = (at(path, File::open(path))?, Draft::create(folder_of(path))?);
     let numbered = (2..).map(|number: u32| copy.with_added_extension(number.to_string()));
-    let copy = [copy.clone()].into_iter().chain(numbered).find(|name| !name.exists()).unwrap_or(copy.clone());
+    let copy = [copy.clone()].into_iter().chain(numbered).find(|name| !fs::exists(name)).unwrap_or(copy.clone());
     at(&copy, file.seek(io::SeekFrom::Start(start)).and_then(|_| io::copy(&mut file, &mut draft)))?;
     draft.replace(&copy).map(|()| copy)
 }
 
 pub fn truncate(path: &Path, len: u64) -> io::Result<()> {
-    let file = at(path, File::options().write(true).open(path))?;
+    let file = at(path, File::open_for_writing(path))?;
     at(path, file.set_len(len).and_then(|()| file.sync_all()))
 }

@@ -5,6 +5,7 @@ use std::fmt::Write as _;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
+use kiloslot_host::fs;
 use kiloslot_proto::resp::split_words;
 
 use crate::disk::files::{Draft, at, folder_of};
@@ -34,7 +35,7 @@ impl Manifest {
 
     pub fn read(path: &Path) -> io::Result<Manifest> {
         let mut text = Vec::new();
-        at(path, std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut text)))?;
+        at(path, fs::File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut text)))?;
         at(path, Manifest::parse(&text).map_err(|why| io::Error::new(io::ErrorKind::InvalidData, why)))
     }
 
@@ -85,7 +86,7 @@ impl Manifest {
             let first = last.map_or(1, |last| last.sequence + 1);
             let mut candidates =
                 (first..).map(|sequence| Listed { name: format!("{stem}.{sequence}.{ending}"), sequence });
-            candidates.find(|file| !folder.join(&file.name).exists())
+            candidates.find(|file| !fs::exists(folder.join(&file.name)))
         };
         Manifest {
             base: next(self.base.as_ref(), "base.rdb"),
@@ -107,7 +108,7 @@ impl Manifest {
     pub fn sweep(&mut self, path: &Path) {
         let listed = self.replaced.len();
         self.replaced.retain(|file| {
-            let deleted = std::fs::remove_file(folder_of(path).join(&file.name));
+            let deleted = fs::remove_file(folder_of(path).join(&file.name));
             deleted.is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
         });
         if self.replaced.len() < listed

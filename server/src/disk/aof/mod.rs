@@ -20,9 +20,11 @@ mod scan;
 mod syncer;
 mod tail;
 
-use std::fs::File;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kiloslot_host::fs::File;
+use kiloslot_host::time::Instant;
 
 pub use file::{DataFile, keep_copy, truncate};
 pub use manifest::Manifest;

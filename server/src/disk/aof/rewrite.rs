@@ -2,7 +2,9 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+
+use kiloslot_host::fs;
+use kiloslot_host::time::Instant;
 
 use super::syncer::{Commit, Task};
 use super::tail::Tail;
@@ -35,7 +37,7 @@ impl Aof {
     /// `capture` is the data at `position`, and `preamble` is what the new log starts with.
     pub fn start_rewrite(&mut self, capture: Capture, folder: &Path, stem: &str, preamble: &[u8], position: u64) {
         let open = || {
-            at(folder, std::fs::create_dir_all(folder))?;
+            at(folder, fs::create_dir_all(folder))?;
             let draft = Draft::create(folder)?;
             let mut log = Tail::new(draft.file().try_clone()?)?;
             log.append(preamble).map(|()| (draft, log))
@@ -86,7 +88,7 @@ impl Aof {
     }
 
     fn commit(&mut self, base: io::Result<Draft>) {
-        let (base_bytes, base) = match base.and_then(|base| Ok((base.file().metadata()?.len(), base))) {
+        let (base_bytes, base) = match base.and_then(|base| Ok((base.file().metadata()?.len, base))) {
             Ok(written) => written,
             Err(error) => return self.fail_rewrite(&error),
         };

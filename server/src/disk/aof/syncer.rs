@@ -1,10 +1,12 @@
 //! The thread that makes the log safe: it syncs, and it commits rewrites, strictly one after the other.
 
-use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, channel};
+
+use kiloslot_host::fs::File;
+use kiloslot_host::mpsc::{Receiver, Sender, channel};
+use kiloslot_host::{fs, thread};
 
 use super::Manifest;
 use crate::disk::files::{Draft, folder_of, sync_folder};
@@ -44,7 +46,7 @@ pub struct Syncer {
 impl Syncer {
     pub fn start(wake: Wake) -> io::Result<Syncer> {
         let ((tasks, inbox), (outbox, outcomes)) = (channel(), channel());
-        std::thread::Builder::new().name("sync".into()).spawn(move || {
+        thread::spawn("sync", move || {
             while let Ok(first) = inbox.recv() {
                 let mut batch = Vec::from_iter([first].into_iter().chain(inbox.try_iter())).into_iter().peekable();
                 while let Some((number, task)) = batch.next() {
@@ -86,8 +88,8 @@ impl Commit {
                 drop_elsewhere(handles);
                 Outcome::Committed
             }
-            Err(error) if Manifest::read(path).is_ok_and(|found| found == old) || !path.exists() => {
-                new.files().for_each(|file| _ = std::fs::remove_file(folder.join(&file.name)));
+            Err(error) if Manifest::read(path).is_ok_and(|found| found == old) || !fs::exists(path) => {
+                new.files().for_each(|file| _ = fs::remove_file(folder.join(&file.name)));
                 Outcome::NotCommitted(error)
             }
             Err(error) => Outcome::PerhapsCommitted(error),

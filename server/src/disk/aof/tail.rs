@@ -1,9 +1,10 @@
 //! The open end of a log file.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+
 use std::sync::Arc;
+
+use kiloslot_host::fs::File;
 
 use crate::disk::job::drop_elsewhere;
 
@@ -16,7 +17,7 @@ pub struct Tail {
 
 impl Tail {
     pub fn new(file: File) -> io::Result<Tail> {
-        Ok(Tail { len: file.metadata()?.len(), file: Arc::new(file), refused: Vec::new() })
+        Ok(Tail { len: file.metadata()?.len, file: Arc::new(file), refused: Vec::new() })
     }
 
     /// On an error the file ends where it did, and the bytes wait for [`Tail::retry`].

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
+use kiloslot_host::time::timeout;
 use kiloslot_proto::resp::{Protocol, Reply};
 use kiloslot_proto::slot::slot_of;
 use kiloslot_proto::topology::{GroupId, Topology};
-use tokio::time::timeout;
 
 use super::links::NoAnswer;
 use super::{Body, Driver, FINISH_TIMEOUT, Verdict, Work, leading_epoch};

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::select_all;
+use kiloslot_host::time::{Instant, sleep, sleep_until};
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::link::{Cancel, Refusal};
 use kiloslot_proto::resp::{OwnedRequest, Request};
 use kiloslot_proto::slot::slot_of;
 use kiloslot_proto::topology::Topology;
-use tokio::time::{Instant, sleep, sleep_until};
 
 use super::elements::narrowed;
 use super::{Body, Driver, Verdict, Work, leading_epoch};

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::future::LocalBoxFuture;
+use kiloslot_host::task;
 use kiloslot_proto::link::{self, Address, Cancel, LinkKind, Notice};
 use kiloslot_proto::resp::{ReplyScanner, write_bulk, write_command};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
@@ -132,7 +133,7 @@ impl Links {
         let topology = self.topology.borrow().clone()?;
         let (primary, link) = (topology.groups.get(&group)?.serving()?, Rc::<Link>::default());
         let stream = greet((self.dial)(primary.addr.clone()), self.name.clone(), group, topology.clone());
-        tokio::task::spawn_local(Rc::clone(&link).carry(Box::pin(stream), group, primary.run, self.topology.clone()));
+        task::spawn_local(Rc::clone(&link).carry(Box::pin(stream), group, primary.run, self.topology.clone()));
         self.open.borrow_mut().insert(group, Rc::clone(&link));
         Some(link)
     }

@@ -7,25 +7,24 @@ mod links;
 mod plan;
 mod scratch;
 mod script;
-#[cfg(test)]
-mod simulation;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::{LocalBoxFuture, join_all};
 use kiloslot_coordinator::Coordinator;
+use kiloslot_host::time::{sleep, timeout, unix_time};
+use kiloslot_host::{task, thread};
 use kiloslot_proto::commands::{Command, Flags, id};
 use kiloslot_proto::link::{self, Refusal};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
 use kiloslot_tls::AsyncChannel;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
-use tokio::time::{sleep, timeout};
 
 use self::attempt::{Attempt, Lesson, Setback};
 use self::links::{Dial, Links};
@@ -83,7 +82,7 @@ struct Driver {
     run: RunId,
     engine: Handle,
     /// With the runtime on which it must be used.
-    coordinator: Option<(Coordinator, tokio::runtime::Handle)>,
+    coordinator: Option<(Coordinator, task::Handle)>,
     topology: watch::Receiver<Option<Arc<Topology>>>,
     attempts: Arc<Attempts>,
     links: Links,
@@ -134,18 +133,18 @@ pub(super) fn leading_epoch(topology: &Topology, group: GroupId, run: RunId) -> 
 pub(super) fn start(engine: &mut Engine, group: GroupId) -> std::io::Result<()> {
     let (drive, tls) =
         (attach(engine, group), engine.clients.listeners.tls.clone().filter(|_| engine.config().tls_cluster));
-    let runtime = tokio::runtime::Builder::new_current_thread().thread_name("script").enable_all().build()?;
-    std::thread::Builder::new().name("transactions".into()).spawn(move || {
+    let runtime = task::Runtime::on_this_thread("script")?;
+    thread::spawn("transactions", move || {
         let dial: Dial = Box::new(move |addr| {
             let tls = tls.clone();
             Box::pin(async move { Ok(Box::new(AsyncChannel::connect(&addr, tls.as_deref()).await?) as _) })
         });
-        tokio::task::LocalSet::new().block_on(&runtime, drive(dial));
+        runtime.block_on(drive(dial));
     })?;
     Ok(())
 }
 
-/// Gives the engine a driver, which works while the future is polled in a `LocalSet`.
+/// Gives the engine a driver, which works while the future is polled by a runtime of its own.
 fn attach(engine: &mut Engine, group: GroupId) -> impl FnOnce(Dial) -> LocalBoxFuture<'static, ()> + Send + use<> {
     let (sender, mut errands) = mpsc::unbounded_channel();
     engine.transactions.driver = Some(sender);
@@ -168,7 +167,7 @@ fn attach(engine: &mut Engine, group: GroupId) -> impl FnOnce(Dial) -> LocalBoxF
         });
         Box::pin(async move {
             while let Some(errand) = errands.recv().await {
-                tokio::task::spawn_local(Rc::clone(&driver).run_errand(errand));
+                task::spawn_local(Rc::clone(&driver).run_errand(errand));
             }
         })
     }
@@ -257,7 +256,7 @@ impl Driver {
 
     /// Makes attempts until one commits. It can be cancelled up to the decision.
     async fn transact(&self, work: &Work, mut cancelled: impl Future<Output = Ending> + Unpin) -> Verdict {
-        let age = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64);
+        let age = unix_time().as_nanos() as u64;
         let (mut lesson, mut faults) = (Lesson::new(work), 0);
         let _thread = match work.body.commands().any(script::is_script) {
             true => tokio::select! {

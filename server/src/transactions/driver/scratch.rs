@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use kiloslot_host::task;
 use kiloslot_proto::commands::{Access, Command};
 use kiloslot_proto::link::number;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
@@ -103,7 +104,7 @@ impl Attempt<'_> {
             let progress;
             (progress, task) = match task.fetched.values().flatten().map(|value| value.payload.len()).sum() {
                 ..SMALL_BYTES => (task.run(), task),
-                _ => tokio::task::spawn_blocking(move || (task.run(), task)).await.map_err(|_| Setback::Unavailable)?,
+                _ => task::spawn_blocking(move || (task.run(), task)).await.map_err(|_| Setback::Unavailable)?,
             };
             match progress.map_err(Setback::Failed)? {
                 Progress::Needs(places, _) => wanted = places.into_iter().map(|place| (place, true)).collect(),

@@ -1,11 +1,14 @@
 //! A script that touches several groups. Its interpreter runs on a thread of its own, since Lua 5.1 cannot be
 //! suspended inside `pcall`, and each of its commands comes back here to be run like any other of the transaction.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak, mpsc as blocking};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
+use kiloslot_host::mpsc as blocking;
+use kiloslot_host::task;
+use kiloslot_host::time::Instant;
 use kiloslot_lua::{Destinations, Host, Interpreter, Program, ScriptFlags, Stop};
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags};
@@ -132,13 +135,12 @@ impl Attempt<'_> {
         let ((questions, mut asked), (answer, answers)) = (mpsc::unbounded_channel(), blocking::channel());
         let mut host = Remote { questions, answers, running: Arc::clone(&running), engine: self.driver.engine.clone() };
         let (memory_limit, protocol) = (self.work.config.script_max_memory, setting.protocol());
-        let interpreter = tokio::task::spawn_blocking(move || {
-            thread_local!(static INTERPRETER: RefCell<Interpreter> = RefCell::default());
-            let mut reply = Vec::new();
-            INTERPRETER.with_borrow_mut(|interpreter| {
-                interpreter.set_memory_limit(memory_limit);
-                interpreter.run(run.invocation(request.request()), &mut host, &mut Reply::new(&mut reply, protocol));
-            });
+        let interpreter = task::spawn_blocking(move || {
+            thread_local!(static INTERPRETER: Cell<Option<Interpreter>> = const { Cell::new(None) });
+            let (mut interpreter, mut reply) = (INTERPRETER.take().unwrap_or_default(), Vec::new());
+            interpreter.set_memory_limit(memory_limit);
+            interpreter.run(run.invocation(request.request()), &mut host, &mut Reply::new(&mut reply, protocol));
+            INTERPRETER.set(Some(interpreter));
             reply
         });
 

@@ -11,8 +11,10 @@ use std::time::Duration;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use crate::{machine, time};
+
 /// A descriptor that becomes readable when its time has come.
-pub struct Timer(File);
+pub(crate) struct Timer(File);
 
 impl Timer {
     pub fn new() -> io::Result<Self> {
@@ -51,9 +53,9 @@ impl Beat {
     /// Waits for the end of the period under way.
     pub async fn next(&mut self, period: Duration) {
         let delay = until_beat(period);
-        if self.ring_in(delay).await.is_err() {
+        if machine::installed().is_some() || self.ring_in(delay).await.is_err() {
             // Perhaps the process has no descriptor to spare.
-            tokio::time::sleep(delay).await;
+            time::sleep(delay).await;
         }
     }
 
@@ -70,14 +72,9 @@ impl Beat {
 
 /// What is left of the period under way: more than nothing, and at most all of it.
 pub fn until_beat(period: Duration) -> Duration {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the pointer is to a live `timespec`.
-    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
     let period = period.max(Duration::from_millis(1));
-    period
-        - Duration::from_nanos_u128(Duration::new(now.tv_sec as u64, now.tv_nsec as u32).as_nanos() % period.as_nanos())
+    period - Duration::from_nanos_u128(time::uptime().as_nanos() % period.as_nanos())
 }
-
 #[cfg(test)]
 mod tests {
     use std::time::Instant;
