@@ -1,6 +1,7 @@
 //! The vocabulary that Kiloslot's processes share.
 
 pub mod acl;
+pub mod across;
 pub mod buffer;
 pub mod client;
 pub mod commands;
@@ -13,6 +14,7 @@ pub mod number;
 pub mod printable;
 pub mod resp;
 pub mod secret;
+pub mod session;
 pub mod slot;
 pub mod stats;
 pub mod text;

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use kiloslot_proto::across::info::{SECTIONS, fields_of, merge_of, parts_of};
+use kiloslot_proto::across::settings::{EXCEPTIONS, Owner, treatment};
 use kiloslot_testkit::{Cluster, Redis, Server, wait_until};
 
 use crate::target::{Start, on_both};
@@ -86,4 +88,30 @@ fn the_log_and_the_process_id_go_where_they_are_told() {
     server.client().pipeline([say("unheard"), "CONFIG SET loglevel verbose".into(), say("heard\\\\nforged")]);
     assert!(read("server.log").contains("script: heard forged") && !read("server.log").contains("unheard"));
     assert!(server.terminate().success() && !dir.join("server.pid").exists());
+}
+
+#[test]
+fn the_table_of_settings_names_real_ones_and_all_that_guard_a_server() {
+    let known = Vec::from_iter(Server::start(&[]).client().call("CONFIG GET *").pairs().iter().map(|it| it.0.text()));
+    for name in EXCEPTIONS.iter().flat_map(|(_, _, names)| *names) {
+        assert!(known.iter().any(|known| known == name), "there is no setting {name}");
+    }
+    for name in known.iter().filter(|name| ["tls-", "enable-", "http-"].iter().any(|start| name.starts_with(start))) {
+        assert_eq!(treatment(name).0, Owner::Server, "{name}");
+    }
+}
+
+#[test]
+fn every_field_that_a_proxy_merges_has_its_rule() {
+    let server = Server::start(&["--appendonly", "yes"]);
+    server.client().expect(&[("SET a x", "OK"), ("INCR a", "-ERR value is not an integer or out of range")]);
+    let text = server.client().call("INFO everything").text();
+    for section in SECTIONS.iter().filter(|section| section.is_merged) {
+        let fields = Vec::from_iter(fields_of(&text, section.name));
+        assert!(!fields.is_empty(), "{} is empty", section.name);
+        let own = fields.iter().filter(|(_, value)| !value.contains('=')).copied();
+        for (name, _) in own.chain(fields.iter().flat_map(|(_, value)| parts_of(value))) {
+            assert!(merge_of(name).is_some(), "{name} is missing in proto/src/across/info.rs");
+        }
+    }
 }

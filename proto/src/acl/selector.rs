@@ -1,8 +1,9 @@
 //! One set of rules about commands, keys and channels. A request is allowed if any one selector allows all of it.
 
 use super::Denial;
-use crate::commands::{self, Access, COUNT, Categories, Command, Flags, id};
+use crate::commands::{self, Access, COUNT, Categories, Command, Control, Flags};
 use crate::glob;
+use crate::link::Topic;
 use crate::resp::Request;
 
 pub(super) const SYNTAX: &str = "Syntax error";
@@ -155,8 +156,9 @@ impl Selector {
                 }
             }
         }
-        let (mut positions, are_patterns) = channels_of(command, request);
-        positions
+        let are_patterns = command.control == Control::Subscribe(Topic::Pattern);
+        command
+            .channel_positions(request)
             .find(|&at| !self.allows_channel(request.arg(at), are_patterns))
             .map_or(Ok(()), |at| Err(Denial::Channel(at)))
     }
@@ -198,18 +200,4 @@ pub(super) fn has_space(text: &str) -> bool {
 fn rights_for(access: Access) -> u8 {
     let is_written = access.intersects(Access::INSERT | Access::UPDATE | Access::DELETE);
     (if access.contains(Access::ACCESS) { READ } else { 0 }) | (if is_written { WRITE } else { 0 })
-}
-
-/// The arguments that a request publishes or subscribes to, and whether they are patterns.
-fn channels_of(command: &Command, request: &Request) -> (std::ops::Range<usize>, bool) {
-    const PUBLISH: usize = id("publish");
-    const SHARD_PUBLISH: usize = id("spublish");
-    const SUBSCRIBE: usize = id("subscribe");
-    const SHARD_SUBSCRIBE: usize = id("ssubscribe");
-    const PATTERN_SUBSCRIBE: usize = id("psubscribe");
-    match command.id {
-        PUBLISH | SHARD_PUBLISH => (1..request.len().min(2), false),
-        SUBSCRIBE | SHARD_SUBSCRIBE | PATTERN_SUBSCRIBE => (1..request.len(), command.id == PATTERN_SUBSCRIBE),
-        _ => (0..0, false),
-    }
 }

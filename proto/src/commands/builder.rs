@@ -1,8 +1,11 @@
 //! The words in which the table's rows are written.
 
+pub use super::Flags;
+pub use super::facts::*;
 pub use super::keys::Finder;
 use super::keys::{KeySpec, Place};
-use super::{Access, Categories, Command, Flags};
+use super::{Access, Categories, Command};
+pub use crate::link::Topic;
 
 // Plain integers, because `|` on a flags type cannot be used in a constant.
 macro_rules! bits {
@@ -21,6 +24,8 @@ pub struct Family {
     pub name: &'static str,
     /// The ACL category of all its rows, containers apart.
     pub category: u32,
+    /// The flags of all its rows. `ABOUT_PROCESS` leaves out those that use data, or say `at_servers`.
+    pub flags: Flags,
     pub rows: &'static [Row],
 }
 
@@ -44,6 +49,15 @@ pub const fn command(name: &'static str, arity: i32) -> Row {
         since: "",
         syntax: "",
         summary: "",
+        control: Control::None,
+        touches: Touches::NamedKeys,
+        across: Across::Fetch,
+        effect: Effect::Other,
+        script: None,
+        wait: None,
+        named_database: NamedDatabase::None,
+        deadline: Deadline::None,
+        secrets: Secrets::None,
         own_name_start: own_name as u8,
         subcommand_count: 0,
         only_key: 0,
@@ -62,8 +76,47 @@ macro_rules! flag_words {
     };
 }
 
+macro_rules! fact_words {
+    ($($fact:ident: $type:ty,)*) => {
+        $(pub const fn $fact(mut self, $fact: $type) -> Self {
+            self.0.$fact = $fact;
+            self
+        })*
+    };
+}
+
 impl Row {
+    fact_words! {
+        control: Control,
+        touches: Touches,
+        across: Across,
+        effect: Effect,
+        named_database: NamedDatabase,
+        deadline: Deadline,
+        secrets: Secrets,
+    }
+
+    pub const fn script(mut self, by: ScriptBy) -> Self {
+        self.0.script = Some(by);
+        self.touches(Touches::AnyKey)
+    }
+
+    pub const fn waits(mut self, timeout: Timeout, awaited: Awaited) -> Self {
+        self.0.wait = Some((timeout, awaited));
+        self.blocking()
+    }
+
+    pub const fn whole_keyspace(self, across: Across) -> Self {
+        self.touches(Touches::WholeKeyspace).across(across)
+    }
+
     flag_words! {
+        about_process => ABOUT_PROCESS,
+        at_servers => AT_SERVERS,
+        describes => DESCRIPTIVE,
+        changes_functions => CHANGES_FUNCTIONS ABOUT_PROCESS WRITE,
+        keeps_caching => KEEPS_CACHING,
+
         write => WRITE,
         read => READONLY,
         grows => DENY_OOM,
@@ -143,6 +196,18 @@ impl Row {
         if !matches!(place, Place::Range { .. }) {
             self.0.flags = self.0.flags.union(Flags::MOVABLE_KEYS);
         }
+        self
+    }
+
+    /// Adds the flags that it has from its family and, if it is a subcommand, from its container.
+    pub const fn inherit(mut self, mut family: Flags, container: Flags) -> Self {
+        const PASSED_DOWN: Flags = Flags::ABOUT_PROCESS.union(Flags::DESCRIPTIVE).union(Flags::KEEPS_CACHING);
+        if self.0.is(Flags::WRITE.union(Flags::READONLY).union(Flags::AT_SERVERS)) {
+            family = family.difference(Flags::ABOUT_PROCESS);
+        } else if self.0.is_subcommand() {
+            family = family.union(container.intersection(PASSED_DOWN));
+        }
+        self.0.flags = self.0.flags.union(family);
         self
     }
 

@@ -11,7 +11,7 @@ const MOST_NAMES: usize = 1024;
 impl Command {
     /// Whether [`describe`] answers it: `COMMAND`, its subcommands, and `HELP` in any container.
     pub fn is_descriptive(&self) -> bool {
-        self.own_name() == "help" || self.top_level().name == "command"
+        self.is(Flags::DESCRIPTIVE)
     }
 }
 

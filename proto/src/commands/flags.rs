@@ -30,6 +30,18 @@ bitflags! {
         const MOVABLE_KEYS = 1 << 17;
         /// Runs while a script has been running for too long.
         const ALLOW_BUSY = 1 << 18;
+        /// About the connection, the process or the cluster, not about data. In a MULTI block, a proxy runs it itself.
+        const ABOUT_PROCESS = 1 << 31;
+        /// Not about the process, though its family is.
+        const AT_SERVERS = 1 << 26;
+        /// Answered from the table alone: `COMMAND`, its subcommands, and `HELP` in any container.
+        const DESCRIPTIVE = 1 << 30;
+        /// Changes the libraries of functions, which belong to no key.
+        const CHANGES_FUNCTIONS = 1 << 29;
+        /// Does not use up CLIENT CACHING.
+        const KEEPS_CACHING = 1 << 28;
+        /// Of Redis Cluster, which only a proxy with `cluster-mode` speaks.
+        const REDIS_CLUSTER = 1 << 27;
         /// Not a write, but may have effects all the same.
         const MAY_REPLICATE = 1 << 19;
         /// Sent only between Kiloslot's own processes.
@@ -92,6 +104,8 @@ fn named(bits: u32, names: &'static [&'static str]) -> impl Iterator<Item = &'st
 }
 
 impl Flags {
+    /// The flags of commands that may change data or publish.
+    pub const MAY_WRITE: Self = Self::WRITE.union(Self::MAY_REPLICATE);
     /// The names of the flags that `COMMAND` shows.
     #[rustfmt::skip]
     pub fn names(self) -> impl Iterator<Item = &'static str> + Clone {

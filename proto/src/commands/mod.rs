@@ -3,6 +3,7 @@
 mod absent;
 mod builder;
 mod describe;
+mod facts;
 mod flags;
 mod index;
 mod keys;
@@ -10,6 +11,7 @@ mod syntax;
 mod table;
 
 pub use describe::{describe, public};
+pub use facts::{Across, Awaited, Control, Deadline, Effect, Join, NamedDatabase, ScriptBy, Secrets, Timeout, Touches};
 pub use flags::{Access, Categories, Flags};
 pub use index::{find, id, lookup};
 use keys::{Finder, KeySpec};
@@ -35,6 +37,16 @@ pub struct Command {
     /// The arguments: `KEYWORD value [optional] <one|another> repeated...`.
     pub syntax: &'static str,
     pub summary: &'static str,
+    pub control: Control,
+    pub touches: Touches,
+    pub across: Across,
+    pub effect: Effect,
+    pub script: Option<ScriptBy>,
+    /// How it waits for its keys.
+    pub wait: Option<(Timeout, Awaited)>,
+    pub named_database: NamedDatabase,
+    pub deadline: Deadline,
+    secrets: Secrets,
     own_name_start: u8,
     subcommand_count: u8,
     only_key: u8,

@@ -109,7 +109,7 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
             Mode::OptIn => client.is_excepted,
             Mode::Plain | Mode::OptOut => !client.is_excepted,
         };
-        if self.get(id).is_some_and(is_wanted) && (command.is(Flags::READONLY) || command.family == "scripting") {
+        if self.get(id).is_some_and(is_wanted) && (command.is(Flags::READONLY) || command.is_script()) {
             for key in command.keys(request) {
                 self.readers.entry(request.arg(key.position).into()).or_default().insert(id);
             }
@@ -118,7 +118,7 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
 
     /// A command outside any MULTI block or script has ended, and with it the effect of CLIENT CACHING.
     pub fn end_command(&mut self, id: Id, command: &Command) {
-        if let Some(client) = self.clients.get_mut(&id).filter(|_| !command.name.starts_with("client|")) {
+        if let Some(client) = self.clients.get_mut(&id).filter(|_| !command.is(Flags::KEEPS_CACHING)) {
             client.is_excepted = false;
         }
     }

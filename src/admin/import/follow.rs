@@ -4,7 +4,7 @@ use std::io;
 
 use anyhow::{Context, Result, bail};
 use kiloslot_proto::buffer::ReadBuffer;
-use kiloslot_proto::commands::identify;
+use kiloslot_proto::commands::{Control, Effect, Flags, identify};
 use kiloslot_proto::resp::{Limits, OwnedRequest, Request, RequestScanner, Scan};
 
 use super::copy::Importer;
@@ -63,7 +63,7 @@ impl Follower {
             }
         }
         if let Some(claims) = &importer.shared.claims {
-            for writes in batch.split_inclusive(|write| write.command.name.starts_with("flush")) {
+            for writes in batch.split_inclusive(|write| write.is_flush()) {
                 importer.apply(claims, writes)?;
             }
         }
@@ -90,12 +90,15 @@ impl Follower {
         let command = identify(&request).filter(|command| command.accepts(request.len()));
         let command =
             command.with_context(|| format!("it ran {}, which Kiloslot lacks", request.arg(0).escape_ascii()))?;
-        match command.name {
-            "select" => self.db = database(request.arg(1)).context("it selected no database")?,
-            "ping" | "replconf" | "publish" | "spublish" => {}
-            "swapdb" => bail!("it ran SWAPDB, which would also swap the cluster's other keys"),
-            name => {
-                self.in_multi = name == "multi" || (self.in_multi && name != "exec");
+        match command.control {
+            Control::Select => self.db = database(request.arg(1)).context("it selected no database")?,
+            Control::Ping | Control::Publish(_) => {}
+            _ if command.is(Flags::ADMIN) && !command.is(Flags::WRITE) => {}
+            _ if command.effect == Effect::SwapDatabases => {
+                bail!("it ran SWAPDB, which would also swap the cluster's other keys")
+            }
+            control => {
+                self.in_multi = control == Control::Multi || (self.in_multi && control != Control::Exec);
                 self.waiting.push(Write { db: self.db, command, request: owned });
             }
         }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
 use anyhow::Result;
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Across, Command, Control, Deadline, Effect, Flags};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::OwnedRequest;
 
@@ -28,41 +28,32 @@ impl Write {
     fn keys(&self) -> Vec<(usize, &[u8])> {
         let request = self.request.request();
         let mut keys: Vec<_> = self.command.keys(&request).map(|key| (self.db, request.arg(key.position))).collect();
-        let after = |word| (3..request.len()).find(|&at| request.arg_is(at, word)).and_then(|at| request.get(at + 1));
-        match self.command.name {
-            "move" => keys.extend(database(request.arg(2)).map(|db| (db, request.arg(1)))),
-            "copy" => keys[1].0 = after("db").and_then(database).unwrap_or(self.db),
+        let named = self.command.database_positions(&request).next().and_then(|at| database(request.arg(at)));
+        match (named, &mut keys[..]) {
+            (Some(db), &mut [(_, key)]) => keys.push((db, key)),
+            (Some(db), [_, destination]) => destination.0 = db,
             _ => {}
         }
         keys
     }
 
-    /// Which argument is a deadline in Unix milliseconds. Relative times only come out later for being applied late.
-    fn deadline_position(&self) -> Option<usize> {
-        let request = self.request.request();
-        let find = |word, from| (from..request.len()).find(|&at| request.arg_is(at, word));
-        match self.command.name {
-            "pexpireat" => Some(2),
-            "set" => find("pxat", 3).map(|at| at + 1).filter(|&at| at < request.len()),
-            "restore" | "restore-asking" => find("absttl", 4).and(Some(2)).filter(|_| request.arg(2) != b"0"),
-            _ => None,
-        }
+    pub fn is_flush(&self) -> bool {
+        matches!(self.command.effect, Effect::FlushDatabase | Effect::FlushAll)
     }
 }
-
 impl Importer<'_> {
     /// Only the last of the writes may be a flush.
     pub fn apply(&mut self, claims: &Claims, writes: &[Write]) -> Result<()> {
         self.claim_new_keys(claims, writes)?;
         let (mut sent, mut deleted, mut in_multi) = (Vec::new(), HashSet::new(), false);
         // A flush is many commands here, so a MULTI block that it cuts in two goes as two.
-        let bounds_block = |write: &&Write| matches!(write.command.name, "multi" | "exec");
+        let bounds_block = |write: &&Write| matches!(write.command.control, Control::Multi | Control::Exec);
         for (at, write) in writes.iter().enumerate() {
-            match write.command.name {
-                "multi" if writes[at + 1..].iter().find(bounds_block).is_none() => continue,
-                "exec" if !in_multi => continue,
-                "flushall" | "flushdb" => continue,
-                name @ ("multi" | "exec") => in_multi = name == "multi",
+            match write.command.control {
+                Control::Multi if writes[at + 1..].iter().find(bounds_block).is_none() => continue,
+                Control::Exec if !in_multi => continue,
+                _ if write.is_flush() => continue,
+                bound @ (Control::Multi | Control::Exec) => in_multi = bound == Control::Multi,
                 _ => {}
             }
             if self.push_write(claims, write, &mut deleted) {
@@ -74,17 +65,15 @@ impl Importer<'_> {
             let what = || write.command.name.to_uppercase() + &write.keys().first().map(about).unwrap_or_default();
             match accept(&reply, what) {
                 // Each shard of a sharded source is told of the same library.
-                Err(error) if write.command.top_level().name == "function" => {
-                    self.shared.report.say(&error.to_string())
-                }
+                Err(error) if write.command.is(Flags::CHANGES_FUNCTIONS) => self.shared.report.say(&error.to_string()),
                 outcome => outcome?,
             }
         }
         deleted.into_iter().for_each(|key| claims.release(key));
         self.shared.report.writes.fetch_add(sent.len() as u64, Ordering::Relaxed);
-        match writes.last().map(|write| (write.command.name, write.db)) {
-            Some(("flushdb", db)) => self.flush(claims, db),
-            Some(("flushall", _)) => {
+        match writes.last().map(|write| (write.command.effect, write.db)) {
+            Some((Effect::FlushDatabase, db)) => self.flush(claims, db),
+            Some((Effect::FlushAll, _)) => {
                 self.target.remote.databases()?.into_iter().try_for_each(|(db, _)| self.flush(claims, db))
             }
             _ => Ok(()),
@@ -118,11 +107,11 @@ impl Importer<'_> {
 
     /// Adds a write to the batch, without what it does to keys that clashed. Returns whether anything was left.
     fn push_write(&mut self, claims: &Claims, write: &Write, deleted: &mut HashSet<KeyId>) -> bool {
-        let (keys, name) = (write.keys(), write.command.name);
+        let (keys, command) = (write.keys(), write.command);
         let mut args: Vec<_> = write.request.request().args().collect();
         let is_ours = |db, key: &[u8]| !self.clashed.contains(&claims.id(db, key));
-        if let Some(step) = [("del", 1), ("unlink", 1), ("mset", 2)].iter().find(|it| it.0 == name).map(|it| it.1) {
-            let ours = args[1..].chunks(step).filter(|part| is_ours(write.db, part[0])).flatten();
+        if matches!(command.across, Across::Split(_)) && command.has_keys() {
+            let ours = args[1..].chunks(command.key_step()).filter(|part| is_ours(write.db, part[0])).flatten();
             args = args[..1].iter().chain(ours).copied().collect();
             if args.len() == 1 {
                 return false;
@@ -133,22 +122,24 @@ impl Importer<'_> {
             return false;
         }
         for id in keys.iter().map(|&(db, key)| claims.id(db, key)).filter(|id| !self.clashed.contains(id)) {
-            let _ = if matches!(name, "del" | "unlink") { deleted.insert(id) } else { deleted.remove(&id) };
+            let _ = if command.effect == Effect::Delete { deleted.insert(id) } else { deleted.remove(&id) };
         }
-        if let ("rename" | "renamenx" | "copy" | "move", Some(&(db, key))) = (name, keys.last()) {
+        if let (Effect::Transfer, Some(&(db, key))) = (command.effect, keys.last()) {
             self.postponed.inherit(db, key);
         }
-        let deadline = write.deadline_position().and_then(|at| Some((at, parse_integer(args[at])?)));
+        // Relative times only come out later for being applied late.
+        let deadline =
+            command.deadline_position(&write.request.request()).and_then(|at| Some((at, parse_integer(args[at])?)));
         let deadline =
             deadline.map(|(at, time)| (at, self.postponed.deadline_for(write.db, args[1], time).to_string()));
         if let Some((at, deadline)) = &deadline {
             args[*at] = deadline.as_bytes();
         }
-        match name {
+        if command.deadline == Deadline::BeforeConditions {
             // Its condition held at the source, and would not against a deadline that was set late.
-            "pexpireat" => args.truncate(3),
-            "restore-asking" => args[0] = b"RESTORE",
-            _ => {}
+            args.truncate(3);
+        } else if command.is(Flags::ASKING) {
+            args[0] = b"RESTORE";
         }
         self.target.push(write.db, &args);
         true

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "bitmap", category: BITMAP, rows: ROWS };
+pub const FAMILY: Family = Family { name: "bitmap", category: BITMAP, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "bf", category: NO_CATEGORY, rows: ROWS };
+pub const FAMILY: Family = Family { name: "bf", category: NO_CATEGORY, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[

@@ -2,7 +2,12 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "cluster", category: NO_CATEGORY, rows: ROWS };
+pub const FAMILY: Family = Family {
+    name: "cluster",
+    category: NO_CATEGORY,
+    flags: Flags::ABOUT_PROCESS.union(Flags::REDIS_CLUSTER),
+    rows: ROWS,
+};
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -32,7 +37,7 @@ const ROWS: &[Row] = &[
         .about("3.0.0", "node-id", "Drops a node from this node's view."),
     command("cluster|getkeysinslot", 4).while_stale()
         .about("3.0.0", "slot count", "Lists keys in a slot."),
-    command("cluster|help", 2).any_state()
+    command("cluster|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("cluster|info", 2).while_stale()
         .about("3.0.0", "", "Reports the cluster's state."),

@@ -2,13 +2,13 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "connection", category: CONNECTION, rows: ROWS };
+pub const FAMILY: Family = Family { name: "connection", category: CONNECTION, flags: Flags::ABOUT_PROCESS, rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
-    command("auth", -2).no_script().any_state().fast().no_auth().while_busy()
+    command("auth", -2).no_script().any_state().fast().no_auth().while_busy().secrets(Secrets::All)
         .about("1.0.0", "[username] password", "Logs in as a user."),
-    command("client", -2)
+    command("client", -2).keeps_caching()
         .about("2.4.0", "", "Commands about connections."),
     command("client|caching", 3).no_script().any_state()
         .about("6.0.0", "<YES|NO>", "Says whether the next command's keys are tracked."),
@@ -16,7 +16,7 @@ const ROWS: &[Row] = &[
         .about("2.6.9", "", "Gives this connection's name."),
     command("client|getredir", 2).no_script().any_state()
         .about("6.0.0", "", "Gives the connection that receives this one's invalidations."),
-    command("client|help", 2).any_state()
+    command("client|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("client|id", 2).no_script().any_state()
         .about("5.0.0", "", "Gives this connection's id."),
@@ -48,17 +48,18 @@ const ROWS: &[Row] = &[
         .about("5.0.0", "client-id [TIMEOUT|ERROR]", "Ends another connection's blocking command."),
     command("client|unpause", 2).admin().no_script().any_state()
         .about("6.2.0", "", "Ends a pause early."),
-    command("echo", 2).any_state().fast()
+    command("echo", 2).any_state().fast().at_servers()
         .about("1.0.0", "message", "Replies with its argument."),
-    command("hello", -1).no_script().any_state().fast().no_auth().while_busy()
+    command("hello", -1).no_script().any_state().fast().no_auth().while_busy().secrets(Secrets::Login)
         .about("6.0.0", "[protover [AUTH username password] [SETNAME clientname]]",
             "Chooses the protocol version, and may log in and name the connection."),
-    command("ping", -1).fast()
+    command("ping", -1).fast().control(Control::Ping).at_servers()
         .about("1.0.0", "[message]", "Checks that the connection works."),
-    command("quit", -1).no_script().any_state().fast().no_auth().while_busy()
+    command("quit", -1).no_script().any_state().fast().no_auth().while_busy().control(Control::Quit)
         .about("1.0.0", "", "Closes the connection after replying."),
-    command("reset", 1).no_script().any_state().fast().no_auth().while_busy()
+    command("reset", 1).no_script().any_state().fast().no_auth().while_busy().control(Control::Reset)
         .about("6.2.0", "", "Puts the connection back in its initial state."),
     command("select", 2).any_state().fast()
+        .control(Control::Select).at_servers().named_database(NamedDatabase::AllArguments)
         .about("1.0.0", "index", "Switches to another database."),
 ];

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "hash", category: HASH, rows: ROWS };
+pub const FAMILY: Family = Family { name: "hash", category: HASH, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "hyperloglog", category: HYPERLOGLOG, rows: ROWS };
+pub const FAMILY: Family = Family { name: "hyperloglog", category: HYPERLOGLOG, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "internal", category: NO_CATEGORY, rows: ROWS };
+pub const FAMILY: Family = Family { name: "internal", category: NO_CATEGORY, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -14,7 +14,7 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "id command [argument...]", "Runs a command whose reply is matched by id."),
     command("ks.cancel", -2).internal().while_busy()
         .about("7.0.0", "id [TIMEOUT|ERROR]", "Ends a blocked call."),
-    command("ks.exec", -2).internal()
+    command("ks.exec", -2).internal().control(Control::Exec)
         .about("7.0.0", "count [token...] [frame...]", "Runs a whole MULTI block."),
     command("ks.follow", 9).internal().no_auth().any_state()
         .about("7.0.0", "version secret epoch primary-run run port id offset", "Asks a group's primary for its log."),
@@ -40,6 +40,6 @@ command("ks.resume", -2).internal().while_busy()
         .about("7.0.0", "message", "Takes part in a transaction across groups."),
     command("ks.unwatch", -2).internal().while_busy()
         .about("7.0.0", "token...", "Drops watch tokens."),
-    command("ks.watch", -2).keys(1, LAST, 1, RO).read().internal()
+    command("ks.watch", -2).keys(1, LAST, 1, RO).read().internal().control(Control::Watch)
         .about("7.0.0", "key...", "Gives a token that a change to any of the keys voids."),
 ];

@@ -2,19 +2,24 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "list", category: LIST, rows: ROWS };
+pub const FAMILY: Family = Family { name: "list", category: LIST, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
-    command("blmove", 6).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows().no_script().blocking()
+    command("blmove", 6).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows().no_script()
+        .across(Across::MoveElement { names_ends: true }).waits(Timeout::LastArgument, Awaited::List)
         .about("6.2.0", "source destination <LEFT|RIGHT> <LEFT|RIGHT> timeout", "LMOVE that waits for an element."),
-    command("blmpop", -5).counted_keys(2, RW | ACCESS | DELETE).write().blocking()
+    command("blmpop", -5).counted_keys(2, RW | ACCESS | DELETE).write()
+        .across(Across::PopFirst).waits(Timeout::FirstArgument, Awaited::List)
         .about("7.0.0", "timeout numkeys key... <LEFT|RIGHT> [COUNT count]", "LMPOP that waits for an element."),
-    command("blpop", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().blocking()
+    command("blpop", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script()
+        .across(Across::PopFirst).waits(Timeout::LastArgument, Awaited::List)
         .about("2.0.0", "key... timeout", "Pops the head of the first non-empty list, waiting for one."),
-    command("brpop", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().blocking()
+    command("brpop", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script()
+        .across(Across::PopFirst).waits(Timeout::LastArgument, Awaited::List)
         .about("2.0.0", "key... timeout", "Pops the tail of the first non-empty list, waiting for one."),
-    command("brpoplpush", 4).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows().no_script().blocking()
+    command("brpoplpush", 4).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows().no_script()
+        .across(Across::MoveElement { names_ends: false }).waits(Timeout::LastArgument, Awaited::List)
         .about("2.2.0", "source destination timeout", "RPOPLPUSH that waits for an element."),
     command("lindex", 3).key(1, RO | ACCESS).read()
         .about("1.0.0", "key index", "Reads the element at an index."),
@@ -23,9 +28,10 @@ const ROWS: &[Row] = &[
     command("llen", 2).key(1, RO).read().fast()
         .about("1.0.0", "key", "Counts a list's elements."),
     command("lmove", 5).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows()
+        .across(Across::MoveElement { names_ends: true })
         .about("6.2.0", "source destination <LEFT|RIGHT> <LEFT|RIGHT>",
             "Pops an element from one list and pushes it onto another."),
-    command("lmpop", -4).counted_keys(1, RW | ACCESS | DELETE).write()
+    command("lmpop", -4).counted_keys(1, RW | ACCESS | DELETE).write().across(Across::PopFirst)
         .about("7.0.0", "numkeys key... <LEFT|RIGHT> [COUNT count]", "Pops elements from the first non-empty list."),
     command("lpop", -2).key(1, RW | ACCESS | DELETE).write().fast()
         .about("1.0.0", "key [count]", "Pops elements from the head."),
@@ -46,6 +52,7 @@ const ROWS: &[Row] = &[
     command("rpop", -2).key(1, RW | ACCESS | DELETE).write().fast()
         .about("1.0.0", "key [count]", "Pops elements from the tail."),
     command("rpoplpush", 3).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().grows()
+        .across(Across::MoveElement { names_ends: false })
         .about("1.2.0", "source destination", "Moves one list's tail to the head of another."),
     command("rpush", -3).key(1, RW | INSERT).write().grows().fast()
         .about("1.0.0", "key element...", "Pushes elements onto the tail."),

@@ -64,6 +64,7 @@ pub static ALL: [Command; COUNT] = {
         let mut rows = family.rows;
         while let [row, later_rows @ ..] = rows {
             let is_container = !row.0.is_subcommand() && matches!(later_rows, [next, ..] if next.0.is_subcommand());
+            let row = row.inherit(family.flags, table[container].flags);
             let row = row.finish(if is_container { NO_CATEGORY } else { family.category });
             table[id] = Command { id, family: family.name, ..row };
             if row.is_subcommand() {

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "server", category: NO_CATEGORY, rows: ROWS };
+pub const FAMILY: Family = Family { name: "server", category: NO_CATEGORY, flags: Flags::ABOUT_PROCESS, rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -10,15 +10,15 @@ const ROWS: &[Row] = &[
         .about("6.0.0", "", "Commands about users and their permissions."),
     command("acl|cat", -2).no_script().any_state()
         .about("6.0.0", "[categoryname]", "Lists the categories, or the commands in one."),
-    command("acl|deluser", -3).admin().no_script().any_state()
+    command("acl|deluser", -3).admin().no_script().any_state().secrets(Secrets::All)
         .about("6.0.0", "username...", "Deletes users and closes their connections."),
     command("acl|dryrun", -4).admin().no_script().any_state()
         .about("7.0.0", "username command [arg...]", "Says whether a user may run a command."),
     command("acl|genpass", -2).no_script().any_state()
         .about("6.0.0", "[bits]", "Makes a random password."),
-    command("acl|getuser", 3).admin().no_script().any_state()
+    command("acl|getuser", 3).admin().no_script().any_state().secrets(Secrets::All)
         .about("6.0.0", "username", "Describes a user."),
-    command("acl|help", 2).any_state()
+    command("acl|help", 2).any_state().describes()
         .about("6.0.0", "", "Lists the subcommands."),
     command("acl|list", 2).admin().no_script().any_state()
         .about("6.0.0", "", "Lists the users with their rules."),
@@ -28,7 +28,7 @@ const ROWS: &[Row] = &[
         .about("6.0.0", "[count|RESET]", "Lists, or clears, recent denials."),
     command("acl|save", 2).admin().no_script().any_state()
         .about("6.0.0", "", "Writes the users to the ACL file."),
-    command("acl|setuser", -3).admin().no_script().any_state()
+    command("acl|setuser", -3).admin().no_script().any_state().secrets(Secrets::All)
         .about("6.0.0", "username [rule...]", "Creates a user or changes its rules."),
     command("acl|users", 2).admin().no_script().any_state()
         .about("6.0.0", "", "Lists the users' names."),
@@ -38,7 +38,7 @@ const ROWS: &[Row] = &[
         .about("1.0.0", "", "Compacts the append-only file in the background."),
     command("bgsave", -1).admin().no_script().no_async_loading()
         .about("1.0.0", "[SCHEDULE]", "Writes a snapshot in the background."),
-    command("command", -1).any_state().category(CONNECTION)
+    command("command", -1).any_state().category(CONNECTION).describes()
         .about("2.8.13", "", "Describes all commands."),
     command("command|count", 2).any_state().category(CONNECTION)
         .about("2.8.13", "", "Counts the commands."),
@@ -59,15 +59,15 @@ const ROWS: &[Row] = &[
         .about("2.0.0", "", "Commands about settings."),
     command("config|get", -3).admin().no_script().any_state()
         .about("2.0.0", "<parameter>...", "Reads the settings that match patterns."),
-    command("config|help", 2).any_state()
+    command("config|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("config|resetstat", 2).admin().no_script().any_state()
         .about("2.0.0", "", "Zeroes the counters in INFO."),
     command("config|rewrite", 2).admin().no_script().any_state()
         .about("2.8.0", "", "Saves the current settings in the configuration file."),
-    command("config|set", -4).admin().no_script().any_state()
+    command("config|set", -4).admin().no_script().any_state().secrets(Secrets::Settings)
         .about("2.0.0", "<parameter value>...", "Changes settings, all or none."),
-    command("dbsize", 1).read().fast().category(KEYSPACE)
+    command("dbsize", 1).read().fast().category(KEYSPACE).whole_keyspace(Across::Split(Join::Sum))
         .about("1.0.0", "", "Counts the keys in this database."),
     command("debug", -2).admin().no_script().any_state()
         .about("1.0.0", "subcommand [argument...]", "Commands for testing the server."),
@@ -75,8 +75,10 @@ const ROWS: &[Row] = &[
         .about("6.2.0", "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
             "Hands the primary's role to a replica."),
     command("flushall", -1).write().category(DANGEROUS | KEYSPACE)
+        .whole_keyspace(Across::Split(Join::First)).effect(Effect::FlushAll)
         .about("1.0.0", "[ASYNC|SYNC]", "Deletes the keys of all databases."),
     command("flushdb", -1).write().category(DANGEROUS | KEYSPACE)
+        .whole_keyspace(Across::Split(Join::First)).effect(Effect::FlushDatabase)
         .about("1.0.0", "[ASYNC|SYNC]", "Deletes the keys of this database."),
     command("info", -1).any_state().category(DANGEROUS)
         .about("1.0.0", "[section...]", "Reports state and statistics."),
@@ -88,7 +90,7 @@ const ROWS: &[Row] = &[
         .about("2.8.13", "", "Explains the recorded spikes in words."),
     command("latency|graph", 3).admin().no_script().any_state()
         .about("2.8.13", "event", "Draws the spikes of one kind."),
-    command("latency|help", 2).any_state()
+    command("latency|help", 2).any_state().describes()
         .about("2.8.13", "", "Lists the subcommands."),
     command("latency|histogram", -2).admin().no_script().any_state()
         .about("7.0.0", "[command...]", "Gives the distribution of commands' run times."),
@@ -104,7 +106,7 @@ const ROWS: &[Row] = &[
         .about("4.0.0", "", "Commands about memory use."),
     command("memory|doctor", 2)
         .about("4.0.0", "", "Explains memory problems in words."),
-    command("memory|help", 2).any_state()
+    command("memory|help", 2).any_state().describes()
         .about("4.0.0", "", "Lists the subcommands."),
     command("memory|malloc-stats", 2)
         .about("4.0.0", "", "Gives the allocator's own report."),
@@ -116,7 +118,7 @@ const ROWS: &[Row] = &[
         .about("4.0.0", "key [SAMPLES count]", "Estimates the bytes that a key takes."),
     command("module", -2)
         .about("4.0.0", "", "Commands about Redis modules."),
-    command("module|help", 2).any_state()
+    command("module|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("module|list", 2).admin().no_script()
         .about("4.0.0", "", "Lists the loaded modules."),
@@ -126,7 +128,7 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "path [<CONFIG name value>...] [ARGS <arg>...]", "Loads a module with settings."),
     command("module|unload", 3).admin().no_script().no_async_loading()
         .about("4.0.0", "name", "Unloads a module."),
-    command("monitor", 1).admin().no_script().any_state()
+    command("monitor", 1).admin().no_script().any_state().control(Control::Monitor)
         .about("1.0.0", "", "Streams every command as it runs."),
     command("psync", -3).admin().no_script().no_async_loading().no_multi()
         .about("2.8.0", "replicationid offset", "Starts or resumes replication; sent by replicas."),
@@ -135,6 +137,7 @@ const ROWS: &[Row] = &[
     command("replicaof", 3).admin().no_script().while_stale().no_async_loading()
         .about("5.0.0", "<host port|NO ONE>", "Follows another server, or stops following."),
     command("restore-asking", -4).key(1, OW | UPDATE).write().grows().asking().category(DANGEROUS | KEYSPACE)
+        .deadline(Deadline::AbsttlOption)
         .about("3.0.0", "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
             "RESTORE as Redis Cluster's migration sends it."),
     command("role", 1).no_script().any_state().fast().category(ADMIN | DANGEROUS)
@@ -149,16 +152,17 @@ const ROWS: &[Row] = &[
         .about("2.2.12", "", "Commands about slow commands."),
     command("slowlog|get", -2).admin().any_state()
         .about("2.2.12", "[count]", "Lists the latest slow commands."),
-    command("slowlog|help", 2).any_state()
+    command("slowlog|help", 2).any_state().describes()
         .about("6.2.0", "", "Lists the subcommands."),
     command("slowlog|len", 2).admin().any_state()
         .about("2.2.12", "", "Counts the logged commands."),
     command("slowlog|reset", 2).admin().any_state()
         .about("2.2.12", "", "Empties the log."),
     command("swapdb", 3).write().fast().category(DANGEROUS | KEYSPACE)
+        .whole_keyspace(Across::Split(Join::First)).effect(Effect::SwapDatabases).named_database(NamedDatabase::AllArguments)
         .about("4.0.0", "index1 index2", "Exchanges the keys of two databases."),
     command("sync", 1).admin().no_script().no_async_loading().no_multi()
         .about("1.0.0", "", "Starts replication in the older way; sent by replicas."),
-    command("time", 1).any_state().fast()
+    command("time", 1).any_state().fast().at_servers()
         .about("2.6.0", "", "Gives the Unix time in seconds and microseconds."),
 ];

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "set", category: SET, rows: ROWS };
+pub const FAMILY: Family = Family { name: "set", category: SET, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -26,7 +26,7 @@ const ROWS: &[Row] = &[
         .about("1.0.0", "key", "Lists a set's members."),
     command("smismember", -3).key(1, RO | ACCESS).read().fast()
         .about("6.2.0", "key member...", "Says which of the members a set has."),
-    command("smove", 4).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().fast()
+    command("smove", 4).key(1, RW | ACCESS | DELETE).key(2, RW | INSERT).write().fast().across(Across::MoveMember)
         .about("1.0.0", "source destination member", "Moves a member to another set."),
     command("spop", -2).key(1, RW | ACCESS | DELETE).write().fast()
         .about("1.0.0", "key [count]", "Removes members at random."),

@@ -2,16 +2,19 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "sorted-set", category: SORTED_SET, rows: ROWS };
+pub const FAMILY: Family = Family { name: "sorted-set", category: SORTED_SET, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
-    command("bzmpop", -5).counted_keys(2, RW | ACCESS | DELETE).write().blocking()
+    command("bzmpop", -5).counted_keys(2, RW | ACCESS | DELETE).write()
+        .across(Across::PopFirst).waits(Timeout::FirstArgument, Awaited::SortedSet)
         .about("7.0.0", "timeout numkeys key... <MIN|MAX> [COUNT count]", "ZMPOP that waits for a member."),
-    command("bzpopmax", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().blocking().fast()
+    command("bzpopmax", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().fast()
+        .across(Across::PopFirst).waits(Timeout::LastArgument, Awaited::SortedSet)
         .about("5.0.0", "key... timeout",
             "Pops the highest member of the first non-empty sorted set, waiting for one."),
-    command("bzpopmin", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().blocking().fast()
+    command("bzpopmin", -3).keys(1, LAST - 1, 1, RW | ACCESS | DELETE).write().no_script().fast()
+        .across(Across::PopFirst).waits(Timeout::LastArgument, Awaited::SortedSet)
         .about("5.0.0", "key... timeout", "Pops the lowest member of the first non-empty sorted set, waiting for one."),
     command("zadd", -4).key(1, RW | UPDATE).write().grows().fast()
         .about("1.2.0", "key [NX|XX] [GT|LT] [CH] [INCR] <score member>...", "Adds members or changes their scores."),
@@ -35,7 +38,7 @@ const ROWS: &[Row] = &[
             "Stores the result of ZINTER."),
     command("zlexcount", 4).key(1, RO | ACCESS).read().fast()
         .about("2.8.9", "key min max", "Counts the members between two strings."),
-    command("zmpop", -4).counted_keys(1, RW | ACCESS | DELETE).write()
+    command("zmpop", -4).counted_keys(1, RW | ACCESS | DELETE).write().across(Across::PopFirst)
         .about("7.0.0", "numkeys key... <MIN|MAX> [COUNT count]",
             "Pops the lowest or highest members of the first non-empty sorted set."),
     command("zmscore", -3).key(1, RO | ACCESS).read().fast()

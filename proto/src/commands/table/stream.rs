@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "stream", category: STREAM, rows: ROWS };
+pub const FAMILY: Family = Family { name: "stream", category: STREAM, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -31,7 +31,7 @@ const ROWS: &[Row] = &[
         .about("5.0.0", "key groupname consumername", "Removes a consumer and its pending entries."),
     command("xgroup|destroy", 4).key(2, RW | DELETE).write()
         .about("5.0.0", "key groupname", "Deletes a consumer group."),
-    command("xgroup|help", 2).any_state()
+    command("xgroup|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("xgroup|setid", -5).key(2, RW | UPDATE).write()
         .about("5.0.0", "key groupname <id|$> [ENTRIESREAD entries_read]", "Sets the entry after which a group reads."),
@@ -41,7 +41,7 @@ const ROWS: &[Row] = &[
         .about("5.0.0", "key groupname", "Describes a group's consumers."),
     command("xinfo|groups", 3).key(2, RO | ACCESS).read()
         .about("5.0.0", "key", "Describes a stream's consumer groups."),
-    command("xinfo|help", 2).any_state()
+    command("xinfo|help", 2).any_state().describes()
         .about("5.0.0", "", "Lists the subcommands."),
     command("xinfo|stream", -3).key(2, RO | ACCESS).read()
         .about("5.0.0", "key [FULL [COUNT count]]", "Describes a stream."),
@@ -52,10 +52,12 @@ const ROWS: &[Row] = &[
             "Lists, or sums up, entries that were read and not acknowledged."),
     command("xrange", -4).key(1, RO | ACCESS).read()
         .about("5.0.0", "key start end [COUNT count]", "Reads the entries between two ids."),
-    command("xread", -4).keys_after("STREAMS", 1, 2, RO | ACCESS).found_by(Finder::Streams).read().blocking()
+    command("xread", -4).keys_after("STREAMS", 1, 2, RO | ACCESS).found_by(Finder::Streams).read()
+        .across(Across::ReadStreams).waits(Timeout::BlockOption, Awaited::Stream)
         .about("5.0.0", "[COUNT count] [BLOCK milliseconds] STREAMS key... id...",
             "Reads the entries after given ids, and may wait for them."),
-    command("xreadgroup", -7).keys_after("STREAMS", 4, 2, RO | ACCESS).found_by(Finder::Streams).write().blocking()
+    command("xreadgroup", -7).keys_after("STREAMS", 4, 2, RO | ACCESS).found_by(Finder::Streams).write()
+        .across(Across::ReadStreams).waits(Timeout::BlockOption, Awaited::AnyChange)
         .about("5.0.0", "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key... id...",
             "Reads entries as a group's consumer, and may wait for them."),
     command("xrevrange", -4).key(1, RO | ACCESS).read()

@@ -2,7 +2,7 @@
 
 use crate::commands::builder::*;
 
-pub const FAMILY: Family = Family { name: "string", category: STRING, rows: ROWS };
+pub const FAMILY: Family = Family { name: "string", category: STRING, flags: Flags::empty(), rows: ROWS };
 
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
@@ -32,15 +32,15 @@ const ROWS: &[Row] = &[
     command("lcs", -3).keys(1, 2, 1, RO | ACCESS).read()
         .about("7.0.0", "key1 key2 [LEN] [IDX] [MINMATCHLEN len] [WITHMATCHLEN]",
             "Finds the longest common subsequence of two strings."),
-    command("mget", -2).keys(1, LAST, 1, RO | ACCESS).read().fast()
+    command("mget", -2).keys(1, LAST, 1, RO | ACCESS).read().fast().across(Across::Split(Join::ByKey))
         .about("1.0.0", "key...", "Reads several strings."),
-    command("mset", -3).keys(1, LAST, 2, OW | UPDATE).write().grows()
+    command("mset", -3).keys(1, LAST, 2, OW | UPDATE).write().grows().across(Across::Split(Join::First))
         .about("1.0.1", "<key value>...", "Sets several strings."),
-    command("msetnx", -3).keys(1, LAST, 2, OW | INSERT).write().grows()
+    command("msetnx", -3).keys(1, LAST, 2, OW | INSERT).write().grows().across(Across::SetIfNone)
         .about("1.0.1", "<key value>...", "Sets several strings unless any of the keys exists."),
     command("psetex", 4).key(1, OW | UPDATE).write().grows()
         .about("2.6.0", "key milliseconds value", "Sets a string that expires after some milliseconds."),
-    command("set", -3).key(1, RW | ACCESS | UPDATE | VARIABLE).write().grows()
+    command("set", -3).key(1, RW | ACCESS | UPDATE | VARIABLE).write().grows().deadline(Deadline::PxatOption)
         .about("1.0.0", "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT \
             unix-time-milliseconds|KEEPTTL]",
             "Sets a string, with an optional condition and expiry."),

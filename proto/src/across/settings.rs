@@ -1,0 +1,51 @@
+//! Whose each setting is, in a cluster.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// CONFIG SET through a proxy keeps it in the topology, for every server.
+    Cluster,
+    /// One server's files, addresses, role or credentials. A proxy does not set it.
+    Server,
+    /// It is kept as a hash, among the cluster's users.
+    DefaultUser,
+}
+
+/// What CONFIG GET through a proxy shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shown {
+    /// The value at any one primary.
+    Servers,
+    Nothing,
+    ProxyPort,
+    ProxyAddress,
+    ProxyMaxClients,
+    ProxyTimeout,
+}
+
+/// Names that share an owner and a way of being shown. Any other is the cluster's, and shows the servers' value.
+#[rustfmt::skip]
+pub const EXCEPTIONS: &[(Owner, Shown, &[&str])] = &[
+    (Owner::DefaultUser, Shown::Nothing, &["requirepass"]),
+    (Owner::Cluster, Shown::ProxyMaxClients, &["maxclients"]),
+    (Owner::Cluster, Shown::ProxyTimeout, &["timeout"]),
+    (Owner::Server, Shown::ProxyPort, &["port"]),
+    (Owner::Server, Shown::ProxyAddress, &["bind"]),
+    (Owner::Server, Shown::Nothing, &["masterauth"]),
+    (Owner::Server, Shown::Servers, &[
+        "aclfile", "appenddirname", "appendfilename", "dbfilename", "dir", "logfile", "pidfile",
+        "bind-source-addr", "http-port", "http-tls", "unixsocket", "unixsocketperm", "zone",
+        "masteruser", "replica-announce-ip", "replica-announce-port", "replica-announced", "replica-priority",
+        "replicaof",
+        "enable-debug-command", "enable-module-command", "enable-protected-configs", "protected-mode",
+        "tls-auth-clients", "tls-ca-cert-dir", "tls-ca-cert-file", "tls-cert-file", "tls-ciphers", "tls-ciphersuites",
+        "tls-client-cert-file", "tls-client-key-file", "tls-client-key-file-pass", "tls-cluster", "tls-dh-params-file",
+        "tls-key-file", "tls-key-file-pass", "tls-port", "tls-prefer-server-ciphers", "tls-protocols",
+        "tls-replication", "tls-session-cache-size", "tls-session-cache-timeout", "tls-session-caching",
+    ]),
+];
+
+/// `name` is the setting's usual one, in lower case.
+pub fn treatment(name: &str) -> (Owner, Shown) {
+    let listed = EXCEPTIONS.iter().find(|(_, _, names)| names.contains(&name));
+    listed.map_or((Owner::Cluster, Shown::Servers), |&(owner, shown, _)| (owner, shown))
+}
