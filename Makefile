@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test memcheck bench lint
+.PHONY: up build deb test compare memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -17,6 +17,11 @@ deb: build
 test:
 	@scripts/install-tools test
 	cargo test --workspace --locked $(ARGS)
+
+# The tests that need Redis 8.8 and Valkey 9.1.
+compare:
+	@scripts/install-tools compare
+	cargo test --workspace --locked --test compat -- --ignored $(ARGS)
 
 memcheck:
 	@scripts/install-tools memcheck

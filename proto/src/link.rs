@@ -17,6 +17,7 @@ pub const CANCEL: &[u8] = b"KS.CANCEL";
 pub const WATCH: &[u8] = b"KS.WATCH";
 pub const UNWATCH: &[u8] = b"KS.UNWATCH";
 pub const SUB: &[u8] = b"KS.SUB";
+pub const IMPORT: &[u8] = b"KS.IMPORT";
 pub const SCRIPT: &[u8] = b"KS.SCRIPT";
 pub const ABANDON: &[u8] = b"KS.ABANDON";
 pub const RECEIPTS: &[u8] = b"KS.RECEIPTS";
@@ -153,17 +154,20 @@ pub struct Context<'a> {
     pub client: Option<ClientDetails<'a>>,
 }
 
-/// What MONITOR and the slow log show of a client.
+/// What MONITOR and the slow log show of a client, and what it has asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClientDetails<'a> {
     pub id: u64,
     pub addr: &'a [u8],
     pub name: &'a [u8],
+    /// CLIENT NO-TOUCH. A server of level 1 does not know it.
+    pub no_touch: bool,
 }
 
 impl<'a> Context<'a> {
     pub fn write(&self, out: &mut Vec<u8>) {
-        write_header(out, b'*', if self.client.is_some() { 7 } else { 3 + usize::from(self.user.is_some()) });
+        let count = self.client.map_or(3 + usize::from(self.user.is_some()), |client| 7 + usize::from(client.no_touch));
+        write_header(out, b'*', count);
         write_bulk(out, AS);
         write_number(out, self.db);
         write_number(out, self.protocol as u8);
@@ -174,14 +178,23 @@ impl<'a> Context<'a> {
             write_number(out, client.id);
             write_bulk(out, client.addr);
             write_bulk(out, client.name);
+            if client.no_touch {
+                write_bulk(out, b"NO-TOUCH");
+            }
         }
     }
 
     /// Takes the whole `KS.AS` request.
     pub fn parse(request: &Request<'a>) -> Option<Self> {
-        let client = match request.len() {
+        let no_touch = request.arg_is(7, "no-touch");
+        let client = match request.len() - usize::from(no_touch) {
             3 | 4 => None,
-            7 => Some(ClientDetails { id: number(request.arg(4))?, addr: request.arg(5), name: request.arg(6) }),
+            7 => Some(ClientDetails {
+                id: number(request.arg(4))?,
+                addr: request.arg(5),
+                name: request.arg(6),
+                no_touch,
+            }),
             _ => return None,
         };
         let protocol = match request.arg(2) {
@@ -321,11 +334,13 @@ mod tests {
 
     #[test]
     fn contexts_of_version_1_keep_their_form() {
-        let client = Some(ClientDetails { id: 7, addr: b"[::1]:5", name: b"web" });
+        let client = Some(ClientDetails { id: 7, addr: b"[::1]:5", name: b"web", no_touch: false });
+        let unseen = client.map(|client| ClientDetails { no_touch: true, ..client });
         let samples = [
             (Context::default(), "KS.AS 0 2"),
             (Context { db: 9, protocol: Protocol::Resp3, user: Some(b"app"), client: None }, "KS.AS 9 3 app"),
             (Context { client, ..Context::default() }, "KS.AS 0 2 default 7 [::1]:5 web"),
+            (Context { client: unseen, ..Context::default() }, "KS.AS 0 2 default 7 [::1]:5 web NO-TOUCH"),
         ];
         for (context, words) in samples {
             let expected = OwnedRequest::from_args(words.split(' ').collect::<Vec<_>>());

@@ -48,6 +48,8 @@ pub struct Config {
     pub proto_max_bulk_len: usize,
     pub client_query_buffer_limit: usize,
     pub subscriber_buffer_limit: usize,
+    /// 0 follows the servers.
+    pub maxmemory_clients: usize,
     pub tls: TlsSettings,
 }
 
@@ -103,6 +105,7 @@ impl Default for Config {
             proto_max_bulk_len: 512 * MEBIBYTE,
             client_query_buffer_limit: 1024 * MEBIBYTE,
             subscriber_buffer_limit: 32 * MEBIBYTE,
+            maxmemory_clients: 0,
             tls: TlsSettings::default(),
         }
     }

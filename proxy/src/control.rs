@@ -68,6 +68,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         runtime: task::Handle::current(),
         workers: mailboxes,
         clients: 0.into(),
+        client_memory: Default::default(),
         // Proxies behind one address must not share ids, or CLIENT KILL might hit a stranger.
         last_client_id: (u64::from_le_bytes(member.run.0) >> 48 << 36).into(),
         monitors: 0.into(),

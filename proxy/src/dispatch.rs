@@ -1,12 +1,13 @@
 //! Decides which way a request takes.
 
 use bytes::Bytes;
-use kiloslot_proto::commands::{self, Command, Flags};
+use kiloslot_proto::commands::{self, Command, Flags, Renamed};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
 
 use crate::client::{ClientId, Replies, Session};
-use crate::commands::{LocalHandler, Plan, plan_by_arguments, trouble};
+use crate::commands::{LocalHandler, Plan, plan_by_arguments, shows_import_pass, trouble};
 use crate::failure::{Failure, Result};
+use crate::view::View;
 use crate::worker::Worker;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +21,18 @@ impl Worker {
     /// `shared` is the request's frame, if that can be kept without a copy.
     #[inline]
     pub fn dispatch(&mut self, id: ClientId, request: &Request, shared: Option<&Bytes>) -> Flow {
+        if self.view.renames.is_empty() || self.clients[id].session.is_import {
+            return self.dispatch_by_original_name(id, request, shared);
+        }
+        match self.view.renames.translate(request) {
+            Renamed::No => self.dispatch_by_original_name(id, request, shared),
+            Renamed::Away => self.reject(id, None, commands::unknown_command_error(request).into()),
+            Renamed::To(request) => self.dispatch_by_original_name(id, &request.request(), None),
+        }
+    }
+
+    #[inline]
+    fn dispatch_by_original_name(&mut self, id: ClientId, request: &Request, shared: Option<&Bytes>) -> Flow {
         if self.clients[id].session.is_tracking {
             return self.dispatch_tracked(id, request, shared);
         }
@@ -30,7 +43,7 @@ impl Worker {
     pub fn dispatch_untracked(&mut self, id: ClientId, request: &Request, shared: Option<&Bytes>) -> Flow {
         let command = match commands::resolve_public(request) {
             Ok(command) => command,
-            Err(text) => return self.reject(id, commands::identify(request), text.into()),
+            Err(text) => return self.take_unresolved(id, request, text.into()),
         };
         if !self.clients[id].session.login.is_trusted
             && let Err(failure) = self.admit(id, command, request)
@@ -48,7 +61,7 @@ impl Worker {
             plan => plan,
         };
         match plan {
-            Plan::Pipelined | Plan::ByArguments => self.forward(id, command, request, shared),
+            Plan::Pipelined | Plan::Renamed | Plan::ByArguments => self.forward(id, command, request, shared),
             _ if !self.clients[id].is_settled() => Flow::Wait,
             Plan::Local(handler) => self.answer_locally(id, command, request, handler),
             Plan::Errand(handler) => {
@@ -59,6 +72,22 @@ impl Worker {
                 Flow::Taken
             }
             Plan::Refused(why) => self.reject(id, Some(command), refusal(command, why)),
+            Plan::AboveLevel => self.reject(id, Some(command), above_level(command, &self.view)),
+        }
+    }
+
+    /// A request that names no public command, or does not fit it.
+    #[cold]
+    fn take_unresolved(&mut self, id: ClientId, request: &Request, failure: Failure) -> Flow {
+        let client = &self.clients[id];
+        let is_idle = client.is_settled() && client.session.transaction.is_none();
+        match commands::identify(request) {
+            Some(command) if is_idle && shows_import_pass(command, request, &self.view.topology) => {
+                self.clients[id].session.is_import = true;
+                self.answer(id, b"+OK\r\n");
+                Flow::Taken
+            }
+            command => self.reject(id, command, failure),
         }
     }
 
@@ -193,6 +222,10 @@ pub fn own(request: &Request, shared: Option<&Bytes>) -> OwnedRequest {
 
 pub fn refusal(command: &Command, why: &str) -> Failure {
     format!("ERR {} is not available through a proxy: {why}", command.name.replace('|', " ").to_uppercase()).into()
+}
+
+pub fn above_level(command: &Command, view: &View) -> Failure {
+    view.topology.level().refusal(command.name.replace('|', " ").to_uppercase()).into()
 }
 
 fn runs_while_subscribed(command: &Command) -> bool {

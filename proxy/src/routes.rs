@@ -6,6 +6,7 @@ use kiloslot_proto::link::LinkKind;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
 use kiloslot_proto::topology::{Group, GroupId, Server, ServerId};
 
+use crate::client::ClientMemory;
 use crate::config::ReadFrom;
 use crate::link::{Link, LinkId};
 use crate::worker::{Micros, Worker};
@@ -81,6 +82,12 @@ impl Worker {
             self.trouble.may_be_full = limit.is_some_and(|limit| limit != "0");
         }
         self.follow_owners(&old.topology, &view.topology);
+        if (&old.renames, old.topology.level()) != (&view.renames, view.topology.level()) {
+            self.plans = crate::commands::plans(&view);
+        }
+        if old.limits.client_memory_bytes != view.limits.client_memory_bytes {
+            ClientMemory::review(&self.shared);
+        }
         if old.users != view.users {
             self.follow_users();
         }

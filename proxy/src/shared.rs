@@ -29,6 +29,7 @@ pub struct Shared {
     pub runtime: task::Handle,
     pub workers: Vec<Mailbox>,
     pub clients: AtomicUsize,
+    pub client_memory: crate::client::ClientMemory,
     pub last_client_id: AtomicU64,
     /// While any client runs MONITOR, servers are told who sent each request.
     pub monitors: AtomicUsize,

@@ -11,6 +11,7 @@ pub struct Stats {
     commands: Box<[CommandStats]>,
     pub connections: u64,
     pub rejected_connections: u64,
+    pub evicted_clients: u64,
     pub input_bytes: u64,
     pub output_bytes: u64,
     /// Requests that a server refused, and that were held to be sent again.
@@ -25,6 +26,7 @@ impl Default for Stats {
             commands: vec![CommandStats::default(); commands::COUNT].into(),
             connections: 0,
             rejected_connections: 0,
+            evicted_clients: 0,
             input_bytes: 0,
             output_bytes: 0,
             refusals: 0,
@@ -57,6 +59,7 @@ impl Stats {
         self.commands.iter_mut().zip(&other.commands).for_each(|(ours, theirs)| ours.add(theirs));
         self.connections += other.connections;
         self.rejected_connections += other.rejected_connections;
+        self.evicted_clients += other.evicted_clients;
         self.input_bytes += other.input_bytes;
         self.output_bytes += other.output_bytes;
         self.refusals += other.refusals;

@@ -8,6 +8,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use kiloslot_host::time;
 use kiloslot_proto::acl::Users;
+use kiloslot_proto::commands::Renames;
+use kiloslot_proto::protections::Protections;
 use kiloslot_proto::topology::Topology;
 use tracing::warn;
 
@@ -22,6 +24,7 @@ pub struct View {
     pub addrs: HashMap<String, Vec<SocketAddr>>,
     pub limits: Limits,
     pub users: Users,
+    pub renames: Renames,
 }
 
 /// The settings that the proxy shares with Redis. `CONFIG SET` overrides the proxy's own values.
@@ -33,6 +36,8 @@ pub struct Limits {
     pub idle_seconds: u64,
     pub bulk_bytes: usize,
     pub input_bytes: usize,
+    /// `maxmemory-clients`; 0 for no limit.
+    pub client_memory_bytes: usize,
     pub logged_refusals: usize,
     pub tracked_keys: usize,
 }
@@ -53,7 +58,12 @@ impl View {
         });
         let addrs = join_all(lookups).await.into_iter().collect();
         let setting = |name: &str, own: usize| topology.settings.get(name).and_then(|v| v.parse().ok()).unwrap_or(own);
+        let Protections { renames, client_memory_bytes } = Protections::of(&topology);
+        // Only the servers know what a percentage comes to.
+        let follows_servers = config.maxmemory_clients == 0 || topology.settings.contains_key("maxmemory-clients");
+        let own_client_memory = if follows_servers { client_memory_bytes } else { config.maxmemory_clients };
         let limits = Limits {
+            client_memory_bytes: setting("maxmemory-clients", own_client_memory),
             maxclients: setting("maxclients", config.maxclients),
             databases: topology.databases.map_or(config.databases, |most| most.min(config.databases as usize) as u32),
             idle_seconds: setting("timeout", config.timeout as usize) as u64,
@@ -62,7 +72,7 @@ impl View {
             tracked_keys: setting("tracking-table-max-keys", 1_000_000),
             logged_refusals: setting("acllog-max-len", 128),
         };
-        Self { users: crate::commands::users_in(&topology), topology, addrs, limits }
+        Self { users: crate::commands::users_in(&topology), topology, addrs, limits, renames }
     }
 }
 

@@ -151,14 +151,15 @@ pub fn run(
 
 impl Worker {
     fn new(shared: Arc<Shared>, index: usize, registry: Registry, listeners: Vec<Listener>) -> Self {
+        let view = shared.view.load_full();
         Self {
-            view: shared.view.load_full(),
+            plans: commands::plans(&view),
+            view,
             request_timeout: shared.config.request_timeout_ms * MILLISECOND,
             shared,
             index,
             registry,
             now: 0,
-            plans: commands::plans(),
             listeners,
             clients: Slab::new(),
             links: Slab::new(),

@@ -37,6 +37,7 @@ pub fn adopt_log_level(config: &Config) {
         LogLevel::Verbose => LevelFilter::DEBUG,
         LogLevel::Notice => LevelFilter::INFO,
         LogLevel::Warning => LevelFilter::WARN,
+        LogLevel::Nothing => LevelFilter::OFF,
     };
     SET_LOG_LEVEL.get().inspect(|set| set(level));
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use kiloslot_host::fs;
+use kiloslot_proto::directive::parse_memory;
 use kiloslot_proto::text::{decode, odd_character};
 use serde::de::DeserializeOwned;
 use toml::{Spanned, Table, Value};
@@ -76,12 +77,19 @@ fn check<T: DeserializeOwned>(name: &str, value: Value) -> Result<(String, Value
     let fits = |value: &Value| build::<T>(Table::from_iter([(name.clone(), value.clone())]));
     let Err(error) = fits(&value) else { return Ok((name, value)) };
     // `zone=1` is a string and `threads=1` a number: the setting decides.
-    let readings = value.as_str().map(|text| [text.parse().ok(), Some(text.to_ascii_lowercase().into())]);
-    match readings.into_iter().flatten().flatten().find(|reading| fits(reading).is_ok()) {
+    match value.as_str().into_iter().flat_map(readings).find(|reading| fits(reading).is_ok()) {
         Some(reading) => Ok((name, reading)),
         _ if error.message().starts_with("unknown field") => Err(anyhow!("unknown setting {name:?}")),
         _ => Err(anyhow!("{name}: {}", error.message())),
     }
+}
+
+/// What else a text may stand for, in TOML or as redis.conf spells values.
+fn readings(text: &str) -> impl Iterator<Item = Value> {
+    let lower = text.to_ascii_lowercase();
+    let switch = matches!(&*lower, "yes" | "no").then(|| (lower == "yes").into());
+    let bytes = parse_memory(text).and_then(|bytes| i64::try_from(bytes).ok()).map(Value::from);
+    [text.parse().ok(), lower.parse().ok(), switch, bytes, Some(lower.into())].into_iter().flatten()
 }
 
 fn build<T: DeserializeOwned>(settings: Table) -> Result<T, toml::de::Error> {
@@ -104,6 +112,7 @@ mod tests {
     #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
     struct Config {
         down_after_ms: u64,
+        buffer_limit: usize,
         tls: TlsSettings,
     }
 
@@ -113,10 +122,17 @@ mod tests {
 
     #[test]
     fn names_and_choices_may_be_spelled_in_other_ways_but_paths_stay() {
-        let Config { down_after_ms, tls } =
+        let Config { down_after_ms, tls, .. } =
             read("Down_After_MS = '7'\nTLS-AUTH-CLIENTS = 'Yes'\ntls_cert_file = 'A.pem'").unwrap();
         assert_eq!((down_after_ms, tls.auth_clients), (7, kiloslot_tls::AuthClients::Yes));
         assert_eq!(tls.cert_file, Some("A.pem".into()));
+    }
+
+    #[test]
+    fn sizes_and_switches_may_be_spelled_as_in_redis_conf() {
+        let config = read("buffer-limit = '8MB'\ntls-links = 'Yes'\ntls-clients = 'no'\ntls-key-file = 'no'").unwrap();
+        assert_eq!((config.buffer_limit, config.tls.links, config.tls.clients), (8 << 20, true, false));
+        assert_eq!(config.tls.key_file, Some("no".into()));
     }
 
     #[test]
@@ -125,7 +141,8 @@ mod tests {
             ("tls-nope = 1\nalso = 2", "line 1: unknown setting \"tls-nope\""),
             ("\n[tls]\nclients = true", "line 2: unknown setting \"tls\""),
             ("\ndown-after-ms\u{a0}= 1", "line 2: U+00A0 is no plain space"),
-            ("tls-links = 'yes'", "line 1: tls-links: invalid type"),
+            ("tls-links = 'maybe'", "line 1: tls-links: invalid type"),
+            ("buffer-limit = '8 megs'", "line 1: buffer-limit: invalid type"),
             ("down_after_ms = 1\ndown-after-ms = 2", "line 2: down-after-ms is set twice"),
         ] {
             let error = read(text).unwrap_err();

@@ -115,7 +115,7 @@ fn download(share: Share, mut remote: Remote) -> Result<(Draft, Written)> {
     let to = || format!("cannot write {}", share.file.display());
     let mut draft = Draft::create(share.file.parent().unwrap_or(Path::new(".")))?;
     let mut reader = Reader::new(&mut remote.stream, ReadOptions::default()).with_context(from)?;
-    let (mut writer, mut keys) = (Writer::new(&mut draft, WriteOptions::default()), 0);
+    let (mut writer, mut keys) = (Writer::new(&mut draft, reader.version_to_write(), WriteOptions::default()), 0);
     while let Some(item) = reader.read().with_context(from)? {
         match item {
             Item::Function(source) => writer.function(&source),

@@ -34,7 +34,13 @@ impl Remote {
         match (&url.user, &url.password) {
             (Some(user), password) => remote.call(&["AUTH", user, password.as_deref().unwrap_or_default()])?,
             (None, Some(password)) => remote.call(&["AUTH", password])?,
-            (None, None) => remote.call(&["PING"])?,
+            // It tells at once of a password that is needed. PING itself may have been renamed.
+            (None, None) => match remote.try_call(&["PING"])? {
+                Frame::Error(error) if !error.starts_with("ERR unknown command") => {
+                    bail!("{} answered PING with: {error}", url.addr)
+                }
+                frame => frame,
+            },
         };
         Ok(remote)
     }
@@ -122,6 +128,8 @@ impl Remote {
     pub fn ask_for_snapshot(&mut self, and_stream: bool) -> Result<Result<(String, u64), String>> {
         // Old servers refuse these, and do without.
         self.try_call(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
+        // Valkey sends deadlines of fields only to a replica that claims a version which has them.
+        self.try_call(&["REPLCONF", "version", "9.1.0"])?;
         if !and_stream {
             self.try_call(&["REPLCONF", "rdb-only", "1"])?;
         }

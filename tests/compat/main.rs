@@ -6,6 +6,7 @@ mod commands;
 mod differential;
 mod lua;
 mod manual;
+mod newer;
 mod scripting;
 mod settings;
 mod table;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use kiloslot_proto::commands;
+use kiloslot_proto::commands::{self, OUT_OF_SCOPE, OutOfScope};
 use kiloslot_server::config::{DIRECTIVES, Directive, Traits};
 
 fn page(name: &str) -> std::path::PathBuf {
@@ -52,6 +52,11 @@ fn the_commands_are_listed() {
     let absent =
         commands::public().filter_map(|it| Some((it.reason_for_absence()?, it.name.replace('|', " ").to_uppercase())));
     check_table("compatibility.md", "| absent | why |", grouped(absent).map(|(reason, names)| vec![names, reason]));
+
+    let shown = |name: &&str| name.replace('|', " ").replace('.', ".\\*").to_uppercase();
+    let row =
+        |family: &OutOfScope| vec![Vec::from_iter(family.names.iter().map(shown)).join(", "), family.reason.into()];
+    check_table("compatibility.md", "| out of scope | why |", OUT_OF_SCOPE.iter().map(row));
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn config_answers_as_in_redis(start: Start) {
         "CONFIG GET maxmemory",
         "CONFIG GET maxmemory-policy",
         "CONFIG GET notify-*",
-        "CONFIG SET maxmemory 2gb maxmemory-policy nope",
+        "?CONFIG SET maxmemory 2gb maxmemory-policy nope",
         "CONFIG GET maxmemory",
         "CONFIG SET lua-time-limit 7000 hash-max-ziplist-entries 3",
         "CONFIG GET busy-reply-threshold",

@@ -38,7 +38,12 @@ impl Target {
     /// A line that starts with `~` may differ in the order of its reply, and one with `?` in all but its type.
     #[track_caller]
     pub fn answers_as_redis(&self, lines: &[impl AsRef<str>]) {
-        let redis = Redis::start(&[]);
+        self.answers_as(&Redis::start(&[]), lines);
+    }
+
+    /// The same for any oracle.
+    #[track_caller]
+    pub fn answers_as(&self, redis: &Server, lines: &[impl AsRef<str>]) {
         let mut differences = Vec::new();
         for open in [|client| client, Client::resp3] {
             let mut clients = [redis.client(), self.client()].map(open);
@@ -62,14 +67,16 @@ pub fn same_type(one: &Value, other: &Value) -> bool {
 
 /// Declares two tests for each function of a [`Start`]: one on a server, and one on a cluster.
 macro_rules! on_both {
-    ($($check:ident),* $(,)?) => {$(
+    ($($(#[$attribute:meta])* $check:ident),* $(,)?) => {$(
         mod $check {
             #[test]
+            $(#[$attribute])*
             fn on_a_server() {
                 super::$check(crate::target::Target::server);
             }
 
             #[test]
+            $(#[$attribute])*
             fn on_a_cluster() {
                 super::$check(crate::target::Target::cluster);
             }

@@ -34,7 +34,7 @@ fn clients_on_one_link_keep_their_own_database_and_protocol() {
     }
     let info = plain.info("default");
     let fields = ["redis_version", "redis_mode", "loading", "role", "connected_clients"].map(|name| &info[name][..]);
-    assert_eq!(fields, ["7.0.15", "standalone", "0", "master", "3"]);
+    assert_eq!(fields, ["8.6.2", "standalone", "0", "master", "3"]);
     assert_eq!(info["process_id"], cluster.proxies[0].id().to_string());
     assert!(info["db9"].starts_with("keys=1,"));
 }

@@ -1,4 +1,5 @@
 //! `GET /topology` exports the topology, from memory. `PUT /topology?force=false` restores such an export.
+//! `GET /import-pass` gives what an import shows a proxy, so that `rename-command` does not apply to it.
 
 use std::collections::HashMap;
 
@@ -18,7 +19,7 @@ use crate::observer;
 const TRIES: usize = 20;
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/topology", get(export).put(restore))
+    Routes::new().route("/topology", get(export).put(restore)).route("/import-pass", get(import_pass))
 }
 
 async fn export(app: State, Extension(session): Extension<Session>) -> Answer<Topology> {
@@ -29,6 +30,16 @@ async fn export(app: State, Extension(session): Extension<Session>) -> Answer<To
         ));
     }
     Ok(Json(app.topology().export()))
+}
+
+async fn import_pass(app: State, Extension(session): Extension<Session>) -> Answer<String> {
+    if session.read_only {
+        return Err(ApiError::new(
+            StatusCode::FORBIDDEN,
+            "the pass lifts a protection, and this password is read-only",
+        ));
+    }
+    Ok(Json(kiloslot_proto::protections::import_pass(&app.topology())))
 }
 
 async fn restore(app: State, Query(how): Query<Force>, body: Bytes) -> Answer<Topology> {

@@ -39,8 +39,15 @@ impl Edit {
     }
 }
 
-/// Answers CAT, DRYRUN, GENPASS, GETUSER, LIST, LOG, USERS and WHOAMI.
-pub fn answer(command: &Command, request: &Request, users: &Users, me: &[u8], log: &mut Log, out: &mut Reply) {
+/// Answers CAT, DRYRUN, GENPASS, GETUSER, LIST, LOG, USERS and WHOAMI, for the user `me` in the database `db`.
+pub fn answer(
+    command: &Command,
+    request: &Request,
+    users: &Users,
+    (me, db): (&[u8], usize),
+    log: &mut Log,
+    out: &mut Reply,
+) {
     let shown = |index| String::from_utf8_lossy(request.arg(index));
     let number_or = |default| request.get(2).map_or(Some(default), parse_integer);
     match (command.own_name(), request.len()) {
@@ -73,7 +80,7 @@ pub fn answer(command: &Command, request: &Request, users: &Users, me: &[u8], lo
             None => out.error(NOT_INTEGER),
         },
         ("dryrun", _) => match users.get(request.arg(2)) {
-            Some(user) => dry_run(user, &request.skip(3), out),
+            Some(user) => dry_run(user, &request.skip(3), db, out),
             None => out.error(format!("ERR User '{}' not found", shown(2))),
         },
         _ => {
@@ -95,16 +102,18 @@ fn generate_password(bits: i64, out: &mut Reply) {
     }
 }
 
-fn dry_run(user: &User, request: &Request, out: &mut Reply) {
+fn dry_run(user: &User, request: &Request, db: usize, out: &mut Reply) {
     let Some(command) = commands::identify(request).filter(|command| !command.is(Flags::INTERNAL)) else {
         return out.error([b"ERR Command '", request.arg(0), b"' not found"].concat());
     };
     if !command.accepts(request.len()) {
         return out.error(command.arity_error());
     }
-    let (verb, name, kind) = match user.check(command, request) {
+    let (verb, name, kind) = match user.check(command, request, db) {
         Ok(()) => return out.ok(),
         Err(Denial::Command) => ("run", command.name.as_bytes(), "command"),
+        Err(Denial::Database(0)) => ("run in this database", command.name.as_bytes(), "command"),
+        Err(Denial::Database(position)) => ("access", request.arg(position), "database"),
         Err(Denial::Key(position)) => ("access", request.arg(position), "key"),
         Err(Denial::Channel(position)) => ("access", request.arg(position), "channel"),
     };

@@ -32,6 +32,8 @@ impl Refused {
     pub fn request(user: &str, denial: Denial, command: &Command, request: &Request, place: Place) -> Self {
         let (reason, object) = match denial {
             Denial::Command => ("command", command.name.as_bytes()),
+            Denial::Database(0) => ("database", command.name.as_bytes()),
+            Denial::Database(position) => ("database", request.arg(position)),
             Denial::Key(position) => ("key", request.arg(position)),
             Denial::Channel(position) => ("channel", request.arg(position)),
         };

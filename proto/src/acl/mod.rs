@@ -4,6 +4,7 @@
 //! topology. A connection holds its [`User`], and looks it up again by name when the users change.
 
 mod commands;
+mod databases;
 mod log;
 mod selector;
 #[cfg(test)]
@@ -40,7 +41,8 @@ pub const PROTECTED_MODE: &str = "DENIED Kiloslot is running in protected mode: 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,
-    /// With the position of the argument.
+    /// With the position of the argument, as the others; 0 for the selected database, or for all.
+    Database(usize),
     Key(usize),
     Channel(usize),
 }
@@ -50,6 +52,7 @@ impl Denial {
     pub fn error(self, command: &Command) -> String {
         let what = match self {
             Self::Command => &format!("run the '{}' command", command.name),
+            Self::Database(_) => return "NOPERM No permissions to access database".into(),
             Self::Key(_) => "access one of the keys used as arguments",
             Self::Channel(_) => "access one of the channels used as arguments",
         };
@@ -60,6 +63,7 @@ impl Denial {
     pub fn error_in_exec(self) -> String {
         let what = match self {
             Self::Command => "execute the command or subcommand",
+            Self::Database(_) => "access the database",
             Self::Key(_) => "touch the specified keys",
             Self::Channel(_) => "access one of the channels used as arguments",
         };
@@ -72,6 +76,7 @@ impl Denial {
     pub fn error_in_script(self) -> String {
         let what = match self {
             Self::Command => "run this command or subcommand",
+            Self::Database(_) => "access this database",
             Self::Key(_) => "access at least one of the keys mentioned in the command arguments",
             Self::Channel(_) => "publish to the channel mentioned in the command",
         };

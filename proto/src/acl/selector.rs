@@ -1,7 +1,8 @@
-//! One set of rules about commands, keys and channels. A request is allowed if any one selector allows all of it.
+//! One set of rules about commands, keys, channels and databases. A request passes if one selector allows all of it.
 
 use super::Denial;
-use crate::commands::{self, Access, COUNT, Categories, Command, Control, Flags};
+use super::databases::Databases;
+use crate::commands::{self, Access, COUNT, Categories, Command, Control, Flags, OutOfScope};
 use crate::glob;
 use crate::link::Topic;
 use crate::resp::Request;
@@ -12,6 +13,9 @@ const KEY_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'allke
     have any effect. Try 'resetkeys' to start with an empty list of patterns";
 const CHANNEL_AFTER_ALL: &str = "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and \
     does not have any effect. Try 'resetchannels' to start with an empty list of channels";
+
+/// The category that Redis 8 has for the family `bf`.
+const BLOOM: &str = "@bloom";
 
 const READ: u8 = 1;
 const WRITE: u8 = 2;
@@ -28,6 +32,8 @@ pub(super) struct Selector {
     keys: Option<Vec<(String, u8)>>,
     /// `None` for all channels.
     channels: Option<Vec<String>>,
+    /// `None` for all databases.
+    databases: Option<Databases>,
 }
 
 impl Selector {
@@ -39,6 +45,7 @@ impl Selector {
             command_rules: vec!["-@all".into()],
             keys: Some(Vec::new()),
             channels: (!all_channels).then(Vec::new),
+            databases: None,
         }
     }
 
@@ -52,6 +59,9 @@ impl Selector {
             ("resetkeys", _) => self.keys = Some(Vec::new()),
             ("allchannels" | "&*", _) => self.channels = None,
             ("resetchannels", _) => self.channels = Some(Vec::new()),
+            ("alldbs", _) => self.databases = None,
+            ("resetdbs", _) => self.databases = Some(Databases::default()),
+            (lower, _) if lower.starts_with("db=") => self.databases = Some(Databases::parse(&lower[3..])?),
             ("allcommands" | "+@all", _) => self.reset_commands(true),
             ("nocommands" | "-@all", _) => self.reset_commands(false),
             (_, ("~", pattern)) => self.add_keys("RW", pattern)?,
@@ -105,7 +115,11 @@ impl Selector {
 
     fn change_commands(&mut self, name: &str, is_allowed: bool) -> Result<(), &'static str> {
         let find = |name: &str| commands::find(name.as_bytes()).filter(|command| !command.is(Flags::INTERNAL));
-        if let Some(category) = name.strip_prefix('@') {
+        if OutOfScope::of(name.as_bytes()).is_some() {
+            // Nobody can run these, whatever the rule says.
+        } else if name == BLOOM {
+            commands::public().filter(|command| command.family == "bf").for_each(|it| self.set(it, is_allowed));
+        } else if let Some(category) = name.strip_prefix('@') {
             let category = Categories::parse(category.as_bytes()).ok_or(UNKNOWN)?;
             let members = commands::public().filter(|command| command.categories.intersects(category));
             members.for_each(|command| self.set(command, is_allowed));
@@ -134,16 +148,33 @@ impl Selector {
     }
 
     pub fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && !self.allowed.contains(&false)
+        self.keys.is_none() && self.channels.is_none() && self.databases.is_none() && !self.allowed.contains(&false)
     }
 
-    pub fn check(&self, command: &Command, request: &Request) -> Result<(), Denial> {
+    pub fn database_rule(&self) -> Option<String> {
+        self.databases.as_ref().map(Databases::describe)
+    }
+
+    pub fn second_level_rule(&self) -> Option<String> {
+        let is_new = |rule: &&String| {
+            let name = &rule.as_bytes()[1..];
+            let command = commands::find(name).or_else(|| commands::lookup(name.split(|&byte| byte == b'|').next()?));
+            let is_new_command = command.is_some_and(|command| command.is(Flags::SECOND_LEVEL | Flags::NEW_NAME));
+            is_new_command || name == BLOOM.as_bytes() || OutOfScope::of(name).is_some()
+        };
+        self.database_rule().or_else(|| self.command_rules.iter().find(is_new).cloned())
+    }
+
+    pub fn check(&self, command: &Command, request: &Request, db: usize) -> Result<(), Denial> {
         let has_allowed_argument = |(id, argument): &(usize, String)| *id == command.id && request.arg_is(1, argument);
         if !self.allowed[command.id]
             && !command.is(Flags::NO_AUTH)
             && !self.first_arguments.iter().any(has_allowed_argument)
         {
             return Err(Denial::Command);
+        }
+        if let Some(databases) = &self.databases {
+            databases.check(command, request, db)?;
         }
         if let Some(patterns) = &self.keys {
             for key in command.keys(request) {
@@ -189,7 +220,12 @@ impl Selector {
     pub fn describe(&self) -> String {
         let [commands, keys, channels] = self.parts();
         let reset = if self.channels.is_some() { "resetchannels" } else { "" };
-        [&keys, reset, &channels, &commands].into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ")
+        let databases = self.database_rule().unwrap_or_default();
+        [&keys, reset, &channels, &databases, &commands]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 }
 

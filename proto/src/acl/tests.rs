@@ -6,7 +6,7 @@ use super::*;
 
 const RULES: &str = "on|off|nopass|>secret|resetpass|reset|~a*|%R~b|%W~b|%R~*|%W~*|allkeys|resetkeys|&news|allchannels|\
     resetchannels|+@all|-@all|+@read|-@read|-@slow|+get|-get|+select|-select|+config|-config|(+set ~c)|(|~d)|(~e) +get)|\
-    clearselectors|+@connection|-@connection";
+    clearselectors|alldbs|resetdbs|db=2,1|(db=0 +get)|-@search|+json.get|-@bloom|+@connection|-@connection";
 
 #[test]
 fn users_mean_the_same_after_a_trip_through_the_topology() {

@@ -44,10 +44,10 @@ impl User {
         &self.name
     }
 
-    /// Whether it may send this request, which fits the command's arity.
+    /// Whether it may send this request, which fits the command's arity, while `db` is selected.
     #[inline]
-    pub fn check(&self, command: &Command, request: &Request) -> Result<(), Denial> {
-        if self.is_unrestricted { Ok(()) } else { self.check_selectors(command, request) }
+    pub fn check(&self, command: &Command, request: &Request, db: usize) -> Result<(), Denial> {
+        if self.is_unrestricted { Ok(()) } else { self.check_selectors(command, request, db) }
     }
 
     /// Whether [`check`](Self::check) passes whatever is sent.
@@ -56,23 +56,28 @@ impl User {
         self.is_unrestricted
     }
 
-    fn check_selectors(&self, command: &Command, request: &Request) -> Result<(), Denial> {
+    fn check_selectors(&self, command: &Command, request: &Request, db: usize) -> Result<(), Denial> {
         let mut closest = Denial::Command;
         for selector in &self.selectors {
-            let Err(denial) = selector.check(command, request) else { return Ok(()) };
+            let Err(denial) = selector.check(command, request, db) else { return Ok(()) };
             closest = closest.max(denial);
         }
         Err(closest)
     }
 
     /// Whether it may send this request and, by the same selector, read any key: what SORT's BY and GET need.
-    pub fn reads_any_key_in(&self, command: &Command, request: &Request) -> bool {
-        self.selectors.iter().any(|selector| selector.reads_any_key() && selector.check(command, request).is_ok())
+    pub fn reads_any_key_in(&self, command: &Command, request: &Request, db: usize) -> bool {
+        self.selectors.iter().any(|selector| selector.reads_any_key() && selector.check(command, request, db).is_ok())
     }
 
     /// Whether it may stay subscribed to a channel or a pattern.
     pub fn may_listen_to(&self, name: &[u8], is_pattern: bool) -> bool {
         self.selectors.iter().any(|selector| selector.allows_channel(name, is_pattern))
+    }
+
+    /// A rule of its own that a process of level 1 cannot read.
+    pub fn second_level_rule(&self) -> Option<String> {
+        self.selectors.iter().find_map(Selector::second_level_rule)
     }
 
     pub fn needs_no_password(&self) -> bool {
@@ -171,8 +176,13 @@ impl User {
                 out.bulk(name);
                 out.bulk(rules);
             }
+            if let Some(rule) = selector.database_rule() {
+                out.bulk("databases");
+                out.bulk(rule);
+            }
         };
-        out.map(6);
+        let parts = |selector: &Selector| 3 + usize::from(selector.database_rule().is_some());
+        out.map(3 + parts(&self.selectors[0]));
         out.bulk("flags");
         out.set(self.flags().len());
         self.flags().iter().for_each(|flag| out.bulk(flag));
@@ -182,7 +192,7 @@ impl User {
         out.bulk("selectors");
         out.array(self.selectors.len() - 1);
         for selector in &self.selectors[1..] {
-            out.map(3);
+            out.map(parts(selector));
             write_selector(selector, out);
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::User;
 use super::user::valid_name;
 use crate::text::odd_character;
+use crate::topology::Level;
 
 /// The user that a connection starts as. It always exists.
 pub const DEFAULT_USER: &str = "default";
@@ -47,6 +48,14 @@ impl Users {
         let initial = Self::default();
         let changed = self.iter().filter(|user| *user != initial.default_user());
         changed.map(|user| (user.name().into(), user.describe())).collect()
+    }
+
+    /// The error reply, if a user has a rule that a cluster of this level cannot keep.
+    pub fn check_level(&self, level: Level) -> Result<(), String> {
+        match self.iter().filter(|_| level < Level::SECOND).find_map(|user| user.second_level_rule()) {
+            Some(rule) => Err(level.refusal(format_args!("the ACL rule '{rule}'"))),
+            None => Ok(()),
+        }
     }
 
     /// Defines the users of an ACL file, or else names the first bad line.

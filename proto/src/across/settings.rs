@@ -33,10 +33,12 @@ pub const EXCEPTIONS: &[(Owner, Shown, &[&str])] = &[
     (Owner::Server, Shown::Nothing, &["masterauth"]),
     (Owner::Server, Shown::Servers, &[
         "aclfile", "appenddirname", "appendfilename", "dbfilename", "dir", "logfile", "pidfile",
-        "bind-source-addr", "http-port", "http-tls", "unixsocket", "unixsocketperm", "zone",
+        "bind-source-addr", "http-port", "http-tls", "unixsocket", "unixsocketgroup", "unixsocketperm",
+        "zone",
         "masteruser", "replica-announce-ip", "replica-announce-port", "replica-announced", "replica-priority",
         "replicaof",
         "enable-debug-command", "enable-module-command", "enable-protected-configs", "protected-mode",
+        "tls-auth-clients-user", "tls-auto-reload-interval",
         "tls-auth-clients", "tls-ca-cert-dir", "tls-ca-cert-file", "tls-cert-file", "tls-ciphers", "tls-ciphersuites",
         "tls-client-cert-file", "tls-client-key-file", "tls-client-key-file-pass", "tls-cluster", "tls-dh-params-file",
         "tls-key-file", "tls-key-file-pass", "tls-port", "tls-prefer-server-ciphers", "tls-protocols",

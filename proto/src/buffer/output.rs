@@ -22,6 +22,11 @@ impl Splices {
         self.values.len()
     }
 
+    #[inline]
+    pub(crate) fn total_bytes(&self) -> usize {
+        self.total_bytes
+    }
+
     pub(crate) fn push(&mut self, position: usize, value: Bytes) {
         if !value.is_empty() {
             self.total_bytes += value.len();

@@ -1,9 +1,13 @@
 //! Which clients CLIENT LIST and CLIENT KILL are about.
 
+use std::mem::discriminant;
+
 use super::{Line, Result, SYNTAX, choice, quoting};
 use crate::acl::Users;
 use crate::number::parse_integer;
 use crate::resp::Request;
+
+const BAD_ID: &str = "ERR client-id should be greater than 0";
 
 /// What Redis calls a client's type.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,6 +25,7 @@ impl Class {
             ("normal", Self::Normal),
             ("pubsub", Self::Subscriber),
             ("master", Self::Primary),
+            ("primary", Self::Primary),
             ("replica", Self::Replica),
             ("slave", Self::Replica),
         ];
@@ -28,64 +33,148 @@ impl Class {
     }
 }
 
+/// One condition on a client.
+#[derive(Clone)]
+enum Test {
+    Id(Vec<i64>),
+    Class(Class),
+    Addr(Vec<u8>),
+    LocalAddr(Vec<u8>),
+    Ip(Vec<u8>),
+    User(Vec<u8>),
+    Name(Vec<u8>),
+    LibraryName(Vec<u8>),
+    LibraryVersion(Vec<u8>),
+    /// All of these letters.
+    Flags(Vec<u8>),
+    FollowsRedirects,
+    Database(usize),
+    LeastAgeSeconds(u64),
+    LeastIdleSeconds(u64),
+}
+
+impl Test {
+    fn parse(name: &[u8], value: &[u8], scope: &Scope) -> Result<Self> {
+        let seconds = || match parse_integer(value) {
+            Some(seconds @ 1..) => Ok(seconds as u64),
+            Some(_) => Err(quoting("", name, " should be greater than 0")),
+            None => Err(quoting("", name, " is not an integer or out of range")),
+        };
+        let letters = |known: &[u8], what: &str| match value.iter().find(|letter| !known.contains(letter)) {
+            Some(&letter) => Err(quoting(&format!("Unknown {what} found in the provided filter: "), &[letter], "")),
+            None => Ok(value.to_vec()),
+        };
+        Ok(match name {
+            b"id" => Self::Id(vec![parse_integer(value).filter(|&id| id > 0).ok_or(BAD_ID)?]),
+            b"type" => Self::Class(Class::parse(value)?),
+            b"addr" => Self::Addr(value.into()),
+            b"laddr" => Self::LocalAddr(value.into()),
+            b"ip" => Self::Ip(value.into()),
+            b"user" if scope.users.get(value).is_none() => return Err(quoting("No such user '", value, "'")),
+            b"user" => Self::User(value.into()),
+            b"name" => Self::Name(value.into()),
+            b"lib-name" => Self::LibraryName(value.into()),
+            b"lib-ver" => Self::LibraryVersion(value.into()),
+            b"flags" => Self::Flags(letters(b"AbBcdeEiIMNOPrRStTuUx", "flags")?),
+            b"capa" => letters(b"r", "capa").map(|_| Self::FollowsRedirects)?,
+            b"db" => {
+                let number = parse_integer(value).ok_or("ERR DB is not an integer or out of range")?;
+                let number = usize::try_from(number).ok().filter(|&number| number < scope.databases);
+                Self::Database(number.ok_or(format!("ERR DB number should be between 0 and {}", scope.databases - 1))?)
+            }
+            b"maxage" => Self::LeastAgeSeconds(seconds()?),
+            b"idle" => Self::LeastIdleSeconds(seconds()?),
+            _ => return Err(SYNTAX.into()),
+        })
+    }
+
+    fn holds_for(&self, line: &Line) -> bool {
+        let (library_name, library_version) = line.library.unwrap_or_default();
+        match self {
+            Self::Id(ids) => ids.contains(&(line.id as i64)),
+            Self::Class(class) => *class == line.class,
+            Self::Addr(addr) => addr == line.addr.as_bytes(),
+            Self::LocalAddr(addr) => addr == line.local_addr.as_bytes(),
+            Self::Ip(ip) => line.addr.rsplit_once(':').is_some_and(|it| ip == it.0.trim_matches(['[', ']']).as_bytes()),
+            Self::User(user) => user == line.user,
+            Self::Name(name) => name == line.name,
+            Self::LibraryName(name) => name == library_name,
+            Self::LibraryVersion(version) => version == library_version,
+            Self::Flags(letters) => letters.iter().all(|letter| line.shown_flags().as_bytes().contains(letter)),
+            Self::FollowsRedirects => line.follows_redirects,
+            Self::Database(number) => *number == line.db,
+            Self::LeastAgeSeconds(seconds) => line.age_seconds >= *seconds,
+            Self::LeastIdleSeconds(seconds) => line.idle_seconds >= *seconds,
+        }
+    }
+}
+
+/// What the words of a filter refer to.
+pub struct Scope<'a> {
+    pub asker_id: u64,
+    pub users: &'a Users,
+    pub databases: usize,
+}
+
 /// The default matches every client.
 #[derive(Clone, Default)]
 pub struct Filter {
-    ids: Option<Vec<i64>>,
-    class: Option<Class>,
-    addr: Option<Vec<u8>>,
-    local_addr: Option<Vec<u8>>,
-    user: Option<Vec<u8>>,
+    /// Each with the outcome that it must have.
+    tests: Vec<(Test, bool)>,
     except: Option<u64>,
 }
 
 impl Filter {
-    pub fn of_list(request: &Request) -> Result<Self> {
-        let mut filter = Self::default();
-        if request.len() == 4 && request.arg_is(2, "type") {
-            filter.class = Some(Class::parse(request.arg(3))?);
-        } else if request.len() > 3 && request.arg_is(2, "id") {
-            let ids = request.args().skip(3).map(parse_integer).collect::<Option<_>>();
-            filter.ids = Some(ids.ok_or("ERR Invalid client ID")?);
-        } else if request.len() != 2 {
-            return Err(SYNTAX.into());
+    pub fn of_list(request: &Request, scope: &Scope) -> Result<Self> {
+        if request.len() <= 3 || !request.arg_is(2, "id") {
+            return Self::default().with(request, scope);
         }
-        Ok(filter)
+        // Here an id that no client can have is no error.
+        match request.args().skip(3).map(parse_integer).collect() {
+            Some(ids) => Ok(Self::only(Test::Id(ids))),
+            None => Self::default().with(request, scope).map_err(|_| "ERR Invalid client ID".into()),
+        }
     }
 
-    pub fn of_kill(request: &Request, asker_id: u64, users: &Users) -> Result<Self> {
+    pub fn of_kill(request: &Request, scope: &Scope) -> Result<Self> {
         if is_old_kill(request) {
-            return Ok(Self { addr: Some(request.arg(2).into()), ..Self::default() });
+            return Ok(Self::only(Test::Addr(request.arg(2).into())));
         }
-        let mut filter = Self { except: Some(asker_id), ..Self::default() };
-        for at in (2..request.len()).step_by(2) {
-            let value = request.get(at + 1).ok_or(SYNTAX)?;
-            match request.arg(at).to_ascii_lowercase().as_slice() {
-                b"id" => {
-                    let id = parse_integer(value).filter(|&id| id > 0);
-                    filter.ids = Some(vec![id.ok_or("ERR client-id should be greater than 0")?]);
-                }
-                b"type" => filter.class = Some(Class::parse(value)?),
-                b"addr" => filter.addr = Some(value.into()),
-                b"laddr" => filter.local_addr = Some(value.into()),
-                b"user" if users.get(value).is_none() => return Err(quoting("No such user '", value, "'")),
-                b"user" => filter.user = Some(value.into()),
-                b"skipme" => filter.except = choice(value, &[("yes", Some(asker_id)), ("no", None)]).ok_or(SYNTAX)?,
-                _ => return Err(SYNTAX.into()),
+        Self { except: Some(scope.asker_id), ..Self::default() }.with(request, scope)
+    }
+
+    fn only(test: Test) -> Self {
+        Self { tests: vec![(test, true)], except: None }
+    }
+
+    /// Adds the request's conditions. Of two of one kind, the later holds.
+    fn with(mut self, request: &Request, scope: &Scope) -> Result<Self> {
+        let mut words = request.args().skip(2).peekable();
+        while let Some(name) = words.next().map(<[u8]>::to_ascii_lowercase) {
+            let value = words.next().ok_or(SYNTAX)?;
+            if name == b"skipme" {
+                self.except = choice(value, &[("yes", Some(scope.asker_id)), ("no", None)]).ok_or(SYNTAX)?;
+                continue;
             }
+            let negated = name.strip_prefix(b"not-").filter(|name| !matches!(*name, b"maxage" | b"idle"));
+            let (mut test, outcome) = (Test::parse(negated.unwrap_or(&name), value, scope)?, negated.is_none());
+            while let Test::Id(ids) = &mut test
+                && let Some(id) = words.peek().and_then(|word| parse_integer(word))
+            {
+                ids.push(Some(id).filter(|&id| id > 0).ok_or(BAD_ID)?);
+                words.next();
+            }
+            self.tests.retain(|earlier| (discriminant(&earlier.0), earlier.1) != (discriminant(&test), outcome));
+            self.tests.push((test, outcome));
         }
-        Ok(filter)
+        Ok(self)
     }
 
     /// `line` is called only for a client whose id does not rule it out.
     pub fn matching<'a>(&self, id: u64, line: impl FnOnce() -> Line<'a>) -> Option<Line<'a>> {
-        let is_wanted = self.except != Some(id) && self.ids.as_ref().is_none_or(|ids| ids.contains(&(id as i64)));
-        is_wanted.then(line).filter(|line| {
-            self.class.is_none_or(|class| class == line.class)
-                && self.addr.as_ref().is_none_or(|addr| addr == line.addr.as_bytes())
-                && self.local_addr.as_ref().is_none_or(|addr| addr == line.local_addr.as_bytes())
-                && self.user.as_ref().is_none_or(|user| user == line.user)
-        })
+        let rules_out = |test: &(Test, bool)| matches!(&test.0, Test::Id(ids) if ids.contains(&(id as i64)) != test.1);
+        let is_wanted = self.except != Some(id) && !self.tests.iter().any(rules_out);
+        is_wanted.then(line).filter(|line| self.tests.iter().all(|(test, outcome)| test.holds_for(line) == *outcome))
     }
 
     /// The reply to a CLIENT KILL that found `count` clients.

@@ -4,8 +4,10 @@ use super::{Result, checked_name, quoting};
 use crate::number::parse_integer;
 use crate::resp::{Protocol, Reply, Request};
 
-/// The Redis whose behaviour Kiloslot has.
-pub const REDIS_VERSION: &str = "7.0.15";
+/// The newest Redis whose core commands are all here. 8.8 adds arrays.
+pub const REDIS_VERSION: &str = "8.6.2";
+/// The same, with a byte for each part.
+pub const REDIS_VERSION_NUMBER: u32 = 0x08_06_02;
 
 pub struct Hello<'a> {
     pub protocol: Protocol,

@@ -31,12 +31,18 @@ pub struct Line<'a> {
     pub user: &'a [u8],
     pub redirect: i64,
     pub protocol: Protocol,
+    /// CLIENT CAPA REDIRECT.
+    pub follows_redirects: bool,
     /// The library's name and version, where they are kept.
     pub library: Option<(&'a [u8], &'a [u8])>,
 }
 
 impl Line<'_> {
     pub const TOPICS: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::Shard];
+
+    pub(super) fn shown_flags(&self) -> &str {
+        if self.flags.is_empty() { "N" } else { &self.flags }
+    }
 
     /// The letters that are set.
     pub fn flags(letters: &[(char, bool)]) -> String {
@@ -58,7 +64,7 @@ impl fmt::Display for Line<'_> {
              qbuf-free={input_room} argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 oll=0 omem={output_bytes} \
              tot-mem={} events={} cmd={} user={} redir={redirect} resp={}",
             text(self.name),
-            if self.flags.is_empty() { "N" } else { &self.flags },
+            self.shown_flags(),
             self.fixed_bytes + input_bytes + input_room + queued_bytes + output_bytes,
             if *output_bytes > 0 { "rw" } else { "r" },
             self.last_command.map_or("NULL", |command| command.name),

@@ -3,9 +3,10 @@
 mod filter;
 mod hello;
 mod line;
+pub mod memory;
 
-pub use self::filter::{Class, Filter};
-pub use self::hello::{Hello, REDIS_VERSION};
+pub use self::filter::{Class, Filter, Scope};
+pub use self::hello::{Hello, REDIS_VERSION, REDIS_VERSION_NUMBER};
 pub use self::line::Line;
 use crate::link::Cancel;
 use crate::number::parse_integer;
@@ -46,8 +47,19 @@ pub fn parse_set_info<'a>(request: &Request<'a>) -> Result<Library<'a>> {
     Ok(if is_name { Library::Name(value) } else { Library::Version(value) })
 }
 
-pub fn parse_no_evict(request: &Request) -> Result<bool> {
+/// The ON or OFF of a subcommand such as NO-EVICT.
+pub fn parse_switch(request: &Request) -> Result<bool> {
     Ok(choice(request.arg(2), &[("on", true), ("off", false)]).ok_or(SYNTAX)?)
+}
+
+/// Whether CLIENT CAPA says that the client follows redirections, the one capability there is. None is ever sent.
+pub fn follows_redirects(request: &Request) -> bool {
+    (2..request.len()).any(|at| request.arg_is(at, "redirect"))
+}
+
+/// CLIENT IMPORT-SOURCE. Valkey's import mode is never on.
+pub fn check_import_source(request: &Request) -> Result<()> {
+    if parse_switch(request)? { Err("ERR Server is not in import mode".into()) } else { Ok(()) }
 }
 
 /// The client's id, and how its wait ends.

@@ -136,6 +136,8 @@ impl Row {
         no_async_loading => NO_ASYNC_LOADING,
         skip_monitor => SKIP_MONITOR,
         skip_slowlog => SKIP_SLOWLOG,
+        second_level => SECOND_LEVEL,
+        new_name => NEW_NAME,
         internal => INTERNAL NO_SCRIPT NO_MULTI LOADING STALE SKIP_MONITOR SKIP_SLOWLOG,
     }
 
@@ -161,7 +163,12 @@ impl Row {
 
     /// A count at `position`, then that many keys.
     pub const fn counted_keys(self, position: u8, access: u16) -> Self {
-        self.spec(Place::Counted { position }, access)
+        self.spec(Place::Counted { position, step: 1 }, access)
+    }
+
+    /// A count at `position`, then that many keys, each followed by its value.
+    pub const fn counted_pairs(self, position: u8, access: u16) -> Self {
+        self.spec(Place::Counted { position, step: 2 }, access)
     }
 
     pub const fn key_after(self, keyword: &'static str, search_from: i8, access: u16) -> Self {

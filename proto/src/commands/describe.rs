@@ -144,9 +144,10 @@ fn key_spec(spec: &KeySpec, out: &mut Reply) {
             let last = if last < 0 { last.into() } else { i64::from(last) - i64::from(first) };
             search_step("find_keys", "range", None, &[("lastkey", last), ("keystep", step.into()), ("limit", 0)], out);
         }
-        Place::Counted { position } => {
+        Place::Counted { position, step } => {
             search_step("begin_search", "index", None, &[("index", position.into())], out);
-            search_step("find_keys", "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)], out);
+            let keys = [("keynumidx", 0), ("firstkey", 1), ("keystep", step.into())];
+            search_step("find_keys", "keynum", None, &keys, out);
         }
         Place::AfterKeyword { keyword, search_from, last, share } => {
             search_step("begin_search", "keyword", Some(keyword), &[("startfrom", search_from.into())], out);

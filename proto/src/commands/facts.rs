@@ -137,6 +137,10 @@ pub enum Deadline {
     PxatOption,
     /// It follows the key, if ABSTTL is among the options.
     AbsttlOption,
+    /// It follows the key, and is that of the fields which follow it.
+    OfFields,
+    /// After PXAT, before or after the fields that it is for, each of which has its value.
+    BesidePairs,
 }
 
 /// Which arguments MONITOR and the slow log must not show.
@@ -213,10 +217,30 @@ impl Command {
         let find = |word, from| (from..request.len()).find(|&at| request.arg_is(at, word));
         match self.deadline {
             Deadline::None => None,
-            Deadline::BeforeConditions => Some(2),
+            Deadline::BeforeConditions | Deadline::OfFields => Some(2),
+            Deadline::BesidePairs => {
+                let fields = self.field_positions(request)?;
+                find("pxat", 2)
+                    .filter(|&at| at < fields.start)
+                    .or_else(|| find("pxat", fields.end))
+                    .map(|at| at + 1)
+                    .filter(|&at| at < request.len())
+            }
             Deadline::PxatOption => find("pxat", 3).map(|at| at + 1).filter(|&at| at < request.len()),
             Deadline::AbsttlOption => find("absttl", 4).and(Some(2)).filter(|_| request.arg(2) != b"0"),
         }
+    }
+
+    /// The positions of the fields, and of their values if they have any, to which this request may give a deadline.
+    pub fn field_positions(&self, request: &Request) -> Option<Range<usize>> {
+        let width = match self.deadline {
+            Deadline::OfFields => 1,
+            Deadline::BesidePairs => 2,
+            _ => return None,
+        };
+        let start = (2..request.len()).find(|&at| request.arg_is(at, "fields"))? + 2;
+        let count = usize::try_from(parse_integer(request.get(start - 1)?)?).ok()?;
+        Some(start..start.checked_add(count.checked_mul(width)?).filter(|&end| end <= request.len())?)
     }
 
     /// The positions of the channels or patterns that the request publishes or subscribes to.
@@ -271,6 +295,8 @@ mod tests {
         assert_eq!(asked("XREADGROUP GROUP block block STREAMS a >", Command::timeout_position), None);
         let deadlines = ["PEXPIREAT a 5 NX", "SET a pxat PXAT 5", "RESTORE a 5 x ABSTTL", "RESTORE a 0 x ABSTTL"];
         assert_eq!(deadlines.map(|line| asked(line, Command::deadline_position)), [Some(2), Some(4), Some(2), None]);
+        let of_fields = ["HPEXPIREAT a 5 GT FIELDS 1 f", "HSETEX a FIELDS 1 pxat 5", "HSETEX a FIELDS 1 pxat 5 PXAT 5"];
+        assert_eq!(of_fields.map(|line| asked(line, Command::deadline_position)), [Some(2), None, Some(7)]);
         for (line, expected) in [("MOVE a 1", &[2][..]), ("COPY db db DB 1", &[4]), ("SWAPDB 0 1", &[1, 2])] {
             assert_eq!(asked(line, |command, request| Vec::from_iter(command.database_positions(request))), expected);
         }

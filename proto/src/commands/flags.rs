@@ -46,6 +46,10 @@ bitflags! {
         const MAY_REPLICATE = 1 << 19;
         /// Sent only between Kiloslot's own processes.
         const INTERNAL = 1 << 20;
+        /// A server of level 1 does not know it.
+        const SECOND_LEVEL = 1 << 21;
+        /// The same, but a proxy never sends it to one. So it runs at level 1, where only ACL rules cannot name it.
+        const NEW_NAME = 1 << 22;
     }
 
     /// The ACL categories.

@@ -23,6 +23,7 @@ pub(super) enum Place {
     },
     Counted {
         position: u8,
+        step: u8,
     },
     AfterKeyword {
         keyword: &'static str,
@@ -136,9 +137,14 @@ impl Command {
     pub fn access(&self, request: &Request, key: Key) -> Access {
         const SET: usize = id("set");
         const BITFIELD: usize = id("bitfield");
+        const DELEX: usize = id("delex");
         let access = key.access - Access::VARIABLE - Access::INCOMPLETE;
+        let has = |word: &str| (3..request.len()).any(|at| request.arg_is(at, word));
         match self.id {
-            SET if !(3..request.len()).any(|at| request.arg_is(at, "get")) => Access::OW | Access::UPDATE,
+            SET if has("get") => access,
+            SET if ["ifeq", "ifne", "ifdeq", "ifdne"].into_iter().any(has) => Access::RW | Access::UPDATE,
+            SET => Access::OW | Access::UPDATE,
+            DELEX if request.len() == 2 => Access::RM | Access::DELETE,
             BITFIELD if skip_options(request, 2, &[("get", 2), ("overflow", 1)]) == request.len() => {
                 Access::RO | Access::ACCESS
             }
@@ -160,10 +166,11 @@ impl Command {
                         if last < 0 { request.len() + 1 - usize::from(last.unsigned_abs()) } else { last as usize + 1 };
                     Run { gap: usize::from(step) - 1, ..Run::new(first.into()..end, spec.access) }
                 }
-                Place::Counted { position } => {
-                    let first = usize::from(position) + 1;
-                    let count = usize::try_from(parse_integer(request.arg(first - 1))?).ok()?;
-                    (1..=request.len() - first).contains(&count).then(|| Run::new(first..first + count, spec.access))?
+                Place::Counted { position, step } => {
+                    let (first, step) = (usize::from(position) + 1, usize::from(step));
+                    let count = usize::try_from(parse_integer(request.arg(first - 1))?).ok();
+                    let count = count.filter(|count| (1..=(request.len() - first) / step).contains(count))?;
+                    Run { gap: step - 1, ..Run::new(first..first + count * step, spec.access) }
                 }
                 Place::AfterKeyword { .. } | Place::Hidden => return None,
             };
@@ -186,7 +193,8 @@ impl Command {
     }
 
     fn streams(&self, request: &Request) -> Option<[Run; 2]> {
-        let first = skip_options(request, 1, &[("count", 1), ("block", 1), ("group", 2), ("noack", 0)]) + 1;
+        let options = [("count", 1), ("block", 1), ("group", 2), ("claim", 1), ("noack", 0)];
+        let first = skip_options(request, 1, &options) + 1;
         let keys_and_ids = request.len().checked_sub(first).filter(|count| count.is_multiple_of(2))?;
         // XREADGROUP changes the consumer group, though ACLs count it as a read of the key.
         let written = self.flags.contains(Flags::WRITE);

@@ -7,15 +7,18 @@ mod facts;
 mod flags;
 mod index;
 mod keys;
+mod renames;
 mod syntax;
 mod table;
 
+pub use absent::{OUT_OF_SCOPE, OutOfScope};
 pub use describe::{describe, public};
 pub use facts::{Across, Awaited, Control, Deadline, Effect, Join, NamedDatabase, ScriptBy, Secrets, Timeout, Touches};
 pub use flags::{Access, Categories, Flags};
 pub use index::{find, id, lookup};
 use keys::{Finder, KeySpec};
 pub use keys::{Key, Keys};
+pub use renames::{Renamed, Renames};
 pub use syntax::Argument;
 pub use table::{ALL, COUNT};
 
@@ -135,27 +138,43 @@ pub fn identify(request: &Request) -> Option<&'static Command> {
     if command.subcommand_count == 0 || arguments == 1 { Some(command) } else { command.subcommand(request.arg(1)) }
 }
 
-/// Redis's error for a command or a subcommand that does not exist.
+/// Of what a client sent, so much is shown in an error.
+const QUOTED_BYTES: usize = 128;
+
+/// Redis's error for a command or a subcommand that does not exist, with the reason if it is one of Redis's.
 #[cold]
 fn unknown_error(request: &Request) -> Vec<u8> {
-    const QUOTED_BYTES: usize = 128;
-    // Redis prints the arguments as C strings, and a line break would end the reply.
-    let quote = |argument: &[u8], most: usize| -> Vec<u8> {
-        let shown = argument.iter().take(most).take_while(|&&byte| byte != 0);
-        let shown = shown.map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
-        [b'\''].into_iter().chain(shown).chain([b'\'']).collect()
+    let name = request.get(0).unwrap_or_default();
+    let (error, family) = match lookup(name).filter(|command| command.subcommand_count != 0) {
+        Some(container) => {
+            let subcommand = request.get(1).unwrap_or_default();
+            let advice = format!(". Try {} HELP.", container.name.to_uppercase());
+            let error = [b"ERR unknown subcommand ", &quote(subcommand, QUOTED_BYTES)[..], advice.as_bytes()].concat();
+            (error, OutOfScope::of(&[name, b"|", &subcommand[..subcommand.len().min(QUOTED_BYTES)]].concat()))
+        }
+        None => (unknown_command_error(request), OutOfScope::of(name).filter(|_| !name.starts_with(b"@"))),
     };
+    match family {
+        Some(family) => [error.trim_ascii_end(), b" (", family.reason.as_bytes(), b")"].concat(),
+        None => error,
+    }
+}
+
+/// Redis's error for a request whose first word is the name of no command.
+pub fn unknown_command_error(request: &Request) -> Vec<u8> {
     let mut arguments = request.args();
     let name = arguments.next().unwrap_or_default();
-    if let Some(container) = lookup(name).filter(|command| command.subcommand_count != 0) {
-        let advice = format!(". Try {} HELP.", container.name.to_uppercase());
-        let subcommand = quote(arguments.next().unwrap_or_default(), QUOTED_BYTES);
-        return [b"ERR unknown subcommand ", &subcommand[..], advice.as_bytes()].concat();
-    }
     let mut shown = Vec::new();
     while let Some(argument) = arguments.next().filter(|_| shown.len() < QUOTED_BYTES) {
         shown.extend(quote(argument, QUOTED_BYTES - shown.len()));
         shown.push(b' ');
     }
     [b"ERR unknown command ", &quote(name, QUOTED_BYTES)[..], b", with args beginning with: ", &shown].concat()
+}
+
+/// Redis prints the arguments as C strings, and a line break would end the reply.
+fn quote(argument: &[u8], most: usize) -> Vec<u8> {
+    let shown = argument.iter().take(most).take_while(|&&byte| byte != 0);
+    let shown = shown.map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+    [b'\''].into_iter().chain(shown).chain([b'\'']).collect()
 }

@@ -1,5 +1,6 @@
 //! x86's 80-bit `long double`, in software, so that INCRBYFLOAT gives Redis's digits on every processor.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use super::literal::{Format, Literal, Magnitude, scale, shift_right_rounding};
@@ -20,6 +21,8 @@ pub struct LongDouble {
 }
 
 impl LongDouble {
+    pub const MAX: Self = Self { negative: false, mantissa: u64::MAX, exponent: OVERFLOW_EXPONENT - 64 };
+
     /// Reads the syntax of [`parse_double`](super::parse_double), over the wider range of a long double.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let literal = Literal::scan(text).filter(|it| it.text.len() == text.len() && text.len() <= MAX_TEXT_BYTES)?;
@@ -72,6 +75,30 @@ impl LongDouble {
     pub fn to_f64(self) -> f64 {
         let magnitude = scale(self.mantissa, self.exponent);
         if self.negative { -magnitude } else { magnitude }
+    }
+}
+
+impl std::ops::Neg for LongDouble {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self { negative: !self.negative, ..self }
+    }
+}
+
+impl PartialEq for LongDouble {
+    fn eq(&self, other: &Self) -> bool {
+        self.partial_cmp(other) == Some(Ordering::Equal)
+    }
+}
+
+impl PartialOrd for LongDouble {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        let sign = |it: &Self| i8::from(it.mantissa != 0) * if it.negative { -1 } else { 1 };
+        let size =
+            |it: &Self| it.mantissa.checked_shl(it.mantissa.leading_zeros()).map(|top| (it.bits_before_point(), top));
+        let by_size = size(self).cmp(&size(other));
+        Some(sign(self).cmp(&sign(other)).then(if self.negative { by_size.reverse() } else { by_size }))
     }
 }
 
@@ -131,6 +158,16 @@ mod tests {
         for (left, right, sum) in cases {
             assert_eq!(add(left, right).as_deref(), Some(sum), "{left} + {right}");
         }
+    }
+
+    #[test]
+    fn values_compare_by_size() {
+        let texts = ["-inf", "-1e30", "-1.5", "-1", "0", "1e-30", "0.75", "1", "1e4932", "inf"];
+        let values = texts.map(|text| LongDouble::parse(text.as_bytes()).unwrap());
+        for (left, right) in (0..texts.len()).flat_map(|left| (0..texts.len()).map(move |right| (left, right))) {
+            assert_eq!(values[left].partial_cmp(&values[right]), Some(left.cmp(&right)));
+        }
+        assert!(-values[4] == values[4] && values[7] == 1.into() && values[8] < LongDouble::MAX);
     }
 
     #[test]

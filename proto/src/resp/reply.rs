@@ -270,6 +270,12 @@ impl<'a> Reply<'a> {
         Mark { bytes: self.out.len(), splices: self.splices.as_ref().map_or(0, |splices| splices.count()) }
     }
 
+    /// A count that grows by the size of all that is written, by reference or not.
+    #[inline]
+    pub fn position(&self) -> usize {
+        self.out.len() + self.splices.as_ref().map_or(0, |splices| splices.total_bytes())
+    }
+
     /// Takes back all that was written after `mark`.
     pub fn truncate(&mut self, mark: Mark) {
         self.out.truncate(mark.bytes);

@@ -10,6 +10,7 @@ use super::{Incarnation, Refusal, RunId, Topology};
 /// | level | what it adds |
 /// |---|---|
 /// | 2 | Groups' incarnations and histories, folders' runs, `databases`, receipts of blocking pops |
+/// | 2 | The commands, data types, settings and ACL rules that are newer than Redis 7.0; servers' protections |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Level(pub u32);

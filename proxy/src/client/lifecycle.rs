@@ -78,6 +78,7 @@ impl Worker {
             output: Default::default(),
             deferred_pushes: None,
             urgent: false,
+            counted: Default::default(),
             linger_until: None,
             socket_is_full: false,
             is_touched: false,

@@ -2,15 +2,18 @@
 
 mod input;
 mod lifecycle;
+mod memory;
 mod output;
 mod session;
 
 use std::net::SocketAddr;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
+use kiloslot_proto::client::memory::Counted;
 use kiloslot_proto::resp::{OwnedRequest, RequestScanner};
 
 pub use self::input::UNREAD_BYTES;
+pub use self::memory::ClientMemory;
 pub use self::session::{Replies, Session};
 use crate::errand::Running;
 use crate::net::Socket;
@@ -46,6 +49,7 @@ pub struct Client {
     pub deferred_pushes: Option<OutputQueue>,
     /// The output holds the last reply of a batch, or a message: it must not wait for more.
     pub urgent: bool,
+    counted: Counted,
     linger_until: Option<Micros>,
     socket_is_full: bool,
     is_touched: bool,

@@ -1,11 +1,12 @@
 //! Writing to clients, with as few system calls as their latency allows.
 
 use bytes::Bytes;
+use kiloslot_proto::client::memory;
 use kiloslot_proto::resp::{Protocol, Reply};
 use tracing::warn;
 
 use super::input::UNREAD_BYTES;
-use super::{Client, ClientId, Intake};
+use super::{Client, ClientId, ClientMemory, Intake};
 use crate::worker::{MILLISECOND, Micros, Worker};
 
 /// A batch's replies come from several groups at different moments. The first wait so long for the rest, so that
@@ -54,7 +55,10 @@ impl Worker {
         for id in unflushed.drain(..) {
             self.clients[id].is_unflushed = false;
             self.flush_client(id);
-            let client = &self.clients[id];
+            let client = &mut self.clients[id];
+            if let Some(limit) = memory::limit(self.view.limits.client_memory_bytes) {
+                ClientMemory::note(&self.shared, client, limit);
+            }
             if client.intake == Intake::Closed && client.is_settled() && client.output.is_empty() && !client.is_touched
             {
                 self.remove_client(id);

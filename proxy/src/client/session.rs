@@ -20,6 +20,10 @@ pub struct Session {
     pub library_name: Vec<u8>,
     pub library_version: Vec<u8>,
     pub no_evict: bool,
+    pub no_touch: bool,
+    pub follows_redirects: bool,
+    /// It has shown an import's pass, so `rename-command` does not apply to it.
+    pub is_import: bool,
     pub is_tracking: bool,
     /// Servers are told which requests are its own, for CLIENT TRACKING NOLOOP.
     pub signs_requests: bool,

@@ -11,7 +11,9 @@ use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, Edit, Place, Refused, User
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::number::{parse_integer, scan_double};
+use kiloslot_proto::protections::import_pass;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
+use kiloslot_proto::secret::is_same;
 use kiloslot_proto::topology::Topology;
 
 use super::config::change_topology;
@@ -43,8 +45,8 @@ impl Login {
         self.user.as_ref().map_or(DEFAULT_USER, |user| user.name())
     }
 
-    pub fn check(&self, command: &Command, request: &Request) -> std::result::Result<(), Denial> {
-        self.user.as_ref().ok_or(Denial::Command)?.check(command, request)
+    pub fn check(&self, command: &Command, request: &Request, db: usize) -> std::result::Result<(), Denial> {
+        self.user.as_ref().ok_or(Denial::Command)?.check(command, request, db)
     }
 }
 
@@ -79,7 +81,8 @@ impl Worker {
                 return Err(acl::NO_AUTH.into());
             }
         }
-        let Err(denial) = session.login.check(command, request) else { return Ok(()) };
+        let db = session.transaction.as_ref().and_then(|block| block.selects).unwrap_or(session.db as usize);
+        let Err(denial) = session.login.check(command, request, db) else { return Ok(()) };
         // Otherwise the request is offered again, and would be counted twice.
         if client.is_settled() {
             let place = if session.transaction.is_some() { Place::Multi } else { Place::TopLevel };
@@ -90,12 +93,13 @@ impl Worker {
 
     /// Judges a block again at EXEC, since the rules may have changed. It runs whole or not at all.
     pub fn admit_block(&self, id: ClientId, block: &[(&'static Command, OwnedRequest)]) -> Result<()> {
-        let login = &self.clients[id].session.login;
+        let (login, mut db) = (&self.clients[id].session.login, self.clients[id].session.db as usize);
         for (command, request) in block.iter().filter(|_| !login.is_trusted) {
-            if let Err(denial) = login.check(command, &request.request()) {
+            if let Err(denial) = login.check(command, &request.request(), db) {
                 self.log_refusal(id, Refused::request(login.name(), denial, command, &request.request(), Place::Multi));
                 return Err(format!("EXECABORT Transaction discarded because of: {}", denial.error_in_exec()).into());
             }
+            db = command.selected_database(&request.request(), self.shared.config.databases as usize).unwrap_or(db);
         }
         Ok(())
     }
@@ -151,11 +155,25 @@ pub fn auth(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Repl
     Ok(())
 }
 
+/// Whether this is `KS.IMPORT pass` with the right pass. Without that it is as unknown as any internal command.
+pub fn shows_import_pass(command: &Command, request: &Request, topology: &Topology) -> bool {
+    command.id == const { commands::id("ks.import") }
+        && command.accepts(request.len())
+        && is_same(import_pass(topology).as_bytes(), request.arg(1))
+}
+
 /// The subcommands of ACL that change no user.
 pub fn answer(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    let (command, me) = (commands::resolve_public(request)?, worker.clients[id].session.login.name());
+    let (command, session) = (commands::resolve_public(request)?, &worker.clients[id].session);
     let mut log = worker.shared.refusals.lock().unwrap_or_else(PoisonError::into_inner);
-    acl::answer(command, request, &worker.view.users, me.as_bytes(), &mut log, out);
+    acl::answer(
+        command,
+        request,
+        &worker.view.users,
+        (session.login.name().as_bytes(), session.db as usize),
+        &mut log,
+        out,
+    );
     Ok(())
 }
 
@@ -197,10 +215,11 @@ pub async fn change_users<T: Send + 'static>(
     let outcome = change_topology(errand, move |topology| {
         let mut users = users_in(topology);
         let outcome = change(&mut users);
+        users.check_level(topology.level())?;
         topology.users = users.to_rules();
-        outcome
+        Ok::<_, String>(outcome)
     });
-    let outcome = outcome.await?;
+    let outcome = outcome.await??;
     let (version, deadline) = (errand.worker().view.topology.version, Instant::now() + SPREAD_TIME);
     let mut retries = Retries::default();
     while !has_spread(errand, version).await && Instant::now() < deadline && retries.pause(errand).await.is_ok() {}

@@ -30,7 +30,7 @@ pub async fn on_every_server(errand: Errand) -> Result<Bytes> {
     on_every_primary(errand).await
 }
 
-async fn from_every_primary(errand: &Errand) -> Result<Vec<Bytes>> {
+pub async fn from_every_primary(errand: &Errand) -> Result<Vec<Bytes>> {
     errand.call_primaries(&errand.request, terms(errand)).await?.into_iter().map(value::checked).collect()
 }
 
@@ -38,6 +38,15 @@ fn terms(errand: &Errand) -> Terms {
     // A save takes as long as the data is big.
     let patience = (errand.command.name == "save").then(Default::default);
     Terms { repeatable: !errand.command.is(Flags::WRITE), patience }
+}
+
+/// BGSAVE CANCEL has done its work if any server was saving.
+pub async fn background_save(errand: Errand) -> Result<Bytes> {
+    if !errand.args().arg_is(1, "cancel") {
+        return on_every_primary(errand).await;
+    }
+    let replies = errand.call_primaries(&errand.request, Terms::REPEATABLE).await?;
+    Ok(replies.into_iter().min_by_key(|reply| reply.starts_with(b"-")).unwrap_or_default())
 }
 
 pub async fn sum(errand: Errand) -> Result<Bytes> {
@@ -74,12 +83,15 @@ pub async fn debug(errand: Errand) -> Result<Bytes> {
         _ if !errand.worker().clients[errand.client].is_on_this_machine() => {
             Err(refusal(errand.command, "it is passed on only for clients on the proxy's machine"))
         }
-        (b"object", 3) => errand.call(Target::Slot(slot_of(args.arg(2))), &errand.request, Terms::REPEATABLE).await,
+        (b"object" | b"listpack", 3) => {
+            errand.call(Target::Slot(slot_of(args.arg(2))), &errand.request, Terms::REPEATABLE).await
+        }
         (b"help" | b"protocol" | b"error" | b"stringmatch-len", _) => on_any_primary(errand).await,
         (b"sleep" | b"set-active-expire", _) | (b"reload", 2) => on_every_primary(errand).await,
-        _ => {
-            Err(refusal(errand.command, "of its forms only OBJECT, RELOAD, SLEEP and SET-ACTIVE-EXPIRE are passed on"))
-        }
+        _ => Err(refusal(
+            errand.command,
+            "of its forms only OBJECT, LISTPACK, RELOAD, SLEEP and SET-ACTIVE-EXPIRE are passed on",
+        )),
     }
 }
 

@@ -141,7 +141,21 @@ async fn pin_stream_ends(errand: &Errand) -> Result<OwnedRequest> {
 /// The least number of replicas that have the client's writes, over the groups that it wrote to.
 pub async fn wait(errand: Errand) -> Result<Bytes> {
     parse_integer(errand.args().arg(1)).ok_or(NOT_AN_INTEGER)?;
-    let span = milliseconds(errand.args().arg(2))?;
+    let replies = wait_where_written(&errand, milliseconds(errand.args().arg(2))?).await?;
+    errand.reply(|out| out.integer(replies.iter().map(|reply| value::integer(reply)).min().unwrap_or(0)))
+}
+
+/// The same for each of its two counts. The servers find what is wrong with the arguments.
+pub async fn wait_aof(errand: Errand) -> Result<Bytes> {
+    let replies = wait_where_written(&errand, milliseconds(errand.args().arg(3)).unwrap_or(0)).await?;
+    let least = |at| replies.iter().map(|reply| value::integer(value::element(reply, at))).min().unwrap_or(0);
+    errand.reply(|out| {
+        out.array(2);
+        (0..2).for_each(|at| out.integer(least(at)));
+    })
+}
+
+async fn wait_where_written(errand: &Errand, span: Micros) -> Result<Vec<Bytes>> {
     let (groups, give_up_at) = {
         let worker = errand.worker();
         let written = worker.clients[errand.client].session.written;
@@ -153,7 +167,5 @@ pub async fn wait(errand: Errand) -> Result<Bytes> {
     errand.set_blocking();
     let terms = Terms { repeatable: true, patience: Some(Patience { give_up_at, cancel_at: None }) };
     let calls = groups.into_iter().map(|group| errand.call(Target::Group(group), &errand.request, terms));
-    let counts = join_all(calls).await.into_iter().map(|reply| Ok(value::integer(&value::checked(reply?)?)));
-    let least = counts.collect::<Result<Vec<_>>>()?.into_iter().min().unwrap_or(0);
-    errand.reply(|out| out.integer(least))
+    join_all(calls).await.into_iter().map(|reply| value::checked(reply?)).collect()
 }

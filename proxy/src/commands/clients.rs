@@ -4,7 +4,7 @@ use std::os::fd::AsRawFd;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use kiloslot_proto::client::{self, Class, Filter, Library, Line, choice};
+use kiloslot_proto::client::{self, Class, Filter, Library, Line, Scope, choice};
 use kiloslot_proto::resp::{Reply, Request};
 
 use crate::client::{Client, ClientId, Intake, Pause, Replies};
@@ -39,9 +39,26 @@ pub fn set_info(worker: &mut Worker, id: ClientId, request: &Request, out: &mut 
 }
 
 pub fn no_evict(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    worker.clients[id].session.no_evict = client::parse_no_evict(request)?;
+    worker.clients[id].session.no_evict = client::parse_switch(request)?;
     out.ok();
     Ok(())
+}
+
+pub fn no_touch(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
+    worker.clients[id].session.no_touch = client::parse_switch(request)?;
+    worker.forget_speaker(worker.clients[id].session.id);
+    out.ok();
+    Ok(())
+}
+
+pub fn capabilities(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
+    worker.clients[id].session.follows_redirects |= client::follows_redirects(request);
+    out.ok();
+    Ok(())
+}
+
+pub fn import_source(_: &mut Worker, _: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
+    Ok(client::check_import_source(request).map(|()| out.ok())?)
 }
 
 pub fn reply_mode(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
@@ -61,8 +78,15 @@ pub fn info(worker: &mut Worker, id: ClientId, _: &Request, out: &mut Reply) -> 
     Ok(())
 }
 
+fn filter_of(errand: &Errand, parse: fn(&Request, &Scope) -> client::Result<Filter>) -> Result<Filter> {
+    let asker_id = errand.session().id;
+    let shared = errand.shared();
+    let scope = Scope { asker_id, users: &shared.view.load().users, databases: shared.config.databases as usize };
+    Ok(parse(&errand.args(), &scope)?)
+}
+
 pub async fn list(errand: Errand) -> Result<Bytes> {
-    let filter = Filter::of_list(&errand.args())?;
+    let filter = filter_of(&errand, Filter::of_list)?;
     let describe =
         move |worker: &mut Worker| Vec::from_iter(worker.select(&filter).map(|(_, line)| (line.id, line.to_string())));
     let mut lines = errand.shared().ask_all(describe).await.concat();
@@ -72,7 +96,7 @@ pub async fn list(errand: Errand) -> Result<Bytes> {
 
 pub async fn kill(errand: Errand) -> Result<Bytes> {
     let (args, own_id) = (errand.args(), errand.session().id);
-    let filter = Filter::of_kill(&args, own_id, &errand.shared().view.load().users)?;
+    let filter = filter_of(&errand, Filter::of_kill)?;
     let close = move |worker: &mut Worker| {
         let doomed = Vec::from_iter(worker.select(&filter).map(|(id, _)| id));
         let mut confirmations = Vec::new();
@@ -143,6 +167,7 @@ impl Worker {
             ('b', client.is_blocked()),
             ('U', client.peer.is_none()),
             ('e', session.no_evict),
+            ('T', session.no_touch),
         ]);
         let (tracking_flags, redirect) = self.tracking.clients.describe(id);
         Line {
@@ -166,6 +191,7 @@ impl Worker {
             user: session.login.name().as_bytes(),
             redirect,
             protocol: session.protocol,
+            follows_redirects: session.follows_redirects,
             library: Some((&session.library_name, &session.library_version)),
         }
     }

@@ -1,6 +1,7 @@
 //! CONFIG GET and CONFIG SET. What is set is kept in the topology, so it reaches every server, present and future.
 
 use bytes::Bytes;
+use kiloslot_proto::directive::usual_name;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::topology::Topology;
 
@@ -18,7 +19,7 @@ const LOCAL_SETTINGS: &[&str] = &[
 pub async fn get(errand: Errand) -> Result<Bytes> {
     let reply = value::checked(errand.call(Target::Any, &errand.request, Terms::REPEATABLE).await?)?;
     let (shared, limits) = (errand.shared(), errand.worker().view.limits);
-    let own = |name: &[u8]| match name {
+    let own = |name: &[u8]| match usual_name(name).as_bytes() {
         b"port" => Some(shared.bound.port().to_string()),
         b"bind" => Some(shared.bound.ip().to_string()),
         b"maxclients" => Some(limits.maxclients.to_string()),
@@ -54,6 +55,7 @@ pub async fn set(errand: Errand) -> Result<Bytes> {
 }
 
 async fn set_on_servers(errand: Errand) -> Result<()> {
+    // Two spellings of one setting must not both be stored.
     let names: Vec<_> = errand.args().args().skip(2).step_by(2).map(usual_name).collect();
     let is_local = |name: &&String| LOCAL_SETTINGS.iter().any(|local| name.starts_with(local));
     if let Some(name) = names.iter().find(is_local) {
@@ -76,12 +78,6 @@ async fn set_on_servers(errand: Errand) -> Result<()> {
     let told = errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &errand.request));
     futures_util::future::join_all(told).await;
     Ok(())
-}
-
-/// Two spellings of one setting must not both be stored.
-fn usual_name(name: &[u8]) -> String {
-    let name = String::from_utf8_lossy(name).to_ascii_lowercase();
-    name.replace("ziplist", "listpack").replace("slave", "replica").replace("lua-time-limit", "busy-reply-threshold")
 }
 
 async fn current_values(errand: &Errand, names: &[String]) -> Result<Vec<(String, String)>> {

@@ -81,6 +81,7 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             fields! {
                 "total_connections_received" => stats.connections,
                 "rejected_connections" => stats.rejected_connections,
+                "evicted_clients" => stats.evicted_clients,
             }
         }
         "Replication" => fields! {
@@ -97,6 +98,7 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
                 "proxy_threads" => shared.workers.len(),
                 "proxy_topology_version" => view.topology.version,
                 "proxy_groups" => view.topology.groups.len(),
+                "proxy_renamed_commands" => view.renames.iter().count(),
                 "proxy_commands" => stats.commands().map(|(_, command)| command.calls).sum::<u64>(),
                 "proxy_input_bytes" => stats.input_bytes,
                 "proxy_output_bytes" => stats.output_bytes,

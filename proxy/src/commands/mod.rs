@@ -8,6 +8,7 @@ mod config;
 mod connection;
 mod discovery;
 mod functions;
+mod hot_keys;
 mod info;
 mod keyspace;
 mod pubsub;
@@ -18,14 +19,16 @@ pub mod trouble;
 
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::resp::{Reply, Request};
+use kiloslot_proto::topology::Level;
 
-pub use self::access::{Login, users_in};
+pub use self::access::{Login, shows_import_pass, users_in};
 pub use self::discovery::Peers;
 pub use self::tracking::Tracking;
 pub use self::transaction::{Transaction, Watched};
 use crate::client::ClientId;
 use crate::errand::{self, at_home};
 use crate::failure::Result;
+use crate::view::View;
 use crate::worker::Worker;
 
 pub type LocalHandler = fn(&mut Worker, ClientId, &Request, &mut Reply) -> Result<()>;
@@ -34,6 +37,8 @@ pub type LocalHandler = fn(&mut Worker, ClientId, &Request, &mut Reply) -> Resul
 pub enum Plan {
     /// On shared links, if its keys allow.
     Pipelined,
+    /// The same, but its original name must not be taken at its word: see `rename-command`.
+    Renamed,
     /// [`plan_by_arguments`] decides.
     ByArguments,
     /// The worker answers at once.
@@ -41,6 +46,8 @@ pub enum Plan {
     Errand(errand::Handler),
     /// With the reason.
     Refused(&'static str),
+    /// Some of the cluster's servers may not know it.
+    AboveLevel,
 }
 
 macro_rules! errand {
@@ -50,8 +57,13 @@ macro_rules! errand {
 }
 
 /// Indexed by a command's id.
-pub fn plans() -> Box<[Plan]> {
-    commands::ALL.iter().map(plan).collect()
+pub fn plans(view: &View) -> Box<[Plan]> {
+    let in_view = |command: &Command| match plan(command) {
+        _ if command.is(Flags::SECOND_LEVEL) && view.topology.level() < Level::SECOND => Plan::AboveLevel,
+        Plan::Pipelined if view.renames.include(command) => Plan::Renamed,
+        plan => plan,
+    };
+    commands::ALL.iter().map(in_view).collect()
 }
 
 fn plan(command: &Command) -> Plan {
@@ -77,6 +89,9 @@ fn plan(command: &Command) -> Plan {
         "client|setname" => Local(clients::set_name),
         "client|setinfo" => Local(clients::set_info),
         "client|no-evict" => Local(clients::no_evict),
+        "client|no-touch" => Local(clients::no_touch),
+        "client|capa" => Local(clients::capabilities),
+        "client|import-source" => Local(clients::import_source),
         "client|reply" => Local(clients::reply_mode),
         "client|info" => Local(clients::info),
         "client|list" => errand!(clients::list),
@@ -105,6 +120,7 @@ fn plan(command: &Command) -> Plan {
 
         "eval" | "eval_ro" | "fcall" | "fcall_ro" | "evalsha" | "evalsha_ro" => errand!(scripts::run),
         "script|exists" => errand!(scripts::exists),
+        "script|show" => errand!(scripts::show),
         "script|load" | "script|flush" => errand!(admin::on_every_server),
         "script|kill" | "function|kill" => errand!(scripts::kill),
         "function|stats" => errand!(scripts::function_stats),
@@ -122,14 +138,17 @@ fn plan(command: &Command) -> Plan {
         "config|get" => errand!(config::get),
         "config|set" => errand!(config::set),
         "config|resetstat" => errand!(admin::reset_stats),
-        "save" | "bgsave" | "bgrewriteaof" | "config|rewrite" | "memory|purge" | "slowlog|reset" => {
-            errand!(admin::on_every_primary)
-        }
+        "save" | "bgrewriteaof" | "config|rewrite" | "memory|purge" => errand!(admin::on_every_primary),
+        "slowlog|reset" | "commandlog|reset" | "hotkeys|start" | "hotkeys|reset" => errand!(admin::on_every_primary),
+        "bgsave" => errand!(admin::background_save),
+        "hotkeys|stop" => errand!(hot_keys::stop),
+        "hotkeys|get" => errand!(hot_keys::get),
         "lastsave" => errand!(admin::least),
-        "slowlog|len" | "latency|reset" => errand!(admin::sum),
-        "slowlog|get" => errand!(admin::slow_log),
+        "slowlog|len" | "commandlog|len" | "latency|reset" => errand!(admin::sum),
+        "slowlog|get" | "commandlog|get" => errand!(admin::slow_log),
         "debug" => errand!(admin::debug),
         "wait" => errand!(blocking::wait),
+        "waitaof" => errand!(blocking::wait_aof),
 
         "shutdown" => Refused("it would stop a server; signal the process that you mean"),
         "replicaof" | "slaveof" | "failover" => Refused("roles come from the topology; see `kiloslot admin promote`"),

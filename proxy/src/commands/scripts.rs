@@ -43,12 +43,21 @@ pub async fn run(errand: Errand) -> Result<Bytes> {
 
 /// Loads a script at `home` from whichever primary has it, and says whether one had.
 async fn provide(errand: &Errand, home: Target, sha: &[u8]) -> Result<bool> {
-    let request = OwnedRequest::from_args([link::SCRIPT, &sha.to_ascii_lowercase()]);
-    let replies = join_all(errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &request)));
-    match replies.await.into_iter().flatten().find(|reply| reply.starts_with(b"$") && !value::is_null(reply)) {
+    match source_of(errand, sha).await {
         Some(source) => load(errand, home, value::text(&source)).await,
         None => Ok(false),
     }
+}
+
+/// The reply of a primary that has the script.
+async fn source_of(errand: &Errand, sha: &[u8]) -> Option<Bytes> {
+    let request = OwnedRequest::from_args([link::SCRIPT, &sha.to_ascii_lowercase()]);
+    let replies = join_all(errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &request)));
+    replies.await.into_iter().flatten().find(|reply| reply.starts_with(b"$") && !value::is_null(reply))
+}
+
+pub async fn show(errand: Errand) -> Result<Bytes> {
+    Ok(source_of(&errand, errand.args().arg(2)).await.ok_or("NOSCRIPT No matching script.")?)
 }
 
 async fn load(errand: &Errand, home: Target, source: &[u8]) -> Result<bool> {

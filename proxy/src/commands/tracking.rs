@@ -104,7 +104,8 @@ impl Worker {
 
     fn note_taken(&mut self, id: ClientId, command: &Command, request: &Request) {
         // News of a key's changes is not for a user who may not read it.
-        if self.clients[id].session.login.check(command, request).is_ok() {
+        let session = &self.clients[id].session;
+        if session.login.check(command, request, session.db as usize).is_ok() {
             self.tracking.clients.note_read(id, command, request);
         }
         self.tracking.clients.end_command(id, command);

@@ -9,7 +9,7 @@ use kiloslot_proto::slot::{SlotSet, slot_of};
 use super::connection::database;
 use super::{Plan, scripts};
 use crate::client::ClientId;
-use crate::dispatch::refusal;
+use crate::dispatch::{above_level, refusal};
 use crate::errand::{Errand, Retries, Target, Terms, value};
 use crate::failure::Result;
 use crate::link::{LinkId, Patience};
@@ -20,6 +20,8 @@ pub struct Transaction {
     pub(super) queued: Vec<(&'static Command, OwnedRequest)>,
     pub bytes: usize,
     pub writes: bool,
+    /// The database that the queued commands leave selected, if they change it.
+    pub selects: Option<usize>,
     /// A command was rejected, so EXEC will be.
     pub is_doomed: bool,
 }
@@ -181,8 +183,10 @@ impl Worker {
         if command.is(Flags::NO_MULTI) {
             return Err("ERR Command not allowed inside a transaction".into());
         }
-        if let Plan::Refused(why) = self.plans[command.id] {
-            return Err(refusal(command, why));
+        match self.plans[command.id] {
+            Plan::Refused(why) => return Err(refusal(command, why)),
+            Plan::AboveLevel => return Err(above_level(command, &self.view)),
+            _ => {}
         }
         let session = &mut self.clients[id].session;
         session.last_command = Some(command);
@@ -194,6 +198,8 @@ impl Worker {
             return Err("ERR the transaction is larger than client-query-buffer-limit".into());
         }
         transaction.writes |= command.is(Flags::WRITE | Flags::MAY_REPLICATE);
+        let databases = self.shared.config.databases as usize;
+        transaction.selects = command.selected_database(&request.request(), databases).or(transaction.selects);
         transaction.queued.push((command, request));
         Ok(())
     }

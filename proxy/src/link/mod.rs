@@ -256,7 +256,7 @@ impl Worker {
     #[inline]
     pub fn speaker_of(&self, client: ClientId, is_call: bool) -> Speaker {
         let session = &self.clients[client].session;
-        let is_named = is_call || session.signs_requests || self.shared.monitors.load(Relaxed) > 0;
+        let is_named = is_call || session.signs_requests || session.no_touch || self.shared.monitors.load(Relaxed) > 0;
         Speaker { db: session.db, protocol: session.protocol, client: if is_named { session.id } else { 0 } }
     }
 
@@ -270,8 +270,12 @@ impl Worker {
             link.wire.speaker = speaker;
             let (session, is_named) = (&client.session, speaker.client != 0);
             let addr = is_named.then(|| client.address());
-            let client =
-                addr.as_ref().map(|addr| ClientDetails { id: session.id, addr: addr.as_bytes(), name: &session.name });
+            let client = addr.as_ref().map(|addr| ClientDetails {
+                id: session.id,
+                addr: addr.as_bytes(),
+                name: &session.name,
+                no_touch: session.no_touch,
+            });
             let user = is_named.then(|| session.login.name().as_bytes());
             Context { db: session.db, protocol: session.protocol, user, client }.write(link.output.tail());
         }

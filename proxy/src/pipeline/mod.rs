@@ -85,6 +85,11 @@ impl Pipeline {
         self.queue.len() < self.window && self.held == 0 && self.request_bytes < WINDOW_BYTES
     }
 
+    /// The size of the requests and the replies that it keeps.
+    pub fn held_bytes(&self) -> usize {
+        self.request_bytes + self.queue.iter().map(|op| op.reply.len()).sum::<usize>()
+    }
+
     /// Gives back its memory, if it is empty.
     pub fn release(&mut self) {
         if self.is_empty() {

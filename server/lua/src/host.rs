@@ -1,6 +1,6 @@
 //! What a running script needs from whoever runs it.
 
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Command, Renames};
 use kiloslot_proto::resp::{Reply, Request};
 
 /// Ends a script at once. Neither `pcall` nor a coroutine can catch it.
@@ -30,6 +30,11 @@ pub trait Host {
 
     /// Whether the script's user may run this command.
     fn permits(&mut self, command: &'static Command, request: Request) -> bool;
+
+    /// What `rename-command` has done, if anything. The other methods get requests with the original names.
+    fn renames(&self) -> Option<&Renames> {
+        None
+    }
 
     /// `redis.set_repl`. A host that keeps no log has nothing to do.
     fn set_destinations(&mut self, _: Destinations) {}

@@ -111,10 +111,21 @@ impl Interpreter {
     pub fn load_library(&mut self, source: &[u8], timeout: Option<Duration>) -> Result<Arc<Library>, ErrorText> {
         let (name, code) = Library::read_header(source)?;
         let item = self.free_item();
-        let functions = self.register_functions(code, item, timeout).inspect_err(|_| self.free_items.push(item))?;
+        let functions = self
+            .register_functions(code, Globals::Loading, item, timeout)
+            .inspect_err(|_| self.free_items.push(item))?;
         let library = Arc::new(Library { name, source: source.into(), functions });
         self.keep(&library, item);
         Ok(library)
+    }
+
+    /// Whether a server of level 1 could load the library.
+    pub fn loads_at_first_level(&mut self, source: &[u8], timeout: Option<Duration>) -> bool {
+        let Ok((_, code)) = Library::read_header(source) else { return false };
+        let item = self.free_item();
+        let outcome = self.register_functions(code, Globals::LoadingAtFirstLevel, item, timeout);
+        self.free_items.push(item);
+        outcome.is_ok()
     }
 
     /// Frees what was compiled from scripts and libraries that are gone.
@@ -229,7 +240,7 @@ impl Interpreter {
         }
         let (_, code) = Library::read_header(&library.source)?;
         let item = self.free_item();
-        let registered = self.register_functions(code, item, None).and_then(|functions| {
+        let registered = self.register_functions(code, Globals::Loading, item, None).and_then(|functions| {
             let error = "ERR the library registers other functions each time that it is loaded";
             if functions == library.functions { Ok(item) } else { Err(error.into()) }
         });
@@ -240,12 +251,13 @@ impl Interpreter {
     fn register_functions(
         &mut self,
         code: &[u8],
+        globals: Globals,
         item: Index,
         timeout: Option<Duration>,
     ) -> Result<Vec<Function>, ErrorText> {
         let deadline = timeout.map(|timeout| Instant::now() + timeout);
         let task = Task::Loading { functions: Vec::new(), deadline };
-        let (outcome, functions) = self.begin(Globals::Loading, task, |stack| {
+        let (outcome, functions) = self.begin(globals, task, |stack| {
             stack.push_table(0);
             stack.push_copy(-1);
             stack.set_item(REGISTRY, item);

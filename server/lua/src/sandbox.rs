@@ -18,6 +18,8 @@ pub enum Globals {
     Function,
     /// A library's source sees little but `redis.register_function`.
     Loading,
+    /// The same without the names that a server of level 1 lacks.
+    LoadingAtFirstLevel,
 }
 
 impl Globals {
@@ -27,7 +29,12 @@ impl Globals {
             Self::Script => "globals.script",
             Self::Function => "globals.function",
             Self::Loading => "globals.loading",
+            Self::LoadingAtFirstLevel => "globals.loading.1",
         }
+    }
+
+    pub fn is_loading(self) -> bool {
+        matches!(self, Self::Loading | Self::LoadingAtFirstLevel)
     }
 
     /// Puts these globals behind the front.
@@ -47,7 +54,7 @@ pub fn push_front(stack: &mut Stack) {
     stack.get_field(REGISTRY, FRONT);
 }
 
-/// Builds all three sets of globals from the standard ones.
+/// Builds all sets of globals from the standard ones.
 pub fn build(stack: &mut Stack) {
     stack.push_copy(Stack::GLOBALS);
     let standard = stack.top();
@@ -63,7 +70,7 @@ pub fn build(stack: &mut Stack) {
     stack.set_metatable(front);
     stack.set_field(REGISTRY, FRONT);
 
-    for name in ["string", "table", "math", "coroutine", "cjson", "cmsgpack", "struct", "bit"] {
+    for name in ["string", "table", "math", "coroutine", "cjson", "cmsgpack", "struct", "bit", "os"] {
         stack.get_field(standard, name);
         seal(stack);
         stack.set_field(standard, name);
@@ -72,16 +79,20 @@ pub fn build(stack: &mut Stack) {
     push_front(stack);
     stack.set_field(standard, "_G");
 
-    for globals in [Globals::Script, Globals::Function, Globals::Loading] {
+    for globals in [Globals::Script, Globals::Function, Globals::Loading, Globals::LoadingAtFirstLevel] {
         let table = stack.push_table(0);
-        if globals != Globals::Loading {
+        if !globals.is_loading() {
             copy_fields(stack, standard, table);
         }
         library::push_redis(stack, globals);
-        if globals == Globals::Loading {
+        if globals.is_loading() {
             refuse_unknown_names(stack, stack.top());
         }
         seal(stack);
+        if globals != Globals::LoadingAtFirstLevel {
+            stack.push_copy(-1);
+            stack.set_field(table, "server");
+        }
         stack.set_field(table, "redis");
         refuse_unknown_names(stack, table);
         stack.set_field(REGISTRY, globals.key());

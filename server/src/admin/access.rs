@@ -4,13 +4,14 @@
 //! its proxy already: only what a script sends is left to check here.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use kiloslot_host::fs;
 use kiloslot_host::time::Instant;
 use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, Edit, Log, Place, Refused, User, Users};
-use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::commands::{Command, Flags, Renames};
 use kiloslot_proto::link::Topic;
 
 use crate::config::{Config, DefaultChannels};
@@ -40,12 +41,19 @@ pub struct Access {
     /// Whether any user is kept from anything.
     has_limits: bool,
     log: Log,
+    /// This server's own, and in a cluster those of the other servers too.
+    pub renames: Arc<Renames>,
 }
 
 impl Access {
     pub fn new(config: &Config) -> anyhow::Result<Self> {
         let users = configured_users(config)?;
-        Ok(Self { has_limits: has_limits(&users), users, log: Log::default() })
+        Ok(Self {
+            has_limits: has_limits(&users),
+            users,
+            log: Log::default(),
+            renames: Arc::new(config.renames.clone()),
+        })
     }
 
     pub fn users(&self) -> &Users {
@@ -159,7 +167,8 @@ impl Engine {
         if self.is_unrestricted(session) || !command.accepts(request.len()) {
             return Ok(());
         }
-        self.access.user_of(session).ok_or(Denial::Command)?.check(command, &request)
+        let db = session.multi.as_ref().and_then(|block| block.selects).unwrap_or(session.db);
+        self.access.user_of(session).ok_or(Denial::Command)?.check(command, &request, db)
     }
 
     /// [`Engine::permission`], with a refusal entered in ACL LOG.
@@ -178,7 +187,8 @@ impl Engine {
 
     /// Whether SORT must refuse BY and GET, whose patterns can name any key.
     pub(crate) fn has_key_limits(&self, session: &Session, command: &Command, request: Request) -> bool {
-        let is_limited = || !self.access.user_of(session).is_some_and(|user| user.reads_any_key_in(command, &request));
+        let is_limited =
+            || !self.access.user_of(session).is_some_and(|user| user.reads_any_key_in(command, &request, session.db));
         // A SORT on a shared link has no pattern that names a key.
         !self.is_unrestricted(session) && !matches!(session.kind, Kind::Log | Kind::Shared) && is_limited()
     }
@@ -220,7 +230,7 @@ fn auth(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut R
 
 fn answer(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
     let Access { users, log, .. } = &mut engine.access;
-    acl::answer(args.command(), &args.request(), users, user_name(session), log, out);
+    acl::answer(args.command(), &args.request(), users, (user_name(session), session.db), log, out);
     Ok(())
 }
 

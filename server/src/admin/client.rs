@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use kiloslot_proto::client::{self, Class, Filter, Line};
+use kiloslot_proto::client::{self, Class, Filter, Library, Line, Scope};
 
 use super::access::user_name;
 use crate::engine::prelude::*;
@@ -21,6 +21,9 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("client|unblock", unblock),
     ("client|reply", reply),
     ("client|no-evict", no_evict),
+    ("client|no-touch", no_touch),
+    ("client|capa", capabilities),
+    ("client|import-source", import_source),
     ("client|pause", pause),
     ("client|unpause", unpause),
 ];
@@ -41,9 +44,11 @@ fn setname(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Rep
     Ok(())
 }
 
-/// Libraries send this on connecting. Redis 7.0's CLIENT LIST has no place for it, so it is checked and not kept.
-fn setinfo(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    client::parse_set_info(&args.request()).map_err(Error::with_code)?;
+fn setinfo(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    match client::parse_set_info(&args.request()).map_err(Error::with_code)? {
+        Library::Name(name) => session.library.get_or_insert_default().0 = Bytes::copy_from_slice(name),
+        Library::Version(version) => session.library.get_or_insert_default().1 = Bytes::copy_from_slice(version),
+    }
     out.ok();
     Ok(())
 }
@@ -73,6 +78,7 @@ fn describe<'a>(engine: &Engine, session: &'a Session, connection: Option<&Conne
         ('d', session.watch.is_some_and(|watch| engine.watches.names(watch).is_none())),
         ('c', session.closing),
         ('e', session.no_evict),
+        ('T', session.no_touch),
     ]);
     let (tracking_flags, redirect) = engine.tracking.clients.describe(session.connection);
     let seconds_since = |then: i64| (engine.clock.unix_ms() - then).max(0) as u64 / 1000;
@@ -103,7 +109,8 @@ fn describe<'a>(engine: &Engine, session: &'a Session, connection: Option<&Conne
         user: user_name(session),
         redirect,
         protocol: session.protocol,
-        library: None,
+        follows_redirects: session.follows_redirects,
+        library: session.library.as_ref().map(|library| (&library.0[..], &library.1[..])),
     }
 }
 
@@ -117,14 +124,18 @@ fn info(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Repl
     Ok(())
 }
 
+fn scope<'a>(engine: &'a Engine, asker: &Session) -> Scope<'a> {
+    Scope { asker_id: asker.connection.number, users: engine.access.users(), databases: engine.config().databases }
+}
+
 fn list(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let filter = Filter::of_list(&args.request()).map_err(Error::with_code)?;
+    let filter = Filter::of_list(&args.request(), &scope(engine, session)).map_err(Error::with_code)?;
     out.verbatim(String::from_iter(select(engine, session, &filter).iter().map(|(_, line)| line.to_string())));
     Ok(())
 }
 
 fn kill(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let filter = Filter::of_kill(&args.request(), session.connection.number, engine.access.users());
+    let filter = Filter::of_kill(&args.request(), &scope(engine, session));
     let doomed = Vec::from_iter(select(engine, session, &filter.map_err(Error::with_code)?).iter().map(|(id, _)| *id));
     for &id in &doomed {
         if id == session.connection {
@@ -160,11 +171,26 @@ fn reply(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply
     Ok(())
 }
 
-/// Clients are never evicted, so the flag only shows in CLIENT LIST.
 fn no_evict(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    session.no_evict = client::parse_no_evict(&args.request()).map_err(Error::with_code)?;
+    session.no_evict = client::parse_switch(&args.request()).map_err(Error::with_code)?;
     out.ok();
     Ok(())
+}
+
+fn no_touch(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    session.no_touch = client::parse_switch(&args.request()).map_err(Error::with_code)?;
+    out.ok();
+    Ok(())
+}
+
+fn capabilities(_: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    session.follows_redirects |= client::follows_redirects(&args.request());
+    out.ok();
+    Ok(())
+}
+
+fn import_source(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    client::check_import_source(&args.request()).map(|()| out.ok()).map_err(Error::with_code)
 }
 
 fn pause(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {

@@ -1,8 +1,9 @@
 //! CONFIG.
 
 use kiloslot_proto::acl::Users;
+use kiloslot_proto::topology::Level;
 
-use crate::config::Config;
+use crate::config::{Config, Directive};
 use crate::engine::prelude::*;
 
 pub const HANDLERS: &[(&str, Handler)] =
@@ -19,7 +20,16 @@ fn set(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Re
     let words = Vec::from_iter(args.rest());
     let (changes, []) = words.as_chunks() else { return Err(Error::SYNTAX) };
     let changed = engine.config().changed(changes, session.from_this_machine && !session.is_link());
-    changed.and_then(|config| engine.set_config(config)).map_err(Error::with_code)?;
+    let config = changed.map_err(Error::with_code)?;
+    // A proxy asks one server, and then stores the change for all of them.
+    let mut named = changes.iter().filter_map(|[name, _]| Directive::find(name));
+    if let Some(directive) = named.find(|directive| config.needs_second_level(directive))
+        && session.is_link()
+        && engine.db.level < Level::SECOND
+    {
+        return Err(Error::with_code(engine.db.level.refusal(format_args!("this value of {}", directive.name))));
+    }
+    engine.set_config(config).map_err(Error::with_code)?;
     out.ok();
     Ok(())
 }

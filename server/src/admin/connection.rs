@@ -54,7 +54,7 @@ fn reset(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Rep
     engine.unsubscribe_all(session);
     engine.tracking.clients.disable(session.connection);
     (session.db, session.protocol, session.replies, session.no_evict) = (0, Protocol::Resp2, Replies::On, false);
-    (session.user, session.name) = Default::default();
+    (session.user, session.name, session.no_touch) = Default::default();
     crate::engine::hooks::connected(engine, session);
     out.simple("RESET");
     Ok(())

@@ -5,6 +5,7 @@ use std::time::Duration;
 use kiloslot_host::thread;
 use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::number::scan_double;
+use kiloslot_store::Held;
 
 use crate::commands::encoding_name;
 use crate::disk::commands::{debug_loadaof, debug_reload};
@@ -14,9 +15,10 @@ use crate::rdb;
 pub const HANDLERS: &[(&str, Handler)] =
     &[("debug", debug), ("lolwut", version), ("module|list", super::latency::nothing)];
 
-const DEBUG_FORMS: [&str; 8] = [
+const DEBUG_FORMS: [&str; 9] = [
     "ERROR <text>",
     "HELP",
+    "LISTPACK <key>",
     "LOADAOF",
     "OBJECT <key>",
     "PROTOCOL <type>",
@@ -51,6 +53,14 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
             // A payload has a byte for its type, and ten for its version and checksum.
             let length = rdb::dump(entry.held(), true).len() - 11;
             out.simple(format!("Value refcount:1 encoding:{} serializedlength:{length}", encoding_name(entry)));
+        }
+        (b"listpack", 1) => {
+            let entry = engine.db.peek(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
+            let (Held::Collection(value), "listpack" | "listpackex") = (entry.held(), encoding_name(entry)) else {
+                return Err(Error::fixed("ERR Not a listpack encoded object."));
+            };
+            tracing::info!("DEBUG LISTPACK: {} elements in {} bytes", value.len(), value.memory_usage());
+            out.simple("Listpack structure printed on stdout");
         }
         (b"reload", _) => debug_reload(engine, session, args, out)?,
         (b"loadaof", 0) => debug_loadaof(engine, session, args, out)?,

@@ -1,11 +1,12 @@
 //! INFO.
 
 use std::fmt::{Display, Write};
+use std::time::Duration;
 
 use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::commands;
 use kiloslot_proto::link::Topic;
-use kiloslot_store::Database;
+use kiloslot_store::{Database, Slot};
 
 use crate::engine::prelude::*;
 
@@ -113,7 +114,9 @@ fn stats(engine: &Engine, info: &mut Info) {
     info.field("instantaneous_output_kbps", format_args!("{:.2}", output / 1024.0));
     info.field("rejected_connections", stats.rejected_connections);
     info.field("expired_keys", counters.expired);
+    info.field("expired_subkeys", counters.expired_fields);
     info.field("evicted_keys", counters.evicted);
+    info.field("evicted_clients", stats.evicted_clients);
     info.field("keyspace_hits", counters.hits.get());
     info.field("keyspace_misses", counters.misses.get());
     info.field("pubsub_channels", engine.subscriptions.names(Topic::Channel));
@@ -122,16 +125,22 @@ fn stats(engine: &Engine, info: &mut Info) {
     info.field("total_error_replies", stats.error_replies);
 }
 
+/// The time that the process or the thread has run in user mode, and in the kernel.
+pub fn cpu_time(who: libc::c_int) -> [Duration; 2] {
+    // SAFETY: zeros are a valid `rusage`, and the call gets a pointer to a live one.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::getrusage(who, &mut usage);
+        usage
+    };
+    [usage.ru_utime, usage.ru_stime].map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
+}
+
 fn cpu(_: &Engine, info: &mut Info) {
     for (who, suffix) in [(libc::RUSAGE_SELF, ""), (libc::RUSAGE_THREAD, "_main_thread")] {
-        // SAFETY: zeros are a valid `rusage`, and the call gets a pointer to a live one.
-        let usage = unsafe {
-            let mut usage = std::mem::zeroed();
-            libc::getrusage(who, &mut usage);
-            usage
-        };
-        for (mode, time) in [("sys", usage.ru_stime), ("user", usage.ru_utime)] {
-            info.field(format_args!("used_cpu_{mode}{suffix}"), format_args!("{}.{:06}", time.tv_sec, time.tv_usec));
+        let [user, system] = cpu_time(who);
+        for (mode, time) in [("sys", system), ("user", user)] {
+            info.field(format_args!("used_cpu_{mode}{suffix}"), format_args!("{:.6}", time.as_secs_f64()));
         }
     }
 }
@@ -173,13 +182,14 @@ fn keyspace(engine: &Engine, info: &mut Info) {
     };
     let owned = engine.ownership.owned();
     for (index, database) in engine.db.keyspace.databases().iter().enumerate() {
-        let slots = database.slots().filter(|&(number, _)| owned.contains(number));
-        let (keys, expires) =
-            slots.fold((0, 0), |sums, (_, slot)| (sums.0 + slot.len(), sums.1 + slot.deadlines().len()));
+        let sum = |count: fn(&Slot) -> usize| -> usize {
+            database.slots().filter(|&(number, _)| owned.contains(number)).map(|(_, slot)| count(slot)).sum()
+        };
+        let (keys, expires, hashes) = (sum(Slot::len), sum(|it| it.deadlines().len()), sum(Slot::expiring_hash_count));
         if keys > 0 {
             info.field(
                 format_args!("db{index}"),
-                format_args!("keys={keys},expires={expires},avg_ttl={}", mean_ttl(database)),
+                format_args!("keys={keys},expires={expires},avg_ttl={},subexpiry={hashes}", mean_ttl(database)),
             );
         }
     }

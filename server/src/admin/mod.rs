@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod client;
+pub mod command_log;
 pub mod config;
 pub mod connection;
 pub mod debug;
@@ -9,12 +10,11 @@ pub mod info;
 pub mod latency;
 pub mod memory;
 pub mod process;
-pub mod slow_log;
 pub mod tracking;
 
+pub use command_log::CommandLog;
 use kiloslot_proto::resp::Request;
 pub use process::Shutdown;
-pub use slow_log::SlowLog;
 
 use crate::config::{Directive, Traits};
 
@@ -27,8 +27,7 @@ pub fn without_secrets<'a>(request: Request<'a>) -> impl Iterator<Item = &'a [u8
         () if is(0, "hello") => follows(index, 1, "auth") || follows(index, 2, "auth"),
         () if is(0, "migrate") => follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2"),
         () if is(0, "config") && is(1, "set") && index > 2 => {
-            follows(index, 1, "masteruser")
-                || Directive::find(request.arg(index - 1)).is_some_and(|it| it.is(Traits::SECRET))
+            Directive::find(request.arg(index - 1)).is_some_and(|it| it.is(Traits::SECRET) || it.name == "masteruser")
         }
         () if is(0, "acl") => index > 1 && ["setuser", "getuser", "deluser"].iter().any(|name| is(1, name)),
         () => false,

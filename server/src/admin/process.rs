@@ -28,18 +28,27 @@ fn shutdown(engine: &mut Engine, session: &mut Session, args: &mut Args, _: &mut
     if args.len() == 1 && args.flag("ABORT") {
         return Err(Error::fixed("ERR No shutdown in progress."));
     }
-    let mut options = Shutdown::default();
+    let (mut options, mut is_careful) = (Shutdown::default(), false);
     while !args.is_empty() {
         match () {
             () if options.save != Some(false) && args.flag("SAVE") => options.save = Some(true),
             () if options.save != Some(true) && args.flag("NOSAVE") => options.save = Some(false),
             () if args.flag("NOW") => options.now = true,
             () if args.flag("FORCE") => options.force = true,
+            () if args.flag("SAFE") => is_careful = true,
+            // In a cluster, a primary hands over before it stops whether or not it is asked to.
+            () if args.flag("FAILOVER") => {}
             () => return Err(Error::SYNTAX),
         }
     }
     if session.is_link() {
         return Err(Error::fixed("ERR a server cannot be stopped through a proxy"));
+    }
+    let serves_slots = engine.is_grouped() && engine.gates.leads() && !engine.ownership.owned().is_empty();
+    if is_careful && serves_slots && !options.force {
+        return Err(Error::fixed(
+            "ERR this server is the primary of some slots: promote a replica first, or add FORCE",
+        ));
     }
     // A script that is half done must not be saved.
     if let Some(busy) = engine.gates.busy.as_ref().filter(|_| options.save != Some(false)) {

@@ -54,6 +54,7 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         ..Server::new(identity.server, engine.run, addr)
     };
     let users = engine.access.users().to_rules();
+    super::settings::check_users(&users, &seen)?;
     let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
         check_unchanged(&seen, topology, group, entry.id)?;
         match topology.databases {
@@ -63,6 +64,7 @@ pub fn start(engine: &mut Engine) -> Result<()> {
             _ => topology.databases = (topology.level() > Level::FIRST).then_some(config.databases),
         }
         super::settings::offer_users(&users, topology);
+        super::settings::protections(&config).store(entry.id, topology);
         identity.group_version.into_iter().for_each(|seen| topology.heed(group, seen));
         topology.join(group, entry.clone())
     }))?;

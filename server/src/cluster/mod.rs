@@ -23,6 +23,7 @@ use tokio::sync::watch;
 
 pub use self::join::start;
 pub use self::peer::HANDLERS;
+pub use self::settings::offer_protections;
 use crate::engine::{Engine, Handle};
 use crate::failover::{self, Agent};
 use crate::{allocator, moves};
@@ -65,6 +66,7 @@ pub fn too_old(spoken: Level, level: Level) -> String {
 fn adopt(engine: &mut Engine, topology: Arc<Topology>) {
     let Some(cluster) = engine.cluster.clone() else { return };
     let before = engine.topology.send_replace(Some(topology.clone()));
+    engine.db.level = topology.level();
     let me = topology.groups.get(&cluster.group).and_then(|group| group.server(cluster.server));
     if let Some(me) = me.filter(|me| me.run == cluster.run) {
         cluster.folder.see(&topology, me.standing.is_in_sync());

@@ -1,18 +1,21 @@
 //! The settings and the users that a cluster keeps in its topology.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use kiloslot_proto::acl::Users;
-use kiloslot_proto::topology::Topology;
+use kiloslot_proto::protections::Protections;
+use kiloslot_proto::topology::{Level, Topology};
 use tracing::warn;
 
+use crate::config::Config;
 use crate::engine::Engine;
 
 /// Acts on what differs from `before`, which is `None` while the server is starting.
 pub fn adopt(engine: &mut Engine, before: Option<&Topology>, topology: &Topology) {
     let is_new =
         |(name, value): &(&String, &String)| before.is_none_or(|before| before.settings.get(*name) != Some(value));
-    for (name, value) in topology.settings.iter().filter(is_new) {
+    for (name, value) in topology.settings.iter().filter(is_new).filter(|(name, _)| !Protections::is_stored_as(name)) {
         let outcome = engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false).and_then(|config| {
             if before.is_some() {
                 return engine.set_config(config);
@@ -27,6 +30,41 @@ pub fn adopt(engine: &mut Engine, before: Option<&Topology>, topology: &Topology
     if before.is_none_or(|before| before.users != topology.users) {
         engine.set_users(Users::from_rules(&topology.users));
     }
+    let (own, mut renames) = (protections(engine.config()), Protections::of(topology).renames);
+    own.renames.iter().for_each(|(command, new)| renames.merge(command, new));
+    engine.access.renames = Arc::new(renames);
+    if before.is_none() && topology.level() < Level::SECOND && own != Protections::default() {
+        warn!("rename-command and maxmemory-clients do not apply to proxies before `kiloslot admin upgrade finish`");
+    }
+    offer_protections(engine);
+}
+
+pub fn protections(config: &Config) -> Protections {
+    Protections { renames: config.renames.clone(), client_memory_bytes: config.client_memory_bytes() }
+}
+
+/// Brings the topology's copy of this server's protections up to date. After a failure, the next topology tries again.
+pub fn offer_protections(engine: &Engine) {
+    let Some(cluster) = engine.cluster.clone() else { return };
+    let (own, server, run) = (protections(engine.config()), cluster.server, cluster.run);
+    let is_listed =
+        move |topology: &Topology| topology.groups.values().flat_map(|group| &group.servers).any(|it| it.run == run);
+    if own.are_stored(server, &cluster.topology()) || !is_listed(&cluster.topology()) {
+        return;
+    }
+    engine.runtime.spawn(async move {
+        let store = |topology: &mut Topology| Ok(is_listed(topology).then(|| own.store(server, topology)));
+        if let Err(error) = cluster.coordinator.update(store).await {
+            warn!("cannot tell the proxies of rename-command and maxmemory-clients: {error}");
+        }
+    });
+}
+
+/// Fails if a user that [`offer_users`] would add has a rule above the cluster's level.
+pub fn check_users(own: &BTreeMap<String, String>, topology: &Topology) -> anyhow::Result<()> {
+    let mut new = own.clone();
+    new.retain(|name, _| !topology.users.contains_key(name));
+    Users::from_rules(&new).check_level(topology.level()).map_err(anyhow::Error::msg)
 }
 
 /// Gives the cluster the users of this server's own configuration that it lacks. It keeps those that it has, since a

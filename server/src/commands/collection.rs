@@ -1,5 +1,6 @@
 //! What the families of lists, hashes, sets and sorted sets share: ranges, counts, random picks and scans.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::ops::Range;
 use std::time::Duration;
@@ -109,6 +110,17 @@ pub trait Members: Collection {
 
     /// The option that asks for values.
     const WITH_VALUES: Option<&'static str>;
+    /// The option that has a scan leave them out.
+    const WITHOUT_VALUES: Option<&'static str> = None;
+
+    /// What the key holds, without the entries that have expired.
+    fn live<'d>(db: &'d mut Db, key: Key) -> Result<Option<Cow<'d, Self>>> {
+        Ok(db.read(key)?.map(Cow::Borrowed))
+    }
+
+    fn has_expired(&self, _: &Db, _name: &[u8]) -> bool {
+        false
+    }
 
     fn size(&self) -> usize;
     fn entries(&self) -> impl Iterator<Item = (Element<'_>, Self::Value<'_>)>;
@@ -142,7 +154,7 @@ pub trait Members: Collection {
 pub fn random_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let key = args.key()?;
     if args.is_empty() {
-        out.bulk_or_null(db.read::<T>(key)?.and_then(T::any).map(|(name, _)| name));
+        out.bulk_or_null(T::live(db, key)?.as_deref().and_then(T::any).map(|(name, _)| name));
         return Ok(());
     } else if T::WITH_VALUES.is_none() && args.len() > 1 {
         return Err(Error::SYNTAX);
@@ -153,7 +165,8 @@ pub fn random_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply)
     if with_values && count.abs() > i64::MAX / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let Some(members) = db.read::<T>(key)? else {
+    let (most_bytes, members) = (db.config.proto_max_bulk_len, T::live(db, key)?);
+    let Some(members) = members.filter(|members| members.size() > 0) else {
         out.array(0);
         return Ok(());
     };
@@ -175,7 +188,7 @@ pub fn random_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply)
     // Picks may repeat, so only this limit keeps a short request from filling the memory.
     for (picked, entry) in std::iter::from_fn(|| members.any()).take(wanted).enumerate() {
         let least_bytes = (wanted - picked).saturating_mul(b"$0\r\n\r\n".len());
-        if out.written_since(start).len().saturating_add(least_bytes) > db.config.proto_max_bulk_len {
+        if out.written_since(start).len().saturating_add(least_bytes) > most_bytes {
             return Err(Error::fixed("ERR value is out of range, the reply would exceed proto-max-bulk-len"));
         }
         reply(entry, out);
@@ -192,21 +205,24 @@ pub fn scan_members<T: Members>(db: &mut Db, args: &mut Args, out: &mut Reply) -
         out.array(0);
         return Ok(());
     };
-    let (options, mut found) = (ScanOptions::parse(args, false)?, Vec::new());
+    let (options, mut found) = (ScanOptions::parse(args, false, T::WITHOUT_VALUES)?, Vec::new());
     out.bulk_integer(members.page(cursor, options.count, |name, value| {
-        if options.matches(&name) {
+        if options.matches(&name) && !members.has_expired(db, &name) {
             found.push((name, value));
         }
     }));
-    out.array(found.len() * if T::WITH_VALUES.is_some() { 2 } else { 1 });
+    let with_values = T::WITH_VALUES.is_some() && !options.names_only;
+    out.array(found.len() * if with_values { 2 } else { 1 });
     for (name, value) in found {
         out.bulk(name);
-        members.reply_scanned_value(value, out);
+        if with_values {
+            members.reply_scanned_value(value, out);
+        }
     }
     Ok(())
 }
 
-/// SREM, HDEL and ZREM.
+/// SREM and ZREM.
 pub fn remove_members<T: Collection>(
     db: &mut Db,
     args: &mut Args,

@@ -1,6 +1,7 @@
 //! DUMP and RESTORE.
 
 use super::prelude::*;
+use crate::db::type_name;
 use crate::rdb::{self, Fault, Hint, ReadOptions};
 
 pub const HANDLERS: &[(&str, Handler)] = &[("dump", dump), ("restore", restore), ("restore-asking", restore)];
@@ -59,14 +60,22 @@ fn restore(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         ttl => Some(if options.absolute { ttl } else { ttl.wrapping_add(db.now()) }),
     };
     let entry = decode(db, key, payload, deadline)?;
+    let version = rdb::version_for(entry.held());
+    if version > rdb::version::PLAIN {
+        db.needs_second_level("a value with deadlines of fields, idempotent ids or released entries")?;
+    }
+    // Whoever reads the log may know only the versions that the data needs.
+    let lowered = (rdb::version_of(payload) > version && db.wants_effects()).then(|| rdb::dump(entry.held(), false));
+    let has_other_type = db.peek(key).map(|old| type_name(old) != type_name(&entry));
     let replaced = db.remove(key);
     if deadline.is_none_or(|deadline| !db.is_past(deadline)) {
         entry.set_usage(Hint::usage_word(options.hint, db.usage, db.now()));
         db.insert(key, entry);
         db.changed(key, Events::GENERIC, "restore");
-        if let Some(deadline) = deadline.filter(|_| !options.absolute && db.wants_effects()) {
-            let deadline = deadline.to_string();
-            let head = [b"RESTORE", key.name, deadline.as_bytes(), payload];
+        has_other_type.inspect(|&has_other_type| db.notify_overwritten(key, has_other_type));
+        if lowered.is_some() || (deadline.is_some() && !options.absolute && db.wants_effects()) {
+            let deadline = deadline.unwrap_or(0).to_string();
+            let head = [b"RESTORE", key.name, deadline.as_bytes(), lowered.as_deref().unwrap_or(payload)];
             db.emit(&head.into_iter().chain(given_options.args()).chain([&b"ABSTTL"[..]]).collect::<Vec<_>>());
         }
     } else if replaced {

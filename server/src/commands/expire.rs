@@ -24,8 +24,8 @@ pub struct TimeUnit {
 impl TimeUnit {
     pub const SECONDS: Self = TimeUnit { ms: 1000, from_now: true };
     pub const MILLISECONDS: Self = TimeUnit { ms: 1, from_now: true };
-    const UNIX_SECONDS: Self = TimeUnit { ms: 1000, from_now: false };
-    const UNIX_MILLISECONDS: Self = TimeUnit { ms: 1, from_now: false };
+    pub const UNIX_SECONDS: Self = TimeUnit { ms: 1000, from_now: false };
+    pub const UNIX_MILLISECONDS: Self = TimeUnit { ms: 1, from_now: false };
     pub const OPTIONS: [(&str, Self); 4] = [
         ("EX", Self::SECONDS),
         ("PX", Self::MILLISECONDS),
@@ -40,6 +40,11 @@ impl TimeUnit {
     /// `None` if it overflows.
     pub fn deadline(self, amount: i64, now: UnixMs) -> Option<UnixMs> {
         amount.checked_mul(self.ms)?.checked_add(self.origin(now))
+    }
+
+    /// A deadline that is yet to come, in this unit.
+    pub fn rounded_up(self, deadline: UnixMs, now: UnixMs) -> i64 {
+        (deadline - self.origin(now) + self.ms - 1) / self.ms
     }
 
     pub fn invalid(args: &Args) -> Error {

@@ -11,7 +11,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("del", del),
     ("unlink", del),
     ("exists", |db, args, out| count_keys(args, out, |key| db.inspect(key).is_some())),
-    ("touch", |db, args, out| count_keys(args, out, |key| db.get(key).is_some())),
+    ("touch", |db, args, out| count_keys(args, out, |key| touch(db, key))),
     ("type", type_),
     ("rename", rename),
     ("renamenx", renamenx),
@@ -35,6 +35,11 @@ fn count_keys(args: &mut Args, out: &mut Reply, mut counts: impl FnMut(Key) -> b
     Ok(())
 }
 
+/// It counts as a use whatever the client and the eviction policy make of other reads.
+fn touch(db: &Db, key: Key) -> bool {
+    db.inspect(key).inspect(|entry| db.usage.touch(entry, db.now())).is_some()
+}
+
 fn del(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     count_keys(args, out, |key| db.remove(key).then(|| db.changed(key, Events::GENERIC, "del")).is_some())
 }
@@ -51,11 +56,13 @@ fn rename_key(db: &mut Db, from: Key, to: Key, overwrite: bool) -> Result<bool> 
         return Ok(false);
     }
     let renamed = entry.copy_as(to.name, entry.deadline());
+    let has_other_type = db.peek(to).map(|old| type_name(old) != type_name(entry));
     db.remove(from);
     db.remove(to);
     db.insert(to, renamed);
     db.changed(from, Events::GENERIC, "rename_from");
     db.changed(to, Events::GENERIC, "rename_to");
+    has_other_type.inspect(|&has_other_type| db.notify_overwritten(to, has_other_type));
     Ok(true)
 }
 
@@ -86,9 +93,13 @@ fn copy(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         return Err(SAME_OBJECT);
     }
     let copy = db.get(from).map(|entry| entry.copy_as(to.name, entry.deadline()));
+    let has_other_type = db.in_database(target, |db| Some(type_name(db.peek(to)?) != type_name(copy.as_ref()?)));
     let copied = copy.is_some_and(|copy| db.in_database(target, |db| put(db, to, copy, replace)));
     if copied {
-        db.in_database(target, |db| db.changed(to, Events::GENERIC, "copy_to"));
+        db.in_database(target, |db| {
+            db.changed(to, Events::GENERIC, "copy_to");
+            has_other_type.inspect(|&has_other_type| db.notify_overwritten(to, has_other_type));
+        });
     }
     out.count(copied.into());
     Ok(())

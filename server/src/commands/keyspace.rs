@@ -68,7 +68,7 @@ impl<'a> Page<'a> {
 /// those that are not covered: a proxy sends that one elsewhere, and a direct client sees this server's keys.
 fn scan(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let mut cursor = cursor(args)?;
-    let mut page = Page { db, options: ScanOptions::parse(args, true)?, names: Vec::new() };
+    let mut page = Page { db, options: ScanOptions::parse(args, true, None)?, names: Vec::new() };
     let (covered, mut walked) = (db.covered(), false);
     while let Some(number) = u16::try_from(cursor >> SCAN_BITS).ok().filter(|&slot| usize::from(slot) < SLOT_COUNT) {
         let (slot, start) = (db.keyspace[db.index()].slot(number), u64::from(number) << SCAN_BITS);
@@ -143,7 +143,7 @@ fn slotsinfo(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 /// `SLOTSSCAN slot cursor [COUNT count]`: SCAN within one slot.
 fn slotsscan(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (number, from) = (slot_number(args)?, cursor(args)?);
-    let mut page = Page { db, options: ScanOptions::parse(args, true)?, names: Vec::new() };
+    let mut page = Page { db, options: ScanOptions::parse(args, true, None)?, names: Vec::new() };
     let next = db.covered().contains(number).then(|| page.walk(db.keyspace[db.index()].slot(number), from));
     reply_page(out, next.flatten(), page.names);
     Ok(())

@@ -21,6 +21,7 @@ mod stream;
 mod string;
 
 pub use keys::encoding_name;
+pub use stream::for_clients;
 
 use prelude::*;
 
@@ -36,10 +37,13 @@ pub const FAMILIES: &[&[(&str, Handler)]] = &[
     keys::HANDLERS,
     keyspace::HANDLERS,
     string::HANDLERS,
+    string::compare::HANDLERS,
+    string::bounded::HANDLERS,
     bitmap::HANDLERS,
     lcs::HANDLERS,
     list::HANDLERS,
     hash::HANDLERS,
+    hash::deadlines::HANDLERS,
     set::HANDLERS,
     sorted_set::HANDLERS,
     sort::HANDLERS,

@@ -20,12 +20,13 @@ pub struct ScanOptions<'a> {
     pub count: usize,
     pattern: Option<&'a [u8]>,
     pub type_name: Option<&'a [u8]>,
+    pub names_only: bool,
 }
 
 impl<'a> ScanOptions<'a> {
-    /// Takes all that is left. Only SCAN itself has the TYPE option.
-    pub fn parse(args: &mut Args<'a>, with_type: bool) -> Result<Self> {
-        let mut options = ScanOptions { count: 10, pattern: None, type_name: None };
+    /// Takes all that is left. Only SCAN itself has the TYPE option. `names_only` is the word that leaves values out.
+    pub fn parse(args: &mut Args<'a>, with_type: bool, names_only: Option<&str>) -> Result<Self> {
+        let mut options = ScanOptions { count: 10, pattern: None, type_name: None, names_only: false };
         while !args.is_empty() {
             if args.option("COUNT", 1) {
                 options.count =
@@ -34,6 +35,8 @@ impl<'a> ScanOptions<'a> {
                 options.pattern = Some(args.bytes()?).filter(|pattern| pattern != b"*");
             } else if with_type && args.option("TYPE", 1) {
                 options.type_name = Some(args.bytes()?);
+            } else if names_only.is_some_and(|word| args.flag(word)) {
+                options.names_only = true;
             } else {
                 return Err(Error::SYNTAX);
             }

@@ -43,7 +43,7 @@ impl<'a> Pattern<'a> {
         };
         let name = [prefix, &element, suffix].concat();
         match field {
-            Some(field) => db.read::<Hash>(Key::new(&name)).ok()??.get(field),
+            Some(field) => db.field(db.read::<Hash>(Key::new(&name)).ok()??, field),
             None => db.string(Key::new(&name)).ok()?.map(Element::from),
         }
     }

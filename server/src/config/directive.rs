@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use bitflags::bitflags;
+use kiloslot_proto::directive::{ALIASES, usual_name};
 
 use super::Config;
 use super::syntax::Syntax;
@@ -31,6 +32,10 @@ bitflags! {
         const HIDDEN = 1 << 3;
         /// Checked and remembered, so that Redis's files and tools work, but without effect.
         const IGNORED = 1 << 4;
+        /// A server of level 1 does not know it.
+        const SECOND_LEVEL = 1 << 5;
+        /// Level 1 took any value, so a wrong one in a file is logged and does not stop the start.
+        const LENIENT = 1 << 6;
     }
 }
 
@@ -38,38 +43,14 @@ bitflags! {
 pub static DIRECTIVES: LazyLock<Vec<Directive>> =
     LazyLock::new(|| super::settings::directives().into_iter().chain(super::ignored::directives()).collect());
 
-/// Older names, each with today's.
-const ALIASES: &[(&str, &str)] = &[
-    ("cluster-slave-no-failover", "cluster-replica-no-failover"),
-    ("cluster-slave-validity-factor", "cluster-replica-validity-factor"),
-    ("hash-max-ziplist-entries", "hash-max-listpack-entries"),
-    ("hash-max-ziplist-value", "hash-max-listpack-value"),
-    ("list-max-ziplist-size", "list-max-listpack-size"),
-    ("lua-time-limit", "busy-reply-threshold"),
-    ("min-slaves-max-lag", "min-replicas-max-lag"),
-    ("min-slaves-to-write", "min-replicas-to-write"),
-    ("repl-ping-slave-period", "repl-ping-replica-period"),
-    ("slave-announce-ip", "replica-announce-ip"),
-    ("slave-announce-port", "replica-announce-port"),
-    ("slave-ignore-maxmemory", "replica-ignore-maxmemory"),
-    ("slave-lazy-flush", "replica-lazy-flush"),
-    ("slave-priority", "replica-priority"),
-    ("slave-read-only", "replica-read-only"),
-    ("slave-serve-stale-data", "replica-serve-stale-data"),
-    ("slaveof", "replicaof"),
-    ("zset-max-ziplist-entries", "zset-max-listpack-entries"),
-    ("zset-max-ziplist-value", "zset-max-listpack-value"),
-];
-
 impl Directive {
-    /// The directive of this name or older name, in any case.
+    /// The directive of this name or alias, in any case.
     pub fn find(name: &[u8]) -> Option<&'static Self> {
-        let alias = ALIASES.iter().find(|(old, _)| name.eq_ignore_ascii_case(old.as_bytes()));
-        let name = alias.map_or(name, |(_, current)| current.as_bytes());
-        DIRECTIVES.iter().find(|directive| name.eq_ignore_ascii_case(directive.name.as_bytes()))
+        let name = usual_name(name);
+        DIRECTIVES.iter().find(|directive| directive.name == name)
     }
 
-    /// Its name, and its older one if it has any.
+    /// Its name, and its alias if it has any.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         let older = ALIASES.iter().filter(|(_, current)| *current == self.name).map(|(old, _)| *old);
         [self.name.as_str()].into_iter().chain(older)
@@ -101,14 +82,16 @@ macro_rules! settings_table {
             pub is_dir_given: bool,
             /// The words after `user` in each such line.
             pub users: Vec<Vec<Vec<u8>>>,
+            /// What the `rename-command` lines come to.
+            pub renames: kiloslot_proto::commands::Renames,
             /// The values given to directives that do not apply.
             pub(super) ignored: BTreeMap<&'static str, String>,
         }
 
         impl Config {
             pub(super) fn blank() -> Self {
-                let (file, is_dir_given, users, ignored) = Default::default();
-                Self { $($field: Default::default(),)* file, is_dir_given, users, ignored }
+                let (file, is_dir_given, users, renames, ignored) = Default::default();
+                Self { $($field: Default::default(),)* file, is_dir_given, users, renames, ignored }
             }
         }
 

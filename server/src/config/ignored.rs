@@ -23,6 +23,7 @@ ignored_table! {
         "active-expire-effort": i64 = "1", Integer(1, 10);
         "maxmemory-eviction-tenacity": i64 = "10", Integer(0, 100);
         "loading-process-events-interval-bytes": i64 = "2097152", Integer(0, INT), FIXED, HIDDEN;
+        "lazyexpire-nested-arbitrary-keys": bool = "yes", YesNo, HIDDEN, SECOND_LEVEL;
     }
     "The allocator is mimalloc, and memory is not defragmented." {
         "activedefrag": bool = "no", YesNo;
@@ -34,13 +35,16 @@ ignored_table! {
         "active-defrag-max-scan-fields": i64 = "1000", Integer(0, LONG);
         "jemalloc-bg-thread": bool = "yes", YesNo;
         "disable-thp": bool = "yes", YesNo, FIXED;
+        "active-defrag-cycle-us": i64 = "500", Integer(0, LONG), SECOND_LEVEL;
     }
     "One thread serves all clients; add groups to use more cores." {
         "io-threads": i64 = "1", Integer(1, 128), FIXED;
         "io-threads-do-reads": bool = "no", YesNo, FIXED;
-    }
-    "Clients are limited one by one, with client-output-buffer-limit and client-query-buffer-limit." {
-        "maxmemory-clients": String = "0", Text;
+        "io-threads-always-active": bool = "no", YesNo, HIDDEN, SECOND_LEVEL;
+        "events-per-io-thread": i64 = "2", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "min-io-threads-avoid-copy-reply": i64 = "7", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "min-string-size-avoid-copy-reply": i64 = "16384", Memory(0, LONG), HIDDEN, SECOND_LEVEL;
+        "min-string-size-avoid-copy-reply-threaded": i64 = "65536", Memory(0, LONG), HIDDEN, SECOND_LEVEL;
     }
     "Redis Cluster's bus is not used; a coordinator holds the topology." {
         "cluster-enabled": bool = "no", YesNo, FIXED;
@@ -61,13 +65,35 @@ ignored_table! {
         "cluster-replica-no-failover": bool = "no", YesNo;
         "cluster-replica-validity-factor": i64 = "10", Integer(0, INT);
         "cluster-require-full-coverage": bool = "yes", YesNo;
+        "cluster-announce-human-nodename": String = "", Text, SECOND_LEVEL;
+        "cluster-announce-client-ipv4": String = "", Text, SECOND_LEVEL;
+        "cluster-announce-client-ipv6": String = "", Text, SECOND_LEVEL;
+        "cluster-announce-client-port": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-announce-client-tls-port": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-blacklist-ttl": i64 = "60", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-compatibility-sample-ratio": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-config-save-behavior": String = "sync", OneOf("sync best-effort"), SECOND_LEVEL;
+        "cluster-databases": i64 = "1", Integer(0, LONG), FIXED, SECOND_LEVEL;
+        "cluster-manual-failover-timeout": i64 = "5000", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-message-gossip-perc": i64 = "10", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "cluster-ping-interval": i64 = "0", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "cluster-slot-migration-handoff-max-lag-bytes": i64 = "1048576", Memory(0, LONG), SECOND_LEVEL;
+        "cluster-slot-migration-log-max-len": i64 = "1000", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-slot-migration-max-archived-tasks": i64 = "32", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "cluster-slot-migration-sync-buffer-drain-timeout": i64 = "60000", Integer(0, LONG), HIDDEN, SECOND_LEVEL;
+        "cluster-slot-migration-write-pause-timeout": i64 = "10000", Integer(0, LONG), SECOND_LEVEL;
+        "cluster-slot-stats-enabled": Vec<String> = "no", Words, SECOND_LEVEL;
+        "slot-migration-max-failover-repl-bytes": String = "0", Text, SECOND_LEVEL;
     }
     "A full sync always streams at once and touches no disk." {
         "repl-diskless-sync": bool = "yes", YesNo;
         "repl-diskless-sync-delay": i64 = "5", Integer(0, INT);
         "repl-diskless-sync-max-replicas": i64 = "0", Integer(0, INT);
-        "repl-diskless-load": String = "disabled", OneOf("disabled on-empty-db swapdb");
+        "repl-diskless-load": String = "disabled", OneOf("disabled on-empty-db swapdb flushdb flush-before-load");
         "rdb-del-sync-files": bool = "no", YesNo;
+        "repl-rdb-channel": bool = "yes", YesNo, HIDDEN, SECOND_LEVEL;
+        "dual-channel-replication-enabled": bool = "no", YesNo, SECOND_LEVEL;
+        "replica-full-sync-buffer-limit": i64 = "0", Memory(0, LONG), SECOND_LEVEL;
     }
     "Replication has one behaviour here, that of the default." {
         "repl-disable-tcp-nodelay": bool = "no", YesNo;
@@ -102,6 +128,8 @@ ignored_table! {
         "syslog-ident": String = "redis", Text, FIXED;
         "always-show-logo": bool = "no", YesNo, FIXED;
         "ignore-warnings": String = "", Text;
+        "log-format": String = "legacy", OneOf("legacy logfmt json"), SECOND_LEVEL;
+        "log-timestamp-format": String = "legacy", OneOf("legacy iso8601 milliseconds"), SECOND_LEVEL;
     }
     "This is left to the service manager." {
         "supervised": String = "no", OneOf("upstart systemd auto no"), FIXED;
@@ -115,6 +143,7 @@ ignored_table! {
         "proc-title-template": String = "{title} {listen-addr} {server-mode}", Text;
         "socket-mark-id": i64 = "0", Integer(0, LONG), FIXED;
         "bind-source-addr": String = "", Text;
+        "unixsocketgroup": String = "", Text, FIXED, SECOND_LEVEL;
     }
     "Redis modules cannot be loaded." {
         "enable-module-command": String = "no", OneOf("no yes local"), FIXED;
@@ -125,6 +154,8 @@ ignored_table! {
         "use-exit-on-panic": bool = "no", YesNo, HIDDEN;
         "watchdog-period": i64 = "0", Integer(0, INT), HIDDEN;
         "key-load-delay": i64 = "0", Integer(-INT - 1, INT), HIDDEN;
+        "debug-context": String = "", Text, HIDDEN, SECOND_LEVEL;
+        "enable-debug-assert": bool = "no", YesNo, FIXED, HIDDEN, SECOND_LEVEL;
     }
     "TLS is 1.2 or 1.3 with safe ciphers, one unencrypted key for both directions, and one CA file." {
         "tls-key-file-pass": String = "", Text, SECRET;
@@ -140,5 +171,60 @@ ignored_table! {
         "tls-session-caching": bool = "yes", YesNo;
         "tls-session-cache-size": i64 = "20480", Integer(0, INT);
         "tls-session-cache-timeout": i64 = "300", Integer(0, INT);
+    }
+    "A set that holds more than integers is always a table." {
+        "set-max-listpack-entries": i64 = "128", Integer(0, LONG), SECOND_LEVEL;
+        "set-max-listpack-value": i64 = "64", Memory(0, LONG), SECOND_LEVEL;
+    }
+    "Kiloslot has neither arrays nor vector sets." {
+        "array-slice-size": i64 = "4096", Integer(0, LONG), SECOND_LEVEL;
+        "array-sparse-kmax": i64 = "10", Integer(0, LONG), SECOND_LEVEL;
+        "array-sparse-kmin": i64 = "5", Integer(0, LONG), SECOND_LEVEL;
+        "vset-force-single-threaded-execution": bool = "no", YesNo, SECOND_LEVEL;
+    }
+    "Connections are accepted, and requests read ahead, in batches of a fixed size." {
+        "lookahead": i64 = "16", Integer(0, LONG), SECOND_LEVEL;
+        "prefetch-batch-max-size": i64 = "16", Integer(0, LONG), SECOND_LEVEL;
+        "max-new-connections-per-cycle": i64 = "10", Integer(0, LONG), SECOND_LEVEL;
+        "max-new-tls-connections-per-cycle": i64 = "1", Integer(0, LONG), SECOND_LEVEL;
+    }
+    "Connections are plain TCP, with or without TLS." {
+        "mptcp": bool = "no", YesNo, FIXED, SECOND_LEVEL;
+        "repl-mptcp": bool = "no", YesNo, FIXED, SECOND_LEVEL;
+        "rdma-bind": Vec<String> = "", Words, SECOND_LEVEL;
+        "rdma-port": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+        "rdma-completion-vector": i64 = "-1", Integer(-1, INT), FIXED, SECOND_LEVEL;
+        "rdma-rx-size": i64 = "1048576", Memory(0, LONG), FIXED, SECOND_LEVEL;
+    }
+    "Strings are compared byte by byte." {
+        "locale-collate": String = "", Text, SECOND_LEVEL;
+    }
+    "The log holds no values. It names a key or quotes a command only where one cannot be loaded or applied." {
+        "hide-user-data-from-log": bool = "no", YesNo, SECOND_LEVEL;
+    }
+    "A file is judged by what it holds, and of an AOF only a torn tail is cut off." {
+        "rdb-version-check": String = "strict", OneOf("strict relaxed"), SECOND_LEVEL;
+        "aof-load-corrupt-tail-max-size": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+    }
+    "Certificates are read again when they change." {
+        "tls-auto-reload-interval": i64 = "0", Integer(0, LONG), SECOND_LEVEL;
+    }
+    "A certificate logs nobody in. Any other value than `off` is refused, since it would have limited a client." {
+        "tls-auth-clients-user": String = "off", OneOf("off"), SECOND_LEVEL;
+    }
+    "The server always calls itself Redis." {
+        "extended-redis-compatibility": bool = "no", YesNo, SECOND_LEVEL;
+    }
+    "`kiloslot admin import` needs no mode." {
+        "import-mode": bool = "no", YesNo, SECOND_LEVEL;
+    }
+    "The key of the tables' hash is random, and the same throughout a cluster." {
+        "hash-seed": String = "", Text, FIXED, SECOND_LEVEL;
+    }
+    "The dashboard shows the sizes of keys." {
+        "key-memory-histograms": bool = "no", YesNo, SECOND_LEVEL;
+    }
+    "Scripts have one sandbox, that of the default." {
+        "lua-enable-insecure-api": bool = "no", YesNo, HIDDEN, SECOND_LEVEL;
     }
 }

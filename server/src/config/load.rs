@@ -18,15 +18,17 @@ const MAX_INCLUDE_DEPTH: usize = 16;
 /// Lines that Redis accepts in a file but CONFIG does not know, each with the reason why it does not apply.
 const FILE_ONLY: &[(&str, &str)] = &[
     ("loadmodule", "Redis modules cannot be loaded."),
-    ("rename-command", "Commands keep their names; restrict them with ACLs."),
     ("list-max-ziplist-entries", "Redis no longer uses it either."),
     ("list-max-ziplist-value", "Redis no longer uses it either."),
     ("lua-replicate-commands", "Redis no longer uses it either."),
 ];
 
+/// How the settings start of the modules that come with Redis 8. Those of other modules have a dot in their names.
+const MODULE_PREFIXES: &[&str] = &["search-", "ts-", "bf-", "cf-", "json-", "vset-"];
+
 /// The directives that were given and do not apply, under their reasons.
 #[derive(Debug, Default)]
-pub struct NotApplied(pub(super) BTreeMap<&'static str, Vec<&'static str>>);
+pub struct NotApplied(pub(super) BTreeMap<String, Vec<String>>);
 
 impl NotApplied {
     pub fn log(&self) {
@@ -35,10 +37,10 @@ impl NotApplied {
         }
     }
 
-    fn add(&mut self, name: &'static str, reason: &'static str) {
-        let names = self.0.entry(reason).or_default();
-        if !names.contains(&name) {
-            names.push(name);
+    fn add(&mut self, name: &str, reason: &str) {
+        let names = self.0.entry(reason.into()).or_default();
+        if !names.iter().any(|known| known == name) {
+            names.push(name.into());
         }
     }
 }
@@ -119,11 +121,21 @@ impl Loader {
         let [name, values @ ..] = words else { return Ok(()) };
         let name = String::from_utf8_lossy(name).to_lowercase();
         if let Some(directive) = Directive::find(name.as_bytes()) {
-            return self.set(directive, values).map_err(|reason| anyhow!("'{name}': {reason}"));
+            return match self.set(directive, values) {
+                Err(reason) if directive.is(Traits::LENIENT) => {
+                    self.not_applied.add(&name, &reason);
+                    Ok(())
+                }
+                outcome => outcome.map_err(|reason| anyhow!("'{name}': {reason}")),
+            };
         }
         match (name.as_str(), values) {
             ("include", [pattern]) => self.include(Path::new(std::ffi::OsStr::from_bytes(pattern)))?,
             ("user", [_, ..]) => self.config.users.push(values.to_vec()),
+            ("rename-command", _) => self.rename(values),
+            _ if name.contains('.') || MODULE_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) => {
+                self.not_applied.add(&name.escape_debug().to_string(), "Redis modules cannot be loaded.");
+            }
             ("include" | "user", _) => bail!("'{name}': wrong number of arguments"),
             _ => {
                 let (name, reason) = FILE_ONLY.iter().find(|known| known.0 == name).ok_or_else(|| unknown(&name))?;
@@ -131,6 +143,16 @@ impl Loader {
             }
         }
         Ok(())
+    }
+
+    /// No such line stops the start, since it may name a command of a module. One that is wrong disables its command.
+    fn rename(&mut self, words: &[Vec<u8>]) {
+        let old = words.first().map_or(&[][..], Vec::as_slice);
+        let new = if let [_, new] = words { str::from_utf8(new).ok() } else { None };
+        let outcome = self.config.renames.rename(old, new.unwrap_or_default());
+        if let Err(reason) = outcome.and(new.ok_or("it needs one new name, so the command is disabled")) {
+            self.not_applied.add(&format!("rename-command {}", old.escape_ascii()), reason);
+        }
     }
 
     fn set(&mut self, directive: &'static Directive, values: &[Vec<u8>]) -> Result<(), String> {

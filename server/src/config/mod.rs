@@ -22,6 +22,15 @@ pub use settings::Config;
 pub use syntax::Named;
 pub use values::*;
 
+/// Choices that are newer than their directives.
+const SECOND_LEVEL_VALUES: &[(&str, &str)] = &[
+    ("loglevel", "nothing"),
+    ("maxmemory-policy", "allkeys-lrm"),
+    ("maxmemory-policy", "volatile-lrm"),
+    ("repl-diskless-load", "flush-before-load"),
+    ("repl-diskless-load", "flushdb"),
+];
+
 impl Default for Config {
     fn default() -> Self {
         let mut config = Self::blank();
@@ -57,6 +66,21 @@ impl Config {
             stream_node_entries: self.stream_node_max_entries,
             stream_node_bytes: self.stream_node_max_bytes,
         }
+    }
+
+    /// What `maxmemory-clients` comes to; 0 for no limit.
+    #[inline]
+    pub fn client_memory_bytes(&self) -> usize {
+        self.maxmemory_clients.of(self.maxmemory) as usize
+    }
+
+    /// Whether a server of level 1 would refuse the value that this directive has here.
+    pub fn needs_second_level(&self, directive: &Directive) -> bool {
+        let value = directive.value_in(self);
+        directive.is(Traits::SECOND_LEVEL)
+            || SECOND_LEVEL_VALUES.contains(&(&directive.name, &value))
+            || (directive.name == "notify-keyspace-events"
+                && !Events::FIRST_LEVEL.contains(self.notify_keyspace_events))
     }
 
     /// CONFIG GET: the names that any of the patterns match, with their values.

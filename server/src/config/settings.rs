@@ -72,7 +72,7 @@ settings_table! {
     pidfile: Option<String> = "", Optional(Text), FIXED;
     /// The file that the log is appended to; standard error if empty.
     logfile: Option<String> = "", Optional(Text), FIXED;
-    /// `debug`, `verbose`, `notice` or `warning`.
+    /// `debug`, `verbose`, `notice`, `warning` or `nothing`.
     loglevel: LogLevel = "notice", Choice;
     /// The number of databases.
     databases: usize = "16", Integer(1, 1024), FIXED;
@@ -94,7 +94,11 @@ settings_table! {
 
     /// The memory above which keys are evicted or writes refused; 0 for no limit.
     maxmemory: u64 = "0", Memory(0, u64::MAX as i128);
-    /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` with `lru`, `lfu`, `random`.
+    /// The bytes, or the percentage of `maxmemory`, above which all clients' buffers cost the biggest its connection;
+    /// 0 for no limit.
+    maxmemory_clients: Share = "0", Structured, LENIENT;
+    /// Which keys are evicted: `noeviction`, `volatile-ttl`, or `allkeys-` or `volatile-` with `lru`, `lrm`, `lfu` or
+    /// `random`.
     maxmemory_policy: EvictionPolicy = "noeviction", Choice;
     /// How many keys are compared to choose one to evict.
     maxmemory_samples: usize = "5", Integer(1, INT);
@@ -118,6 +122,10 @@ settings_table! {
     stream_node_max_entries: usize = "100", Integer(0, LONG);
     /// The most bytes in one block of a stream; 0 for no limit.
     stream_node_max_bytes: usize = "4096", Memory(0, LONG);
+    /// The seconds for which a stream remembers a producer's idempotent id, unless XCFGSET has said otherwise.
+    stream_idmp_duration: u64 = "100", Integer(1, 86_400), SECOND_LEVEL;
+    /// How many of each producer's ids such a stream remembers.
+    stream_idmp_maxsize: usize = "100", Integer(1, 10_000), SECOND_LEVEL;
     /// The most keys remembered for client-side caching; 0 for no limit.
     tracking_table_max_keys: usize = "1000000", Integer(0, LONG);
 
@@ -127,6 +135,18 @@ settings_table! {
     slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG);
     /// The most entries in the slow log.
     slowlog_max_len: usize = "128", Integer(0, LONG);
+    /// The most arguments that an entry of the slow log, or of the other two logs, shows.
+    slowlog_entry_max_argc: usize = "32", Integer(2, INT), SECOND_LEVEL;
+    /// The most bytes that it shows of each.
+    slowlog_entry_max_string_len: usize = "128", Integer(1, LONG), SECOND_LEVEL;
+    /// The bytes from which a request enters the log of large requests; negative for none.
+    commandlog_request_larger_than: i64 = "1048576", Integer(-1, LONG), SECOND_LEVEL;
+    /// The most entries in that log.
+    commandlog_large_request_max_len: usize = "128", Integer(0, LONG), SECOND_LEVEL;
+    /// The bytes from which a reply puts its request into the log of large replies; negative for none.
+    commandlog_reply_larger_than: i64 = "1048576", Integer(-1, LONG), SECOND_LEVEL;
+    /// The most entries in that log.
+    commandlog_large_reply_max_len: usize = "128", Integer(0, LONG), SECOND_LEVEL;
     /// The milliseconds that a script runs before other clients are told BUSY and may kill it; 0 for never.
     busy_reply_threshold: u64 = "5000", Integer(0, LONG);
     /// The most memory that the Lua interpreter may use; 0 for no limit.

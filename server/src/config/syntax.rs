@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use kiloslot_proto::directive::parse_memory;
 use kiloslot_proto::number::parse_integer;
 
 /// One way to spell values of type `T`.
@@ -51,21 +52,6 @@ impl<T: TryFrom<i128> + ToString> Syntax<T> for Integer {
 
 /// A number of bytes between two bounds, with an optional unit: `1k` is 1,000 and `1kb` is 1,024.
 pub struct Memory(pub i128, pub i128);
-
-pub fn parse_memory(text: &str) -> Option<u64> {
-    let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
-    let unit: u64 = match unit.to_ascii_lowercase().as_str() {
-        "" | "b" => 1,
-        "k" => 1_000,
-        "m" => 1_000_000,
-        "g" => 1_000_000_000,
-        "kb" => 1 << 10,
-        "mb" => 1 << 20,
-        "gb" => 1 << 30,
-        _ => return None,
-    };
-    unit.checked_mul(digits.parse().ok()?)
-}
 
 impl<T: TryFrom<i128> + ToString> Syntax<T> for Memory {
     fn read(&self, text: &str, value: &mut T) -> Result<(), String> {

@@ -1,8 +1,9 @@
 //! The settings that have a type of their own.
 
 use bitflags::bitflags;
+use kiloslot_proto::directive::parse_memory;
 
-use super::syntax::{Named, Syntax, parse_memory};
+use super::syntax::{Named, Syntax};
 
 macro_rules! named_enums {
     ($($(#[$doc:meta])* $name:ident { $first:ident = $first_text:literal $(, $variant:ident = $text:literal)* $(,)? })*) => {$(
@@ -19,13 +20,14 @@ macro_rules! named_enums {
 named_enums! {
     EvictionPolicy {
         VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu", VolatileRandom = "volatile-random",
-        VolatileTtl = "volatile-ttl", AllKeysLru = "allkeys-lru", AllKeysLfu = "allkeys-lfu",
-        AllKeysRandom = "allkeys-random", NoEviction = "noeviction",
+        VolatileTtl = "volatile-ttl", VolatileLrm = "volatile-lrm", AllKeysLru = "allkeys-lru",
+        AllKeysLfu = "allkeys-lfu", AllKeysRandom = "allkeys-random", AllKeysLrm = "allkeys-lrm",
+        NoEviction = "noeviction",
     }
     AppendFsync { EverySecond = "everysec", Always = "always", No = "no" }
     TlsAuthClients { No = "no", Yes = "yes", Optional = "optional" }
     Durability { Replicated = "replicated", Async = "async" }
-    LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning" }
+    LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
     /// Which connections may do something dangerous.
     Permission { No = "no", Yes = "yes", Local = "local" }
     /// The channels that a new user may use.
@@ -36,9 +38,9 @@ named_enums! {
 pub struct Structured;
 
 bitflags! {
-    /// The classes of keyspace notification, and the two kinds of channel that carry them.
+    /// The classes of keyspace notification, and the kinds of channel that carry them.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Events: u16 {
+    pub struct Events: u32 {
         const GENERIC = 1 << 0;
         const STRING = 1 << 1;
         const LIST = 1 << 2;
@@ -53,14 +55,27 @@ bitflags! {
         const KEYSPACE = 1 << 11;
         const KEYEVENT = 1 << 12;
         const KEY_MISS = 1 << 13;
+        const OVERWRITTEN = 1 << 14;
+        const TYPE_CHANGED = 1 << 15;
+        /// Of a type that we lack.
+        const ARRAY = 1 << 16;
+        /// The four kinds of channel that name a hash's fields.
+        const SUBKEYSPACE = 1 << 17;
+        const SUBKEYEVENT = 1 << 18;
+        const SUBKEYSPACE_ITEM = 1 << 19;
+        const SUBKEYSPACE_EVENT = 1 << 20;
     }
 }
 
 impl Events {
     /// In the order of the bits.
-    const LETTERS: &str = "g$lshzxetdnKEm";
+    const LETTERS: &str = "g$lshzxetdnKEmocaSTIV";
     /// What `A` stands for.
     const USUAL: Self = Self::from_bits_retain(Self::NEW.bits() - 1);
+    pub const FIELD_CHANNELS: Self = Self::from_bits_retain(0xf * Self::SUBKEYSPACE.bits());
+    pub const CHANNELS: Self = Self::KEYSPACE.union(Self::KEYEVENT).union(Self::FIELD_CHANNELS);
+    /// Those that a server of level 1 knows.
+    pub const FIRST_LEVEL: Self = Self::from_bits_retain(Self::OVERWRITTEN.bits() - 1);
 }
 
 impl Syntax<Events> for Structured {
@@ -68,7 +83,7 @@ impl Syntax<Events> for Structured {
         let class = |letter| match Events::LETTERS.find(letter) {
             Some(bit) => Ok(Events::from_bits_retain(1 << bit)),
             None if letter == 'A' => Ok(Events::USUAL),
-            None => Err("Invalid event class character. Use 'Ag$lshzxeKEtmdn'."),
+            None => Err("Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'."),
         };
         *events = text.chars().map(class).collect::<Result<_, _>>()?;
         Ok(())
@@ -151,6 +166,47 @@ impl Syntax<OutputLimits> for Structured {
         [("normal", limits.normal), ("slave", limits.replica), ("pubsub", limits.pubsub)]
             .map(|(class, limit)| format!("{class} {} {} {}", limit.hard_bytes, limit.soft_bytes, limit.soft_seconds))
             .join(" ")
+    }
+}
+
+/// A size that may depend on `maxmemory`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Share {
+    Bytes(u64),
+    Percent(u64),
+}
+
+impl Default for Share {
+    fn default() -> Self {
+        Self::Bytes(0)
+    }
+}
+
+impl Share {
+    #[inline]
+    pub fn of(self, whole: u64) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => whole / 100 * percent,
+        }
+    }
+}
+
+impl Syntax<Share> for Structured {
+    fn read(&self, text: &str, share: &mut Share) -> Result<(), String> {
+        *share = match (text.strip_suffix('%').and_then(|digits| digits.parse().ok()), parse_memory(text)) {
+            (Some(percent @ ..=100), _) => Share::Percent(percent),
+            (Some(_), _) => return Err("percentage argument must be less or equal to 100".into()),
+            (None, bytes) => Share::Bytes(bytes.ok_or("argument must be a memory or percent value")?),
+        };
+        Ok(())
+    }
+
+    fn print(&self, share: &Share) -> String {
+        match share {
+            Share::Bytes(bytes) => bytes.to_string(),
+            Share::Percent(percent) => format!("{percent}%"),
+        }
     }
 }
 

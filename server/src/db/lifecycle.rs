@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use kiloslot_proto::resp::Request;
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::Level;
 use kiloslot_store::{Entry, Key, Keyspace, UnixMs};
 
 use super::trial::Trial;
 use super::{Copies, Db, Events, Freer, Missing, Reach, Wait, usage};
 use crate::config::Config;
+use crate::error::{Error, Result};
 
 /// What becomes of a key whose deadline has passed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +71,8 @@ impl Db {
             freer: Freer::start()?,
             counters: Default::default(),
             usage: usage::Usage::Recency,
+            reads_touch: true,
+            level: Level::TOP,
             expiry: Expiry::Delete,
             listeners: Default::default(),
             scope: SlotSet::ALL,
@@ -160,6 +164,12 @@ impl Db {
         self.expiry == Expiry::Ignore
     }
 
+    /// Refuses what would put something in the log that a server of level 1 could not apply.
+    pub fn needs_second_level(&self, what: impl std::fmt::Display) -> Result<()> {
+        let is_allowed = self.level >= Level::SECOND || self.is_replaying();
+        if is_allowed { Ok(()) } else { Err(Error::with_code(self.level.refusal(what))) }
+    }
+
     /// Whether a client is reading a replica, whose data only the primary's log may change.
     pub fn is_copy(&self) -> bool {
         self.expiry == Expiry::Hide
@@ -188,13 +198,16 @@ impl Db {
     fn settle_each_noticed(&mut self) {
         for (db, name, what) in self.noticed.take() {
             self.in_database(db, |db| match what {
-                // A transaction may hold a copy of it from before its deadline.
-                Noticed::Expired if db.trial.is_none() && db.locks.holder(Key::new(&name).hash).is_some() => {}
-                Noticed::Expired if db.expiry == Expiry::Delete => db.before_write(Key::new(&name)),
+                Noticed::Expired if db.read_may_expire(Key::new(&name)) => db.before_write(Key::new(&name)),
                 Noticed::Expired => {}
                 Noticed::Miss => db.notify(Key::new(&name), Events::KEY_MISS, "keymiss"),
             });
         }
+    }
+
+    /// Whether a read may delete what has expired of this key. A transaction may hold a copy from before the deadline.
+    pub(super) fn read_may_expire(&self, key: Key) -> bool {
+        self.expiry == Expiry::Delete && (self.trial.is_some() || self.locks.holder(key.hash).is_none())
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 //! Expiry, usage, statistics, trials and the journal are looked after here, so that a handler need only say what it
 //! changed. Reads take `&self`, so a handler can hold many values at once.
 
+mod fields;
 mod free;
 mod journal;
 mod lifecycle;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::Level;
 use kiloslot_store::{Collection, Entry, Held, Key, Keyspace, UnixMs};
 
 pub use free::{Freer, entry_bytes, slot_bytes};
@@ -39,6 +41,10 @@ pub struct Db {
     pub freer: Freer,
     pub counters: Counters,
     pub usage: usage::Usage,
+    /// False where eviction goes by the last change to a key.
+    pub reads_touch: bool,
+    /// The cluster's. It bounds what may enter the log.
+    pub level: Level,
     pub expiry: Expiry,
     pub listeners: Listeners,
     /// The slots that commands on the whole keyspace cover.
@@ -72,6 +78,8 @@ pub struct Caller {
     pub has_key_limits: bool,
     /// A script has asked, with `redis.set_repl`, that its writes stay out of the log.
     pub is_unlogged: bool,
+    /// After CLIENT NO-TOUCH, only TOUCH counts as a use of a key.
+    pub no_touch: bool,
 }
 
 #[derive(Default)]
@@ -79,6 +87,7 @@ pub struct Counters {
     pub hits: Cell<u64>,
     pub misses: Cell<u64>,
     pub expired: u64,
+    pub expired_fields: u64,
     pub evicted: u64,
 }
 
@@ -90,6 +99,8 @@ pub struct Wait {
     pub timeout: Option<Duration>,
     /// What to run again in place of the request, such as XREAD with its `$` made into an id.
     pub retry: Option<OwnedRequest>,
+    /// Run it again after this time even if no key has changed.
+    pub recheck: Option<Duration>,
 }
 
 fn as_collection<T: Collection>(entry: &Entry) -> Result<&T> {
@@ -161,7 +172,14 @@ impl Db {
 
     #[inline]
     pub fn get(&self, key: Key) -> Option<&Entry> {
-        self.inspect(key).inspect(|entry| self.usage.touch(entry, self.now))
+        self.inspect(key).inspect(|entry| self.touch_for_read(entry))
+    }
+
+    #[inline]
+    fn touch_for_read(&self, entry: &Entry) {
+        if self.reads_touch & !self.caller.no_touch {
+            self.usage.touch(entry, self.now);
+        }
     }
 
     #[inline]
@@ -172,7 +190,7 @@ impl Db {
     /// Like [`Db::read`], for a command that looks before it writes: no hit or miss is counted.
     #[inline]
     pub fn look<T: Collection>(&self, key: Key) -> Result<Option<&T>> {
-        self.peek(key).inspect(|entry| self.usage.touch(entry, self.now)).map(as_collection).transpose()
+        self.peek(key).inspect(|entry| self.touch_for_read(entry)).map(as_collection).transpose()
     }
 
     #[inline]
@@ -198,7 +216,9 @@ impl Db {
     pub fn get_mut(&mut self, key: Key) -> Option<&mut Entry> {
         self.before_write(key);
         let entry = self.keyspace[self.index].get_mut(key)?;
-        self.usage.touch(entry, self.now);
+        if !self.caller.no_touch {
+            self.usage.touch(entry, self.now);
+        }
         Some(entry)
     }
 
@@ -213,7 +233,9 @@ impl Db {
         self.before_write(key);
         let entry = match self.keyspace[self.index].get_mut_or_self(key) {
             Ok(entry) => {
-                self.usage.touch(entry, self.now);
+                if !self.caller.no_touch {
+                    self.usage.touch(entry, self.now);
+                }
                 entry
             }
             Err(database) => {
@@ -232,8 +254,12 @@ impl Db {
         if entry.usage() == 0 {
             entry.set_usage(self.usage.first(self.now));
         }
+        let new_type = type_name(&entry);
         match self.keyspace[self.index].insert(key, entry) {
-            Some(old) => self.freer.entry(old),
+            Some(old) => {
+                self.notify_overwritten(key, type_name(&old) != new_type);
+                self.freer.entry(old);
+            }
             None => self.notify(key, Events::NEW, "new"),
         }
     }
@@ -248,7 +274,12 @@ impl Db {
             return self.notify(key, Events::NEW, "new");
         };
         let (old_deadline, replaced) = (entry.deadline(), entry.set_string(value));
+        let was_collection = replaced.as_ref().is_some_and(|old| matches!(old.held(), Held::Collection(_)));
+        self.notify_overwritten(key, was_collection);
         if let Some(old) = replaced {
+            if was_collection {
+                self.relist(key);
+            }
             self.freer.entry(old);
         }
         if old_deadline != deadline {
@@ -278,6 +309,11 @@ impl Db {
     pub fn set_deadline(&mut self, key: Key, deadline: Option<UnixMs>) {
         self.before_write(key);
         self.keyspace[self.index].set_deadline(key, deadline);
+    }
+
+    /// Must follow a change to the deadlines of a hash's fields, or to a stream's idempotent ids or released entries.
+    pub fn relist(&mut self, key: Key) {
+        self.keyspace[self.index].change_slot(key.slot, |slot| slot.relist(key));
     }
 
     /// Returns whether the key was there.

@@ -21,6 +21,10 @@ impl Db {
     /// Like [`Db::changed`], and deletes the collection if it is now empty.
     pub fn shrunk(&mut self, key: Key, class: Events, event: &'static str) {
         self.changed(key, class, event);
+        self.drop_if_empty(key);
+    }
+
+    pub fn drop_if_empty(&mut self, key: Key) {
         let held = self.keyspace[self.index].get(key).map(Entry::held);
         if matches!(held, Some(Held::Collection(value)) if value.is_empty()) {
             self.keyspace[self.index].remove(key);
@@ -49,6 +53,14 @@ impl Db {
         }
     }
 
+    #[inline]
+    pub fn notify_overwritten(&mut self, key: Key, has_other_type: bool) {
+        self.notify(key, Events::OVERWRITTEN, "overwritten");
+        if has_other_type {
+            self.notify(key, Events::TYPE_CHANGED, "type_changed");
+        }
+    }
+
     /// Whether anything reads the effects. A handler may skip building costly ones when nothing does.
     #[inline]
     pub fn wants_effects(&self) -> bool {
@@ -66,11 +78,22 @@ impl Db {
         }
     }
 
+    /// After a change, logs what the key holds now, for a command that Redis 7.0 could not repeat. It has no deadline.
+    pub fn emit_value(&mut self, key: Key) {
+        if !self.step.changed {
+            return;
+        }
+        match self.keyspace[self.index].get(key).filter(|_| self.wants_effects()).map(Entry::held) {
+            Some(held) => self.emit(&[b"RESTORE", key.name, b"0", &crate::rdb::dump(held, false), b"REPLACE"]),
+            None => self.emit(&[b"DEL", key.name]),
+        }
+    }
+
     /// Asks to wait. Where that is not allowed, as inside MULTI, the reply that the handler wrote stands; otherwise
     /// it is taken back, and a timeout answers with a null array.
     pub fn block(&mut self, keys: &[Key], type_name: Option<&'static str>, timeout: Option<Duration>) -> &mut Wait {
         let keys = keys.iter().map(|key| key.name.to_vec()).collect();
-        self.step.wait.insert(Box::new(Wait { keys, type_name, timeout, retry: None }))
+        self.step.wait.insert(Box::new(Wait { keys, type_name, timeout, retry: None, recheck: None }))
     }
 
     #[inline]

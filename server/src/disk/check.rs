@@ -165,8 +165,9 @@ fn repair(path: &Path, problem: Problem, out: &mut dyn Write) -> Result<()> {
 /// stream, a part would pass for the whole.
 fn salvage(path: &Path) -> Result<u64> {
     let (mut file, mut draft) = (DataFile::open(path, Default::default())?, Draft::create(folder_of(path))?);
-    let mut writer = Writer::new(&mut draft, WriteOptions::default());
     let (mut reader, mut keys) = (Reader::new(&mut file.source, ReadOptions::default()).ok(), 0);
+    let version = reader.as_ref().map_or(rdb::version::PLAIN, Reader::version_to_write);
+    let mut writer = Writer::new(&mut draft, version, WriteOptions::default());
     while let Some(Ok(Some(item))) = reader.as_mut().map(Reader::read) {
         match item {
             Item::Aux { .. } => {}

@@ -32,6 +32,9 @@ fn save(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Repl
 }
 
 fn bgsave(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    if args.len() == 1 && args.flag("cancel") {
+        return cancel_save(engine).map(|outcome| out.simple(outcome));
+    }
     args.flag("schedule");
     args.finish()?;
     if engine.disk.saver.is_running_in_background() {
@@ -45,6 +48,18 @@ fn bgsave(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut
         out.simple("Background saving started");
     }
     Ok(())
+}
+
+/// A save that a client waits for goes on.
+fn cancel_save(engine: &mut Engine) -> Result<&'static str> {
+    if engine.disk.saver.is_running_in_background() {
+        engine.abort_save();
+        Ok("Background saving cancelled")
+    } else if engine.disk.saver.queued.is_empty() && std::mem::take(&mut engine.disk.saver.is_wanted) {
+        Ok("Scheduled background saving cancelled")
+    } else {
+        Err(Error::fixed("ERR Background saving is currently not in progress or scheduled"))
+    }
 }
 
 fn lastsave(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {

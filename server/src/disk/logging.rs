@@ -36,6 +36,13 @@ impl Engine {
         (self.disk.wake)();
     }
 
+    /// The offset up to which the log would survive a loss of power. `None` without an AOF that has all the data.
+    pub fn synced_offset(&self) -> Option<u64> {
+        let synced = self.disk.aof.synced_position().filter(|_| self.disk.aof.enabled && !self.disk.is_outdated)?;
+        let handed_out = self.log.offset() - self.log.waiting_bytes() as u64;
+        handed_out.checked_sub(self.disk.position - synced)
+    }
+
     fn position_annotation(&self) -> Vec<u8> {
         let mut aux = Aux::default();
         hooks::position(self, &mut aux);

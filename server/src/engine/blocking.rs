@@ -52,6 +52,7 @@ struct Waiter {
     hashes: Vec<u64>,
     type_name: Option<&'static str>,
     timer: Option<TimerId>,
+    recheck: Option<TimerId>,
     is_hint: bool,
 }
 
@@ -142,9 +143,22 @@ impl Engine {
             hashes.push(hash);
         }
         let (session, request) = (session.fork(session.kind), wait.retry.unwrap_or_else(|| request.into()));
-        let waiter = Waiter { ticket, session, command, request, hashes, type_name: wait.type_name, timer, is_hint };
+        let type_name = wait.type_name;
+        let mut waiter = Waiter { ticket, session, command, request, hashes, type_name, timer, recheck: None, is_hint };
+        self.recheck_after(&mut waiter, wait.recheck);
         self.waiters.all.insert(number, waiter);
         self.refresh_listeners();
+    }
+
+    /// Has the waiter's lines tried again after a time, in place of any earlier such wish of its.
+    fn recheck_after(&mut self, waiter: &mut Waiter, delay: Option<Duration>) {
+        let Some(delay) = delay else { return };
+        let (db, hashes) = (waiter.session.db, waiter.hashes.clone());
+        let timer = self.after(delay, move |engine| {
+            hashes.into_iter().for_each(|hash| engine.waiters.signal_place((db, hash)));
+            engine.commit();
+        });
+        waiter.recheck.replace(timer).inspect(|&earlier| self.cancel_timer(earlier));
     }
 
     fn remove_waiter(&mut self, number: u64) {
@@ -164,7 +178,7 @@ impl Engine {
                 self.waiters.lines.remove(&place);
             }
         }
-        waiter.timer.inspect(|&timer| self.cancel_timer(timer));
+        [waiter.timer, waiter.recheck].into_iter().flatten().for_each(|timer| self.cancel_timer(timer));
         self.refresh_listeners();
     }
 
@@ -247,6 +261,7 @@ impl Engine {
             false => self.run_again(session, command, request, None, out),
         };
         self.db.woken_by = None;
+        self.recheck_after(waiter, wait.as_ref().and_then(|wait| wait.recheck));
         Ok(wait.is_none())
     }
 
@@ -299,7 +314,7 @@ impl Engine {
             session,
             command,
             request,
-            Wait { keys: vec![key.name.to_vec()], type_name, timeout: None, retry: None },
+            Wait { keys: vec![key.name.to_vec()], type_name, timeout: None, retry: None, recheck: None },
             true,
         );
         self.serve_line((db, key.hash), key, self.waiters.made);

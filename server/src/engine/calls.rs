@@ -49,6 +49,7 @@ fn open_link(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &
             session.authenticated
                 && session.from_this_machine
                 && engine.is_unrestricted(session)
+                && engine.access.renames.is_empty()
                 && !engine.is_grouped()
         }
     };
@@ -172,6 +173,7 @@ impl Engine {
         if session.user.as_deref() != context.user {
             session.user = context.user.map(Bytes::copy_from_slice);
         }
+        session.no_touch = context.client.is_some_and(|client| client.no_touch);
         session.client_id = context.client.map_or(0, |client| client.id);
         if let Some((addr, name)) = context.client.map(|client| (client.addr, client.name)) {
             let replaced = (

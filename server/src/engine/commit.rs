@@ -103,7 +103,7 @@ impl Engine {
     /// Tells the keyspace what is worth recording now.
     pub fn refresh_listeners(&mut self) {
         let events = self.db.config.notify_keyspace_events;
-        let is_heard = events.intersects(Events::KEYSPACE | Events::KEYEVENT) && self.is_announcing();
+        let is_heard = events.intersects(Events::CHANNELS) && self.is_announcing();
         self.db.listeners = Listeners {
             keys: !self.watches.is_empty() || !self.waiters.is_empty() || hooks::wants_changed_keys(self),
             // A replica's log is its primary's, byte for byte.

@@ -1,6 +1,6 @@
 //! From a request to its handler, and what becomes of one that cannot run.
 
-use kiloslot_proto::commands::{self, Command, Flags, id};
+use kiloslot_proto::commands::{self, Command, Flags, Renamed, id};
 use kiloslot_proto::link::{Notice, Refusal};
 use kiloslot_store::Key;
 
@@ -8,6 +8,7 @@ use super::Replies;
 use super::prelude::*;
 use super::routes::{Runner, SEES_DATA, Touches};
 use crate::db::{Copies, Reach, Wait};
+use crate::insight::costs::Call;
 
 /// Why a request did not run. It has changed nothing.
 #[derive(Debug)]
@@ -53,6 +54,13 @@ impl Engine {
     ) -> Flow {
         let mark = out.mark();
         match command {
+            _ if !self.access.renames.is_empty()
+                && let Some(flow) = self.take_renamed(session, request, out) =>
+            {
+                if flow == Flow::Park {
+                    return flow;
+                }
+            }
             Some(command) if command.accepts(request.len()) && !command.is(Flags::INTERNAL) => {
                 session.last_command = Some(command);
                 if let Err(stop) = self.dispatch(session, command, request, key, out)
@@ -78,6 +86,28 @@ impl Engine {
             };
         }
         Flow::Taken
+    }
+
+    /// Takes a client's request if `rename-command` has changed what its name means.
+    #[inline(never)]
+    fn take_renamed(&mut self, session: &mut Session, request: Request, out: &mut Reply) -> Option<Flow> {
+        let renamed = if session.kind == Kind::Client { self.access.renames.translate(&request) } else { Renamed::No };
+        match &renamed {
+            Renamed::No => return None,
+            Renamed::Away => {
+                self.reject(session, None, Error::with_code(commands::unknown_command_error(&request)), out);
+            }
+            Renamed::To(request) => match (commands::resolve_public(&request.request()), request.request()) {
+                (Ok(command), request) => {
+                    session.last_command = Some(command);
+                    if let Err(stop) = self.dispatch(session, command, request, None, out) {
+                        return Some(self.turn_away(session, command, request, stop, out));
+                    }
+                }
+                (Err(text), request) => self.reject(session, commands::identify(&request), Error::with_code(text), out),
+            },
+        }
+        Some(Flow::Taken)
     }
 
     /// An internal command, an unknown one, or one with the wrong number of arguments.
@@ -167,11 +197,17 @@ impl Engine {
         key: Option<Key>,
         out: &mut Reply,
     ) -> Option<Box<Wait>> {
-        let started = self.clock.unix_nanos();
+        let (started, position) = (self.clock.unix_nanos(), out.position());
         let wait = self.run_again(session, command, request, key, out);
         // Keys that arrive in a move are no news to statistics and monitors.
         if self.applying != Some(super::Source::Move) {
             self.account(session, command, request, started);
+            let reply_bytes = out.position() - position;
+            if reply_bytes.max(request.frame().len()) >= self.insight.costs.notable_bytes() {
+                let (now, config) = (self.clock.read(), &self.db.config);
+                let call = Call { session, command, request, reply_bytes, nanos: now.saturating_sub(started) };
+                self.insight.costs.note(config, &call, self.clock.unix_ms());
+            }
         }
         wait
     }
@@ -189,6 +225,7 @@ impl Engine {
         let mark = out.mark();
         let mut args = Args::new(command, request, key);
         self.db.select(session.db);
+        self.db.caller.no_touch = session.no_touch;
         if self.routes[command.id].touches == Touches::AnyKey {
             self.db.caller.has_key_limits = self.has_key_limits(session, command, request);
         }
@@ -217,7 +254,8 @@ impl Engine {
             self.insight.heat.sample(session.db, command.keys(&request).map(|key| request.arg(key.position)));
         }
         if nanos / 1000 >= self.db.config.slowlog_log_slower_than as u64 && !session.in_script {
-            self.slow_log.add(&self.db.config, session, command, request, nanos / 1000, self.clock.unix_ms());
+            let (config, at) = (&self.db.config, self.clock.unix_ms());
+            self.slow_log.add(config, session, command, request, nanos / 1000, at);
         }
         if !self.tracking.clients.is_empty() {
             self.track_command(session, command, request);

@@ -46,7 +46,7 @@ impl Evictor {
 }
 
 fn is_volatile(policy: EvictionPolicy) -> bool {
-    matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
+    matches!(policy, VolatileLru | VolatileLrm | VolatileLfu | VolatileRandom | VolatileTtl)
 }
 
 impl Engine {
@@ -58,6 +58,7 @@ impl Engine {
             }
             _ => Usage::Recency,
         };
+        self.db.reads_touch = !matches!(config.maxmemory_policy, VolatileLrm | AllKeysLrm);
         self.evictor.pool.clear();
         self.evict_later();
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SLOT_COUNT;
-use kiloslot_store::{Deadline, Key};
+use kiloslot_store::{Database, Deadline, Key};
 
 use super::Engine;
 
@@ -13,6 +13,8 @@ const SLICE: Duration = Duration::from_micros(500);
 const REST_FACTOR: u32 = 100;
 /// About what deleting an expired key takes. That time earns no rest.
 const DELETION: Duration = Duration::from_micros(2);
+/// So many fields of one hash are deleted between two looks at the clock.
+const FIELDS_AT_ONCE: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Expirer {
@@ -22,7 +24,15 @@ pub(super) struct Expirer {
     spent: Duration,
     deleted: u32,
     due: Vec<Deadline>,
+    /// The hashes with expired fields that have been found in the slot at `position`.
+    due_hashes: Vec<u64>,
+    is_past_fields: bool,
+    is_past_keys: bool,
     is_off: bool,
+}
+
+fn has_deadlines(database: &Database) -> bool {
+    database.deadline_count() + database.expiring_hash_count() > 0
 }
 
 impl Engine {
@@ -34,7 +44,7 @@ impl Engine {
     /// Whether somebody would hear of a key's expiry, and so notice if it came late.
     pub(super) fn is_expiry_watched(&self) -> bool {
         (!self.db.listeners.events.is_empty() || self.is_tracking())
-            && self.db.keyspace.databases().iter().any(|database| database.deadline_count() > 0)
+            && self.db.keyspace.databases().iter().any(has_deadlines)
     }
 
     pub(super) fn expire_if_due(&mut self) {
@@ -50,17 +60,26 @@ impl Engine {
             self.expirer.position.filter(|_| self.gates.may_delete() && !self.expirer.is_off).unwrap_or(end);
         while position < end {
             let (db, slot) = (position / SLOT_COUNT, (position % SLOT_COUNT) as u16);
-            if slot == 0 && self.db.keyspace[db].deadline_count() == 0 {
+            let (keys, now) = (self.db.keyspace[db].slot(slot), self.db.now());
+            let is_served = self.ownership.served().contains(slot);
+            if slot == 0 && !has_deadlines(&self.db.keyspace[db]) {
                 position += SLOT_COUNT;
-            } else if !self.db.keyspace[db].slot(slot).needs_sweep(self.db.now())
-                || !self.ownership.served().contains(slot)
-            {
-                position += 1;
+                continue;
+            } else if is_served && !self.expirer.due_hashes.is_empty() {
+                self.expire_due_hash(db, slot);
+            } else if is_served && !self.expirer.is_past_fields && keys.needs_field_sweep(now) {
+                let due = &mut self.expirer.due_hashes;
+                self.expirer.is_past_fields =
+                    self.db.keyspace[db].change_slot(slot, |keys| keys.sweep_fields(now, due));
+            } else if is_served && !self.expirer.is_past_keys && keys.needs_sweep(now) {
+                self.expirer.is_past_keys = self.sweep_segment(db, slot);
             } else {
-                position += usize::from(self.sweep_segment(db, slot));
-                if started.elapsed() > SLICE {
-                    break;
-                }
+                self.expirer.due_hashes.clear();
+                (position, self.expirer.is_past_fields, self.expirer.is_past_keys) = (position + 1, false, false);
+                continue;
+            }
+            if started.elapsed() > SLICE {
+                break;
             }
         }
         let expirer = &mut self.expirer;
@@ -72,6 +91,20 @@ impl Engine {
             expirer.rest_until =
                 Some(Instant::now() + expirer.spent.saturating_sub(DELETION * expirer.deleted) * REST_FACTOR);
         }
+    }
+
+    /// Deletes some expired fields of the last of the hashes that are due, which stays so while it may have more.
+    fn expire_due_hash(&mut self, db: usize, slot: u16) {
+        let Some(hash) = self.expirer.due_hashes.pop() else { return };
+        let Some(name) = self.db.keyspace[db].slot(slot).entry_by_hash(hash).map(|it| it.key().to_vec()) else {
+            return;
+        };
+        self.db.select(db);
+        let deleted = self.db.expire_due_fields(Key::new(&name), FIELDS_AT_ONCE);
+        self.db.finish_step();
+        self.commit();
+        self.expirer.deleted = self.expirer.deleted.saturating_add(deleted as u32);
+        self.expirer.due_hashes.extend((deleted == FIELDS_AT_ONCE).then_some(hash));
     }
 
     /// Returns true at the end of the slot.

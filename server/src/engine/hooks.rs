@@ -137,6 +137,7 @@ pub fn config_changed(engine: &mut Engine, old: &Config) -> Result<(), String> {
     disk::config_changed(engine, old)?;
     crate::cluster::files::config_changed(engine, old);
     engine.review_write_quorum();
+    crate::cluster::offer_protections(engine);
     Ok(())
 }
 

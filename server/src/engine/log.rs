@@ -37,6 +37,11 @@ impl Log {
         self.offset
     }
 
+    /// How much of its end has not been handed to the readers yet.
+    pub fn waiting_bytes(&self) -> usize {
+        self.batch.len()
+    }
+
     /// Replies that reflect no more than this may leave.
     #[inline]
     pub fn released(&self) -> u64 {

@@ -54,7 +54,7 @@ pub(crate) use {
     watch::token_group,
 };
 
-use crate::admin::SlowLog;
+use crate::admin::CommandLog;
 use crate::config::Config;
 use crate::db::Db;
 use crate::net::{Clients, Listeners};
@@ -68,7 +68,7 @@ pub struct Engine {
     pub clients: Clients,
     pub clock: clock::Clock,
     pub stats: Stats,
-    pub slow_log: SlowLog,
+    pub slow_log: CommandLog,
     pub access: crate::admin::access::Access,
     pub tracking: crate::admin::tracking::Tracking,
     pub scripting: crate::script::Scripting,
@@ -129,7 +129,7 @@ impl Engine {
             clients,
             clock: clock::Clock::new(),
             stats: Stats::new(),
-            slow_log: SlowLog::default(),
+            slow_log: CommandLog::default(),
             insight: Default::default(),
             subscriptions: Default::default(),
             waiters: Default::default(),
@@ -204,7 +204,8 @@ impl Engine {
         crate::daemon::adopt_log_level(&self.db.config);
         self.refresh_listeners();
         self.adopt_eviction_policy();
-        self.slow_log.trim(self.db.config.slowlog_max_len);
+        self.slow_log.set_max_len(self.db.config.slowlog_max_len);
+        self.insight.costs.adopt(&self.db.config);
     }
 
     /// Take it between commands, not inside a script or a MULTI block, whose effects the log does not have yet.

@@ -19,14 +19,16 @@ pub struct Block {
     pub commands: Vec<(&'static Command, OwnedRequest)>,
     /// A command was rejected when it was queued.
     pub is_doomed: bool,
+    /// The database that the queued commands leave selected, if they change it.
+    pub selects: Option<usize>,
     flags: Flags,
     /// The memory that the commands take.
-    bytes: usize,
+    pub bytes: usize,
 }
 
 impl Block {
     fn new() -> Self {
-        Block { commands: Vec::new(), is_doomed: false, flags: PERMISSIONS, bytes: 0 }
+        Block { commands: Vec::new(), is_doomed: false, selects: None, flags: PERMISSIONS, bytes: 0 }
     }
 
     fn push(&mut self, command: &'static Command, request: OwnedRequest) {
@@ -139,6 +141,7 @@ impl Engine {
         self.check_gates(session, self.flags_of(command, request) | Flags::DENY_OOM)?;
         if let Some(block) = session.multi.as_mut().filter(|block| !block.is_doomed) {
             block.push(command, request.into());
+            block.selects = command.selected_database(&request, self.db.config.databases).or(block.selects);
             if block.bytes > self.db.config.client_query_buffer_limit {
                 block.commands = Vec::new();
                 return Err(Error::fixed("ERR the transaction is larger than client-query-buffer-limit").into());

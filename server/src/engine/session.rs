@@ -66,6 +66,10 @@ pub struct Session {
     pub last_command: Option<&'static Command>,
     pub replies: Replies,
     pub no_evict: bool,
+    pub no_touch: bool,
+    pub follows_redirects: bool,
+    /// CLIENT SETINFO: the library's name and version.
+    pub library: Option<Box<(Bytes, Bytes)>>,
     /// The link has said READONLY: a replica may answer its reads.
     pub reads_replica: bool,
     /// That of a link's greeting.
@@ -111,6 +115,7 @@ impl Session {
             authenticated: true,
             addr: self.addr.clone(),
             name: self.name.clone(),
+            no_touch: self.no_touch,
             reads_replica: self.reads_replica,
             receipts_under: self.receipts_under,
             ..Session::new(kind, self.connection)

@@ -23,6 +23,7 @@ pub struct Stats {
     pub error_replies: u64,
     pub connections: u64,
     pub rejected_connections: u64,
+    pub evicted_clients: u64,
     pub input_bytes: u64,
     pub output_bytes: u64,
     /// Changes to keys since the start, as `save` rules count them. It is never reset.
@@ -54,6 +55,7 @@ impl Stats {
             error_replies: 0,
             connections: 0,
             rejected_connections: 0,
+            evicted_clients: 0,
             input_bytes: 0,
             output_bytes: 0,
             changes: 0,

@@ -74,7 +74,7 @@ fn biggest_so_far(engine: &mut Engine, count: usize) -> Biggest {
 pub fn slow_log(engine: &Engine, count: usize) -> Vec<SlowCommand> {
     let entries = engine.slow_log.entries.iter().take(count).map(|entry| SlowCommand {
         unix_ms: entry.at as u64,
-        micros: entry.micros,
+        micros: entry.cost,
         arguments: entry.args.iter().map(|arg| printable::escape(arg)).collect(),
         client: printable::escape(&entry.addr),
     });

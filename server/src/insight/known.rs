@@ -22,6 +22,11 @@ impl Known {
         Self { slot: key.slot, db, hash: key.hash, name_len: key.name.len(), name_start }
     }
 
+    /// The name, or the start of a very long one.
+    pub fn name(&self) -> &[u8] {
+        &self.name_start
+    }
+
     pub fn entry<'a>(&self, keyspace: &'a Keyspace) -> Option<&'a Entry> {
         let is_it = |entry: &Entry| entry.key().len() == self.name_len && entry.key().starts_with(&self.name_start);
         keyspace.databases().get(self.db)?.slot(self.slot).entries().find(self.hash, is_it)

@@ -148,7 +148,12 @@ impl<'a> Encoder<'a> {
         match value {
             Value::List(list) => self.add_all(db, b"RPUSH", key, list.iter().map(|element| [element])),
             Value::Set(set) => self.add_all(db, b"SADD", key, set.iter().map(|member| [member])),
-            Value::Hash(hash) => self.add_all(db, b"HSET", key, hash.iter().map(<[_; 2]>::from)),
+            Value::Hash(hash) => {
+                self.add_all(db, b"HSET", key, hash.iter().map(<[_; 2]>::from))?;
+                hash.deadlines().try_for_each(|(field, at)| {
+                    self.command(db, &[b"HPEXPIREAT", key, at.to_string().as_bytes(), b"FIELDS", b"1", &field])
+                })
+            }
             Value::SortedSet(set) => {
                 let pair = |(member, score): (kiloslot_store::Element, f64)| {
                     [format_double(score).as_bytes().to_vec(), member.to_vec()]
@@ -168,9 +173,13 @@ impl<'a> Encoder<'a> {
             let mut copy = ConsumerGroup::new(group.last_id, group.entries_read);
             group.consumers().iter().for_each(|(name, consumer)| _ = copy.see(name, consumer.seen_at));
             let deleted = group.pending().iter().filter(|(id, _)| log.get(*id).is_none());
-            deleted.for_each(|(id, it)| copy.assign(*id, &it.consumer, it.time, it.count));
+            deleted.for_each(|(id, it)| match &it.consumer {
+                Some(consumer) => copy.assign(*id, consumer, it.time, it.count),
+                None => copy.release(*id, it.count),
+            });
             frame.groups.insert(name.clone(), copy);
         }
+        frame.idempotence = stream.idempotence.clone();
         self.restore(db, &Entry::collection(key, frame.into_value(), None), None)?;
         for entry in log.range(StreamId::ALL) {
             let (id, fields) = (entry.id.text(), Vec::from_iter(entry.fields().flat_map(<[_; 2]>::from)));
@@ -182,11 +191,17 @@ impl<'a> Encoder<'a> {
         self.command(db, &[&[b"XSETID", key, last.as_ref()][..], &counts].concat())?;
         for (name, group) in stream.groups.iter() {
             for (id, delivery) in group.pending().iter().filter(|(id, _)| log.get(*id).is_some()) {
+                let Some(consumer) = &delivery.consumer else { continue };
                 let (id, time, count) = (id.text(), delivery.time.to_string(), decimal(delivery.count));
-                let claim: [&[u8]; 6] = [b"XCLAIM", key, name, &delivery.consumer, b"0", id.as_ref()];
+                let claim: [&[u8]; 6] = [b"XCLAIM", key, name, consumer, b"0", id.as_ref()];
                 let options: [&[u8]; 6] =
                     [b"TIME", time.as_bytes(), b"RETRYCOUNT", count.as_bytes(), b"FORCE", b"JUSTID"];
                 self.command(db, &[claim, options].concat())?;
+            }
+            for (id, delivery) in group.released().into_iter().filter(|(id, _)| log.get(*id).is_some()) {
+                let (id, count) = (id.text(), decimal(delivery.count));
+                let release: [&[u8]; 7] = [b"XNACK", key, name, b"FAIL", b"IDS", b"1", id.as_ref()];
+                self.command(db, &[&release[..], &[b"RETRYCOUNT", count.as_bytes(), b"FORCE"]].concat())?;
             }
         }
         Ok(())

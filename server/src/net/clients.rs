@@ -51,6 +51,7 @@ pub struct Clients {
     /// Whether any reply of this pass reflects the data.
     pub(super) saw_data: bool,
     pub(super) scratch: Option<Box<Scratch>>,
+    pub(super) memory: super::memory::ClientMemory,
 }
 
 /// What serving any connection needs, so that an idle one holds no buffer.

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
+use kiloslot_proto::client::memory::Counted;
 use kiloslot_proto::resp::{Reply, ReplyScanner, RequestScanner};
 use kiloslot_store::UnixMs;
 use kiloslot_tls::Socket;
@@ -24,6 +25,7 @@ pub struct Connection {
     pub(super) scanner: RequestScanner,
     /// The client has sent all that it ever will.
     pub(super) input_ended: bool,
+    pub(super) counted: Counted,
     holds: VecDeque<Hold>,
     /// The position in the output up to which `holds` is complete.
     judged_to: u64,
@@ -56,6 +58,7 @@ impl Connection {
             scanner: RequestScanner::default(),
             input_ended: false,
             holds: VecDeque::new(),
+            counted: Counted::default(),
             judged_to: 0,
             above_soft_limit_since: None,
         }

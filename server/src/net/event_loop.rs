@@ -40,6 +40,7 @@ impl Clients {
             parked: Vec::new(),
             outbox: Vec::new(),
             saw_data: false,
+            memory: Default::default(),
             scratch: None,
         };
         Ok((clients, waker))
@@ -177,6 +178,7 @@ impl Engine {
         // What closing a connection has caused goes out in the next pass, after the log.
         unsent.append(&mut self.clients.unsent);
         self.clients.unsent = unsent;
+        self.evict_clients();
     }
 
     fn flush(&mut self, index: usize) {
@@ -186,6 +188,7 @@ impl Engine {
         let (was_backed_up, sent_before) = (connection.is_backed_up(), connection.output.sent_bytes());
         let is_alive = !place.killed && connection.flush(&self.log).is_ok();
         self.stats.output_bytes += connection.output.sent_bytes() - sent_before;
+        self.clients.memory.note(connection);
         if !is_alive || (connection.session.closing && connection.output.is_empty()) {
             return drop(self.close(index));
         }

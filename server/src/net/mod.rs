@@ -11,6 +11,7 @@ mod clients;
 mod connection;
 mod event_loop;
 mod listen;
+mod memory;
 mod serve;
 mod tls;
 

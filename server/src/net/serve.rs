@@ -65,6 +65,9 @@ impl Engine {
         let (id, detach) = (connection.session.connection, connection.session.detach.take());
         let has_output = !connection.output.is_empty() || connection.session.closing;
         self.clients.saw_data |= connection.session.saw_data;
+        if !has_output {
+            self.clients.memory.note(&mut connection);
+        }
         let place = &mut self.clients.places[index];
         let has_more = end == End::HasMore || place.readable;
         (place.connection, is_lost) = (Some(connection), is_lost || place.killed);

@@ -5,11 +5,11 @@ use kiloslot_store::{Entry, MAX_INLINE_BYTES, UnixMs, Value};
 
 use super::builder::{Builder, Shape};
 use super::error::{Fault, Result, ensure};
-use super::format::{kind, module_name, node};
+use super::format::{FIRST_VALKEY_VERSION, kind, module_name, node};
 use super::input::Input;
 use super::listpack::{Cell, Cells};
 use super::old_blobs::{Visit, intset, ziplist, zipmap};
-use super::{ReadOptions, bloom, stream};
+use super::{ReadOptions, bloom, expiring, stream};
 
 /// Walks a blob's cells.
 type Walk = fn(&[u8], Visit) -> Result<()>;
@@ -17,13 +17,15 @@ type Walk = fn(&[u8], Visit) -> Result<()>;
 /// Serves one value after another, keeping its buffers.
 pub struct Decoder {
     options: ReadOptions,
+    is_valkeys: bool,
     builder: Builder,
     scratch: Vec<u8>,
 }
 
 impl Decoder {
-    pub fn new(options: ReadOptions) -> Self {
-        Decoder { options, builder: Builder::new(options.packing), scratch: Vec::new() }
+    pub fn new(options: ReadOptions, version: u16) -> Self {
+        let is_valkeys = version >= FIRST_VALKEY_VERSION;
+        Decoder { options, is_valkeys, builder: Builder::new(options.packing), scratch: Vec::new() }
     }
 
     /// Gives `None` for a collection with no element, which old versions of Redis could leave behind.
@@ -49,7 +51,13 @@ impl Decoder {
     }
 
     fn collection(&mut self, input: &mut Input, kind: u8) -> Result<Option<Value>> {
+        let (limit, filled) = (self.options.packing.hash, |hash| Some(Value::Hash(hash)).filter(|it| !it.is_empty()));
         match kind {
+            kind::VALKEY_EXPIRING_HASH if self.is_valkeys => expiring::read_valkeys(input, limit).map(filled),
+            kind::VALKEY_EXPIRING_HASH.. if self.is_valkeys => {
+                Err(Fault::Unsupported(format!("a value of Valkey's unknown type {kind}")))
+            }
+            kind::EXPIRING_HASH_1..=kind::EXPIRING_HASH_LISTPACK => expiring::read(input, kind, limit).map(filled),
             kind::LIST => self.counted(input, Shape::List, Self::string),
             kind::SET => self.counted(input, Shape::Set, Self::string),
             kind::HASH => self.counted(input, Shape::Hash, |this, input| {
@@ -78,16 +86,14 @@ impl Decoder {
             kind::HASH_LISTPACK => self.packed(input, Shape::Hash, listpack),
             kind::SORTED_SET_ZIPLIST => self.packed(input, Shape::SortedSet, ziplist),
             kind::SORTED_SET_LISTPACK => self.packed(input, Shape::SortedSet, listpack),
-            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 | kind::STREAM_4 | kind::STREAM_5 => {
                 Ok(Some(Value::Stream(stream::read(input, kind, self.options)?)))
             }
             kind::MODULE_1 | kind::MODULE => match input.length()? {
                 bloom::MODULE_ID => Ok(Some(Value::Bloom(bloom::read(input)?))),
                 id => Err(Fault::Unsupported(format!("a value of the module type {}", module_name(id)))),
             },
-            _ if kind::HASH_WITH_DEADLINES.contains(&kind) => {
-                Err(Fault::Unsupported("a hash whose fields expire (HEXPIRE, from Redis 7.4 on)".into()))
-            }
+            kind::ARRAY => Err(Fault::Unsupported("a value of the type array".into())),
             _ => Err(Fault::Unsupported(format!("a value of the unknown type {kind}"))),
         }
     }

@@ -1,9 +1,9 @@
-//! Writes one value, in the layout that Redis 7.0 would choose for it.
+//! Writes one value, in the layout that the oldest Redis from 7.0 on that can hold it would choose.
 
 use kiloslot_proto::number::{format_double, parse_integer};
 use kiloslot_store::{Hash, Held, List, Set, SortedSet, Value};
 
-use super::format::{kind, node};
+use super::format::{kind, node, version};
 use super::listpack::Listpack;
 use super::output::Output;
 
@@ -14,6 +14,17 @@ const CELL_OVERHEAD_BYTES: usize = 4;
 const NODE_OVERHEAD_BYTES: usize = 7;
 /// Redis puts no more than a gigabyte in one listpack. This stays well below.
 const MAX_LISTPACK_BYTES: usize = 1 << 28;
+
+/// The lowest version of the format that holds the value.
+#[inline]
+pub fn version_for(held: Held) -> u16 {
+    match held {
+        Held::Collection(Value::Hash(hash)) if hash.has_deadlines() => version::FIELD_DEADLINES,
+        Held::Collection(Value::Stream(stream)) if stream.has_released_entries() => version::RELEASED_ENTRIES,
+        Held::Collection(Value::Stream(stream)) if stream.idempotence.is_some() => version::IDEMPOTENT_IDS,
+        _ => version::PLAIN,
+    }
+}
 
 /// Writes the value's kind, then its key if it has one, then the value.
 #[inline]
@@ -29,7 +40,8 @@ pub fn write(out: &mut Output, key: Option<&[u8]>, held: Held) {
         }
         Held::Collection(value) => value,
     };
-    let packed = matches!(value.encoding(), "listpack" | "intset") && value.memory_usage() < MAX_LISTPACK_BYTES;
+    let packed =
+        matches!(value.encoding(), "listpack" | "listpackex" | "intset") && value.memory_usage() < MAX_LISTPACK_BYTES;
     match value {
         Value::List(list) => {
             start(kind::LIST_OF_NODES);
@@ -38,6 +50,10 @@ pub fn write(out: &mut Output, key: Option<&[u8]>, held: Held) {
         Value::Set(set) => {
             start(if packed { kind::SET_INTSET } else { kind::SET });
             write_set(out, set, packed);
+        }
+        Value::Hash(hash) if hash.has_deadlines() => {
+            start(if packed { kind::EXPIRING_HASH_LISTPACK } else { kind::EXPIRING_HASH });
+            super::expiring::write(out, hash, packed);
         }
         Value::Hash(hash) => {
             start(if packed { kind::HASH_LISTPACK } else { kind::HASH });
@@ -48,8 +64,13 @@ pub fn write(out: &mut Output, key: Option<&[u8]>, held: Held) {
             write_sorted_set(out, set, packed);
         }
         Value::Stream(stream) => {
-            start(kind::STREAM_2);
-            super::stream::write(out, stream);
+            let layout = match version_for(held) {
+                version::RELEASED_ENTRIES => kind::STREAM_5,
+                version::IDEMPOTENT_IDS => kind::STREAM_4,
+                _ => kind::STREAM_2,
+            };
+            start(layout);
+            super::stream::write(out, stream, layout);
         }
         Value::Bloom(filter) => {
             start(kind::MODULE);
@@ -75,7 +96,8 @@ fn write_list(out: &mut Output, list: &List) {
     out.count(nodes.len());
     let (mut elements, mut listpack) = (list.iter().peekable(), Listpack::new());
     for count in nodes {
-        if let Some(huge) = elements.next_if(|element| element.len() >= MAX_LISTPACK_BYTES) {
+        // In a listpack, Redis 7.0 and Redis 8 would disagree on how some of these lengths are spelled.
+        if let Some(huge) = elements.next_if(|element| element.len() >= NODE_BYTES) {
             out.length(node::ONE_ELEMENT);
             out.string(&huge);
         } else {

@@ -1,11 +1,19 @@
 //! The numbers of the format.
 
 pub const MAGIC: &[u8; 5] = b"REDIS";
-/// Redis 7.0's.
-pub const WRITTEN_VERSION: u16 = 10;
-/// 11 is that of Redis 7.2 and Valkey 8. Version 12 adds only fields with deadlines, which are refused where they occur.
-pub const NEWEST_VERSION: u16 = 12;
+pub const VALKEY_MAGIC: &[u8; 6] = b"VALKEY";
+/// Valkey's own versions start here. It gives the kinds from 22 on other meanings than Redis does.
+pub const FIRST_VALKEY_VERSION: u16 = 80;
 pub const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+
+/// The versions that we write, each the first that can hold something.
+pub mod version {
+    /// Redis 7.0's.
+    pub const PLAIN: u16 = 10;
+    pub const FIELD_DEADLINES: u16 = 12;
+    pub const IDEMPOTENT_IDS: u16 = 13;
+    pub const RELEASED_ENTRIES: u16 = 14;
+}
 
 /// The byte before a key, which says how its value is laid out.
 pub mod kind {
@@ -30,11 +38,23 @@ pub mod kind {
     pub const STREAM_2: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_3: u8 = 21;
-    pub const HASH_WITH_DEADLINES: std::ops::RangeInclusive<u8> = 22..=25;
+    /// The first two are those of the release candidates of Redis 7.4.
+    pub const EXPIRING_HASH_1: u8 = 22;
+    pub const EXPIRING_HASH_LISTPACK_1: u8 = 23;
+    pub const EXPIRING_HASH: u8 = 24;
+    pub const EXPIRING_HASH_LISTPACK: u8 = 25;
+    /// With idempotent ids.
+    pub const STREAM_4: u8 = 26;
+    /// With released entries too.
+    pub const STREAM_5: u8 = 27;
+    pub const ARRAY: u8 = 28;
+    pub const VALKEY_EXPIRING_HASH: u8 = 22;
 }
 
 /// A byte in the place of a kind that starts something other than a key.
 pub mod opcode {
+    /// In Redis, what a module has attached to the next key. In Valkey, a slot that is being imported.
+    pub const KEY_METADATA: u8 = 243;
     pub const SLOT_SIZES: u8 = 244;
     pub const FUNCTION: u8 = 245;
     pub const RELEASE_CANDIDATE_FUNCTION: u8 = 246;

@@ -78,7 +78,10 @@ impl<'a> Cells<'a> {
             0xf4 => Cell::Integer(signed(take(8)?)),
             _ => return None,
         };
-        for expected in backwards(before - rest.len()) {
+        let len = before - rest.len();
+        // Newer servers leave out the zero with which a length starts that is exactly at a threshold.
+        let is_short = rest.first() != Some(&0);
+        for expected in backwards(len, is_short) {
             rest.split_off_first().filter(|&&byte| byte == expected)?;
         }
         if let Some(promised) = &mut self.promised {
@@ -88,10 +91,11 @@ impl<'a> Cells<'a> {
     }
 }
 
-/// A cell's length in groups of seven bits, to be read from the right. Redis's thresholds are one short of the powers.
+/// A cell's length in groups of seven bits, to be read from the right. Redis 7.0's thresholds are one short of the
+/// powers, and it is the one that we write for.
 #[inline]
-fn backwards(len: usize) -> impl Iterator<Item = u8> {
-    let groups = match len {
+fn backwards(len: usize, is_short: bool) -> impl Iterator<Item = u8> {
+    let groups = match len - usize::from(is_short && len > 128) {
         ..128 => 1,
         128..16_383 => 2,
         16_383..2_097_151 => 3,
@@ -147,7 +151,7 @@ impl Listpack {
     fn cell(&mut self, tag: &[u8], payload: &[u8]) {
         self.bytes.extend_from_slice(tag);
         self.bytes.extend_from_slice(payload);
-        self.bytes.extend(backwards(tag.len() + payload.len()));
+        self.bytes.extend(backwards(tag.len() + payload.len(), false));
         self.count += 1;
     }
 

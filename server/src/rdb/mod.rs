@@ -4,8 +4,9 @@
 //! "REDIS0010" | aux fields | function libraries | for each database: its number, sizes, keys | end | CRC-64
 //! ```
 //!
-//! We write version 10, that of Redis 7.0, and read versions 1 to 12. The reader trusts nothing: a length allocates
-//! only as its bytes arrive, every packed blob is walked to its end, and what we cannot hold is refused by name.
+//! We write the lowest version that holds the data, which as a rule is 10, that of Redis 7.0. We read any version of
+//! Redis's and Valkey's, and judge it by what it holds. The reader trusts nothing: a length allocates only as its bytes
+//! arrive, every packed blob is walked to its end, and what we cannot hold is refused by name.
 
 mod bloom;
 mod builder;
@@ -13,6 +14,7 @@ mod checksum;
 mod decode;
 mod encode;
 mod error;
+mod expiring;
 mod format;
 mod input;
 mod listpack;
@@ -27,9 +29,11 @@ mod stream;
 mod tests;
 mod writer;
 
+pub use encode::version_for;
 pub use error::{Error, Fault};
+pub use format::version;
 pub use load::{LoadOptions, Loaded, load};
-pub use payload::{dump, dump_functions, is_sealed, restore, restore_functions};
+pub use payload::{dump, dump_functions, is_sealed, restore, restore_functions, version_of};
 pub use reader::{Hint, Item, ReadOptions, Reader};
 pub use writer::{Progress, WriteOptions, Writer};
 
@@ -49,7 +53,9 @@ impl Snapshot {
     /// Writes a whole RDB file and gives its length. Each slot is let go once it is written, so that from then on
     /// writes to the live keyspace copy nothing for its sake.
     pub fn write_to(self, sink: &mut dyn std::io::Write, options: WriteOptions) -> std::io::Result<u64> {
-        let mut writer = Writer::new(sink, options);
+        let slots = self.keyspace.databases().iter().flat_map(|database| database.slots());
+        let versions = slots.flat_map(|(_, slot)| slot.later_entries()).map(|entry| version_for(entry.held()));
+        let mut writer = Writer::new(sink, versions.max().unwrap_or(version::PLAIN), options);
         self.aux.iter().for_each(|(name, value)| writer.aux(name, value));
         self.functions.iter().for_each(|source| writer.function(source));
         writer.keyspace(self.keyspace)?;

@@ -5,7 +5,7 @@ use kiloslot_store::{Entry, Held, UnixMs};
 use super::checksum::Checksum;
 use super::decode::Decoder;
 use super::error::{Fault, Result};
-use super::format::{NEWEST_VERSION, WRITTEN_VERSION, opcode};
+use super::format::{opcode, version};
 use super::input::Input;
 use super::output::Output;
 use super::{ReadOptions, encode};
@@ -15,7 +15,7 @@ const TRAILER_BYTES: usize = 10;
 pub fn dump(held: Held, compress: bool) -> Vec<u8> {
     let mut out = Output::new(None, compress);
     encode::write(&mut out, None, held);
-    seal(out)
+    seal(out, encode::version_for(held))
 }
 
 /// The entry for a payload of [`dump`]. The caller has checked [`is_sealed`], or trusts the way that it came.
@@ -23,7 +23,7 @@ pub fn restore(payload: &[u8], key: &[u8], deadline: Option<UnixMs>, options: Re
     let mut body = body(payload)?;
     let mut input = Input::new(&mut body, options.max_string_bytes);
     let kind = input.byte()?;
-    let entry = Decoder::new(options).entry(&mut input, kind, key, deadline)?;
+    let entry = Decoder::new(options, version_of(payload)).entry(&mut input, kind, key, deadline)?;
     entry.ok_or(Fault::Corrupt("a collection is empty"))
 }
 
@@ -33,7 +33,7 @@ pub fn dump_functions(sources: impl IntoIterator<Item = impl AsRef<[u8]>>, compr
         out.byte(opcode::FUNCTION);
         out.string(source.as_ref());
     }
-    seal(out)
+    seal(out, version::PLAIN)
 }
 
 /// The sources in a payload of [`dump_functions`].
@@ -50,15 +50,20 @@ pub fn restore_functions(payload: &[u8], options: ReadOptions) -> Result<Vec<Vec
     Ok(sources)
 }
 
-/// Whether the payload is of a version that we read, and its checksum is right.
+/// Whether the payload's checksum is right.
 pub fn is_sealed(payload: &[u8]) -> bool {
-    let Some((summed @ &[.., low, high], checksum)) = payload.split_last_chunk() else { return false };
-    u16::from_le_bytes([low, high]) <= NEWEST_VERSION && Checksum::of(summed) == u64::from_le_bytes(*checksum)
+    let Some((summed @ &[.., _, _], checksum)) = payload.split_last_chunk() else { return false };
+    Checksum::of(summed) == u64::from_le_bytes(*checksum)
 }
 
-fn seal(out: Output) -> Vec<u8> {
+/// The version that a payload names, or 0 if it is too short.
+pub fn version_of(payload: &[u8]) -> u16 {
+    payload.last_chunk::<TRAILER_BYTES>().map_or(0, |&[low, high, ..]| u16::from_le_bytes([low, high]))
+}
+
+fn seal(out: Output, version: u16) -> Vec<u8> {
     let mut payload = out.into_bytes();
-    payload.extend_from_slice(&WRITTEN_VERSION.to_le_bytes());
+    payload.extend_from_slice(&version.to_le_bytes());
     payload.extend_from_slice(&Checksum::of(&payload).to_le_bytes());
     payload
 }

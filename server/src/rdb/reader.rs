@@ -6,7 +6,9 @@ use kiloslot_store::{Entry, Packing};
 
 use super::decode::Decoder;
 use super::error::{Error, Fault, Result};
-use super::format::{FIRST_VERSION_WITH_CHECKSUM, MAGIC, NEWEST_VERSION, module_name, opcode};
+use super::format::{
+    FIRST_VALKEY_VERSION, FIRST_VERSION_WITH_CHECKSUM, MAGIC, VALKEY_MAGIC, module_name, opcode, version,
+};
 use super::input::Input;
 
 #[derive(Clone, Copy)]
@@ -77,13 +79,22 @@ impl<'a> Reader<'a> {
     pub fn new(source: &'a mut dyn BufRead, options: ReadOptions) -> Result<Self, Error> {
         let mut input = Input::new(source, options.max_string_bytes);
         let version = read_header(&mut input).map_err(|fault| Error { fault, offset: 0, key: None })?;
-        let (decoder, verify_checksum) = (Decoder::new(options), options.verify_checksum);
+        let (decoder, verify_checksum) = (Decoder::new(options, version), options.verify_checksum);
         let key = Vec::new();
         Ok(Reader { input, decoder, verify_checksum, version, database: 0, start: 0, key, in_key: false, ended: false })
     }
 
     pub fn version(&self) -> u16 {
         self.version
+    }
+
+    /// A version in which we can write whatever this file holds.
+    pub fn version_to_write(&self) -> u16 {
+        match self.version {
+            ..version::FIELD_DEADLINES => version::PLAIN,
+            FIRST_VALKEY_VERSION.. => version::FIELD_DEADLINES,
+            version => version.min(version::RELEASED_ENTRIES),
+        }
     }
 
     /// How many bytes have been read.
@@ -119,7 +130,7 @@ impl<'a> Reader<'a> {
                 (self.start, self.in_key) = (input.offset(), false);
             }
             match input.byte()? {
-                kind @ ..opcode::SLOT_SIZES => {
+                kind @ ..opcode::KEY_METADATA => {
                     self.key.clear();
                     input.append_string(&mut self.key)?;
                     self.in_key = true;
@@ -140,6 +151,10 @@ impl<'a> Reader<'a> {
                 opcode::RELEASE_CANDIDATE_FUNCTION => {
                     return Err(Fault::Unsupported("a function saved by a release candidate of Redis 7.0".into()));
                 }
+                opcode::KEY_METADATA if self.version >= FIRST_VALKEY_VERSION => {
+                    return Err(Fault::Unsupported("slots that Valkey was still importing".into()));
+                }
+                opcode::KEY_METADATA => return Err(Fault::Unsupported("what a module has attached to a key".into())),
                 opcode::MODULE_AUX => {
                     return Err(Fault::Unsupported(format!("data of the module {}", module_name(input.length()?))));
                 }
@@ -164,13 +179,8 @@ impl<'a> Reader<'a> {
 
 fn read_header(input: &mut Input) -> Result<u16> {
     let header: [u8; 9] = input.array()?;
-    if header.starts_with(b"VALKEY") {
-        return Err(Fault::Unsupported("the RDB format of Valkey 9 and later".into()));
-    }
-    let digits = header.strip_prefix(MAGIC).filter(|digits| digits.iter().all(u8::is_ascii_digit));
-    let version = digits.ok_or(Fault::NotRdb)?.iter().fold(0, |number, digit| number * 10 + u16::from(digit - b'0'));
-    if !(1..=NEWEST_VERSION).contains(&version) {
-        return Err(Fault::Unsupported(format!("RDB version {version}: versions 1 to {NEWEST_VERSION} are known")));
-    }
-    Ok(version)
+    let digits = header.strip_prefix(MAGIC).or(header.strip_prefix(VALKEY_MAGIC));
+    let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit)).ok_or(Fault::NotRdb)?;
+    let version = digits.iter().fold(0, |number, digit| number * 10 + u16::from(digit - b'0'));
+    if version > 0 { Ok(version) } else { Err(Fault::NotRdb) }
 }

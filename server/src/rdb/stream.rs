@@ -1,4 +1,5 @@
-//! Streams, in the layout of Redis 7.0. Those of Redis 5 to 6.2, and of 7.2 and later, are read too.
+//! Streams. Each layout adds to the one before: counters (Redis 7.0), when a consumer was last active (7.2), idempotent
+//! ids (8.6), and the entries that a group has released (8.8).
 //!
 //! Entries come in nodes, each a base id and a listpack:
 //! ```text
@@ -8,7 +9,7 @@
 
 use std::collections::BTreeMap;
 
-use kiloslot_store::stream::{ConsumerGroup, Stream, StreamEntry, StreamId, StreamLog};
+use kiloslot_store::stream::{ConsumerGroup, Idempotence, Stream, StreamEntry, StreamId, StreamLog, Window};
 use kiloslot_store::{Element, Packing};
 
 use super::ReadOptions;
@@ -31,7 +32,7 @@ fn write_id(out: &mut Output, id: StreamId) {
     out.length(id.sequence);
 }
 
-pub fn write(out: &mut Output, stream: &Stream) {
+pub fn write(out: &mut Output, stream: &Stream, layout: u8) {
     let (log, mut listpack) = (&stream.log, Listpack::new());
     out.count(log.blocks().len());
     for block in log.blocks() {
@@ -46,8 +47,43 @@ pub fn write(out: &mut Output, stream: &Stream) {
     out.count(stream.groups.len());
     for (name, group) in stream.groups.iter() {
         out.string(name);
-        write_group(out, group);
+        write_group(out, group, layout);
     }
+    if layout >= kind::STREAM_4 {
+        write_idempotence(out, stream.idempotence.as_deref().unwrap_or(&Idempotence::new(Window::DEFAULT)));
+    }
+}
+
+fn write_idempotence(out: &mut Output, known: &Idempotence) {
+    out.length(known.window().seconds);
+    out.count(known.window().ids);
+    out.count(known.producers().len());
+    for (producer, ids) in known.producers() {
+        out.string(producer);
+        out.count(ids.len());
+        for (entry, id) in ids {
+            out.string(id);
+            write_id(out, *entry);
+        }
+    }
+    out.length(known.added);
+    out.length(known.duplicates);
+}
+
+/// Redis 8.6 writes this for every stream. It is `None` for one that has never used it.
+fn read_idempotence(input: &mut Input) -> Result<Option<Box<Idempotence>>> {
+    let window = Window { seconds: input.length()?, ids: input.length()?.try_into().unwrap_or(0) };
+    let is_valid = (1..=Window::MAX.seconds).contains(&window.seconds) && (1..=Window::MAX.ids).contains(&window.ids);
+    ensure(is_valid, "a stream's window for idempotent ids is out of range")?;
+    let mut known = Idempotence::new(window);
+    for _ in 0..input.length()? {
+        let producer = input.string()?;
+        for _ in 0..input.length()? {
+            known.record(&producer, &input.string()?, read_id(input)?);
+        }
+    }
+    (known.added, known.duplicates) = (input.length()?, input.length()?);
+    Ok((window != Window::DEFAULT || known.added > 0 || known.producers().len() > 0).then(|| Box::new(known)))
 }
 
 fn pack_node(entries: &[StreamEntry], listpack: &mut Listpack) {
@@ -73,7 +109,7 @@ fn pack_node(entries: &[StreamEntry], listpack: &mut Listpack) {
     }
 }
 
-fn write_group(out: &mut Output, group: &ConsumerGroup) {
+fn write_group(out: &mut Output, group: &ConsumerGroup, layout: u8) {
     write_id(out, group.last_id);
     out.length(group.entries_read.unwrap_or(u64::MAX));
     out.count(group.pending().len());
@@ -86,8 +122,15 @@ fn write_group(out: &mut Output, group: &ConsumerGroup) {
     for (name, consumer) in group.consumers().iter() {
         out.string(name);
         out.millis(consumer.seen_at);
+        if layout >= kind::STREAM_3 {
+            out.millis(consumer.seen_at);
+        }
         out.count(consumer.pending_len());
         group.pending_of(consumer, StreamId::ALL).for_each(|(id, _)| out.raw(&raw_id(id)));
+    }
+    if layout >= kind::STREAM_5 {
+        out.count(group.released_len());
+        group.released().into_iter().for_each(|(id, _)| out.raw(&raw_id(id)));
     }
 }
 
@@ -117,6 +160,9 @@ pub fn read(input: &mut Input, layout: u8, options: ReadOptions) -> Result<Strea
     for _ in 0..input.length()? {
         let (name, group) = (input.string()?, read_group(input, layout, &stream.log)?);
         ensure(stream.groups.insert(name.into(), group).is_none(), "a consumer group occurs twice")?;
+    }
+    if layout >= kind::STREAM_4 {
+        stream.idempotence = read_idempotence(input)?;
     }
     Ok(stream)
 }
@@ -180,6 +226,10 @@ fn read_group(input: &mut Input, layout: u8, log: &StreamLog) -> Result<Consumer
             let (time, count) = unassigned.remove(&id).ok_or(Fault::Corrupt(MISMATCH))?;
             group.assign(id, &name, time, count);
         }
+    }
+    for _ in 0..if layout >= kind::STREAM_5 { input.length()? } else { 0 } {
+        let id = read_raw_id(input)?;
+        group.release(id, unassigned.remove(&id).ok_or(Fault::Corrupt(MISMATCH))?.1);
     }
     ensure(unassigned.is_empty(), MISMATCH).map(|()| group)
 }

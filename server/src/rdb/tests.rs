@@ -30,7 +30,10 @@ fn shown(entry: &Entry) -> String {
         Held::String(string) => return text(string),
         Held::Collection(Value::List(list)) => list.iter().map(|element| text(&element)).collect(),
         Held::Collection(Value::Set(set)) => set.iter().map(|member| text(&member)).collect(),
-        Held::Collection(Value::Hash(hash)) => hash.iter().map(|(f, v)| text(&f) + "=" + &text(&v)).collect(),
+        Held::Collection(Value::Hash(hash)) => {
+            let deadline = |field: &[u8]| hash.deadline(field).map(|at| format!("@{at}")).unwrap_or_default();
+            hash.iter().map(|(field, value)| text(&field) + "=" + &text(&value) + &deadline(&field)).collect()
+        }
         Held::Collection(Value::SortedSet(set)) => {
             // A small set may load in the compact form, which has no negative zero.
             let stored =
@@ -172,7 +175,9 @@ fn a_payload_comes_back() {
 #[test]
 fn the_layouts_of_other_versions_load() {
     let ziplist = b"\x17\x17\0\0\0\x13\0\0\0\x04\0\0\x01a\x03\xf3\x02\x02bb\x04\xfe\x80\xff";
-    let cases: [(u8, &[u8], &str); 9] = [
+    let cases: [(u8, &[u8], &str); 11] = [
+        (kind::EXPIRING_HASH_1, b"\x02\x00\x01a\x01b\x3f\x01c\x01d", "a=b c=d@63"),
+        (kind::EXPIRING_HASH_LISTPACK_1, b"\x0f\x0f\0\0\0\x03\0\x81a\x02\x81b\x02\x07\x01\xff", "a=b@7"),
         (kind::LIST, b"\x02\x01a\xc0\x07", "a 7"),
         (kind::LIST_ZIPLIST, ziplist, "a 2 bb -128"),
         (kind::LIST_OF_ZIPLISTS, &[b"\x02", &ziplist[..], ziplist].concat(), "a 2 bb -128 a 2 bb -128"),
@@ -197,13 +202,13 @@ fn what_cannot_be_held_is_refused_by_name() {
             "module type ReJSON-RL, at offset 9, in the key \"k\"",
         ),
         (&file(b"\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03"), "data of the module ReJSON-RL"),
-        (&file(b"\x18\x01k"), "a hash whose fields expire"),
+        (&file(b"\x1c\x01k"), "a value of the type array, at offset 9, in the key \"k\""),
         (&file(b"\xfe\x04\x00\x01k\x01v"), "database 4, since `databases` is 4"),
         (&file(b"\x00\x01k\x01v\x00\x01k\x01v"), "a key occurs twice, at offset 14"),
         (&file(b"\x02\x01k\x02\x01m\x01m"), "a member or field occurs twice"),
         (&file(b"\x00\x01k\x81\x7f\0\0\0\0\0\0\0"), "a string of 9151314442816847872 bytes"),
-        (b"REDIS0099", "RDB version 99"),
-        (b"VALKEY080", "Valkey 9"),
+        (b"REDIS0020\x40\x01k", "the unknown type 64, at offset 9, in the key \"k\""),
+        (b"VALKEY081\x17\x01k", "Valkey's unknown type 23"),
     ];
     for (file, expected) in cases {
         let error = load_bytes(file).err().expect(expected).to_string();

@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use kiloslot_host::thread;
+use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::{Entry, Keyspace, Slot, UnixMs};
 
 use super::encode;
-use super::format::{MAGIC, WRITTEN_VERSION, opcode};
+use super::format::{MAGIC, opcode};
 use super::output::Output;
 use crate::db::usage::{Usage, idle_ms};
 
@@ -49,19 +50,21 @@ impl Default for WriteOptions {
 /// The sink gets chunks of about 256 KB, and needs no buffer of its own.
 pub struct Writer<'a> {
     out: Output<'a>,
+    version: u16,
     options: WriteOptions,
     now: UnixMs,
     database: Option<usize>,
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(sink: &'a mut dyn Write, options: WriteOptions) -> Self {
+    /// `version` must hold all that will be written.
+    pub fn new(sink: &'a mut dyn Write, version: u16, options: WriteOptions) -> Self {
         let now = kiloslot_host::time::unix_time();
         let mut out = Output::new(Some(sink), options.compress);
         out.raw(MAGIC);
-        out.raw(format!("{WRITTEN_VERSION:04}").as_bytes());
-        let mut writer = Writer { out, options, now: now.as_millis() as UnixMs, database: None };
-        writer.aux(b"redis-ver", b"7.0.15");
+        out.raw(format!("{version:04}").as_bytes());
+        let mut writer = Writer { out, version, options, now: now.as_millis() as UnixMs, database: None };
+        writer.aux(b"redis-ver", REDIS_VERSION.as_bytes());
         writer.aux(b"redis-bits", b"64");
         writer.aux(b"ctime", now.as_secs().to_string().as_bytes());
         writer
@@ -96,6 +99,10 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub fn entry(&mut self, db: usize, entry: &Entry) -> io::Result<()> {
+        if encode::version_for(entry.held()) > self.version {
+            let key = entry.key().escape_ascii();
+            return Err(io::Error::other(format!("the key \"{key}\" does not fit in RDB version {}", self.version)));
+        }
         self.select(db);
         if let Some(deadline) = entry.deadline() {
             self.out.byte(opcode::DEADLINE_MS);

@@ -22,6 +22,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("slaveof", replicaof),
     ("sync", sync),
     ("wait", super::wait::wait),
+    ("waitaof", super::wait::wait_aof),
 ];
 
 pub(super) const FOLLOW_VERSION: &str = "1";

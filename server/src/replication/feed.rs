@@ -51,6 +51,8 @@ pub struct Feed {
     pub stage: Stage,
     pub sent: u64,
     pub acknowledged: Option<u64>,
+    /// How far its AOF is synced.
+    pub synced: Option<u64>,
     pub silent_ticks: u64,
     /// How far it may fall behind beyond the limits, until it has caught up after a full sync.
     pub allowance: u64,
@@ -69,6 +71,7 @@ impl Feed {
             stage: Stage::Online,
             sent: offset,
             acknowledged: None,
+            synced: None,
             silent_ticks: 0,
             allowance: 0,
             ticks_above_soft_limit: 0,
@@ -137,14 +140,15 @@ impl Feed {
         loop {
             spans.clear();
             let scan = RequestScanner::default().scan(self.input.bytes(), &Limits::UNAUTHENTICATED, &mut spans);
-            let (len, offset) = match scan.map_err(io::Error::other)? {
+            let (len, offsets) = match scan.map_err(io::Error::other)? {
                 Scan::Request { len } => (len, acknowledged_in(Request::new(self.input.bytes(), &spans))),
                 Scan::Rewritten { len, request } => (len, acknowledged_in(request.request())),
                 Scan::Empty { len } => (len, None),
                 Scan::Partial => return Ok(()),
             };
             self.input.consume(len);
-            if let Some(offset) = offset {
+            if let Some((offset, synced)) = offsets {
+                self.synced = self.synced.max(synced);
                 self.acknowledged =
                     self.acknowledged.max(Some(offset.min(self.sent + self.stream.unreported() as u64)));
                 self.stage = Stage::Online;
@@ -171,7 +175,8 @@ impl Feed {
     }
 }
 
-fn acknowledged_in(request: Request) -> Option<u64> {
-    let offset = request.get(2).filter(|_| request.arg_is(0, "replconf") && request.arg_is(1, "ack"))?;
-    parse_integer(offset)?.try_into().ok()
+/// The offsets in `REPLCONF ACK offset [FACK offset]`.
+fn acknowledged_in(request: Request) -> Option<(u64, Option<u64>)> {
+    let after = |at, word| parse_integer(request.get(at + 1).filter(|_| request.arg_is(at, word))?)?.try_into().ok();
+    Some((after(1, "ack").filter(|_| request.arg_is(0, "replconf"))?, after(3, "fack")))
 }

@@ -113,9 +113,9 @@ impl Engine {
 
     pub(super) fn serve_feed(&mut self, key: usize, has_hung_up: bool) {
         let Some(feed) = self.replication.feeds.iter_mut().find(|feed| feed.key == key) else { return };
-        let before = feed.acknowledged;
+        let before = (feed.acknowledged, feed.synced);
         let read = feed.read(has_hung_up);
-        let (member, acknowledged) = (feed.greeting.member, feed.acknowledged);
+        let (member, acknowledged, synced) = (feed.greeting.member, feed.acknowledged, feed.synced);
         if let Some(((epoch, run), offset)) = member.zip(acknowledged) {
             failover::acknowledged(self, epoch, run, offset);
         }
@@ -123,7 +123,7 @@ impl Engine {
             return self.close_feed(key, &error.to_string());
         }
         self.pump_feeds();
-        if acknowledged != before {
+        if (acknowledged, synced) != before {
             self.answer_waits();
         }
     }

@@ -165,6 +165,8 @@ impl Primary {
         for [name, value] in plan.options.as_chunks().0 {
             self.call(&["REPLCONF", name, value])?;
         }
+        // Valkey sends deadlines of fields only to a replica that claims a version which has them. Redis refuses this.
+        self.call(&["REPLCONF", "version", "9.1.0"])?;
         self.call(&["REPLCONF", "capa", "eof", "capa", "psync2"]).map(drop)
     }
 

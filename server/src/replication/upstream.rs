@@ -34,6 +34,8 @@ pub(super) struct Upstream {
     has_hung_up: bool,
     output: OutputQueue,
     acknowledged: Option<u64>,
+    /// How far the primary has been told that the AOF is synced.
+    reported_synced: Option<u64>,
     /// The primary wants to hear when the log is safe up to here.
     asked_for: Option<u64>,
     ticks_since_ack: u64,
@@ -57,6 +59,7 @@ impl Upstream {
             has_hung_up: false,
             output: OutputQueue::default(),
             acknowledged: None,
+            reported_synced: None,
             asked_for: None,
             ticks_since_ack: 0,
         }
@@ -141,12 +144,16 @@ impl Upstream {
     }
 
     /// A member of a group acknowledges every batch, since its primary's replies wait for that.
-    fn acknowledge(&mut self, offset: u64, is_member: bool) -> io::Result<()> {
+    fn acknowledge(&mut self, offset: u64, synced: Option<u64>, is_member: bool) -> io::Result<()> {
         let is_asked = self.asked_for.take_if(|asked_for| *asked_for <= offset).is_some();
         let is_news = self.acknowledged.is_none_or(|acknowledged| is_member && acknowledged < offset);
-        if is_asked || is_news || self.ticks_since_ack >= TICKS_PER_SECOND {
+        let synced = synced.filter(|_| synced > self.reported_synced);
+        if is_asked || is_news || self.ticks_since_ack >= if synced.is_some() { 1 } else { TICKS_PER_SECOND } {
             (self.acknowledged, self.ticks_since_ack) = (Some(offset), 0);
-            write_command(self.output.tail(), &[b"REPLCONF", b"ACK", itoa::Buffer::new().format(offset).as_bytes()]);
+            self.reported_synced = self.reported_synced.max(synced);
+            let (mut first, mut second) = (itoa::Buffer::new(), itoa::Buffer::new());
+            let words = ["REPLCONF", "ACK", first.format(offset), "FACK", second.format(synced.unwrap_or(0))];
+            write_command(self.output.tail(), &words.map(str::as_bytes)[..if synced.is_some() { 5 } else { 3 }]);
         }
         self.output.write_to(&mut self.stream).map(drop)
     }
@@ -198,7 +205,8 @@ impl Engine {
         let is_member = self.is_grouped();
         let offset = self.log.offset().min(if is_member { self.log.safe() } else { self.log.released() });
         failover::reached(self, self.log.offset());
-        if let Some(Err(error)) = self.upstream().map(|upstream| upstream.acknowledge(offset, is_member)) {
+        let synced = self.synced_offset();
+        if let Some(Err(error)) = self.upstream().map(|upstream| upstream.acknowledge(offset, synced, is_member)) {
             self.lose_upstream(&error.to_string());
         }
     }

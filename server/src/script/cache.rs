@@ -36,6 +36,14 @@ pub(super) fn flush(engine: &mut Engine, _: &mut Session, args: &mut Args, out: 
 }
 
 pub(super) fn debug(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    match args.request().get(3) {
+        Some(_) if args.len() > 2 => return Err(args.wrong_count()),
+        Some(name) if !name.eq_ignore_ascii_case(b"lua") => {
+            let name = name[..name.len().min(128)].escape_ascii();
+            return Err(Error::new(format_args!("No scripting engine found with name '{name}' to enable debug")));
+        }
+        _ => {}
+    }
     if args.flag("YES") || args.flag("SYNC") {
         return Err(Error::fixed(
             "ERR there is no Lua debugger, since it forks the server; step through on a real Redis",
@@ -44,6 +52,12 @@ pub(super) fn debug(_: &mut Engine, _: &mut Session, args: &mut Args, out: &mut 
         return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
     }
     out.ok();
+    Ok(())
+}
+
+pub(super) fn show(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+    let script = Sha::parse(args.bytes()?).and_then(|sha| engine.scripting.scripts.get(&sha));
+    out.bulk(&script.ok_or(Error::fixed("NOSCRIPT No matching script."))?.source);
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! FUNCTION: the libraries. They are part of the data, so their changes are logged and saved.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use kiloslot_lua::{Libraries, Library};
@@ -14,7 +15,7 @@ impl Engine {
     pub(super) fn compile_libraries(&mut self, sources: &[Vec<u8>], timeout: Option<Duration>) -> Result<Libraries> {
         let mut libraries = Libraries::default();
         for source in sources {
-            let library = self.interpreter().load_library(source, timeout).map_err(Error::with_code)?;
+            let library = self.load_library(source, timeout)?;
             if libraries.contains(&library.name) {
                 return Err(Error::new(format_args!("Library '{}' already exists", library.name)));
             }
@@ -23,10 +24,22 @@ impl Engine {
         Ok(libraries)
     }
 
-    fn libraries_changed(&mut self, args: &Args) {
+    /// A client's library, which has a timeout, enters the log. So every server of the cluster must be able to load it.
+    fn load_library(&mut self, source: &[u8], timeout: Option<Duration>) -> Result<Arc<Library>> {
+        let library = self.interpreter().load_library(source, timeout).map_err(Error::with_code)?;
+        if timeout.is_some()
+            && let Err(refusal) = self.db.needs_second_level("a library that uses Valkey's names while it loads")
+            && !self.interpreter().loads_at_first_level(source, timeout)
+        {
+            return Err(refusal);
+        }
+        Ok(library)
+    }
+
+    fn libraries_changed(&mut self, effect: &[&[u8]]) {
         self.interpreter().sweep();
         self.db.journal.changes += 1;
-        self.db.emit(&Vec::from_iter(args.request().args()));
+        self.db.emit(effect);
     }
 }
 
@@ -47,9 +60,9 @@ pub(super) fn load(engine: &mut Engine, session: &mut Session, args: &mut Args, 
     if !replaces && engine.scripting.libraries.contains(&name) {
         return Err(Error::new(format_args!("Library '{name}' already exists")));
     }
-    let library = engine.interpreter().load_library(source, timeout_for(session)).map_err(Error::with_code)?;
+    let library = engine.load_library(source, timeout_for(session))?;
     engine.scripting.libraries.insert(library).map_err(Error::with_code)?;
-    engine.libraries_changed(args);
+    engine.libraries_changed(&Vec::from_iter(args.request().args()));
     out.bulk(name);
     Ok(())
 }
@@ -58,7 +71,7 @@ pub(super) fn delete(engine: &mut Engine, _: &mut Session, args: &mut Args, out:
     if !engine.scripting.libraries.remove(&String::from_utf8_lossy(args.bytes()?)) {
         return Err(Error::fixed("ERR Library not found"));
     }
-    engine.libraries_changed(args);
+    engine.libraries_changed(&Vec::from_iter(args.request().args()));
     out.ok();
     Ok(())
 }
@@ -69,7 +82,7 @@ pub(super) fn flush(engine: &mut Engine, _: &mut Session, args: &mut Args, out: 
     }
     super::flush_mode(args, "ERR FUNCTION FLUSH only supports SYNC|ASYNC option")?;
     engine.scripting.libraries = Libraries::default();
-    engine.libraries_changed(args);
+    engine.libraries_changed(&Vec::from_iter(args.request().args()));
     out.ok();
     Ok(())
 }
@@ -110,7 +123,11 @@ pub(super) fn restore(engine: &mut Engine, session: &mut Session, args: &mut Arg
     }
     given.iter().try_for_each(|library| libraries.insert(library.clone())).map_err(Error::with_code)?;
     engine.scripting.libraries = libraries;
-    engine.libraries_changed(args);
+    // The payload may name a version that a reader of the log would refuse.
+    let payload = rdb::dump_functions(&sources, true);
+    let request =
+        Vec::from_iter([&b"FUNCTION"[..], b"RESTORE", &payload].into_iter().chain(args.request().skip(3).args()));
+    engine.libraries_changed(&request);
     out.ok();
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kiloslot_host::time::Instant;
 use kiloslot_lua::{Destinations, Host, Program, Stop};
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Command, Renames};
 use kiloslot_proto::resp::OwnedRequest;
 
 use super::Run;
@@ -75,7 +75,12 @@ impl Host for Local<'_> {
     }
 
     fn permits(&mut self, command: &'static Command, request: Request) -> bool {
-        self.engine.permission(self.session, command, request).is_ok()
+        let session = Session { db: self.run.db, ..self.session.fork(self.session.kind) };
+        self.engine.permission(&session, command, request).is_ok()
+    }
+
+    fn renames(&self) -> Option<&Renames> {
+        self.run.renames.as_deref()
     }
 
     fn set_destinations(&mut self, destinations: Destinations) {

@@ -28,6 +28,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("script|exists", cache::exists),
     ("script|flush", cache::flush),
     ("script|debug", cache::debug),
+    ("script|show", cache::show),
     ("ks.script", cache::source),
     ("function|kill", local::kill),
     ("function|load", functions::load),

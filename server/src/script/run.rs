@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kiloslot_lua::{Destinations, Ending, Invocation, Program, Script, ScriptFlags, Sha, Stop};
 use kiloslot_proto::acl::Place;
-use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::commands::{Command, Flags, Renames};
 use kiloslot_proto::number::parse_integer;
 
 use crate::engine::Reader;
@@ -25,7 +25,9 @@ pub struct Run {
     /// Whether its next writes go to the log.
     pub is_logged: bool,
     /// The database that the script has selected, which is not its client's.
-    db: usize,
+    pub(super) db: usize,
+    /// A script in a log was written for the server that ran it, and so has none.
+    pub renames: Option<Arc<Renames>>,
 }
 
 impl Run {
@@ -68,6 +70,8 @@ impl Engine {
             has_written: false,
             is_logged: true,
             db: session.db,
+            renames: (session.kind != Kind::Log && !self.access.renames.is_empty())
+                .then(|| self.access.renames.clone()),
         };
         // Before version 5, Redis logged scripts in place of their effects. They have run, so they must run here.
         if session.kind == Kind::Log {
@@ -128,14 +132,15 @@ impl Engine {
         request: Request,
         out: &mut Reply,
     ) -> Result<(), Stop> {
+        let own = (std::mem::replace(&mut session.db, run.db), session.protocol);
         if let Err(error) = self.admit_from_script(run, session, command, request) {
+            session.db = own.0;
             self.count_refusal(Some(command), error.text());
             out.error(error.text());
             return Ok(());
         }
         run.has_written |= command.is(Flags::WRITE);
-        let own = (session.db, session.protocol);
-        (session.db, session.protocol, session.in_script) = (run.db, out.protocol(), true);
+        (session.protocol, session.in_script) = (out.protocol(), true);
         (self.db.caller.is_script, self.db.caller.is_unlogged) = (true, !run.is_logged);
         self.run_nested(session, command, request, out);
         (self.db.caller.is_script, self.db.caller.is_unlogged) = (false, false);

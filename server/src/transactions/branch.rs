@@ -236,6 +236,7 @@ impl Engine {
 
 /// Without its value, a key that exists is given as the empty string.
 fn fetch(db: &mut Db, key: Key, with_value: bool) -> Option<Dumped> {
+    db.expire_due_fields(key, usize::MAX);
     let dumped = match with_value {
         true => db.get(key).map(|entry| Dumped::of(entry.held(), entry.deadline())),
         false => db.peek(key).map(|entry| Dumped::of(Held::String(b""), entry.deadline())),
@@ -244,7 +245,7 @@ fn fetch(db: &mut Db, key: Key, with_value: bool) -> Option<Dumped> {
     dumped
 }
 
-fn put(db: &mut Db, key: Key, value: Option<&Dumped>, events: &[(u16, String)]) -> Result<()> {
+fn put(db: &mut Db, key: Key, value: Option<&Dumped>, events: &[(u32, String)]) -> Result<()> {
     if let Some(value) = value {
         db.insert(key, value.restore(key.name, &db.config)?);
         let deadline = value.deadline.unwrap_or(0).to_string();

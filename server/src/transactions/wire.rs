@@ -138,7 +138,7 @@ pub enum Step {
         db: usize,
         name: Blob,
         value: Option<Dumped>,
-        events: Vec<(u16, String)>,
+        events: Vec<(u32, String)>,
     },
 }
 

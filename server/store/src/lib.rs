@@ -26,7 +26,7 @@ mod value;
 pub use bloom::{BLOOM_PAGE_BYTES, Bloom, BloomLayer, BloomOptions, Full};
 pub use element::Element;
 pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
-pub use hash::Hash;
+pub use hash::{Hash, MAX_FIELD_DEADLINE};
 pub use hashing::{hash_of, prefetch, set_hash_key};
 pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
 pub use limits::{PackLimit, Packing};

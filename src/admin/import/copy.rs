@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Result, ensure};
 use kiloslot_server::rdb::{self, Item, ReadOptions, Reader};
-use kiloslot_store::{Entry, Held, UnixMs};
+use kiloslot_store::{Entry, Held, UnixMs, Value};
 
 use super::claims::{Claim, KeyId};
 use super::deadlines::Postponed;
@@ -44,7 +44,8 @@ pub fn now() -> UnixMs {
 
 impl<'a> Importer<'a> {
     pub fn new(shared: &'a Shared, number: usize, name: String) -> Result<Self> {
-        let (target, (postponed, clashed, batch)) = (Target::connect(&shared.target)?, Default::default());
+        let (target, (postponed, clashed, batch)) =
+            (Target::connect(&shared.target, shared.pass.as_deref())?, Default::default());
         Ok(Importer { shared, number, name, target, postponed, clashed, batch, batch_db: 0, batch_bytes: 0 })
     }
 
@@ -108,7 +109,12 @@ impl<'a> Importer<'a> {
             self.send_keys()?;
             self.batch_db = db;
         }
-        if let Held::Collection(value) = entry.held()
+        let late = match entry.held() {
+            Held::Collection(Value::Hash(hash)) => self.postponed.hash_for(db, key, hash).map(Value::Hash),
+            _ => None,
+        };
+        let held = late.as_ref().map_or(entry.held(), Held::Collection);
+        if let Held::Collection(value) = held
             && let Some(seed) = pieces::seed(value)
         {
             self.send_keys()?;
@@ -117,7 +123,7 @@ impl<'a> Importer<'a> {
                 pieces::send_rest(&mut self.target, db, key, value, deadline)?;
             }
         } else {
-            self.queue(key, deadline, entry.held());
+            self.queue(key, deadline, held);
         }
         Ok(())
     }

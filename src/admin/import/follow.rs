@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail};
 use kiloslot_proto::buffer::ReadBuffer;
 use kiloslot_proto::commands::{Control, Effect, Flags, identify};
 use kiloslot_proto::resp::{Limits, OwnedRequest, Request, RequestScanner, Scan};
+use kiloslot_server::commands::for_clients;
 
 use super::copy::Importer;
 use super::spool::Spool;
@@ -99,7 +100,10 @@ impl Follower {
             }
             control => {
                 self.in_multi = control == Control::Multi || (self.in_multi && control != Control::Exec);
-                self.waiting.push(Write { db: self.db, command, request: owned });
+                for request in for_clients(command, owned) {
+                    let command = identify(&request.request()).unwrap_or(command);
+                    self.waiting.push(Write { db: self.db, command, request });
+                }
             }
         }
         Ok(())

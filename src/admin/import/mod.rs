@@ -37,6 +37,7 @@ use tokio::time::{sleep, timeout};
 use self::claims::Claims;
 use self::copy::Importer;
 use self::report::{Meter, Report};
+use self::target::Target;
 use super::Admin;
 use super::backup::rdb_files;
 use super::login::{Certificates, Login, Url};
@@ -76,6 +77,8 @@ enum Source {
 /// What the sources' threads have in common.
 struct Shared {
     target: Url,
+    /// Frees the connections to the target from `rename-command`.
+    pass: Option<String>,
     replace: bool,
     /// Only when following; otherwise RESTORE finds the clashes.
     claims: Option<Claims>,
@@ -102,8 +105,10 @@ pub async fn run(admin: &Admin, options: Options) -> Result<()> {
         Some(addr) => addr,
         None => any_proxy(admin).await?,
     };
+    let target = options.login.at(&proxy, &admin.certificates)?;
     let shared = Arc::new(Shared {
-        target: options.login.at(&proxy, &admin.certificates)?,
+        pass: pass_for(&target, admin, &report).await?,
+        target,
         replace: options.replace,
         claims: options.follow.then(Claims::default),
         functions: Mutex::default(),
@@ -184,6 +189,17 @@ async fn any_proxy(admin: &Admin) -> Result<String> {
         sleep(POLL_PERIOD).await;
     }
     bail!("the dashboard knows no proxy that can be reached from here; name one with --proxy")
+}
+
+/// Most renames concern no command of an import, so it goes on without a pass if it must.
+async fn pass_for(target: &Url, admin: &Admin, report: &Report) -> Result<Option<String>> {
+    if !Target::wants_pass(target)? {
+        return Ok(None);
+    }
+    let pass = admin.dashboard.get("/import-pass").await;
+    let warn =
+        |error: &_| report.say(&format!("Without the dashboard, rename-command applies to this import: {error:#}"));
+    Ok(pass.inspect_err(warn).ok())
 }
 
 fn import(shared: &Shared, number: usize, source: &Source) -> Result<()> {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use kiloslot_proto::number::format_double;
 use kiloslot_store::{Hash, List, Packing, Set, SortedSet, UnixMs, Value};
 
-use super::target::{BATCH_BYTES, Target, shown};
+use super::target::{BATCH_BYTES, BATCH_COMMANDS, Target, shown};
 
 const MAX_WHOLE_ELEMENTS: usize = 20_000;
 const MAX_WHOLE_BYTES: usize = 4 << 20;
@@ -25,7 +25,7 @@ pub fn seed(value: &Value) -> Option<Value> {
     })
 }
 
-/// Adds all but the seed, and then the deadline: had the key expired on the way, the rest would have stayed for ever.
+/// Adds all but the seed, and then the deadlines: had the key expired on the way, the rest would have stayed for ever.
 pub fn send_rest(target: &mut Target, db: usize, key: &[u8], value: &Value, deadline: Option<UnixMs>) -> Result<()> {
     let (command, elements): (&str, Box<dyn Iterator<Item = Vec<Vec<u8>>>>) = match value {
         Value::List(list) => ("RPUSH", Box::new(list.iter().map(|element| vec![element.to_vec()]))),
@@ -46,6 +46,15 @@ pub fn send_rest(target: &mut Target, db: usize, key: &[u8], value: &Value, dead
         }
         target.push(db, &args.iter().map(Vec::as_slice).collect::<Vec<_>>());
         target.run(|| shown(db, key))?;
+    }
+    if let Value::Hash(hash) = value {
+        let mut deadlines = hash.deadlines().peekable();
+        while deadlines.peek().is_some() {
+            for (field, at) in deadlines.by_ref().take(BATCH_COMMANDS) {
+                target.push(db, &[b"HPEXPIREAT", key, at.to_string().as_bytes(), b"FIELDS", b"1", &field]);
+            }
+            target.run(|| shown(db, key))?;
+        }
     }
     if let Some(deadline) = deadline {
         target.push(db, &[b"PEXPIREAT", key, deadline.to_string().as_bytes()]);

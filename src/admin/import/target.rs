@@ -1,6 +1,7 @@
 //! Batches of commands to the cluster.
 
 use anyhow::{Result, bail};
+use kiloslot_proto::link::IMPORT;
 use kiloslot_proto::resp::write_command;
 
 use crate::admin::login::Url;
@@ -19,8 +20,25 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn connect(url: &Url) -> Result<Target> {
-        Ok(Target { remote: Remote::connect(url)?, db: 0, requests: Vec::new(), selects: Vec::new() })
+    pub fn connect(url: &Url, pass: Option<&str>) -> Result<Target> {
+        let mut remote = Remote::connect(url)?;
+        if let Some(pass) = pass {
+            // A plain server does not know it, and will say so of any command that it has renamed.
+            remote.try_call(&[IMPORT, pass.as_bytes()])?;
+        }
+        Ok(Target { remote, db: 0, requests: Vec::new(), selects: Vec::new() })
+    }
+
+    /// Whether commands have been renamed there, INFO itself perhaps.
+    pub fn wants_pass(url: &Url) -> Result<bool> {
+        Ok(match Remote::connect(url)?.try_call(&["INFO", "proxy"])? {
+            Frame::BulkString(text) => {
+                let text = String::from_utf8_lossy(&text);
+                text.lines().filter_map(|line| line.strip_prefix("proxy_renamed_commands:")).any(|count| count != "0")
+            }
+            Frame::Error(error) => error.starts_with("ERR unknown command"),
+            _ => false,
+        })
     }
 
     /// Switches at once, outside any batch. A SELECT that failed inside one would send the rest to another database.

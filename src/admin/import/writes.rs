@@ -10,6 +10,7 @@ use kiloslot_proto::resp::OwnedRequest;
 
 use super::claims::{Claim, Claims, KeyId};
 use super::copy::Importer;
+use super::deadlines::Postponed;
 use super::target::{accept, shown};
 use crate::admin::remote::Frame;
 
@@ -128,10 +129,24 @@ impl Importer<'_> {
             self.postponed.inherit(db, key);
         }
         // Relative times only come out later for being applied late.
-        let deadline =
-            command.deadline_position(&write.request.request()).and_then(|at| Some((at, parse_integer(args[at])?)));
-        let deadline =
-            deadline.map(|(at, time)| (at, self.postponed.deadline_for(write.db, args[1], time).to_string()));
+        let (request, postponed) = (write.request.request(), &mut self.postponed);
+        let mut deadline = None;
+        if let Some((at, true_time)) =
+            command.deadline_position(&request).and_then(|at| Some((at, parse_integer(args[at])?)))
+        {
+            let fields = command.field_positions(&request);
+            let postpone = if fields.is_some() { Postponed::deadline_for_fields } else { Postponed::deadline_for };
+            let time = postpone(postponed, write.db, args[1], true_time);
+            let compares = |at: &usize| request.arg_is(*at, "gt") || request.arg_is(*at, "lt");
+            if let Some(fields) = fields
+                && let Some(at) = (2..fields.start).chain(fields.end..args.len()).find(compares)
+                && let Some(script) = postponed.comparison_for(args[1], args[at], [true_time, time], &args[fields])
+            {
+                self.target.push(write.db, &Vec::from_iter(script.iter().map(Vec::as_slice)));
+                return true;
+            }
+            deadline = Some((at, time.to_string()));
+        }
         if let Some((at, deadline)) = &deadline {
             args[*at] = deadline.as_bytes();
         }

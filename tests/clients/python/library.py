@@ -60,7 +60,7 @@ def messages(r):
 
 
 def introspection(r):
-    assert r.info()["redis_version"] == "7.0.15"
+    assert r.info()["redis_version"] == "8.6.2"
     assert r.client_info()["name"] == "tests"
     assert "tests" in [client["name"] for client in r.client_list()]
     assert r.config_get("maxmemory-policy") == {"maxmemory-policy": "noeviction"}

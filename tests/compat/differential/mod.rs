@@ -6,14 +6,17 @@
 mod compare;
 mod effects;
 mod generate;
+mod oracle;
 mod values;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kiloslot_testkit::{Client, Redis, Value};
+use kiloslot_proto::commands::Flags;
+use kiloslot_testkit::{Client, Value};
 
-use crate::target::{Start, on_both};
+use crate::target::{Start, Target, on_both};
 use generate::{Generator, Step};
+use oracle::Oracle;
 
 const ROUNDS: usize = 40;
 /// They go as one pipeline, which also shows that a proxy keeps their order.
@@ -24,19 +27,60 @@ fn rounds() -> usize {
 }
 
 on_both!(every_reply_is_that_of_redis);
+on_both!(
+    #[ignore = "needs the peers of `make compare`"]
+    every_new_reply_is_that_of_redis_8
+);
 
 fn every_reply_is_that_of_redis(start: Start) {
-    let (redis, target) = (Redis::start(&[]), start(&[]));
-    let mut generator = Generator::new(kiloslot_testkit::rng(), &mut redis.client());
+    compare_replies(Oracle::Redis7, &start(&[]), false, |client, steps, _| run(client, steps));
+}
+
+fn every_new_reply_is_that_of_redis_8(start: Start) {
+    compare_replies(Oracle::Redis8, &start(&[]), false, |client, steps, _| run(client, steps));
+}
+
+/// In each round every slot changes hands after the first third, and does so again under the last third.
+#[test]
+#[ignore = "needs the peers of `make compare`"]
+fn every_new_reply_is_that_of_redis_8_across_moves() {
+    let target = Target::cluster(&[]);
+    let Target::Cluster(cluster) = &target else { unreachable!() };
+    compare_replies(Oracle::Redis8, &target, true, |client, steps, round| {
+        let migrate = |turn: usize| format!("migrate 0-1023 --to {} --wait", 1 + (2 * round + turn) % 3);
+        let (first, rest) = steps.split_at(steps.len() / 3);
+        let (second, third) = rest.split_at(rest.len() / 2);
+        let mut replies = run(client, first);
+        cluster.admin(&migrate(0));
+        replies.extend(run(client, second));
+        let mut moving = cluster.spawn_admin(&migrate(1));
+        third.chunks(4).for_each(|steps| replies.extend(run(client, steps)));
+        assert!(moving.wait().success());
+        replies
+    });
+}
+
+/// `run_ours` is given the number of the round too.
+fn compare_replies(
+    oracle: Oracle,
+    target: &Target,
+    has_moves: bool,
+    run_ours: impl Fn(&mut Client, &[Step], usize) -> Vec<Value>,
+) {
+    let redis = oracle.start(&[]);
+    let mut generator = Generator::new(kiloslot_testkit::rng(), oracle, &mut redis.client());
     let mut succeeded = BTreeSet::new();
     // By command, so that one fault does not hide the others.
     let mut differences = BTreeMap::new();
     for round in 0..rounds() {
         let open = if round % 2 == 0 { |client| client } else { Client::resp3 };
-        let mut clients = [redis.client(), target.client()].map(open);
-        let steps = generator.round(round, STEPS_IN_A_ROUND);
-        let [theirs, ours] = clients.each_mut().map(|client| run(client, &steps));
-        let agreed = (0..steps.len()).take_while(|&at| compare::agree(&steps[at], &theirs[at], &ours[at])).count();
+        let [mut theirs, mut ours] = [redis.client(), target.client()].map(open);
+        let mut steps = generator.round(round, STEPS_IN_A_ROUND);
+        // As after Redis's restart, entries that were delivered in one millisecond are in the order of their ids.
+        steps.retain(|step| !(has_moves && step.has("claim") && step.has("count")));
+        let (theirs, ours) = (run(&mut theirs, &steps), run_ours(&mut ours, &steps, round));
+        let agreed =
+            (0..steps.len()).take_while(|&at| compare::agree(oracle, &steps[at], &theirs[at], &ours[at])).count();
         succeeded.extend((0..agreed).filter(|&at| !theirs[at].is_error()).map(|at| steps[at].command.name));
         if let Some(step) = steps.get(agreed) {
             let (history, theirs, ours) = (history(&steps[..=agreed]), &theirs[agreed], &ours[agreed]);
@@ -47,7 +91,8 @@ fn every_reply_is_that_of_redis(start: Start) {
             );
             differences.entry(step.command.name).or_insert(report);
         } else if differences.is_empty() {
-            let [theirs, ours] = [redis.client(), target.client()].map(|mut client| compare::contents(&mut client));
+            let [theirs, ours] =
+                [redis.client(), target.client()].map(|mut client| compare::contents(oracle, &mut client));
             let differing = theirs.keys().chain(ours.keys()).find(|key| theirs.get(*key) != ours.get(*key));
             if let Some(key) = differing {
                 let writes = steps.iter().filter(|step| step.args.contains(&key.1)).map(|step| format!("{step}\n"));
@@ -57,8 +102,8 @@ fn every_reply_is_that_of_redis(start: Start) {
         }
     }
     assert!(differences.is_empty(), "{}", Vec::from_iter(differences.into_values()).join("\n\n"));
-    let untried =
-        Vec::from_iter(generator.commands().map(|command| command.name).filter(|name| !succeeded.contains(name)));
+    let judged = generator.commands().filter(|it| oracle == Oracle::Redis7 || it.is(Flags::SECOND_LEVEL));
+    let untried = Vec::from_iter(judged.map(|command| command.name).filter(|name| !succeeded.contains(name)));
     assert!(untried.is_empty(), "these never got past their checks: {untried:?}");
 }
 

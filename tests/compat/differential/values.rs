@@ -4,6 +4,8 @@ use fastrand::Rng;
 use kiloslot_proto::commands::Command;
 use kiloslot_testkit::{Client, words};
 
+use super::oracle::Oracle;
+
 pub const FAMILIES: &[&str] =
     &["string", "list", "set", "sorted-set", "hash", "stream", "bitmap", "geo", "hyperloglog", "generic"];
 
@@ -26,19 +28,25 @@ pub const EQUAL_SCORES: &str = "equal-scores";
 
 pub struct Values {
     rng: Rng,
+    oracle: Oracle,
+    /// Those of the commonest strings.
+    digests: Vec<Vec<u8>>,
     /// The time part of the last stream id that was added.
     clock: u64,
     payloads: Vec<Vec<u8>>,
 }
 
 impl Values {
-    pub fn new(rng: Rng, redis: &mut Client) -> Self {
-        let mut values = Self { rng, clock: 0, payloads: vec![b"no payload".into()] };
+    pub fn new(rng: Rng, oracle: Oracle, redis: &mut Client) -> Self {
+        let mut values = Self { rng, oracle, digests: Vec::new(), clock: 0, payloads: vec![b"no payload".into()] };
         for family in FAMILIES {
             redis.pipeline_args(&values.filling(family));
         }
         for key in redis.call("KEYS *").sorted().items() {
             values.payloads.push(redis.call_args(&[b"DUMP", key.bytes()]).bytes().to_vec());
+        }
+        for text in ["a", "b", "1", "2"].iter().filter(|_| oracle == Oracle::Redis8) {
+            values.digests.push(redis.expect(&[(&format!("SET it {text}"), "OK")]).call("DIGEST it").bytes().to_vec());
         }
         values
     }
@@ -77,7 +85,10 @@ impl Values {
                 _ => self.named(command, name),
             }));
         }
-        if family != "sorted-set" {
+        if family == "hash" && self.oracle == Oracle::Redis8 {
+            let expiring = words(&format!("HPEXPIREAT {family}{} 9000100000000 FIELDS 3 a 1 2", self.rng.u8(..2)));
+            return vec![args, expiring];
+        } else if family != "sorted-set" {
             return vec![args];
         }
         let pairs = args.chunks(2).skip(1).flat_map(|pair| ["0".into(), pair[1].clone()]);
@@ -112,7 +123,15 @@ impl Values {
             "pattern" => self.pick("* ? *1 [a-c]* s* \\a [^1]"),
             "type" => self.pick("string list set zset hash stream"),
             "cursor" => "0".into(),
-            "operation" => self.pick("AND OR XOR NOT"),
+            "digest" => return self.rng.choice(&self.digests).unwrap().clone(),
+            "comparison-value" => return self.element(),
+            "float" => self.pick(FLOATS),
+            "bound" => self.pick("-100 -1 0 1 3 10 128 2.5 9223372036854775807"),
+            "pid" => self.pick("p0 p1"),
+            // The entries' ids are far in the past, so when these are forgotten is up to the clock.
+            "iid" => self.rng.u64(..).to_string(),
+            "duration" => self.pick("0 1000 86400"),
+            "maxsize" => self.pick("0 1 2 100"),
             "encoding" => self.pick("u1 u8 i5 i8 u31 i32 u63 i64 u64"),
             "offset" if verb.starts_with("bitfield") => self.pick("0 3 8 100 #0 #2"),
             "offset" if !family.contains("set") && !verb.starts_with("sort") => self.pick("0 1 7 8 13 64 500"),
@@ -126,6 +145,7 @@ impl Values {
             "ms" => self.pick("0 5000 1000000000"),
             "id" if verb == "xadd" && self.rng.u8(..5) > 0 => self.new_id(),
             "id" if verb == "xreadgroup" && self.rng.bool() => ">".into(),
+            "id" if verb == "xread" && self.oracle == Oracle::Redis8 && self.rng.bool() => "+".into(),
             "start" | "end" if family == "stream" && self.rng.bool() => self.pick("- + (0 (5-0"),
             "threshold" if self.rng.bool() => self.pick("0 1 3 100"),
             "id" | "last-id" | "max_deleted_entry_id" | "threshold" => self.old_id(),

@@ -1,9 +1,12 @@
 //! A cluster of real processes, each of which a test can kill, freeze and restart.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::net::SocketAddr;
+use std::path::Path;
 
 use kiloslot_proto::slot::slot_of;
+use kiloslot_proto::topology::{ClusterId, HashKey, Secret, Topology};
 use serde_json::Value as Json;
 use tempfile::TempDir;
 
@@ -22,6 +25,8 @@ pub struct Shape<'a> {
     pub etcd_members: usize,
     /// Whether servers and etcd are reached through [`Cluster::network`], so that they can be cut off.
     pub relayed: bool,
+    /// Whether it is of level 1, as after an upgrade that is not finished. Only where the coordinator is a folder.
+    pub is_at_first_level: bool,
     pub server_args: &'a [&'a str],
     /// The text of the proxies' TOML file.
     pub proxy_config: &'a str,
@@ -37,6 +42,7 @@ impl Default for Shape<'_> {
             dashboards: 1,
             etcd_members: 0,
             relayed: false,
+            is_at_first_level: false,
             server_args: &[],
             proxy_config: "",
             dashboard_config: "",
@@ -48,6 +54,9 @@ impl Shape<'_> {
     /// Returns once every replica is in sync and every proxy answers. Each group's first server is its primary.
     pub fn start(self) -> Cluster {
         let (dir, etcd) = (temporary_dir(), (self.etcd_members > 0).then(|| Etcd::start(self.etcd_members)));
+        if self.is_at_first_level {
+            store_first_level_topology(&dir.path().join("coordinator/default/topology"));
+        }
         let network = Network::default();
         let endpoint =
             |member: &Service| if self.relayed { network.relay_to(member.addr()) } else { member.addr() }.to_string();
@@ -77,6 +86,15 @@ impl Shape<'_> {
         }
         cluster
     }
+}
+
+fn store_first_level_topology(folder: &Path) {
+    let topology = Topology::new(ClusterId([1; _]), HashKey([2; _]), Secret([3; _]));
+    let mut document = serde_json::to_value(topology).expect("a topology is JSON");
+    (document["format"], document["version"]) = (1.into(), 1.into());
+    let stored =
+        fs::create_dir_all(folder).and_then(|()| fs::write(folder.join("0000000001.json"), document.to_string()));
+    stored.expect("cannot write a file");
 }
 
 pub struct Cluster {
@@ -135,7 +153,7 @@ impl Cluster {
         command.args([role, flag, "--coordinator", &self.coordinator, "--listen", &port.addr().to_string()]);
         if !config.is_empty() {
             let file = self.dir.path().join(format!("{role}-{}.toml", port.number()));
-            std::fs::write(&file, config).expect("cannot write a file");
+            fs::write(&file, config).expect("cannot write a file");
             command.arg("--config").arg(file);
         }
         Service::start(role, port, &command)

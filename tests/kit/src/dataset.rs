@@ -76,10 +76,16 @@ impl Client {
                 _ => command("DUMP @", key),
             });
             let values = self.pipeline_args(&Vec::from_iter(reads));
+            let field_deadlines = self.field_deadlines(keys.iter().zip(&types).zip(&values));
             for (((key, kind), deadline), value) in keys.iter().zip(types).zip(deadlines).zip(values) {
+                let with_deadline =
+                    |(field, value): (Value, Value)| match field_deadlines.get(&(key.clone(), field.clone())) {
+                        Some(deadline) => (field, Value::Array(vec![value, deadline.clone()])),
+                        None => (field, value),
+                    };
                 let value = match &*kind.text() {
                     "set" => value.sorted(),
-                    "hash" => Value::Map(BTreeMap::from_iter(value.pairs()).into_iter().collect()),
+                    "hash" => Value::Map(BTreeMap::from_iter(value.pairs()).into_iter().map(with_deadline).collect()),
                     "stream" => without_internals(value),
                     _ => value,
                 };
@@ -87,6 +93,27 @@ impl Client {
             }
         }
         contents
+    }
+
+    /// By key and field, given each key with its type and value. Redis 7.0 has none, and answers with errors.
+    fn field_deadlines<'a>(
+        &mut self,
+        keys: impl Iterator<Item = ((&'a Value, &'a Value), &'a Value)>,
+    ) -> BTreeMap<(Value, Value), Value> {
+        let hashes = keys.filter(|((_, kind), _)| kind.text() == "hash");
+        let hashes = Vec::from_iter(hashes.map(|((key, _), value)| (key, value.pairs())));
+        let questions = Vec::from_iter(hashes.iter().map(|(key, pairs)| {
+            let start = ["HPEXPIRETIME".into(), key.bytes().to_vec(), "FIELDS".into(), pairs.len().to_string().into()];
+            Vec::from_iter(start.into_iter().chain(pairs.iter().map(|(field, _)| field.bytes().to_vec())))
+        }));
+        let mut found = BTreeMap::new();
+        for ((key, pairs), reply) in
+            hashes.into_iter().zip(self.pipeline_args(&questions)).filter(|it| !it.1.is_error())
+        {
+            let deadlines = pairs.into_iter().zip(reply.items()).filter(|(_, deadline)| deadline.integer() >= 0);
+            found.extend(deadlines.map(|((field, _), deadline)| ((key.clone(), field), deadline.clone())));
+        }
+        found
     }
 
     /// Fails with the first key at which this server differs.
@@ -102,11 +129,13 @@ impl Client {
     }
 }
 
-/// Drops the fields of XINFO that depend on the layout in memory, or on when a log was applied.
+/// Drops the fields of XINFO that depend on the layout in memory, or on when a log was applied, or that
+/// not every server has.
 fn without_internals(value: Value) -> Value {
     let Value::Array(items) = value else { return value };
+    const INTERNAL: &[&str] = &["radix-", "seen-time", "active-time", "idmp-", "pids-", "iids-", "nacked-"];
     let is_internal =
-        |item: &Value| matches!(item, Value::Bulk(name) if name.starts_with(b"radix-") || name == b"seen-time");
-    let kept = (0..items.len()).filter(|&at| at == 0 || !is_internal(&items[at - 1]));
+        |item: &Value| matches!(item, Value::Bulk(name) if INTERNAL.iter().any(|it| name.starts_with(it.as_bytes())));
+    let kept = (0..items.len()).filter(|&at| !items[at.saturating_sub(1)..=at].iter().any(is_internal));
     Value::Array(kept.map(|at| without_internals(items[at].clone())).collect())
 }

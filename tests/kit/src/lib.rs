@@ -35,7 +35,7 @@ pub use network::Network;
 pub use port::Port;
 pub use process::{Process, kiloslot, run};
 pub use seed::{rng, seed};
-pub use server::{Redis, Server, temporary_dir};
+pub use server::{Peer, Redis, Server, temporary_dir};
 pub use service::Service;
 pub use value::Value;
 pub use wait::{DEADLINE, wait_for, wait_until};

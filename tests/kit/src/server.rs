@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -13,6 +13,7 @@ use crate::{Client, Port, Process, Value, kiloslot, wait_until};
 enum Program {
     Kiloslot,
     Redis,
+    Peer(Peer),
 }
 
 /// A server on a port and in a folder of its own, both of which it keeps over restarts.
@@ -38,6 +39,33 @@ impl Redis {
     /// As [`Server::start_in`].
     pub fn start_in(dir: TempDir, args: &[&str]) -> Server {
         Server::launch(Program::Redis, dir, args)
+    }
+}
+
+/// The oracles for what is newer than Redis 7.0. `make compare` installs them, and runs the tests that use them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    Redis8,
+    Valkey9,
+}
+
+impl Peer {
+    /// As [`Server::start`].
+    pub fn start(self, args: &[&str]) -> Server {
+        self.start_in(temporary_dir(), args)
+    }
+
+    /// As [`Server::start_in`].
+    pub fn start_in(self, dir: TempDir, args: &[&str]) -> Server {
+        Server::launch(Program::Peer(self), dir, args)
+    }
+
+    /// Where it is installed.
+    pub fn prefix(self) -> PathBuf {
+        let name = if self == Self::Redis8 { "redis8" } else { "valkey9" };
+        let prefix = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/peers").join(name);
+        assert!(prefix.exists(), "{self:?} is not installed: run `make compare`");
+        prefix
     }
 }
 
@@ -121,6 +149,8 @@ fn spawn(program: Program, args: &[String], port: &Port, dir: &Path) -> Process 
     let (name, mut command) = match program {
         Program::Kiloslot => ("server", kiloslot()),
         Program::Redis => ("redis-server", Command::new("redis-server")),
+        Program::Peer(peer @ Peer::Redis8) => ("Redis 8", Command::new(peer.prefix().join("bin/redis-server"))),
+        Program::Peer(peer @ Peer::Valkey9) => ("Valkey 9", Command::new(peer.prefix().join("bin/valkey-server"))),
     };
     if let Program::Kiloslot = program {
         command.arg("server");

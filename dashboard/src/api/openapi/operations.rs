@@ -16,6 +16,7 @@ pub(super) fn describe(api: &mut Description) {
         .gives::<history::History>();
     api.add("GET /events", "The last events, oldest first").query::<events::Page>().gives::<events::Events>();
     api.add("GET /topology", "Export the topology, without its secret").gives::<Value>();
+    api.add("GET /import-pass", "What frees an import from rename-command").gives::<Value>();
     api.add("PUT /topology", "Restore an export").query::<Force>().takes::<Value>().gives::<Value>();
 
     api.add("GET /upgrade", "The cluster's level, and what keeps it from rising").gives::<upgrade::Upgrade>();

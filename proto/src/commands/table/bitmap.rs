@@ -15,7 +15,8 @@ const ROWS: &[Row] = &[
     command("bitfield_ro", -2).key(1, RO | ACCESS).read().fast()
         .about("6.0.0", "key [<GET encoding offset>...]", "Reads integers packed in a string."),
     command("bitop", -4).key(2, OW | UPDATE).keys(3, LAST, 1, RO | ACCESS).write().grows()
-        .about("2.6.0", "operation destkey key...", "Combines strings bit by bit and stores the result."),
+        .about("2.6.0", "<AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE> destkey key...",
+            "Combines strings bit by bit and stores the result."),
     command("bitpos", -3).key(1, RO | ACCESS).read()
         .about("2.8.7", "key bit [start [end [BYTE|BIT]]]", "Finds the first bit that has a given value."),
     command("getbit", 3).key(1, RO | ACCESS).read().fast()

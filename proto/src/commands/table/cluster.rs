@@ -49,6 +49,8 @@ const ROWS: &[Row] = &[
         .about("3.0.0", "ip port [cluster_bus_port]", "Introduces another node."),
     command("cluster|myid", 2).while_stale()
         .about("3.0.0", "", "Gives this node's id."),
+    command("cluster|myshardid", 2).any_state().new_name()
+        .about("7.2.0", "", "Gives the id of this node's shard."),
     command("cluster|nodes", 2).while_stale()
         .about("3.0.0", "", "Lists the nodes and their slots, as text."),
     command("cluster|replicas", 3).admin().while_stale()

@@ -4,6 +4,16 @@ use crate::commands::builder::*;
 
 pub const FAMILY: Family = Family { name: "connection", category: CONNECTION, flags: Flags::ABOUT_PROCESS, rows: ROWS };
 
+macro_rules! client_filters {
+    () => {
+        "[<TYPE|NOT-TYPE> <NORMAL|MASTER|PRIMARY|REPLICA|SLAVE|PUBSUB>] [<ID|NOT-ID> client-id...] \
+         [<USER|NOT-USER> username] [<ADDR|NOT-ADDR> ip:port] [<LADDR|NOT-LADDR> ip:port] [<IP|NOT-IP> ip] \
+         [<NAME|NOT-NAME> name] [<LIB-NAME|NOT-LIB-NAME> name] [<LIB-VER|NOT-LIB-VER> version] \
+         [<FLAGS|NOT-FLAGS> flags] [<CAPA|NOT-CAPA> capabilities] [<DB|NOT-DB> db] [MAXAGE seconds] [IDLE seconds] \
+         [SKIPME <YES|NO>]"
+    };
+}
+
 #[rustfmt::skip]
 const ROWS: &[Row] = &[
     command("auth", -2).no_script().any_state().fast().no_auth().while_busy().secrets(Secrets::All)
@@ -12,6 +22,8 @@ const ROWS: &[Row] = &[
         .about("2.4.0", "", "Commands about connections."),
     command("client|caching", 3).no_script().any_state()
         .about("6.0.0", "<YES|NO>", "Says whether the next command's keys are tracked."),
+    command("client|capa", -3).no_script().any_state().while_busy().new_name()
+        .about("8.0.0", "capability...", "Says what this connection's library can handle."),
     command("client|getname", 2).no_script().any_state()
         .about("2.6.9", "", "Gives this connection's name."),
     command("client|getredir", 2).no_script().any_state()
@@ -20,17 +32,18 @@ const ROWS: &[Row] = &[
         .about("5.0.0", "", "Lists the subcommands."),
     command("client|id", 2).no_script().any_state()
         .about("5.0.0", "", "Gives this connection's id."),
+    command("client|import-source", 3).no_script().any_state().new_name()
+        .about("8.1.0", "<ON|OFF>", "Marks a connection as the source of an import, in Valkey's import mode."),
     command("client|info", 2).no_script().any_state()
         .about("6.2.0", "", "Describes this connection."),
     command("client|kill", -3).admin().no_script().any_state()
-        .about("2.4.0", "<ip:port|[ID client-id] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR ip:port] \
-            [LADDR ip:port] [SKIPME <YES|NO>]>",
-            "Closes the connections that match."),
+        .about("2.4.0", concat!("<ip:port|", client_filters!(), ">"), "Closes the connections that match."),
     command("client|list", -2).admin().no_script().any_state()
-        .about("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id...]",
-            "Describes connections, one a line."),
+        .about("2.4.0", client_filters!(), "Describes connections, one a line."),
     command("client|no-evict", 3).admin().no_script().any_state()
         .about("7.0.0", "<ON|OFF>", "Exempts this connection from client eviction."),
+    command("client|no-touch", 3).no_script().any_state().second_level()
+        .about("7.2.0", "<ON|OFF>", "Keeps this connection's commands from counting as uses of their keys."),
     command("client|pause", -3).admin().no_script().any_state()
         .about("2.9.50", "timeout [WRITE|ALL]", "Holds all commands, or all writes, for a time."),
     command("client|reply", 3).no_script().any_state()

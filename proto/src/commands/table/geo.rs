@@ -38,12 +38,13 @@ const ROWS: &[Row] = &[
             "key member radius <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
             "Finds places around another."),
     command("geosearch", -7).key(1, RO | ACCESS).read()
-        .about("6.2.0",
-            "key <FROMMEMBER member|FROMLONLAT longitude latitude> <BYRADIUS radius <M|KM|FT|MI>|BYBOX width \
-            height <M|KM|FT|MI>> [ASC|DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
-            "Finds places within a circle or a box."),
+        .about("6.2.0", "key <<FROMMEMBER member|FROMLONLAT longitude latitude> <BYRADIUS radius <M|KM|FT|MI>|BYBOX \
+            width height <M|KM|FT|MI>>|BYPOLYGON numvertices <longitude latitude>...> [ASC|DESC] [COUNT count [ANY]] \
+            [WITHCOORD] [WITHDIST] [WITHHASH]",
+            "Finds places within a circle, a box or a polygon."),
     command("geosearchstore", -8).key(1, OW | UPDATE).key(2, RO | ACCESS).write().grows()
-        .about("6.2.0", "destination source <FROMMEMBER member|FROMLONLAT longitude latitude> <BYRADIUS radius \
-            <M|KM|FT|MI>|BYBOX width height <M|KM|FT|MI>> [ASC|DESC] [COUNT count [ANY]] [STOREDIST]",
-            "Stores the places within a circle or a box."),
+        .about("6.2.0", "destination source <<FROMMEMBER member|FROMLONLAT longitude latitude> <BYRADIUS radius \
+            <M|KM|FT|MI>|BYBOX width height <M|KM|FT|MI>>|BYPOLYGON numvertices <longitude latitude>...> [ASC|DESC] \
+            [COUNT count [ANY]] [STOREDIST]",
+            "Stores the places within a circle, a box or a polygon."),
 ];

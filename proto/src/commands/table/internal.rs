@@ -9,7 +9,8 @@ const ROWS: &[Row] = &[
     command("ks.abandon", 2).internal().while_busy()
         .about("7.0.0", "id", "Says that nobody waits for a call any more."),
     command("ks.as", -3).internal().while_busy()
-        .about("7.0.0", "db protocol [user [client-id address name]]", "Sets the context of what follows on a link."),
+        .about("7.0.0", "db protocol [user [client-id address name [NO-TOUCH]]]",
+            "Sets the context of what follows on a link."),
     command("ks.call", -3).internal().while_busy()
         .about("7.0.0", "id command [argument...]", "Runs a command whose reply is matched by id."),
     command("ks.cancel", -2).internal().while_busy()
@@ -18,6 +19,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "count [token...] [frame...]", "Runs a whole MULTI block."),
     command("ks.follow", 9).internal().no_auth().any_state()
         .about("7.0.0", "version secret epoch primary-run run port id offset", "Asks a group's primary for its log."),
+    command("ks.import", 2).internal()
+        .about("7.0.0", "pass", "Has a proxy take an import's commands by their original names."),
     command("ks.link", -4).internal().no_auth().any_state().while_busy()
         .about("7.0.0", "level <SHARED|CALL> sender [secret [group incarnation]]", "Opens a link."),
     command("ks.part", -3).internal()

@@ -90,4 +90,6 @@ const ROWS: &[Row] = &[
         .about("4.0.0", "key...", "Deletes keys and frees them in the background."),
     command("wait", 3).no_script().category(CONNECTION)
         .about("3.0.0", "numreplicas timeout", "Waits until replicas have this connection's writes."),
+    command("waitaof", 4).blocking().category(CONNECTION).second_level()
+        .about("7.2.0", "numlocal numreplicas timeout", "Waits until this connection's writes are synced to AOFs."),
 ];

@@ -47,8 +47,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "", "Describes the running function and counts the loaded ones."),
     command("script", -2).about_process()
         .about("2.6.0", "", "Commands about Lua scripts."),
-    command("script|debug", 3).no_script()
-        .about("3.2.0", "<YES|SYNC|NO>", "Turns the Lua debugger on or off."),
+    command("script|debug", -3).no_script()
+        .about("3.2.0", "<YES|SYNC|NO> [engine]", "Turns the Lua debugger on or off."),
     command("script|exists", -3).no_script()
         .about("2.6.0", "sha1...", "Says which of the scripts are loaded."),
     command("script|flush", -2).no_script()
@@ -59,4 +59,6 @@ const ROWS: &[Row] = &[
         .about("2.6.0", "", "Stops the running script, unless it has written."),
     command("script|load", 3).no_script().while_stale()
         .about("2.6.0", "script", "Loads a script and gives its SHA-1."),
+    command("script|show", 3).no_script().while_stale().new_name()
+        .about("8.0.0", "sha1", "Gives a loaded script's source."),
 ];

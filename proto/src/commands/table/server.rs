@@ -37,7 +37,7 @@ const ROWS: &[Row] = &[
     command("bgrewriteaof", 1).admin().no_script().no_async_loading()
         .about("1.0.0", "", "Compacts the append-only file in the background."),
     command("bgsave", -1).admin().no_script().no_async_loading()
-        .about("1.0.0", "[SCHEDULE]", "Writes a snapshot in the background."),
+        .about("1.0.0", "[SCHEDULE|CANCEL]", "Writes a snapshot in the background, or gives that up."),
     command("command", -1).any_state().category(CONNECTION).describes()
         .about("2.8.13", "", "Describes all commands."),
     command("command|count", 2).any_state().category(CONNECTION)
@@ -55,6 +55,16 @@ const ROWS: &[Row] = &[
     command("command|list", -2).any_state().category(CONNECTION)
         .about("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
             "Lists the commands' names."),
+    command("commandlog", -2).second_level()
+        .about("8.1.0", "", "Commands about slow commands, large requests and large replies."),
+    command("commandlog|get", 4).admin().any_state().second_level()
+        .about("8.1.0", "count <SLOW|LARGE-REQUEST|LARGE-REPLY>", "Lists the latest entries of one log."),
+    command("commandlog|help", 2).any_state().describes().new_name()
+        .about("8.1.0", "", "Lists the subcommands."),
+    command("commandlog|len", 3).admin().any_state().second_level()
+        .about("8.1.0", "<SLOW|LARGE-REQUEST|LARGE-REPLY>", "Counts the entries of one log."),
+    command("commandlog|reset", 3).admin().any_state().second_level()
+        .about("8.1.0", "<SLOW|LARGE-REQUEST|LARGE-REPLY>", "Empties one log."),
     command("config", -2)
         .about("2.0.0", "", "Commands about settings."),
     command("config|get", -3).admin().no_script().any_state()
@@ -80,6 +90,19 @@ const ROWS: &[Row] = &[
     command("flushdb", -1).write().category(DANGEROUS | KEYSPACE)
         .whole_keyspace(Across::Split(Join::First)).effect(Effect::FlushDatabase)
         .about("1.0.0", "[ASYNC|SYNC]", "Deletes the keys of this database."),
+    command("hotkeys", -2).second_level()
+        .about("8.6.0", "", "Commands about the keys that cost the most."),
+    command("hotkeys|get", 2).admin().no_script().second_level()
+        .about("8.6.0", "", "Reports the keys that took the most time and bytes."),
+    command("hotkeys|help", 2).any_state().describes().new_name()
+        .about("8.6.1", "", "Lists the subcommands."),
+    command("hotkeys|reset", 2).admin().no_script().second_level()
+        .about("8.6.0", "", "Forgets what was measured."),
+    command("hotkeys|start", -2).admin().no_script().second_level()
+        .about("8.6.0", "METRICS count [CPU] [NET] [COUNT k] [DURATION seconds] [SAMPLE ratio] [SLOTS count slot...]",
+            "Starts measuring."),
+    command("hotkeys|stop", 2).admin().no_script().second_level()
+        .about("8.6.0", "", "Stops measuring, and keeps the results."),
     command("info", -1).any_state().category(DANGEROUS)
         .about("1.0.0", "[section...]", "Reports state and statistics."),
     command("lastsave", 1).any_state().fast().category(ADMIN | DANGEROUS)
@@ -145,7 +168,8 @@ const ROWS: &[Row] = &[
     command("save", 1).admin().no_script().no_async_loading().no_multi()
         .about("1.0.0", "", "Writes a snapshot and waits for it."),
     command("shutdown", -1).admin().no_script().any_state().no_multi().while_busy()
-        .about("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Stops the server, saving first if it is set up to."),
+        .about("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]",
+            "Stops the server, saving first if it is set up to."),
     command("slaveof", 3).admin().no_script().while_stale().no_async_loading()
         .about("1.0.0", "<host port|NO ONE>", "The older name of REPLICAOF."),
     command("slowlog", -2)

@@ -29,12 +29,12 @@ const ROWS: &[Row] = &[
     command("zincrby", 4).key(1, RW | ACCESS | UPDATE).write().grows().fast()
         .about("1.2.0", "key increment member", "Adds to a member's score."),
     command("zinter", -3).counted_keys(1, RO | ACCESS).read()
-        .about("6.2.0", "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+        .about("6.2.0", "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
             "Lists the members that all the sorted sets have, combining scores."),
     command("zintercard", -3).counted_keys(1, RO | ACCESS).read()
         .about("7.0.0", "numkeys key... [LIMIT limit]", "Counts the members that all the sorted sets have."),
     command("zinterstore", -4).key(1, OW | UPDATE).counted_keys(2, RO | ACCESS).write().grows()
-        .about("2.0.0", "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX>]",
+        .about("2.0.0", "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX|COUNT>]",
             "Stores the result of ZINTER."),
     command("zlexcount", 4).key(1, RO | ACCESS).read().fast()
         .about("2.8.9", "key min max", "Counts the members between two strings."),
@@ -58,8 +58,8 @@ const ROWS: &[Row] = &[
         .about("1.0.5", "key min max [WITHSCORES] [LIMIT offset count]", "Reads the members between two scores."),
     command("zrangestore", -5).key(1, OW | UPDATE).key(2, RO | ACCESS).write().grows()
         .about("6.2.0", "dst src min max [BYSCORE|BYLEX] [REV] [LIMIT offset count]", "Stores the result of ZRANGE."),
-    command("zrank", 3).key(1, RO | ACCESS).read().fast()
-        .about("2.0.0", "key member", "Gives a member's rank, counted from the lowest."),
+    command("zrank", -3).key(1, RO | ACCESS).read().fast()
+        .about("2.0.0", "key member [WITHSCORE]", "Gives a member's rank, counted from the lowest."),
     command("zrem", -3).key(1, RW | DELETE).write().fast()
         .about("1.2.0", "key member...", "Removes members of a sorted set."),
     command("zremrangebylex", 4).key(1, RW | DELETE).write()
@@ -75,16 +75,17 @@ const ROWS: &[Row] = &[
     command("zrevrangebyscore", -4).key(1, RO | ACCESS).read()
         .about("2.2.0", "key max min [WITHSCORES] [LIMIT offset count]",
             "Reads the members between two scores, highest first."),
-    command("zrevrank", 3).key(1, RO | ACCESS).read().fast()
-        .about("2.0.0", "key member", "Gives a member's rank, counted from the highest."),
+    command("zrevrank", -3).key(1, RO | ACCESS).read().fast()
+        .about("2.0.0", "key member [WITHSCORE]", "Gives a member's rank, counted from the highest."),
     command("zscan", -3).key(1, RO | ACCESS).read()
-        .about("2.8.0", "key cursor [MATCH pattern] [COUNT count]", "Walks members and scores, a few at each call."),
+        .about("2.8.0", "key cursor [MATCH pattern] [COUNT count] [NOSCORES]",
+            "Walks members and scores, a few at each call."),
     command("zscore", 3).key(1, RO | ACCESS).read().fast()
         .about("1.2.0", "key member", "Reads a member's score."),
     command("zunion", -3).counted_keys(1, RO | ACCESS).read()
-        .about("6.2.0", "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+        .about("6.2.0", "numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
             "Lists the members that any of the sorted sets has, combining scores."),
     command("zunionstore", -4).key(1, OW | UPDATE).counted_keys(2, RO | ACCESS).write().grows()
-        .about("2.0.0", "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX>]",
+        .about("2.0.0", "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM|MIN|MAX|COUNT>]",
             "Stores the result of ZUNION."),
 ];

@@ -48,7 +48,9 @@ pub async fn answer(errand: Errand) -> Result<Bytes> {
     let shares = shares(&errand).await;
     match errand.command.own_name() {
         "keyslot" => errand.reply(|out| out.count(hash_slot(errand.args().arg(2)))),
-        "myid" => errand.reply(|out| out.bulk_or_null(shares.iter().find(|it| it.0.is_this).map(|it| &it.0.id))),
+        "myid" | "myshardid" => {
+            errand.reply(|out| out.bulk_or_null(shares.iter().find(|it| it.0.is_this).map(|it| &it.0.id)))
+        }
         "slots" => errand.reply(|out| write_each(&shares, write_slots, out)),
         "shards" => errand.reply(|out| write_each(&shares, write_shard, out)),
         "replicas" | "slaves" | "links" => errand.reply(|out| out.array(0)),

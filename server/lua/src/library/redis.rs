@@ -1,6 +1,7 @@
-//! The `redis` table.
+//! The `redis` table, which Valkey calls `server`.
 
-use kiloslot_proto::commands::{self, Command, Flags};
+use kiloslot_proto::client::{REDIS_VERSION, REDIS_VERSION_NUMBER};
+use kiloslot_proto::commands::{self, Command, Flags, Renamed};
 use kiloslot_proto::number::format_double;
 use kiloslot_proto::resp::{Protocol, Reply, Request, Span, write_bulk, write_header};
 
@@ -8,7 +9,7 @@ use super::register;
 use crate::convert::{push_reply, with_code};
 use crate::sandbox::Globals;
 use crate::vm::{Frame, Kind, Native, Outcome, Raise, Stack, Task};
-use crate::{Destinations, Sha};
+use crate::{Destinations, Host, Sha};
 
 /// A buffer that one big call has grown beyond this is given back.
 const KEPT_BYTES: usize = 64 * 1024;
@@ -44,11 +45,19 @@ pub fn push_redis(stack: &mut Stack, globals: Globals) {
         }
     };
     define(stack, LOG_LEVELS);
-    define(stack, &[("REDIS_VERSION_NUM", 0x07_00_0f)]);
-    stack.push_bytes(b"7.0.15");
-    stack.set_field(table, "REDIS_VERSION");
+    let name = |stack: &mut Stack, field, text: &str| {
+        stack.push_bytes(text.as_bytes());
+        stack.set_field(table, field);
+    };
+    define(stack, &[("REDIS_VERSION_NUM", REDIS_VERSION_NUMBER)]);
+    name(stack, "REDIS_VERSION", REDIS_VERSION);
+    if globals != Globals::LoadingAtFirstLevel {
+        define(stack, &[("VALKEY_VERSION_NUM", 0x09_01_00)]);
+        name(stack, "VALKEY_VERSION", "9.1.0");
+        name(stack, "SERVER_NAME", "redis");
+    }
     register(stack, table, &[("log", log)]);
-    if globals == Globals::Loading {
+    if globals.is_loading() {
         return register(stack, table, &[("register_function", super::register::register_function)]);
     }
     define(stack, REPLICATION);
@@ -80,13 +89,17 @@ fn call(stack: &mut Frame, raises: bool) -> Outcome {
     stack.clear();
     answer.clear();
     let request = Request::new(frame, spans);
-    let (command, reply) = (identify(&request), &mut Reply::new(answer, protocol));
-    let outcome = stack.context().with_host(|host| match admit(command, &request, read_only) {
-        Ok(command) => host.call(command, request, reply),
-        Err(error) => {
-            host.refused(command, error.as_bytes());
-            reply.error(error);
-            Ok(())
+    let reply = &mut Reply::new(answer, protocol);
+    let outcome = stack.context().with_host(|host| {
+        let renamed = rename(host, &request);
+        let (command, request) = identify(&renamed, request);
+        match admit(command, &request, read_only) {
+            Ok(command) => host.call(command, request, reply),
+            Err(error) => {
+                host.refused(command, error.as_bytes());
+                reply.error(error);
+                Ok(())
+            }
         }
     });
     outcome.ok_or_else(outside_a_run)?.map_err(Raise::Stop)?;
@@ -99,8 +112,18 @@ fn call(stack: &mut Frame, raises: bool) -> Outcome {
     pushed.and(if is_error && raises { Err(Raise::Top) } else { Ok(1) })
 }
 
-fn identify(request: &Request) -> Option<&'static Command> {
-    commands::identify(request).filter(|command| !command.is(Flags::INTERNAL))
+fn rename(host: &dyn Host, request: &Request) -> Renamed {
+    host.renames().map_or(Renamed::No, |renames| renames.translate(request))
+}
+
+/// The command, and the request with its original name.
+fn identify<'a>(renamed: &'a Renamed, request: Request<'a>) -> (Option<&'static Command>, Request<'a>) {
+    let request = match renamed {
+        Renamed::No => request,
+        Renamed::Away => return (None, request),
+        Renamed::To(original) => original.request(),
+    };
+    (commands::identify(&request).filter(|command| !command.is(Flags::INTERNAL)), request)
 }
 
 fn admit(
@@ -148,7 +171,9 @@ fn check_permission(stack: &mut Frame) -> Outcome {
     let (mut frame, mut spans) = (Vec::new(), Vec::new());
     encode_arguments(stack, &mut frame, &mut spans)?;
     let request = Request::new(&frame, &spans);
-    let command = identify(&request).ok_or_else(|| Raise::error("Invalid command passed to redis.acl_check_cmd()"))?;
+    let renamed = stack.context().with_host(|host| rename(host, &request)).ok_or_else(outside_a_run)?;
+    let (command, request) = identify(&renamed, request);
+    let command = command.ok_or_else(|| Raise::error("Invalid command passed to redis.acl_check_cmd()"))?;
     let is_permitted = stack.context().with_host(|host| host.permits(command, request)).ok_or_else(outside_a_run)?;
     give_boolean(stack, is_permitted)
 }

@@ -1,5 +1,9 @@
 //! Changes to Lua's standard library, so that no script can reach outside or bring the process down.
 
+use std::sync::LazyLock;
+
+use kiloslot_host::time::Instant;
+
 use super::{guard, pattern, register};
 use crate::vm::{Failure, Frame, Index, Kind, MOST_SOURCE_BYTES, Outcome, Raise, Stack};
 
@@ -8,9 +12,18 @@ pub fn install(stack: &mut Stack, globals: Index) {
     stack.set_field(globals, "print");
     register(stack, globals, &[("pcall", pcall), ("loadstring", load_string), ("load", load)]);
     guard(stack, globals, &[("unpack", check_range), ("collectgarbage", note_collector_setting)]);
+    stack.push_record("clock", |stack| stack.push_native(clock));
+    stack.set_field(globals, "os");
     stack.get_field(globals, "string");
     guard(stack, stack.top(), pattern::GUARDS);
     stack.pop(1);
+}
+
+/// `os.clock`, for timing a part of a script. It counts the seconds that pass, not only those of the processor.
+fn clock(stack: &mut Frame) -> Outcome {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    stack.push_number(START.elapsed().as_secs_f64());
+    Ok(1)
 }
 
 /// Gives the text of an error table, as scripts written before Redis 7.0 expect.

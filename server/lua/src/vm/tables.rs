@@ -100,6 +100,20 @@ impl Stack<'_> {
         outcome
     }
 
+    /// Whether the table at `index` has a metatable in which this field is true.
+    pub fn has_mark(&mut self, index: Index, field: &str) -> bool {
+        let table = self.table(index);
+        self.make_room(2);
+        if api!(self.lua_getmetatable(table)) == 0 {
+            return false;
+        }
+        self.top += 1;
+        self.get_field(self.top, field);
+        let is_marked = self.is_true(-1);
+        self.pop(2);
+        is_marked
+    }
+
     /// Pops a table, which becomes the metatable of the value at `index`, or of all strings.
     pub fn set_metatable(&mut self, index: Index) {
         let slot = self.slot(index);

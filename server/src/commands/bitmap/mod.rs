@@ -144,34 +144,80 @@ enum Logic {
     Or,
     Xor,
     Not,
+    /// In the first and in none of the others.
+    OnlyFirst,
+    /// In any of the others and not in the first.
+    OnlyOthers,
+    /// In the first and in any of the others.
+    FirstAndOther,
+    ExactlyOne,
+}
+
+impl Logic {
+    const NAMES: [(&str, Logic); 8] = [
+        ("AND", Logic::And),
+        ("OR", Logic::Or),
+        ("XOR", Logic::Xor),
+        ("NOT", Logic::Not),
+        ("DIFF", Logic::OnlyFirst),
+        ("DIFF1", Logic::OnlyOthers),
+        ("ANDOR", Logic::FirstAndOther),
+        ("ONE", Logic::ExactlyOne),
+    ];
+
+    /// Sources are padded with zeros to `len`.
+    fn apply(self, sources: &[&[u8]], len: usize) -> Vec<u8> {
+        fn fold(mut result: Vec<u8>, sources: &[&[u8]], join: impl Fn(u8, u8) -> u8) -> Vec<u8> {
+            for source in sources {
+                let (covered, beyond) = result.split_at_mut(source.len());
+                covered.iter_mut().zip(*source).for_each(|(byte, other)| *byte = join(*byte, *other));
+                beyond.iter_mut().for_each(|byte| *byte = join(*byte, 0));
+            }
+            result
+        }
+        let (first, any_other) = (&sources[..1], || Logic::Or.apply(&sources[1..], len));
+        match self {
+            Logic::And => fold(vec![0xff; len], sources, |a, b| a & b),
+            Logic::Or => fold(vec![0; len], sources, |a, b| a | b),
+            Logic::Xor => fold(vec![0; len], sources, |a, b| a ^ b),
+            Logic::Not => fold(vec![0xff; len], sources, |a, b| a ^ b),
+            Logic::OnlyFirst => fold(any_other(), first, |other, first| first & !other),
+            Logic::OnlyOthers => fold(any_other(), first, |other, first| other & !first),
+            Logic::FirstAndOther => fold(any_other(), first, |other, first| other & first),
+            Logic::ExactlyOne => {
+                let (mut any, mut once) = (vec![0; len], vec![0; len]);
+                for source in sources {
+                    for ((any, once), byte) in any.iter_mut().zip(&mut once).zip(*source) {
+                        (*once, *any) = (*once & !byte | byte & !*any, *any | byte);
+                    }
+                }
+                once
+            }
+        }
+    }
 }
 
 fn bitop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let logic = args.choice(&[("AND", Logic::And), ("OR", Logic::Or), ("XOR", Logic::Xor), ("NOT", Logic::Not)])?;
+    let logic = args.choice(&Logic::NAMES)?;
     let (target, sources) = (args.key()?, args.keys(args.len())?);
+    let needs_two = matches!(logic, Logic::OnlyFirst | Logic::OnlyOthers | Logic::FirstAndOther);
     if logic == Logic::Not && sources.len() != 1 {
         return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
+    } else if needs_two && sources.len() < 2 {
+        let name = args.request().arg(1).to_ascii_uppercase();
+        return Err(Error::quoting("BITOP ", &name, " must be called with at least two source keys."));
     }
     let sources = sources.into_iter().map(|key| Ok(db.string(key)?.unwrap_or_default())).collect::<Result<Vec<_>>>()?;
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
-    let mut result = vec![if matches!(logic, Logic::And | Logic::Not) { 0xff } else { 0 }; len];
-    for source in sources {
-        let (covered, beyond) = result.split_at_mut(source.len());
-        let pairs = covered.iter_mut().zip(source);
-        match logic {
-            Logic::And => {
-                pairs.for_each(|(byte, other)| *byte &= other);
-                beyond.fill(0);
-            }
-            Logic::Or => pairs.for_each(|(byte, other)| *byte |= other),
-            Logic::Xor | Logic::Not => pairs.for_each(|(byte, other)| *byte ^= other),
-        }
-    }
+    let result = logic.apply(&sources, len);
     if len > 0 {
         db.insert(target, Entry::from_vec(target.name, result, None));
         db.changed(target, Events::STRING, "set");
     } else if db.remove(target) {
         db.changed(target, Events::GENERIC, "del");
+    }
+    if needs_two || logic == Logic::ExactlyOne {
+        db.emit_value(target);
     }
     out.count(len);
     Ok(())

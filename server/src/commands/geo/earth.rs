@@ -118,6 +118,59 @@ pub enum Shape {
     Box { width: f64, height: f64 },
 }
 
+/// Its edges are straight on a map of longitudes and latitudes.
+pub struct Polygon {
+    vertices: Vec<Point>,
+    center: Point,
+}
+
+impl Polygon {
+    /// Distances are from the point that lies above the mean of the vertices.
+    pub fn new(vertices: Vec<Point>) -> Self {
+        let (mut x, mut y, mut z) = (0.0, 0.0, 0.0);
+        for vertex in &vertices {
+            let (longitude, latitude) = (vertex.longitude * RADIANS_PER_DEGREE, vertex.latitude * RADIANS_PER_DEGREE);
+            (x, y, z) =
+                (x + latitude.cos() * longitude.cos(), y + latitude.cos() * longitude.sin(), z + latitude.sin());
+        }
+        let [x, y, z]: [f64; 3] = [x, y, z].map(|sum| sum / vertices.len() as f64);
+        let (longitude, latitude) = (y.atan2(x), z.atan2((x * x + y * y).sqrt()));
+        let center = Point { longitude: longitude / RADIANS_PER_DEGREE, latitude: latitude / RADIANS_PER_DEGREE };
+        Polygon { vertices, center }
+    }
+
+    /// How many meters a point is from the center, if a line from it to the east crosses an odd number of edges.
+    pub fn meters_within(&self, point: Point) -> Option<f64> {
+        let crosses = |(from, to): &(&Point, &Point)| {
+            let east =
+                (to.longitude - from.longitude) * (point.latitude - from.latitude) / (to.latitude - from.latitude);
+            (from.latitude > point.latitude) != (to.latitude > point.latitude)
+                && point.longitude < east + from.longitude
+        };
+        let edges = self.vertices.iter().cycle().skip(1).zip(&self.vertices);
+        (edges.filter(crosses).count() % 2 == 1).then(|| self.center.meters_to(point))
+    }
+
+    /// The scores of up to sixteen cells that cover it.
+    pub fn score_ranges(&self) -> Vec<Range<f64>> {
+        let corner = |pick: fn(f64, f64) -> f64, level| {
+            let far = |of: fn(&Point) -> f64| self.vertices.iter().map(of).reduce(pick).unwrap_or_default();
+            Cell::around(
+                Point { longitude: far(|it| it.longitude), latitude: far(|it| it.latitude) },
+                level,
+                MAX_LATITUDE,
+            )
+        };
+        let corners = (1..=FINEST_LEVEL).rev().map(|level| (corner(f64::min, level), corner(f64::max, level)));
+        let fitting = corners.filter(|(low, high)| (high.column - low.column).max(high.row - low.row) < 4).take(1);
+        let cells = fitting.flat_map(|(low, high)| {
+            (low.column..=high.column)
+                .flat_map(move |column| (low.row..=high.row).map(move |row| Cell { column, row, ..low }))
+        });
+        cells.map(Cell::scores).collect()
+    }
+}
+
 /// A shape around a point, with its lengths in some unit.
 #[derive(Clone, Copy, Debug)]
 pub struct Area {

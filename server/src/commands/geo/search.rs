@@ -4,7 +4,7 @@ use std::ops::Bound;
 
 use kiloslot_store::{Element, SortedSet};
 
-use super::earth::{Area, Point, Shape};
+use super::earth::{Area, Point, Polygon, Shape};
 use super::{locate, point, reply_distance, reply_point, unit_meters};
 use crate::commands::prelude::*;
 
@@ -20,6 +20,17 @@ struct Options<'a> {
     any: bool,
     target: Option<Key<'a>>,
     stores_distance: bool,
+}
+
+enum Region {
+    Around(Area),
+    Within(Polygon),
+}
+
+impl Region {
+    fn unit_meters(&self) -> f64 {
+        if let Region::Around(area) = self { area.unit_meters } else { 1.0 }
+    }
 }
 
 struct Found<'d> {
@@ -61,17 +72,25 @@ impl Options<'_> {
         Ok(())
     }
 
-    fn find<'d>(&self, set: Option<&'d SortedSet>, area: Area) -> Result<Vec<Found<'d>>> {
+    fn find<'d>(&self, set: Option<&'d SortedSet>, region: &Region) -> Result<Vec<Found<'d>>> {
         if self.any && self.count.is_none() {
             return Err(Error::fixed("ERR the ANY argument requires COUNT argument"));
         }
         let Some(set) = set else { return Ok(Vec::new()) };
-        let candidates = area.score_ranges().into_iter().flat_map(|scores| {
+        let ranges = match region {
+            Region::Around(area) => area.score_ranges(),
+            Region::Within(polygon) => polygon.score_ranges(),
+        };
+        let candidates = ranges.into_iter().flat_map(|scores| {
             set.range(set.ranks_by_score(Bound::Included(scores.start), Bound::Excluded(scores.end)))
         });
         let inside = candidates.filter_map(|(member, score)| {
             let point = Point::from_score(score);
-            Some(Found { member, score, point, meters: area.meters_within(point)? })
+            let meters = match region {
+                Region::Around(area) => area.meters_within(point),
+                Region::Within(polygon) => polygon.meters_within(point),
+            };
+            Some(Found { member, score, point, meters: meters? })
         });
         let mut found: Vec<_> = inside.take(self.count.filter(|_| self.any).unwrap_or(usize::MAX)).collect();
         match self.descending.or((self.count.is_some() && !self.any).then_some(false)) {
@@ -83,13 +102,13 @@ impl Options<'_> {
         Ok(found)
     }
 
-    fn reply(&self, found: &Found, area: Area, out: &mut Reply) {
+    fn reply(&self, found: &Found, region: &Region, out: &mut Reply) {
         if self.extras() > 0 {
             out.array(1 + self.extras());
         }
         out.bulk(found.member);
         if self.with_distance {
-            reply_distance(found.meters / area.unit_meters, out);
+            reply_distance(found.meters / region.unit_meters(), out);
         }
         if self.with_hash {
             out.integer(found.score as i64);
@@ -99,18 +118,22 @@ impl Options<'_> {
         }
     }
 
-    fn run(&self, db: &mut Db, key: Key, area: Area, event: &'static str, out: &mut Reply) -> Result<()> {
-        let found = self.find(db.look(key)?, area)?;
+    fn run(&self, db: &mut Db, key: Key, region: &Region, event: &'static str, out: &mut Reply) -> Result<()> {
+        let found = self.find(db.look(key)?, region)?;
         let Some(target) = self.target else {
             out.array(found.len());
-            found.iter().for_each(|found| self.reply(found, area, out));
+            found.iter().for_each(|found| self.reply(found, region, out));
             return Ok(());
         };
-        let score = |found: &Found| if self.stores_distance { found.meters / area.unit_meters } else { found.score };
+        let score =
+            |found: &Found| if self.stores_distance { found.meters / region.unit_meters() } else { found.score };
         let pairs: Vec<_> = found.iter().map(|found| (found.member, score(found))).collect();
         let result = SortedSet::from_pairs(&pairs, db.config.packing().sorted_set);
         out.count(result.len());
         db.store(target, result, Events::SORTED_SET, event);
+        if let Region::Within(_) = region {
+            db.emit_value(target);
+        }
         Ok(())
     }
 }
@@ -139,6 +162,14 @@ fn rectangle(args: &mut Args) -> Result<(Shape, f64)> {
     }
 }
 
+fn polygon(args: &mut Args) -> Result<Polygon> {
+    let count = args.integer_or(i32::MIN.into()..=i32::MAX.into(), Error::fixed("ERR invalid number of vertices"))?;
+    if count < 3 || count as usize > args.len() / 2 {
+        return Err(Error::fixed("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices"));
+    }
+    (0..count).map(|_| point(args)).collect::<Result<_>>().map(Polygon::new)
+}
+
 pub fn by_radius(db: &mut Db, args: &mut Args, out: &mut Reply, from_member: bool, may_store: bool) -> Result<()> {
     let key = args.key()?;
     let set = db.read::<SortedSet>(key)?;
@@ -159,17 +190,22 @@ pub fn by_radius(db: &mut Db, args: &mut Args, out: &mut Reply, from_member: boo
         }
     }
     options.check_storable("STORE option in GEORADIUS")?;
-    options.run(db, key, Area { center, shape, unit_meters }, "georadiusstore", out)
+    options.run(db, key, &Region::Around(Area { center, shape, unit_meters }), "georadiusstore", out)
 }
 
 pub fn geosearch<'a>(db: &mut Db, args: &mut Args<'a>, out: &mut Reply, target: Option<Key<'a>>) -> Result<()> {
     let key = args.key()?;
     let set = db.read::<SortedSet>(key)?;
     let (mut options, mut member, mut coordinates) = (Options { target, ..Default::default() }, None, None);
-    let (mut by_circle, mut by_box) = (None, None);
+    let (mut by_circle, mut by_box, mut by_polygon) = (None, None, None);
     while !args.is_empty() {
+        let is_around = member.or(coordinates).is_some() || by_circle.or(by_box).is_some();
         if target.is_some() && args.flag("STOREDIST") {
             options.stores_distance = true;
+        } else if !is_around && args.option("BYPOLYGON", 2) {
+            by_polygon = Some(polygon(args)?);
+        } else if by_polygon.is_some() {
+            options.parse_next(args)?;
         } else if coordinates.is_none() && args.option("FROMMEMBER", 1) {
             member = Some(member_point(set, args)?);
         } else if member.is_none() && args.option("FROMLONLAT", 2) {
@@ -183,9 +219,12 @@ pub fn geosearch<'a>(db: &mut Db, args: &mut Args<'a>, out: &mut Reply, target: 
         }
     }
     options.check_storable("GEOSEARCHSTORE")?;
+    if let Some(polygon) = by_polygon {
+        return options.run(db, key, &Region::Within(polygon), "geosearchstore", out);
+    }
     let needs =
         |what| Error::quoting(&format!("exactly one of {what} can be specified for "), args.request().arg(0), "");
     let center = member.or(coordinates).ok_or_else(|| needs("FROMMEMBER or FROMLONLAT"))?;
     let (shape, unit_meters) = by_circle.or(by_box).ok_or_else(|| needs("BYRADIUS and BYBOX"))?;
-    options.run(db, key, Area { center, shape, unit_meters }, "geosearchstore", out)
+    options.run(db, key, &Region::Around(Area { center, shape, unit_meters }), "geosearchstore", out)
 }

@@ -22,17 +22,19 @@ enum Output {
     Count,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Aggregate {
     Sum,
     Min,
     Max,
+    /// The sum, with each score taken as 1.
+    Count,
 }
 
 impl Aggregate {
     fn apply(self, so_far: f64, score: f64) -> f64 {
         match self {
-            Aggregate::Sum => zero_if_nan(so_far + score),
+            Aggregate::Sum | Aggregate::Count => zero_if_nan(so_far + score),
             Aggregate::Min if score < so_far => score,
             Aggregate::Max if score > so_far => score,
             Aggregate::Min | Aggregate::Max => so_far,
@@ -51,13 +53,14 @@ struct Operand<'d> {
     sorted: Option<&'d SortedSet>,
     plain: Option<&'d Set>,
     weight: f64,
+    ignores_scores: bool,
 }
 
 impl<'d> Operand<'d> {
     fn read(db: &'d Db, key: Key) -> Result<Self> {
         match db.read(key) {
-            Ok(sorted) => Ok(Operand { sorted, plain: None, weight: 1.0 }),
-            Err(_) => Ok(Operand { sorted: None, plain: db.look(key)?, weight: 1.0 }),
+            Ok(sorted) => Ok(Operand { sorted, plain: None, weight: 1.0, ignores_scores: false }),
+            Err(_) => Ok(Operand { sorted: None, plain: db.look(key)?, weight: 1.0, ignores_scores: false }),
         }
     }
 
@@ -68,7 +71,11 @@ impl<'d> Operand<'d> {
     fn weighted(self) -> impl Iterator<Item = Scored<'d>> {
         let plain = self.plain.into_iter().flat_map(Set::iter).map(|member| (member, 1.0));
         let members = self.sorted.into_iter().flat_map(SortedSet::iter).chain(plain);
-        members.map(move |(member, score)| (member, zero_if_nan(score * self.weight)))
+        members.map(move |(member, score)| (member, zero_if_nan(self.weigh(score))))
+    }
+
+    fn weigh(&self, score: f64) -> f64 {
+        if self.ignores_scores { self.weight } else { score * self.weight }
     }
 
     fn score(&self, member: &[u8]) -> Option<f64> {
@@ -83,6 +90,8 @@ struct Query<'d> {
     operation: Operation,
     operands: Vec<Operand<'d>>,
     aggregate: Aggregate,
+    /// Redis 7.0 could not run the request.
+    has_named_count: bool,
     with_scores: bool,
     limit: usize,
 }
@@ -96,7 +105,14 @@ impl<'d> Query<'d> {
             )));
         };
         let operands = args.keys(count)?.into_iter().map(|key| Operand::read(db, key)).collect::<Result<_>>()?;
-        let mut query = Query { operation, operands, aggregate: Aggregate::Sum, with_scores: false, limit: usize::MAX };
+        let mut query = Query {
+            operation,
+            operands,
+            aggregate: Aggregate::Sum,
+            has_named_count: false,
+            with_scores: false,
+            limit: usize::MAX,
+        };
         let combines_scores = operation != Operation::Difference && output != Output::Count;
         while !args.is_empty() {
             if combines_scores && args.option("WEIGHTS", count) {
@@ -104,8 +120,10 @@ impl<'d> Query<'d> {
                     operand.weight = args.double().map_err(|_| Error::fixed("ERR weight value is not a float"))?;
                 }
             } else if combines_scores && args.option("AGGREGATE", 1) {
-                query.aggregate =
-                    args.choice(&[("SUM", Aggregate::Sum), ("MIN", Aggregate::Min), ("MAX", Aggregate::Max)])?;
+                use Aggregate::{Count, Max, Min, Sum};
+                query.aggregate = args.choice(&[("SUM", Sum), ("MIN", Min), ("MAX", Max), ("COUNT", Count)])?;
+                query.operands.iter_mut().for_each(|operand| operand.ignores_scores = query.aggregate == Count);
+                query.has_named_count |= query.aggregate == Count;
             } else if output == Output::Reply && args.flag("WITHSCORES") {
                 query.with_scores = true;
             } else if output == Output::Count && args.option("LIMIT", 1) {
@@ -123,8 +141,7 @@ impl<'d> Query<'d> {
 
     fn intersection(&self) -> impl Iterator<Item = Scored<'d>> {
         self.operands[0].weighted().filter_map(|(member, score)| {
-            let join =
-                |so_far, other: &Operand| Some(self.aggregate.apply(so_far, other.score(&member)? * other.weight));
+            let join = |so_far, other: &Operand| Some(self.aggregate.apply(so_far, other.weigh(other.score(&member)?)));
             Some((member, self.operands[1..].iter().try_fold(score, join)?))
         })
     }
@@ -172,10 +189,14 @@ pub fn reply(db: &mut Db, args: &mut Args, out: &mut Reply, operation: Operation
 
 pub fn store(db: &mut Db, args: &mut Args, out: &mut Reply, operation: Operation) -> Result<()> {
     let target = args.key()?;
-    let members = Query::parse(db, args, operation, Output::Store)?.members();
+    let query = Query::parse(db, args, operation, Output::Store)?;
+    let (members, has_named_count) = (query.members(), query.has_named_count);
     let result = SortedSet::from_pairs(&members, db.config.packing().sorted_set);
     out.count(result.len());
     db.store(target, result, Events::SORTED_SET, args.command().name);
+    if has_named_count {
+        db.emit_value(target);
+    }
     Ok(())
 }
 

@@ -58,6 +58,7 @@ impl Members for SortedSet {
     type Value<'a> = f64;
 
     const WITH_VALUES: Option<&'static str> = Some("WITHSCORES");
+    const WITHOUT_VALUES: Option<&'static str> = Some("NOSCORES");
 
     fn size(&self) -> usize {
         self.len()
@@ -123,10 +124,24 @@ fn zmscore(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 }
 
 fn rank(db: &mut Db, args: &mut Args, out: &mut Reply, from: End) -> Result<()> {
-    let (set, member) = (db.read::<SortedSet>(args.key()?)?, args.bytes()?);
+    let (key, member) = (args.key()?, args.bytes()?);
+    if args.len() > 1 {
+        return Err(args.wrong_count());
+    }
+    let with_score = args.flag("WITHSCORE");
+    args.finish()?;
+    let set = db.read::<SortedSet>(key)?;
     let rank =
         |set: &SortedSet| set.rank(member).map(|rank| if from == End::Front { rank } else { set.len() - 1 - rank });
-    out.count_or_null(set.and_then(rank));
+    match set.and_then(rank) {
+        rank if !with_score => out.count_or_null(rank),
+        Some(rank) if let Some(score) = set.and_then(|set| set.score(member)) => {
+            out.array(2);
+            out.count(rank);
+            out.double(score);
+        }
+        _ => out.null_array(),
+    }
     Ok(())
 }
 

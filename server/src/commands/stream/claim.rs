@@ -35,7 +35,7 @@ impl Handover<'_> {
         work: impl FnOnce(&mut Handover) -> R,
     ) -> Result<R> {
         let (now, missing) = (db.now(), || no_key_or_group(key, name));
-        let StreamParts { log, groups } = &mut **db.write::<Stream>(key)?.ok_or_else(missing)?;
+        let StreamParts { log, groups, .. } = &mut **db.write::<Stream>(key)?.ok_or_else(missing)?;
         let group = groups.get_mut(name).ok_or_else(missing)?;
         let old_last_id = group.last_id;
         let mut handover = Handover { log, group, consumer, now, outcome: Outcome::default() };
@@ -88,12 +88,13 @@ impl Handover<'_> {
             return;
         }
         let old_count = match self.group.pending().get(&id) {
-            Some(old) if claim.min_idle_ms <= 0 || self.now.saturating_sub(old.time) >= claim.min_idle_ms => old.count,
+            Some(old) if claim.min_idle_ms <= 0 || old.consumer.is_none() => old.count,
+            Some(old) if self.now.saturating_sub(old.time) >= claim.min_idle_ms => old.count,
             None if claim.force => 1,
             _ => return,
         };
         let time = claim.time.filter(|time| (0..self.now).contains(time)).unwrap_or(self.now);
-        self.assign(id, time, claim.count.unwrap_or(old_count.wrapping_add((!claim.just_id).into())));
+        self.assign(id, time, claim.count.unwrap_or(if claim.just_id { old_count } else { one_more(old_count) }));
     }
 
     fn reply_claimed(&self, claim: &Claim, out: &mut Reply) {
@@ -102,6 +103,11 @@ impl Handover<'_> {
             _ => out.bulk(id.text()),
         });
     }
+}
+
+/// A count of deliveries stays at its highest value, by which XNACK marks an entry as one that can never succeed.
+pub fn one_more(count: u64) -> u64 {
+    if count == i64::MAX as u64 { count } else { count.wrapping_add(1) }
 }
 
 #[derive(Default)]

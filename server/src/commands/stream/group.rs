@@ -1,8 +1,8 @@
-//! XGROUP and XACK.
+//! XGROUP, XACK and XNACK.
 
-use kiloslot_store::stream::{ConsumerGroup, Stream, StreamId};
+use kiloslot_store::stream::{ConsumerGroup, Stream, StreamId, StreamParts};
 
-use super::{ids, no_such_group};
+use super::{ids, no_key_or_group, no_such_group};
 use crate::commands::prelude::*;
 
 const NO_STREAM: Error = Error::fixed(
@@ -111,5 +111,47 @@ pub fn xack(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         db.count_as(acknowledged);
     }
     out.count(acknowledged);
+    Ok(())
+}
+
+pub fn xnack(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
+    type Recount = fn(u64) -> u64;
+    let (key, name) = (args.key()?, args.bytes()?);
+    db.look::<Stream>(key)?.and_then(|stream| stream.groups.get(name)).ok_or_else(|| no_key_or_group(key, name))?;
+    let modes: [(&str, Recount); 3] =
+        [("SILENT", |count| count.saturating_sub(1)), ("FAIL", |count| count), ("FATAL", |_| i64::MAX as u64)];
+    let recount = args.choice(&modes).map_err(|_| Error::fixed("ERR mode must be SILENT, FAIL, or FATAL"))?;
+    let (mut texts, mut new_count, mut force) = (None, None, false);
+    while !args.is_empty() {
+        if args.option("IDS", 1) {
+            let count = args.integer_or(1..=i32::MAX.into(), Error::fixed("ERR numids must be a positive integer"))?;
+            texts = Some(ids::texts(args, count, Error::fixed("ERR number of IDs doesn't match numids"))?);
+        } else if args.option("RETRYCOUNT", 1) {
+            let count = u64::try_from(args.integer()?);
+            new_count = Some(count.map_err(|_| Error::fixed("ERR Invalid RETRYCOUNT value, must be >= 0"))?);
+        } else if args.flag("FORCE") {
+            force = true;
+        } else {
+            return Err(Error::quoting("Unrecognized XNACK option '", args.bytes()?, "'"));
+        }
+    }
+    let texts = texts.ok_or(Error::fixed("ERR syntax error, expected IDS keyword"))?;
+    let wanted = texts.into_iter().map(ids::exact).collect::<Result<Vec<_>>>()?;
+    db.needs_second_level("XNACK")?;
+    let StreamParts { log, groups, .. } = &mut **db.write::<Stream>(key)?.ok_or(NO_STREAM)?;
+    let (group, mut released) = (groups.get_mut(name).ok_or_else(|| no_such_group(key, name))?, 0);
+    for id in wanted {
+        let pending = group.pending().get(&id).map(|delivery| delivery.count);
+        if let Some(count) = pending.or_else(|| (force && log.get(id).is_some()).then_some(0)) {
+            group.release(id, new_count.unwrap_or(recount(count)));
+            released += 1;
+        }
+    }
+    if released > 0 {
+        db.relist(key);
+        // Consumers that wait with CLAIM must hear of it.
+        db.changed(key, Events::empty(), "");
+    }
+    out.count(released);
     Ok(())
 }

@@ -38,6 +38,19 @@ pub fn all_exact(args: &mut Args) -> Result<Vec<StreamId>> {
     args.rest().map(exact).collect()
 }
 
+/// The next `count` arguments, which are not read as ids yet.
+pub fn texts<'a>(args: &mut Args<'a>, count: i64, too_few: Error) -> Result<Vec<&'a [u8]>> {
+    if count as usize > args.len() { Err(too_few) } else { (0..count).map(|_| args.bytes()).collect() }
+}
+
+/// Logs a command that ends in these ids, if there are any.
+pub fn emit_with(db: &mut Db, head: &[&[u8]], ids: &[StreamId]) {
+    if !ids.is_empty() {
+        let texts = Vec::from_iter(ids.iter().filter(|_| db.wants_effects()).map(|id| id.text()));
+        db.emit(&[head, &Vec::from_iter(texts.iter().map(AsRef::as_ref))].concat());
+    }
+}
+
 /// Also `-` and `+`, for the lowest and the highest.
 pub fn or_extreme(text: &[u8], default_sequence: u64) -> Result<StreamId> {
     match text {

@@ -73,7 +73,7 @@ fn full_count(args: &mut Args) -> Result<Option<usize>> {
 pub fn stream(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let stream = db.read::<Stream>(args.key()?)?.ok_or(Error::NO_SUCH_KEY)?;
     let (log, full_count) = (&stream.log, full_count(args)?);
-    out.map(if full_count.is_some() { 9 } else { 10 });
+    out.map(if full_count.is_some() { 9 } else { 10 } + stream.idempotence.as_ref().map_or(0, |_| 6));
     field(out, "length").count(log.len());
     // Blocks are found through a B-tree here. The nodes are those of a radix tree that has a root and one for each key.
     field(out, "radix-tree-keys").count(log.blocks().len());
@@ -82,6 +82,16 @@ pub fn stream(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     field(out, "max-deleted-entry-id").bulk(log.max_deleted_id.text());
     field(out, "entries-added").integer(log.entries_added as i64);
     field(out, "recorded-first-entry-id").bulk(log.first_id().text());
+    // Clients that are older than a field may refuse it, so only a stream that uses these has them.
+    if let Some(known) = &stream.idempotence {
+        let (producers, ids) = known.counts(db.now());
+        field(out, "idmp-duration").integer(known.window().seconds as i64);
+        field(out, "idmp-maxsize").count(known.window().ids);
+        field(out, "pids-tracked").count(producers);
+        field(out, "iids-tracked").count(ids);
+        field(out, "iids-added").integer(known.added as i64);
+        field(out, "iids-duplicates").integer(known.duplicates as i64);
+    }
     if let Some(count) = full_count {
         reply_entries(log.range(StreamId::ALL).take(count), field(out, "entries"));
         field(out, "groups").array(stream.groups.len());
@@ -103,17 +113,20 @@ fn reply_delivery(id: StreamId, delivery: &Delivery, with_consumer: bool, time: 
     out.array(3 + usize::from(with_consumer));
     out.bulk(id.text());
     if with_consumer {
-        out.bulk(&delivery.consumer);
+        out.bulk(delivery.consumer.as_deref().unwrap_or_default());
     }
     out.integer(time);
     out.integer(delivery.count as i64);
 }
 
 fn reply_full_group(name: &[u8], group: &ConsumerGroup, log: &StreamLog, count: usize, out: &mut Reply) {
-    out.map(7);
+    out.map(7 + usize::from(group.released_len() > 0));
     field(out, "name").bulk(name);
     reply_progress(group, log, out);
     field(out, "pel-count").count(group.pending().len());
+    if group.released_len() > 0 {
+        field(out, "nacked-count").count(group.released_len());
+    }
     field(out, "pending").array(group.pending().len().min(count));
     group.pending().iter().take(count).for_each(|(id, it)| reply_delivery(*id, it, true, it.time, out));
     field(out, "consumers").array(group.consumers().len());
@@ -162,7 +175,11 @@ pub fn xpending(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         Some(name) => Box::new(group.consumers().get(name).map(|it| group.pending_of(it, ids)).into_iter().flatten()),
         None => Box::new(group.pending().range(ids).map(|(id, delivery)| (*id, delivery))),
     };
-    let idle = pending.filter(|(_, delivery)| idle_ms(db, delivery.time) >= min_idle_ms).take(count);
-    reply_each(idle, out, |(id, delivery), out| reply_delivery(id, delivery, true, idle_ms(db, delivery.time), out));
+    // An entry that was released is idle for longer than can be said.
+    let idle_for = |delivery: &Delivery| delivery.consumer.as_ref().map(|_| idle_ms(db, delivery.time));
+    let idle = pending.filter(|(_, delivery)| idle_for(delivery).is_none_or(|ms| ms >= min_idle_ms)).take(count);
+    reply_each(idle, out, |(id, delivery), out| {
+        reply_delivery(id, delivery, true, idle_for(delivery).unwrap_or(-1), out)
+    });
     Ok(())
 }

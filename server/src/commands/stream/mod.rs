@@ -2,19 +2,26 @@
 
 mod claim;
 mod group;
+mod idempotence;
 mod ids;
 mod info;
 mod read;
+mod references;
 mod write;
 
 use kiloslot_store::stream::{Stream, StreamEntry};
 
+pub use self::idempotence::for_clients;
 use super::prelude::*;
 
 pub const HANDLERS: &[(&str, Handler)] = &[
     ("xadd", write::xadd),
     ("xtrim", write::xtrim),
     ("xdel", write::xdel),
+    ("xdelex", references::xdelex),
+    ("xackdel", references::xackdel),
+    ("xcfgset", idempotence::xcfgset),
+    ("xidmprecord", idempotence::xidmprecord),
     ("xsetid", write::xsetid),
     ("xlen", xlen),
     ("xrange", |db, args, out| range(db, args, out, false)),
@@ -27,6 +34,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("xgroup|createconsumer", group::create_consumer),
     ("xgroup|delconsumer", group::delete_consumer),
     ("xack", group::xack),
+    ("xnack", group::xnack),
     ("xpending", info::xpending),
     ("xclaim", claim::xclaim),
     ("xautoclaim", claim::xautoclaim),
@@ -37,6 +45,10 @@ pub const HANDLERS: &[(&str, Handler)] = &[
 
 fn reply_entry(entry: &StreamEntry, out: &mut Reply) {
     out.array(2);
+    reply_id_and_fields(entry, out);
+}
+
+fn reply_id_and_fields(entry: &StreamEntry, out: &mut Reply) {
     out.bulk(entry.id.text());
     out.array(entry.fields().len() * 2);
     for (name, value) in entry.fields() {

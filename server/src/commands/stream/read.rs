@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_store::Collection;
-use kiloslot_store::stream::{Stream, StreamId};
+use kiloslot_store::stream::{Stream, StreamEntry, StreamId};
 
-use super::claim::Handover;
-use super::{ids, no_group, reply_each, reply_entries, reply_entry};
+use super::claim::{Handover, one_more};
+use super::{ids, no_group, reply_entries, reply_entry, reply_id_and_fields};
 use crate::commands::prelude::*;
 
 /// A client that waited and gave no COUNT gets at most this many entries, as in Redis.
 const WOKEN_COUNT: usize = 1000;
+/// A client that waits with CLAIM looks at the pending entries this often, and when the next becomes idle enough.
+const RECHECK_MS: i64 = 1000;
 
 #[derive(Default)]
 struct Query<'a> {
@@ -22,12 +24,16 @@ struct Query<'a> {
     /// The group and the consumer.
     reader: Option<[&'a [u8]; 2]>,
     no_acknowledgement: bool,
+    /// Pending entries that have been idle for so long are taken before new ones.
+    claim_after_ms: Option<i64>,
 }
 
 /// Where a stream is read from.
 #[derive(Clone, Copy)]
 enum Position {
     After(StreamId),
+    /// `+`: the newest entry. If there is none, it is like `$`, which stood for this id.
+    Last(StreamId),
     /// `>`: after the last entry that the group has read.
     Undelivered,
 }
@@ -52,6 +58,12 @@ impl<'a> Query<'a> {
             } else if args.option("GROUP", 2) {
                 only_groups("GROUP")?;
                 query.reader = Some([args.bytes()?, args.bytes()?]);
+            } else if args.option("CLAIM", 1) {
+                only_groups("CLAIM")?;
+                let ms =
+                    args.integer().map_err(|_| Error::fixed("ERR min-idle-time is not an integer or out of range"))?;
+                let ms = (ms >= 0).then_some(ms).ok_or(Error::fixed("ERR min-idle-time must be a positive integer"));
+                query.claim_after_ms = Some(ms?);
             } else if args.flag("NOACK") {
                 only_groups("NOACK")?;
                 query.no_acknowledgement = true;
@@ -59,7 +71,11 @@ impl<'a> Query<'a> {
                 return Err(Error::SYNTAX);
             }
         }
-        if !args.len().is_multiple_of(2) {
+        if !args.len().is_multiple_of(2) && query.claim_after_ms.is_some() {
+            return Err(Error::fixed(
+                "ERR Unbalanced 'xreadgroup' list of streams: for each stream key an ID or '>' must be specified.",
+            ));
+        } else if !args.len().is_multiple_of(2) {
             return Err(Error::fixed(
                 "ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.",
             ));
@@ -79,6 +95,7 @@ impl<'a> Query<'a> {
             let last_id = stream.map_or(StreamId::MIN, |stream| stream.log.last_id);
             return match text {
                 b"$" => Ok(Position::After(last_id)),
+                b"+" => Ok(Position::Last(last_id)),
                 b">" => Err(Error::fixed(
                     "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
                 )),
@@ -125,7 +142,10 @@ impl<'a> Query<'a> {
                 let mut entries = stream.log.after(id).take(self.count).peekable();
                 entries.peek().is_some().then(|| reply_entries(entries, out)).is_some()
             }
-            (None, _) => false,
+            (None, Position::Last(_)) if let Ok(Some(stream)) = db.read::<Stream>(key) => {
+                (!stream.is_empty()).then(|| reply_entries(stream.log.range_back(StreamId::ALL).take(1), out)).is_some()
+            }
+            _ => false,
         };
         if !served {
             out.truncate(start);
@@ -134,19 +154,50 @@ impl<'a> Query<'a> {
     }
 
     fn deliver(&self, handover: &mut Handover, out: &mut Reply) -> bool {
-        let mut entries = handover.log.after(handover.group.last_id).take(self.count).peekable();
-        if entries.peek().is_none() {
-            return false;
-        }
-        handover.see_consumer();
-        reply_each(entries, out, |entry, out| {
+        let header = out.defer();
+        let mut count = self.claim_after_ms.map_or(0, |idle_ms| self.claim(handover, idle_ms, out));
+        for entry in handover.log.after(handover.group.last_id).take(self.count - count) {
+            if count == 0 {
+                handover.see_consumer();
+            }
             handover.group.advance(entry.id, handover.log);
             if !self.no_acknowledgement {
                 handover.assign(entry.id, handover.now, 1);
             }
-            reply_entry(&entry, out);
-        });
-        true
+            match self.claim_after_ms {
+                Some(_) => reply_with_history(&entry, 0, 0, out),
+                None => reply_entry(&entry, out),
+            }
+            count += 1;
+        }
+        out.close_array(header, count);
+        count > 0
+    }
+
+    /// Delivers the entries that were released or have been idle for long enough, and counts them.
+    fn claim(&self, handover: &mut Handover, idle_ms: i64, out: &mut Reply) -> usize {
+        handover.see_consumer();
+        // A clone is cheap, and stays as it is while the group changes.
+        let (by_age, log, now) = (handover.group.by_age().clone(), handover.log, handover.now);
+        let idle = by_age.iter().take_while(|((time, _), _)| *time == 0 || now.saturating_sub(*time) >= idle_ms);
+        let mut claimed = 0;
+        for (time, entry) in idle.filter_map(|&((time, _), id)| Some((time, log.get(id)?))).take(self.count) {
+            let count = handover.group.pending().get(&entry.id).map_or(0, |delivery| delivery.count);
+            handover.assign(entry.id, now, one_more(count));
+            reply_with_history(&entry, now.saturating_sub(time), count, out);
+            claimed += 1;
+        }
+        claimed
+    }
+
+    /// How long it is until a waiting consumer should look for something to claim in this stream.
+    fn next_claim(&self, db: &mut Db, key: Key) -> Duration {
+        let (now, idle_ms, name) = (db.now(), self.claim_after_ms.unwrap_or(0), self.reader.unwrap_or_default()[0]);
+        let group = db.write::<Stream>(key).ok().flatten().and_then(|stream| stream.groups.get_mut(name));
+        let not_idle_yet = (now.saturating_sub(idle_ms).saturating_add(1), 0)..=(UnixMs::MAX, u64::MAX);
+        let next = group.and_then(|group| group.by_age().range(not_idle_yet).next().map(|((time, _), _)| *time));
+        let ms = next.map_or(RECHECK_MS, |time| time.saturating_add(idle_ms).saturating_sub(now));
+        Duration::from_millis(ms.clamp(1, RECHECK_MS) as u64)
     }
 
     /// Delivers again what the consumer holds. Even an empty history is an answer.
@@ -158,7 +209,7 @@ impl<'a> Query<'a> {
         out.array(held.len());
         for (id, count) in held {
             if let Some(entry) = handover.log.get(id) {
-                handover.assign(id, handover.now, count.wrapping_add(1));
+                handover.assign(id, handover.now, one_more(count));
                 reply_entry(&entry, out);
             } else {
                 out.array(2);
@@ -168,6 +219,14 @@ impl<'a> Query<'a> {
         }
         true
     }
+}
+
+/// An entry with how long it had been idle, and how often it had been delivered.
+fn reply_with_history(entry: &StreamEntry, idle_ms: i64, count: u64, out: &mut Reply) {
+    out.array(4);
+    reply_id_and_fields(entry, out);
+    out.integer(idle_ms);
+    out.integer(count as i64);
 }
 
 fn timeout(db: &Db, args: &mut Args) -> Result<Option<Duration>> {
@@ -201,18 +260,19 @@ pub fn read(db: &mut Db, args: &mut Args, out: &mut Reply, is_group: bool) -> Re
         _ => out.close_array(header, served),
     }
     if let Some(timeout) = query.patience.filter(|_| served == 0) {
+        let recheck = query.claim_after_ms.and_then(|_| keys.iter().map(|&key| query.next_claim(db, key)).min());
         // A consumer is also woken when its stream goes, to be told so.
         let wait = db.block(&keys, (!is_group).then_some(Stream::TYPE_NAME), timeout);
-        wait.retry = (!is_group).then(|| pinned(args, &positions));
+        (wait.retry, wait.recheck) = ((!is_group).then(|| pinned(args, &positions)), recheck);
     }
     Ok(())
 }
 
-/// The request with each `$` made into the id that it stands for now.
+/// The request with each `$` and `+` made into the id that it stands for now.
 fn pinned(args: &Args, positions: &[Option<Position>]) -> OwnedRequest {
     let mut words: Vec<_> = args.request().args().map(<[u8]>::to_vec).collect();
     for (word, position) in words.iter_mut().rev().zip(positions.iter().rev()) {
-        if let Some(Position::After(id)) = position {
+        if let Some(Position::After(id) | Position::Last(id)) = position {
             *word = id.text().as_ref().to_vec();
         }
     }

@@ -2,7 +2,9 @@
 
 use kiloslot_store::stream::{Stream, StreamId, Threshold, Trim};
 
+use super::idempotence::{self, Producer};
 use super::ids::{self, NewId};
+use super::references::{References, Removal};
 use crate::commands::prelude::*;
 
 /// Redis cannot load a bigger entry.
@@ -13,6 +15,7 @@ struct TrimOptions {
     threshold: Option<Threshold>,
     approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
@@ -36,12 +39,12 @@ impl TrimOptions {
         } else if args.option("LIMIT", 1) {
             self.limit = Some(at_least_zero(args, "LIMIT")?);
         } else {
-            return Ok(false);
+            return Ok(References::take(args, &mut self.references));
         }
         Ok(true)
     }
 
-    fn finish(self, db: &Db, is_required: bool) -> Result<Option<Trim>> {
+    fn finish(&self, db: &Db, is_required: bool) -> Result<Option<Trim>> {
         let complaint = match (self.threshold, self.limit) {
             (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
             (None, _) if is_required => "XTRIM must be called with a trimming strategy",
@@ -63,17 +66,46 @@ impl TrimOptions {
         };
         Err(Error::new(format_args!("syntax error, {complaint}")))
     }
+
+    /// How the trim treats references, if it must look at them.
+    fn careful(&self, db: &Db) -> Result<Option<References>> {
+        let references = self.references.filter(|&it| it != References::Keep && self.threshold.is_some());
+        if references == Some(References::Respect) {
+            db.needs_second_level("a trim with ACKED")?;
+        }
+        Ok(references)
+    }
+}
+
+/// Trims a stream, logs that by itself, and returns how many entries went. The caller reports the change.
+fn trim_and_emit(db: &mut Db, key: Key, trim: Trim, careful: Option<References>) -> Result<usize> {
+    let Some(stream) = db.write::<Stream>(key)? else { return Ok(0) };
+    let Some(references) = careful else {
+        let (removed, len) = (stream.log.trim(trim), stream.len());
+        if removed > 0 {
+            db.emit(&[b"XTRIM", key.name, b"MAXLEN", itoa::Buffer::new().format(len).as_bytes()]);
+        }
+        return Ok(removed);
+    };
+    let removal = Removal::trim(stream, trim, references);
+    let (removed, len, first) = (removal.removed.len(), stream.len(), stream.log.first_id());
+    removal.emit_trim(db, key, len, first);
+    Ok(removed)
 }
 
 pub fn xadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, mut options, mut may_create) = (args.key()?, TrimOptions::default(), true);
-    let mut new_id = None;
+    let (mut new_id, mut producer) = (None, None);
     while new_id.is_none() && !args.is_empty() {
         if args.flag("NOMKSTREAM") {
             may_create = false;
-        } else if !options.parse_next(args)? {
+        } else if !options.parse_next(args)? && !Producer::take(args, &mut producer)? {
             new_id = Some(NewId::parse(args.bytes()?)?);
         }
+    }
+    // Redis's own log has the id that it chose.
+    if producer.is_some() && new_id.is_some_and(|id| id != NewId::Any) && !db.is_replaying() {
+        return Err(Error::fixed("ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs"));
     }
     let (trim, strings) = (options.finish(db, false)?, args.rest().collect::<Vec<_>>());
     let (Some(new_id), (fields @ [_, ..], [])) = (new_id, strings.as_chunks()) else { return Err(args.wrong_count()) };
@@ -82,14 +114,26 @@ pub fn xadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     } else if strings.iter().map(|string| string.len()).sum::<usize>() > MAX_ENTRY_BYTES {
         return Err(Error::fixed("ERR Elements are too large to be stored"));
     }
-    let (now, packing) = (db.now(), db.config.packing());
+    let (now, packing, careful) = (db.now(), db.config.packing(), options.careful(db)?);
+    let producer = producer.map(|producer| (producer.name, producer.id_for(fields)));
+    if let Some((producer, id)) = producer.as_ref().filter(|_| new_id == NewId::Any) {
+        db.needs_second_level(idempotence::WHAT)?;
+        let duplicate = idempotence::find_duplicate(db, key, producer, id)?;
+        // Redis logs a duplicate as it was sent.
+        if duplicate.is_some() || db.is_replaying() {
+            out.bulk_or_null(duplicate.map(StreamId::text));
+            return Ok(());
+        }
+    }
     let Some(stream) = (if may_create { Some(db.write_or_new::<Stream>(key)?) } else { db.write(key)? }) else {
         out.null();
         return Ok(());
     };
-    let id = new_id.after(stream.log.last_id, now)?;
-    stream.log.append(id, fields, packing);
-    let (trimmed, len, id) = (trim.is_some_and(|trim| stream.log.trim(trim) > 0), stream.len(), id.text());
+    let entry = new_id.after(stream.log.last_id, now)?;
+    stream.log.append(entry, fields, packing);
+    // One effect says it all, unless the entry must be recorded first or the trim touches the groups.
+    let (own_trim, later_trim) = if producer.is_none() && careful.is_none() { (trim, None) } else { (None, trim) };
+    let (trimmed, len, id) = (own_trim.is_some_and(|trim| stream.log.trim(trim) > 0), stream.len(), entry.text());
     db.changed(key, Events::STREAM, "xadd");
     if trimmed {
         db.notify(key, Events::STREAM, "xtrim");
@@ -100,6 +144,12 @@ pub fn xadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         let trimming: &[&[u8]] = if trimmed { &[b"MAXLEN", len_text.format(len).as_bytes()] } else { &[] };
         db.emit(&[&[b"XADD", key.name], trimming, &[id.as_ref()], &strings].concat());
     }
+    if let Some((producer, id)) = producer {
+        idempotence::record(db, key, producer, &id, entry)?;
+    }
+    if later_trim.map_or(Ok(0), |trim| trim_and_emit(db, key, trim, careful))? > 0 {
+        db.notify(key, Events::STREAM, "xtrim");
+    }
     out.bulk(id);
     Ok(())
 }
@@ -109,11 +159,11 @@ pub fn xtrim(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     while options.parse_next(args)? {}
     args.finish()?;
     let trim = options.finish(db, true)?;
-    let (removed, len) = db.write::<Stream>(key)?.zip(trim).map_or((0, 0), |(it, trim)| (it.log.trim(trim), it.len()));
+    let careful = options.careful(db)?;
+    let removed = trim.map_or(Ok(0), |trim| trim_and_emit(db, key, trim, careful))?;
     if removed > 0 {
         db.changed(key, Events::STREAM, "xtrim");
         db.count_as(removed);
-        db.emit(&[b"XTRIM", key.name, b"MAXLEN", itoa::Buffer::new().format(len).as_bytes()]);
     }
     out.count(removed);
     Ok(())

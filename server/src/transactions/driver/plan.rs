@@ -114,6 +114,7 @@ impl Attempt<'_> {
             }
             "mset" => Ok(Promise::Joined(self.split(setting, b"MSET", request, 2), Join::First)),
             "msetnx" => self.set_if_none(setting, request, &keys).await,
+            "msetex" => self.set_with_options(setting, command, request, &keys).await,
             "mget" => {
                 let first = self.next_step();
                 keys.iter().for_each(|key| _ = self.queue_piece(key, setting, &[b"MGET", key]));
@@ -152,6 +153,39 @@ impl Attempt<'_> {
         }
         self.split(setting, b"MSET", request, 2);
         Ok(Promise::of(":1\r\n"))
+    }
+
+    /// MSETEX. Its condition is judged here, and each piece gets its options about the deadline.
+    async fn set_with_options(
+        &mut self,
+        setting: Setting,
+        command: &'static Command,
+        request: Request<'_>,
+        keys: &[&[u8]],
+    ) -> Result<Promise, Setback> {
+        let on_nothing = self.on_no_keys(setting, command, request)?;
+        if is_error(&on_nothing.reply) {
+            return Ok(Promise::Ready(on_nothing));
+        }
+        let is_condition = |word: &&[u8]| word.eq_ignore_ascii_case(b"NX") || word.eq_ignore_ascii_case(b"XX");
+        let (conditions, lifetime): (Vec<_>, Vec<_>) = request.args().skip(2 + 2 * keys.len()).partition(is_condition);
+        if let Some(condition) = conditions.first() {
+            let places = Vec::from_iter(keys.iter().map(|key| self.queue_piece(key, setting, &[b"EXISTS", key])));
+            self.flush().await?;
+            let wanted = if condition.eq_ignore_ascii_case(b"XX") { b":1\r\n" } else { b":0\r\n" };
+            if places.iter().any(|&place| self.outcomes[place].reply != wanted) {
+                return Ok(Promise::of(":0\r\n"));
+            }
+        }
+        let first = self.next_step();
+        for (index, key) in keys.iter().enumerate() {
+            self.queue_piece(
+                key,
+                setting,
+                &[&[b"MSETEX", &b"1"[..], key, request.arg(3 + 2 * index)], &lifetime[..]].concat(),
+            );
+        }
+        Ok(Promise::Joined(first..self.next_step(), Join::First))
     }
 
     /// The index of the first of these keys that exists.

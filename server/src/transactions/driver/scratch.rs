@@ -134,8 +134,10 @@ impl Task {
     fn run_on(&self, db: &mut Db) -> Result<Progress> {
         (db.config, db.expiry) = (Arc::clone(&self.config), Expiry::Ignore);
         db.caller =
-            Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits, is_unlogged: false };
-        db.listeners = Listeners { keys: true, effects: false, events: Events::all() - Events::NEW - Events::KEY_MISS };
+            Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits, ..Caller::default() };
+        // The owner of a key knows best whether it is new or has been overwritten.
+        let events = Events::FIRST_LEVEL - Events::NEW - Events::KEY_MISS;
+        db.listeners = Listeners { keys: true, effects: false, events };
         for ((index, name), value) in &self.fetched {
             db.locks.lock(Key::new(name), HOLDER);
             if let Some(value) = value {
@@ -162,7 +164,7 @@ impl Task {
 
 /// A step for each key that has changed, with its events.
 fn puts(db: &Db) -> Vec<Step> {
-    let mut changes = Vec::<(usize, Key, Vec<(u16, String)>)>::new();
+    let mut changes = Vec::<(usize, Key, Vec<(u32, String)>)>::new();
     for record in db.journal.records() {
         let Record::Key { db, key, class, event, .. } = record else { continue };
         match changes.iter_mut().find(|(known_db, known, _)| *known_db == db && known.name == key.name) {

@@ -11,13 +11,13 @@ use kiloslot_host::task;
 use kiloslot_host::time::Instant;
 use kiloslot_lua::{Destinations, Host, Interpreter, Program, ScriptFlags, Stop};
 use kiloslot_proto::acl::Place;
-use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::commands::{Command, Flags, Renames};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 use tokio::sync::mpsc;
 
 use super::attempt::{Attempt, Setback};
 use super::plan::Promise;
-use crate::engine::Engine;
+use crate::engine::{Engine, Session};
 use crate::error::Error;
 use crate::transactions::locked;
 use crate::transactions::wire::{Part, Setting, Step};
@@ -58,6 +58,7 @@ struct Remote {
     answers: blocking::Receiver<Vec<u8>>,
     running: Arc<Running>,
     engine: crate::engine::Handle,
+    renames: Option<Arc<Renames>>,
 }
 
 impl Remote {
@@ -83,6 +84,10 @@ impl Host for Remote {
 
     fn permits(&mut self, command: &'static Command, request: Request) -> bool {
         self.ask(Question::Permits, command, request).is_ok_and(|denial| denial.is_empty())
+    }
+
+    fn renames(&self) -> Option<&Renames> {
+        self.renames.as_deref()
     }
 
     fn set_destinations(&mut self, destinations: Destinations) {
@@ -133,7 +138,13 @@ impl Attempt<'_> {
         let heeded_memory = self.heeds_memory;
         self.heeds_memory &= !run.program.flags().is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_OOM));
         let ((questions, mut asked), (answer, answers)) = (mpsc::unbounded_channel(), blocking::channel());
-        let mut host = Remote { questions, answers, running: Arc::clone(&running), engine: self.driver.engine.clone() };
+        let mut host = Remote {
+            questions,
+            answers,
+            running: Arc::clone(&running),
+            engine: self.driver.engine.clone(),
+            renames: run.renames.clone(),
+        };
         let (memory_limit, protocol) = (self.work.config.script_max_memory, setting.protocol());
         let interpreter = task::spawn_blocking(move || {
             thread_local!(static INTERPRETER: Cell<Option<Interpreter>> = const { Cell::new(None) });
@@ -146,7 +157,8 @@ impl Attempt<'_> {
 
         let mut setting = Setting { in_script: true, ..setting };
         while let Some((question, command, request)) = asked.recv().await {
-            let denial = if is_unrestricted { None } else { self.denial(&question, command, request.clone()).await };
+            let denial =
+                if is_unrestricted { None } else { self.denial(&question, setting.db, command, request.clone()).await };
             let _ = answer.send(match (denial, question) {
                 (Some(denial), _) => denial,
                 (None, Question::Permits) => Vec::new(),
@@ -172,11 +184,20 @@ impl Attempt<'_> {
     }
 
     /// The error reply, if the user may not run the command.
-    async fn denial(&self, question: &Question, command: &'static Command, request: OwnedRequest) -> Option<Vec<u8>> {
+    async fn denial(
+        &self,
+        question: &Question,
+        db: usize,
+        command: &'static Command,
+        request: OwnedRequest,
+    ) -> Option<Vec<u8>> {
         let (client, is_attempt) = (self.work.client.clone(), matches!(question, Question::Call { .. }));
-        let checked = self.driver.engine.ask(move |engine| match is_attempt {
-            true => engine.check_permission(&client.session(), command, request.request(), Place::Script),
-            false => engine.permission(&client.session(), command, request.request()),
+        let checked = self.driver.engine.ask(move |engine| {
+            let session = Session { db, ..client.session() };
+            match is_attempt {
+                true => engine.check_permission(&session, command, request.request(), Place::Script),
+                false => engine.permission(&session, command, request.request()),
+            }
         });
         checked.await.err().map(|denial| error_reply(&Error::with_code(denial.error_in_script())))
     }

@@ -4,7 +4,7 @@ use kiloslot_proto::slot::SLOT_COUNT;
 
 use super::{Deadline, Key, Slot};
 use crate::table::pick_weighted;
-use crate::{Entry, UnixMs};
+use crate::{Entry, Held, UnixMs, Value};
 
 /// Slots are counted in bands, so that a weighted pick reads 32 + 32 counts and not 1,024.
 const BAND_SLOTS: usize = 32;
@@ -21,6 +21,7 @@ struct Slots {
     slots: Vec<Slot>,
     keys: [usize; BANDS],
     deadlines: [usize; BANDS],
+    expiring_hashes: usize,
 }
 
 impl Database {
@@ -45,6 +46,11 @@ impl Database {
     /// How many keys have a deadline.
     pub fn deadline_count(&self) -> usize {
         self.0.as_ref().map_or(0, |all| all.deadlines.iter().sum())
+    }
+
+    /// How many hashes have fields with deadlines.
+    pub fn expiring_hash_count(&self) -> usize {
+        self.0.as_ref().map_or(0, |all| all.expiring_hashes)
     }
 
     #[inline]
@@ -79,6 +85,8 @@ impl Database {
         let (all, index) = (self.all(), usize::from(key.slot));
         all.keys[index / BAND_SLOTS] += 1;
         all.deadlines[index / BAND_SLOTS] += usize::from(entry.deadline().is_some());
+        all.expiring_hashes +=
+            usize::from(matches!(entry.held(), Held::Collection(Value::Hash(hash)) if hash.has_deadlines()));
         all.slots[index].insert_new(key, entry)
     }
 
@@ -106,7 +114,9 @@ impl Database {
         let (slot, band) = (&mut all.slots[index], index / BAND_SLOTS);
         all.keys[band] -= slot.len();
         all.deadlines[band] -= slot.deadlines().len();
+        all.expiring_hashes -= slot.expiring_hash_count();
         let result = change(slot);
+        all.expiring_hashes += slot.expiring_hash_count();
         all.keys[band] += slot.len();
         all.deadlines[band] += slot.deadlines().len();
         result
@@ -129,7 +139,8 @@ impl Database {
     #[inline]
     fn all(&mut self) -> &mut Slots {
         self.0.get_or_insert_with(|| {
-            Box::new(Slots { slots: vec![Slot::new(); SLOT_COUNT], keys: [0; BANDS], deadlines: [0; BANDS] })
+            let slots = vec![Slot::new(); SLOT_COUNT];
+            Box::new(Slots { slots, keys: [0; BANDS], deadlines: [0; BANDS], expiring_hashes: 0 })
         })
     }
 }

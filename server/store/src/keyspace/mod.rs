@@ -1,6 +1,7 @@
 //! All the keys of a server: databases, each split by slot.
 
 mod database;
+mod later;
 mod slot;
 #[cfg(test)]
 mod tests;

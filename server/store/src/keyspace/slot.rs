@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::Key;
+use super::later::{LaterKeys, listing};
 use crate::{Entry, Item, Table, UnixMs};
 
 /// Says that the key with this hash expires at this time. It holds no pointer, so that a sweep for expired keys reads
@@ -38,6 +39,7 @@ pub struct Slot {
     earliest: UnixMs,
     /// Where the sweep under way goes on, or 0.
     swept_to: u64,
+    later: Option<Box<LaterKeys>>,
 }
 
 impl Default for Slot {
@@ -48,7 +50,7 @@ impl Default for Slot {
 
 impl Slot {
     pub const fn new() -> Self {
-        Slot { entries: Table::new(), deadlines: Table::new(), earliest: UnixMs::MAX, swept_to: 0 }
+        Slot { entries: Table::new(), deadlines: Table::new(), earliest: UnixMs::MAX, swept_to: 0, later: None }
     }
 
     #[inline]
@@ -95,25 +97,30 @@ impl Slot {
 
     /// Stores `entry`, whose key is `key`, and gives the entry that it replaces.
     pub fn insert(&mut self, key: Key, entry: Entry) -> Option<Entry> {
-        let deadline = entry.deadline();
+        let (deadline, listed_at) = (entry.deadline(), listing(&entry));
         let Some(place) = self.get_mut(key) else {
             self.insert_new(key, entry);
             return None;
         };
         let old = std::mem::replace(place, entry);
         self.reindex(key.hash, old.deadline(), deadline);
+        self.list(key.hash, listed_at);
         Some(old)
     }
 
     /// Stores an entry under a key that is known to be absent.
     pub fn insert_new(&mut self, key: Key, entry: Entry) -> &mut Entry {
         self.reindex(key.hash, None, entry.deadline());
+        if let Some(at) = listing(&entry) {
+            self.list(key.hash, Some(at));
+        }
         self.entries.insert(key.hash, entry)
     }
 
     pub fn remove(&mut self, key: Key) -> Option<Entry> {
         let old = self.entries.remove(key.hash, |entry| entry.key() == key.name)?;
         self.reindex(key.hash, old.deadline(), None);
+        self.list(key.hash, None);
         Some(old)
     }
 
@@ -159,5 +166,47 @@ impl Slot {
         });
         self.swept_to = next.unwrap_or(0);
         next.is_none()
+    }
+}
+
+/// The [index](super::later) of values that Redis 7.0 cannot hold.
+impl Slot {
+    /// Must follow a change, made in place, to the deadlines of a hash's fields, to a stream's idempotent ids or
+    /// released entries, or to the type of a value.
+    pub fn relist(&mut self, key: Key) {
+        self.list(key.hash, self.get(key).and_then(listing));
+    }
+
+    #[inline]
+    fn list(&mut self, hash: u64, at: Option<UnixMs>) {
+        if at.is_some() || self.later.is_some() {
+            self.later.get_or_insert_with(|| Box::new(LaterKeys::new())).set(hash, at);
+            self.later.take_if(|later| later.is_empty());
+        }
+    }
+
+    /// Every entry that Redis 7.0 could not hold, and perhaps some streams that it could again by now.
+    pub fn later_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.later.iter().flat_map(|later| later.hashes()).filter_map(|hash| self.entry_by_hash(hash))
+    }
+
+    pub fn entry_by_hash(&self, hash: u64) -> Option<&Entry> {
+        self.entries.find(hash, |entry| entry.hash() == hash)
+    }
+
+    /// How many hashes have fields with deadlines.
+    #[inline]
+    pub fn expiring_hash_count(&self) -> usize {
+        self.later.as_ref().map_or(0, |later| later.hash_count)
+    }
+
+    /// Whether [`Slot::sweep_fields`] has anything to do.
+    pub fn needs_field_sweep(&self, now: UnixMs) -> bool {
+        self.later.as_ref().is_some_and(|later| later.needs_sweep(now))
+    }
+
+    /// Like [`Slot::sweep`]. It finds the keys of the hashes that have an expired field.
+    pub fn sweep_fields(&mut self, now: UnixMs, due: &mut Vec<u64>) -> bool {
+        self.later.as_mut().is_none_or(|later| later.sweep(now, due))
     }
 }

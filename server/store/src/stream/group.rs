@@ -10,9 +10,18 @@ pub type Name = std::sync::Arc<[u8]>;
 
 #[derive(Clone)]
 pub struct Delivery {
-    pub consumer: Name,
+    /// `None` for an entry that has been released. Its time is 0.
+    pub consumer: Option<Name>,
     pub time: UnixMs,
     pub count: u64,
+    /// Orders the deliveries of one millisecond.
+    number: u64,
+}
+
+impl Delivery {
+    fn age(&self) -> (UnixMs, u64) {
+        (self.time, self.number)
+    }
 }
 
 #[derive(Clone)]
@@ -28,7 +37,7 @@ impl Consumer {
     }
 }
 
-/// An id is in the group's pending list if and only if it is in that of the consumer that its delivery names.
+/// An id is in a consumer's pending list if and only if it is in the group's, with a delivery that names the consumer.
 #[derive(Clone, Default)]
 pub struct ConsumerGroup {
     pub last_id: StreamId,
@@ -36,6 +45,10 @@ pub struct ConsumerGroup {
     pub entries_read: Option<u64>,
     pending: OrderedMap<StreamId, Delivery>,
     consumers: OrderedMap<Name, Consumer>,
+    released_len: usize,
+    last_number: u64,
+    /// The pending entries again. Only a group that is read with CLAIM pays for this.
+    by_age: Option<OrderedMap<(UnixMs, u64), StreamId>>,
 }
 
 impl ConsumerGroup {
@@ -75,7 +88,7 @@ impl ConsumerGroup {
     /// Returns how many pending entries went with it.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
-        consumer.pending.iter().for_each(|(id, ())| _ = self.pending.remove(id));
+        consumer.pending.iter().for_each(|(id, ())| _ = self.acknowledge(*id));
         Some(consumer.pending.len())
     }
 
@@ -83,19 +96,60 @@ impl ConsumerGroup {
     pub fn assign(&mut self, id: StreamId, consumer: &[u8], time: UnixMs, count: u64) {
         let Some(holder) = self.consumers.get_mut(consumer) else { return };
         holder.pending.insert(id, ());
-        let earlier = self.pending.insert(id, Delivery { consumer: holder.name.clone(), time, count });
-        if let Some(earlier) = earlier.filter(|earlier| *earlier.consumer != *consumer) {
-            self.release(id, &earlier);
+        let consumer = Some(holder.name.clone());
+        self.enter(id, consumer, time, count);
+    }
+
+    /// Makes an entry pending for no consumer.
+    pub fn release(&mut self, id: StreamId, count: u64) {
+        self.released_len += 1;
+        self.enter(id, None, 0, count);
+    }
+
+    fn enter(&mut self, id: StreamId, consumer: Option<Name>, time: UnixMs, count: u64) {
+        self.last_number += 1;
+        let delivery = Delivery { consumer: consumer.clone(), time, count, number: self.last_number };
+        if let Some(by_age) = &mut self.by_age {
+            by_age.insert(delivery.age(), id);
+        }
+        if let Some(earlier) = self.pending.insert(id, delivery) {
+            self.forget(id, &earlier, earlier.consumer == consumer);
         }
     }
 
     /// Returns whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        self.pending.remove(&id).map(|delivery| self.release(id, &delivery)).is_some()
+        self.pending.remove(&id).map(|delivery| self.forget(id, &delivery, false)).is_some()
     }
 
-    fn release(&mut self, id: StreamId, delivery: &Delivery) {
-        self.consumers.get_mut(&*delivery.consumer).map(|consumer| consumer.pending.remove(&id));
+    fn forget(&mut self, id: StreamId, delivery: &Delivery, consumer_keeps_it: bool) {
+        self.by_age.as_mut().map(|by_age| by_age.remove(&delivery.age()));
+        match &delivery.consumer {
+            None => self.released_len -= 1,
+            Some(_) if consumer_keeps_it => {}
+            Some(name) => _ = self.consumers.get_mut(name).map(|consumer| consumer.pending.remove(&id)),
+        }
+    }
+
+    pub fn released_len(&self) -> usize {
+        self.released_len
+    }
+
+    /// The entries that are pending for no consumer, in the order of their release.
+    pub fn released(&self) -> Vec<(StreamId, &Delivery)> {
+        let released = self.pending.iter().filter(|(_, delivery)| delivery.consumer.is_none());
+        let mut released = Vec::from_iter(released.take(self.released_len).map(|(id, delivery)| (*id, delivery)));
+        released.sort_unstable_by_key(|(_, delivery)| delivery.number);
+        released
+    }
+
+    /// The pending entries by the time of their delivery and their order within it.
+    pub fn by_age(&mut self) -> &OrderedMap<(UnixMs, u64), StreamId> {
+        self.by_age.get_or_insert_with(|| {
+            let mut by_age = OrderedMap::default();
+            self.pending.iter().for_each(|(id, delivery)| _ = by_age.insert(delivery.age(), *id));
+            by_age
+        })
     }
 
     /// Moves on to the next entry of the log.
@@ -115,6 +169,6 @@ impl ConsumerGroup {
 
     pub(super) fn memory_usage(&self) -> usize {
         let consumers = sampled_usage(&self.consumers, |name, consumer| name.len() + consumer.pending.memory_usage());
-        self.pending.memory_usage() + consumers
+        self.pending.memory_usage() + self.by_age.as_ref().map_or(0, OrderedMap::memory_usage) + consumers
     }
 }

@@ -130,6 +130,39 @@ impl StreamLog {
         }
     }
 
+    /// What [`StreamLog::trim`] would take if it spared the entries that fail `may_go`. As in Redis, it looks at the
+    /// blocks that could go whole and at one more, and an approximate trim then goes as far as an exact one.
+    pub fn surplus(&self, trim: Trim, may_go: impl Fn(StreamId) -> bool) -> Vec<StreamId> {
+        let mut surplus = Vec::new();
+        for (_, block) in self.blocks.iter() {
+            let is_whole = match trim.threshold {
+                Threshold::MaxLen(max_len) => self.len - surplus.len() - block.len >= max_len,
+                Threshold::MinId(min_id) => block.top < min_id,
+            };
+            if trim.approximate_limit.is_some_and(|limit| surplus.len() + block.len > limit) {
+                break;
+            }
+            for id in block.entries().map(|entry| entry.id) {
+                match trim.threshold {
+                    Threshold::MaxLen(max_len) if self.len - surplus.len() <= max_len => return surplus,
+                    Threshold::MinId(min_id) if id >= min_id => return surplus,
+                    _ => surplus.extend(may_go(id).then_some(id)),
+                }
+            }
+            if !is_whole {
+                break;
+            }
+        }
+        surplus
+    }
+
+    /// Removes entries as a trim does, which leaves `max_deleted_id` alone.
+    pub fn trim_entries(&mut self, ids: &[StreamId]) {
+        let max_deleted_id = self.max_deleted_id;
+        ids.iter().for_each(|&id| _ = self.remove(id));
+        self.max_deleted_id = max_deleted_id;
+    }
+
     fn remove_in_block(&mut self, base: StreamId, skipped: usize, count: usize) {
         match self.blocks.get_mut(&base).filter(|block| block.len > count) {
             Some(block) => block.remove(skipped, count),

@@ -3,6 +3,7 @@
 mod block;
 mod group;
 mod id;
+mod idempotence;
 mod log;
 
 use std::ops::{Deref, DerefMut};
@@ -10,6 +11,7 @@ use std::ops::{Deref, DerefMut};
 pub use block::StreamEntry;
 pub use group::{Consumer, ConsumerGroup, Delivery, Name};
 pub use id::StreamId;
+pub use idempotence::{Idempotence, Window};
 pub use log::{StreamLog, Threshold, Trim};
 use triomphe::Arc;
 
@@ -23,6 +25,19 @@ pub struct Stream(Arc<StreamParts>);
 pub struct StreamParts {
     pub log: StreamLog,
     pub groups: OrderedMap<Name, ConsumerGroup>,
+    /// Set once a producer has used an idempotent id, or the stream's window has been chosen.
+    pub idempotence: Option<Box<Idempotence>>,
+}
+
+impl StreamParts {
+    pub fn has_released_entries(&self) -> bool {
+        self.groups.iter().any(|(_, group)| group.released_len() > 0)
+    }
+
+    /// Whether any group has yet to read or to acknowledge the entry.
+    pub fn is_referenced(&self, id: StreamId) -> bool {
+        self.groups.iter().any(|(_, group)| group.last_id < id || group.pending().get(&id).is_some())
+    }
 }
 
 impl Deref for Stream {
@@ -54,7 +69,8 @@ impl Stream {
 
     pub fn memory_usage(&self) -> usize {
         let groups = sampled_usage(&self.groups, |name, group| name.len() + group.memory_usage());
-        size_of::<StreamParts>() + self.log.memory_usage() + groups
+        let idempotence = self.idempotence.as_ref().map_or(0, |it| it.memory_usage());
+        size_of::<StreamParts>() + self.log.memory_usage() + groups + idempotence
     }
 }
 

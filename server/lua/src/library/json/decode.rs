@@ -28,6 +28,7 @@ struct Decoder<'a, 'b> {
     most_depth: usize,
     /// Whether `NaN`, `Infinity`, `0x1f`, `+1` and `01` are numbers.
     is_lenient: bool,
+    marks_arrays: bool,
 }
 
 pub fn decode(stack: &mut Frame) -> Outcome {
@@ -38,7 +39,9 @@ pub fn decode(stack: &mut Frame) -> Outcome {
     }
     let most_depth = Setting::DecodeDepth.get(stack).min(MOST_DEPTH);
     let is_lenient = Setting::DecodeInvalid.get(stack) == 1;
-    let mut decoder = Decoder { stack, text: crate::until_nul(text), at: 0, token_at: 0, most_depth, is_lenient };
+    let marks_arrays = Setting::MarkArrays.get(stack) == 1;
+    let mut decoder =
+        Decoder { stack, text: crate::until_nul(text), at: 0, token_at: 0, most_depth, is_lenient, marks_arrays };
     let first = decoder.token();
     decoder.value(first, 0)?;
     match decoder.token() {
@@ -55,7 +58,7 @@ impl<'a> Decoder<'a, '_> {
             Token::Number(number) => self.stack.push_number(number),
             Token::Boolean(value) => self.stack.push_boolean(value),
             Token::Null => self.stack.push_null(),
-            Token::Mark(b'{' | b'[') if depth >= self.most_depth || !self.stack.reserve(3) => {
+            Token::Mark(b'{' | b'[') if depth >= self.most_depth || !self.stack.reserve(4) => {
                 let (depth, at) = (depth + 1, self.at);
                 return Err(Raise::message(format!(
                     "Found too many nested data structures ({depth}) at character {at}"
@@ -70,6 +73,10 @@ impl<'a> Decoder<'a, '_> {
 
     fn table(&mut self, closing: u8, depth: usize) -> Result<(), Raise> {
         let table = self.stack.push_table(0);
+        if closing == b']' && self.marks_arrays {
+            self.stack.push_record(super::ARRAY_MARK, |stack| stack.push_boolean(true));
+            self.stack.set_metatable(table);
+        }
         let mut token = self.token();
         if matches!(token, Token::Mark(mark) if mark == closing) {
             return Ok(());

@@ -31,9 +31,13 @@ impl Encoder {
             Kind::Number => self.number(stack, value)?,
             Kind::Boolean => self.out.extend_from_slice(if stack.is_true(value) { b"true" } else { b"false" }),
             Kind::Nil | Kind::Null => self.out.extend_from_slice(b"null"),
-            Kind::Table if depth >= self.most_depth || !stack.reserve(3) => {
+            Kind::Table if depth >= self.most_depth || !stack.reserve(4) => {
                 return Err(Raise::message(format!("Cannot serialise, excessive nesting ({})", depth + 1)));
             }
+            Kind::Table if stack.has_mark(value, super::ARRAY_MARK) => match stack.length(value) as Index {
+                0 => self.out.extend_from_slice(b"[]"),
+                length => self.array(stack, value, length, depth + 1)?,
+            },
             Kind::Table => match Self::array_length(stack, value)? {
                 0 => self.object(stack, value, depth + 1)?,
                 length => self.array(stack, value, length, depth + 1)?,

@@ -8,6 +8,8 @@ use std::ops::RangeInclusive;
 use crate::vm::{Frame, Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
 
 const SHARED_SETTINGS: &str = "cjson.settings";
+/// The field of a metatable that makes its table an array, even when it is empty.
+const ARRAY_MARK: &str = "__is_cjson_array";
 const ANY_SIZE: RangeInclusive<i64> = 0..=i32::MAX as i64;
 const ANY_DEPTH: RangeInclusive<i64> = 1..=i32::MAX as i64;
 const SWITCH: &[&str] = &["off", "on"];
@@ -25,10 +27,12 @@ enum Setting {
     /// 0 refuses NaN and infinity, 1 prints them, 2 prints `null`.
     EncodeInvalid,
     DecodeInvalid,
+    /// Whether a decoded array gets [`ARRAY_MARK`].
+    MarkArrays,
 }
 
 /// In the order of [`Setting`].
-const DEFAULTS: [u16; 9] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1];
+const DEFAULTS: [u16; 10] = [0, 2, 10, 1000, 1000, 14, 1, 0, 1, 0];
 
 const NATIVES: &[(&str, Native)] = &[
     ("encode", encode::encode),
@@ -44,6 +48,7 @@ const NATIVES: &[(&str, Native)] = &[
     ("encode_keep_buffer", |stack| Setting::KeepBuffer.choose(stack, (1, 1), SWITCH)),
     ("encode_invalid_numbers", |stack| Setting::EncodeInvalid.choose(stack, (1, 1), &["off", "on", "null"])),
     ("decode_invalid_numbers", |stack| Setting::DecodeInvalid.choose(stack, (1, 1), SWITCH)),
+    ("decode_array_with_array_mt", |stack| Setting::MarkArrays.choose(stack, (1, 1), SWITCH)),
     ("new", |stack| {
         let settings = stack.push_table(DEFAULTS.len());
         push_instance(stack, settings);

@@ -1,15 +1,37 @@
 //! Hashes. A compact one keeps its fields in the order of their arrival, as Redis's does.
 
+mod deadlines;
+
+use triomphe::Arc;
+
+pub use deadlines::MAX_FIELD_DEADLINE;
+
 use crate::dict::Dict;
 use crate::packed::Item;
-use crate::{Element, PackLimit};
+use crate::{Element, PackLimit, SortedSet};
 
 #[derive(Clone)]
-pub struct Hash(Dict<2>);
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Plain(Dict<2>),
+    /// For as long as any field has a deadline.
+    Expiring(Arc<Expiring>),
+}
+
+#[derive(Clone)]
+struct Expiring {
+    fields: Dict<2>,
+    /// The fields that have a deadline, with that as their score.
+    deadlines: SortedSet,
+}
+
+const _: () = assert!(size_of::<Hash>() == size_of::<Dict<2>>(), "a hash without deadlines pays nothing for them");
 
 impl Default for Hash {
     fn default() -> Self {
-        Self(Dict::new(true))
+        Self(Form::Plain(Dict::new(true)))
     }
 }
 
@@ -23,65 +45,93 @@ impl Hash {
     pub fn from_pairs<T: AsRef<[u8]>>(pairs: &[(T, T)], limit: PackLimit) -> Self {
         let compact = pairs.iter().all(|(f, v)| limit.allows(pairs.len(), f.as_ref().len().max(v.as_ref().len())));
         let entries: Vec<_> = pairs.iter().map(|(f, v)| [Item::new(f.as_ref()), Item::new(v.as_ref())]).collect();
-        Self(Dict::from_entries(&entries, compact))
+        Self(Form::Plain(Dict::from_entries(&entries, compact)))
     }
 
     #[inline]
+    fn fields(&self) -> &Dict<2> {
+        match &self.0 {
+            Form::Plain(fields) => fields,
+            Form::Expiring(expiring) => &expiring.fields,
+        }
+    }
+
+    #[inline]
+    fn fields_mut(&mut self) -> &mut Dict<2> {
+        match &mut self.0 {
+            Form::Plain(fields) => fields,
+            Form::Expiring(expiring) => &mut Arc::make_mut(expiring).fields,
+        }
+    }
+
+    /// Fields whose deadline has passed count until they are removed.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.fields().len()
     }
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
+    pub fn is_compact(&self) -> bool {
+        self.fields().is_ordered()
+    }
+
     pub fn encoding(&self) -> &'static str {
-        if self.0.is_ordered() { "listpack" } else { "hashtable" }
+        match (self.is_compact(), self.has_deadlines()) {
+            (true, false) => "listpack",
+            (true, true) => "listpackex",
+            (false, _) => "hashtable",
+        }
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.0.memory_usage()
+        let deadlines = self.deadline_index().map_or(0, |index| size_of::<Expiring>() + index.memory_usage());
+        self.fields().memory_usage() + deadlines
     }
 
     #[inline]
     pub(crate) fn prefetch(&self, field: &[u8]) {
-        self.0.prefetch(field);
+        self.fields().prefetch(field);
     }
 
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
-        self.0.get(field).map(|[_, value]| value.element())
+        self.fields().get(field).map(|[_, value]| value.element())
     }
 
-    /// Returns whether the field is new.
+    /// Returns whether the field is new. One that is not keeps its deadline.
     #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8], limit: PackLimit) -> bool {
-        let mut slot = self.0.slot(field);
+        let fields = self.fields_mut();
+        let mut slot = fields.slot(field);
         let is_new = !slot.is_taken();
         slot.set([Item::new(field), Item::new(value)]);
-        if self.0.is_ordered() && !limit.allows(self.len(), field.len().max(value.len())) {
-            self.0.forget_order();
+        if fields.is_ordered() && !limit.allows(fields.len(), field.len().max(value.len())) {
+            fields.forget_order();
         }
         is_new
     }
 
     /// Returns whether the field was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
-        self.0.slot(field).remove()
+        self.persist(field);
+        self.fields_mut().slot(field).remove()
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (Element<'_>, Element<'_>)> {
-        self.0.iter().map(pair)
+        self.fields().iter().map(pair)
     }
 
     /// Visits about `count` fields from a cursor on (a compact hash whole), and returns the next cursor, or 0 at the
     /// end. A field that is there throughout is visited; exactly once if nothing is removed meanwhile.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Element<'a>, Element<'a>)) -> u64 {
-        self.0.scan(cursor, count, |[field, value]| visit(field.element(), value.element()))
+        self.fields().scan(cursor, count, |[field, value]| visit(field.element(), value.element()))
     }
 
     pub fn random(&self) -> Option<(Element<'_>, Element<'_>)> {
-        self.0.random().map(pair)
+        self.fields().random().map(pair)
     }
 }
 

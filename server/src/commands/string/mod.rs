@@ -1,11 +1,15 @@
 //! Strings: reading, setting, counting and editing them.
 
+pub mod bounded;
+pub mod compare;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
 use kiloslot_proto::number::{LongDouble, parse_integer};
 
+use self::compare::Comparison;
 use super::expire::{TimeUnit, apply_deadline};
 use super::prelude::*;
 
@@ -24,6 +28,7 @@ pub const HANDLERS: &[(&str, Handler)] = &[
     ("getset", getset),
     ("mset", mset),
     ("msetnx", msetnx),
+    ("msetex", msetex),
     ("incr", |db, args, out| add(db, args.key()?, 1, out)),
     ("decr", |db, args, out| add(db, args.key()?, -1, out)),
     ("incrby", |db, args, out| add(db, args.key()?, args.integer()?, out)),
@@ -159,34 +164,86 @@ fn set(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     Ok(())
 }
 
+/// Takes NX or XX, unless it contradicts what was said before.
+fn take_existence(args: &mut Args, must_exist: &mut Option<bool>) -> bool {
+    let taken =
+        [("NX", false), ("XX", true)].into_iter().find(|&(word, it)| *must_exist != Some(!it) && args.flag(word));
+    taken.map(|(_, it)| *must_exist = Some(it)).is_some()
+}
+
 fn set_with_options(db: &mut Db, key: Key, value: &[u8], args: &mut Args, out: &mut Reply) -> Result<()> {
     let (mut must_exist, mut wants_old, mut lifetime) = (None, false, Lifetime::Unsaid);
+    let mut comparison = None;
     while !args.is_empty() {
-        if must_exist != Some(true) && args.flag("NX") {
-            must_exist = Some(false);
-        } else if must_exist != Some(false) && args.flag("XX") {
-            must_exist = Some(true);
-        } else if args.flag("GET") {
+        if args.flag("GET") {
             wants_old = true;
+        } else if comparison.is_none() && take_existence(args, &mut must_exist) {
+        } else if must_exist.is_none()
+            && let Some(next) = Comparison::take(args, comparison)
+        {
+            comparison = Some(next);
         } else {
             lifetime.parse(args, "KEEPTTL")?;
         }
     }
     let deadline = lifetime.deadline(db, args)?;
     let old = if wants_old { db.get(key) } else { db.peek(key) };
-    let goes_ahead = must_exist.is_none_or(|must_exist| must_exist == old.is_some());
+    let goes_ahead = match comparison {
+        Some(comparison) => comparison.holds(old.map(as_string).transpose()?)?,
+        None => must_exist.is_none_or(|must_exist| must_exist == old.is_some()),
+    };
     match (wants_old, goes_ahead) {
         (true, _) => reply_string(old, out)?,
         (false, true) => out.ok(),
         (false, false) => out.null(),
     }
-    if goes_ahead && lifetime == Lifetime::Flag {
+    if goes_ahead && comparison.is_some() {
+        let change = if lifetime == Lifetime::Flag { Change::Keep } else { Change::To(deadline) };
+        if overwrite(db, key, value, change) {
+            db.changed(key, Events::STRING, "set");
+            deadline.inspect(|_| db.notify(key, Events::GENERIC, "expire"));
+        }
+    } else if goes_ahead && lifetime == Lifetime::Flag {
         db.set_string(key, value, old.and_then(Entry::deadline));
         db.changed(key, Events::STRING, "set");
     } else if goes_ahead {
         store(db, key, value, deadline);
     }
     Ok(())
+}
+
+/// What becomes of the deadline of a string that is overwritten.
+#[derive(Clone, Copy)]
+enum Change {
+    Keep,
+    To(Option<UnixMs>),
+}
+
+/// Sets a string and logs a plain SET; the caller reports the change. If the deadline has passed, it deletes the key
+/// instead, reports that, and returns false.
+fn overwrite(db: &mut Db, key: Key, value: &[u8], change: Change) -> bool {
+    match change {
+        Change::To(Some(deadline)) if db.is_past(deadline) => {
+            if db.peek(key).is_some() {
+                apply_deadline(db, key, deadline);
+            }
+            false
+        }
+        _ => {
+            set_and_emit(db, key, value, change);
+            true
+        }
+    }
+}
+
+fn set_and_emit(db: &mut Db, key: Key, value: &[u8], change: Change) {
+    let deadline = if let Change::To(deadline) = change { deadline } else { db.peek(key).and_then(Entry::deadline) };
+    db.set_string(key, value, deadline);
+    match change {
+        Change::Keep => db.emit(&[b"SET", key.name, value, b"KEEPTTL"]),
+        Change::To(None) => db.emit(&[b"SET", key.name, value]),
+        Change::To(Some(at)) => db.emit(&[b"SET", key.name, value, b"PXAT", itoa::Buffer::new().format(at).as_bytes()]),
+    }
 }
 
 fn setnx(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
@@ -238,6 +295,29 @@ fn msetnx(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     if all_absent { store_pairs(db, args) } else { Ok(()) }
 }
 
+fn msetex(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
+    let count = args.integer_or(1..=i32::MAX.into(), Error::fixed("ERR invalid numkeys value"))? as usize;
+    if count > args.len() / 2 {
+        return Err(Error::fixed("ERR wrong number of key-value pairs"));
+    }
+    let pairs = (0..count).map(|_| Ok((args.key()?, args.bytes()?))).collect::<Result<Vec<_>>>()?;
+    let (mut must_exist, mut lifetime) = (None, Lifetime::Unsaid);
+    while !args.is_empty() {
+        if !take_existence(args, &mut must_exist) {
+            lifetime.parse(args, "KEEPTTL")?;
+        }
+    }
+    let deadline = lifetime.deadline(db, args)?;
+    let goes_ahead = must_exist.is_none_or(|must| pairs.iter().all(|&(key, _)| db.peek(key).is_some() == must));
+    for (key, value) in pairs.into_iter().filter(|_| goes_ahead) {
+        set_and_emit(db, key, value, if lifetime == Lifetime::Flag { Change::Keep } else { Change::To(deadline) });
+        deadline.inspect(|_| db.notify(key, Events::GENERIC, "expire"));
+        db.changed(key, Events::STRING, "set");
+    }
+    out.count(goes_ahead.into());
+    Ok(())
+}
+
 #[inline]
 fn add(db: &mut Db, key: Key, step: i64, out: &mut Reply) -> Result<()> {
     let (mut digits, mut sum) = (itoa::Buffer::new(), step);
@@ -257,12 +337,20 @@ fn decrby(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     add(db, key, step.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?, out)
 }
 
+/// Stores the result of a sum. The key keeps its deadline, and does not count as overwritten.
+fn set_number(db: &mut Db, key: Key, digits: &[u8]) {
+    match db.get_mut(key) {
+        Some(entry) => drop(entry.set_string(digits)),
+        None => db.set_string(key, digits, None),
+    }
+}
+
 fn incrbyfloat(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let key = args.key()?;
     let entry = db.peek(key);
     let old = LongDouble::parse(entry.map(as_string).transpose()?.unwrap_or(b"0")).ok_or(Error::NOT_FLOAT)?;
     let sum = old.checked_add(args.long_double()?).ok_or(Error::NOT_FINITE)?.to_string();
-    db.set_string(key, sum.as_bytes(), entry.and_then(Entry::deadline));
+    set_number(db, key, sum.as_bytes());
     db.changed(key, Events::STRING, "incrbyfloat");
     db.emit(&[b"SET", key.name, sum.as_bytes(), b"KEEPTTL"]);
     out.bulk(sum);
