@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use anyhow::{Context, Result};
 use tracing::level_filters::LevelFilter;
 
-use crate::config::{Config, LogLevel};
+use kiloslot_data::config::{Config, LogLevel};
 
 /// Changes which events reach the log.
 pub type SetLogLevel = Box<dyn Fn(LevelFilter) + Send + Sync>;

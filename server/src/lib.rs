@@ -1,31 +1,42 @@
-//! The storage server. docs/architecture.md follows a request through it.
+//! The storage server: an engine, with its clients, its files, its replicas and its part in a cluster.
 //!
-//! A module is public only where the binary, the fuzz targets or a simulation needs it.
+//! Each module uses only those listed before it, and docs/architecture.md says what each may touch. A module is public
+//! only where the binary or the fuzz targets need it.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-mod admin;
-pub mod allocator;
-pub mod args;
+// What any part may use.
 mod cluster;
-pub mod commands;
-pub mod config;
 #[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "this is about the real process")]
 mod daemon;
-pub mod db;
-pub mod disk;
-mod engine;
-pub mod error;
-pub mod failover;
-mod insight;
-pub mod moves;
+mod mailbox;
+pub mod member;
 mod net;
-pub mod rdb;
-mod receipts;
+
+// The parts around the engine.
+pub mod disk;
+
 mod replication;
-mod script;
-mod start;
+
+mod failover;
+
+pub mod moves;
 mod transactions;
 
+// What looks at several of them.
+mod admin;
+mod insight;
+mod links;
+
+mod peers;
+
+mod node;
+
+// The loop.
+mod server;
+
+mod start;
+
 pub use daemon::SetLogLevel;
+pub use kiloslot_data::{allocator, args, commands, config, db, error, pieces, rdb, usage};
 pub use start::{run, run_embedded};

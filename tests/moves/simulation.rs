@@ -11,7 +11,7 @@ use kiloslot_host::time::Instant;
 use kiloslot_proto::control::{Received, Report, SlotUsage};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, Refusal, RunId, Server, ServerId, Topology};
-use kiloslot_server::moves::{Ledger, Stage};
+use kiloslot_server::moves::{MoveState, Stage};
 
 const SLOTS: [u16; 3] = [0, 1, 2];
 const GROUPS: [GroupId; 2] = [1, 2];
@@ -48,7 +48,7 @@ const FAULTS: [Fault; 6] = [
 #[derive(Default)]
 struct Node {
     run: RunId,
-    ledger: Ledger,
+    ledger: MoveState,
     /// An index into the world's history.
     seen: usize,
     memory: Data,
@@ -249,7 +249,7 @@ impl World {
             }
             Fault::RashUnseal => {
                 let topology = self.history[self.nodes[&1].seen].clone();
-                self.node(1).ledger = Ledger::default();
+                self.node(1).ledger = MoveState::default();
                 self.node(1).ledger.follow(&topology, 1, true);
             }
         }

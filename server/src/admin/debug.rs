@@ -5,16 +5,15 @@ use std::time::Duration;
 use kiloslot_host::thread;
 use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::number::scan_double;
+
+use kiloslot_data::commands::encoding_name;
+use kiloslot_data::error::{Error, Result};
+use kiloslot_data::rdb;
+use kiloslot_engine::engine::{Call, Engine};
+use kiloslot_proto::resp::Reply;
 use kiloslot_store::Held;
 
-use crate::commands::encoding_name;
-use crate::disk::commands::{debug_loadaof, debug_reload};
-use crate::engine::prelude::*;
-use crate::rdb;
-
-pub const HANDLERS: &[(&str, Handler)] =
-    &[("debug", debug), ("lolwut", version), ("module|list", super::latency::nothing)];
-
+use crate::disk::Disk;
 const DEBUG_FORMS: [&str; 9] = [
     "ERROR <text>",
     "HELP",
@@ -27,12 +26,12 @@ const DEBUG_FORMS: [&str; 9] = [
     "SLEEP <seconds>",
 ];
 
-fn version(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+pub fn lolwut(Call { out, .. }: Call) -> Result<()> {
     out.verbatim(format!("Kiloslot {}. Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION")));
     Ok(())
 }
 
-fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
+pub fn debug(engine: &mut Engine, disk: &mut Disk, Call { session, origin, args, out }: Call) -> Result<()> {
     // A proxy passes DEBUG on only for a client on its own machine.
     if !engine.config().enable_debug_command.admits(session.from_this_machine || session.is_link()) {
         return Err(Error::fixed(
@@ -49,24 +48,27 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
         }
         (b"error", 1) => out.error(args.bytes()?),
         (b"object", 1) => {
-            let entry = engine.db.peek(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
+            let db = engine.shard.open(origin, session.db, Default::default());
+            let entry = db.lookup_quietly(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
             // A payload has a byte for its type, and ten for its version and checksum.
             let length = rdb::dump(entry.held(), true).len() - 11;
             out.simple(format!("Value refcount:1 encoding:{} serializedlength:{length}", encoding_name(entry)));
+            db.finish();
         }
         (b"listpack", 1) => {
-            let entry = engine.db.peek(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
+            let db = engine.shard.open(origin, session.db, Default::default());
+            let entry = db.lookup_quietly(args.key()?).ok_or(Error::NO_SUCH_KEY)?;
             let (Held::Collection(value), "listpack" | "listpackex") = (entry.held(), encoding_name(entry)) else {
                 return Err(Error::fixed("ERR Not a listpack encoded object."));
             };
             tracing::info!("DEBUG LISTPACK: {} elements in {} bytes", value.len(), value.memory_usage());
             out.simple("Listpack structure printed on stdout");
         }
-        (b"reload", _) => debug_reload(engine, session, args, out)?,
-        (b"loadaof", 0) => debug_loadaof(engine, session, args, out)?,
+        (b"reload", _) => disk.reload(engine, Call { session, origin, args, out })?,
+        (b"loadaof", 0) => disk.load_aof(engine, Call { session, origin, args, out })?,
         (b"protocol", 1) => show_type(args.bytes()?, out)?,
         (b"set-active-expire", 1) => {
-            engine.set_active_expiry(args.integer()? != 0);
+            engine.shard.set_active_expiry(args.integer()? != 0);
             out.ok();
         }
         (b"sleep", 1) => {

@@ -2,22 +2,18 @@
 
 use std::sync::atomic::Ordering;
 
-use super::info::Info;
-use crate::allocator::{purge, resident_bytes, used_bytes};
-use crate::config::Named;
-use crate::engine::hooks;
-use crate::engine::prelude::*;
-use crate::net::Connection;
+use kiloslot_data::allocator::{purge, resident_bytes, used_bytes};
+use kiloslot_data::config::Named;
+use kiloslot_data::error::Result;
+use kiloslot_engine::engine::Call;
+use kiloslot_engine::info::Info;
+use kiloslot_engine::shard::Shard;
 
-pub const HANDLERS: &[(&str, Handler)] = &[
-    ("memory|stats", stats),
-    ("memory|doctor", doctor),
-    ("memory|purge", purge_now),
-    ("memory|malloc-stats", malloc_stats),
-];
-
+use super::rates::Rates;
+use crate::net::{Clients, Connection};
 /// Where the memory is, in bytes.
-struct Account {
+pub struct Account {
+    startup: usize,
     used: usize,
     peak: usize,
     resident: usize,
@@ -28,15 +24,21 @@ struct Account {
 }
 
 impl Account {
-    fn of(engine: &Engine) -> Self {
+    pub fn of(shard: &Shard, clients: &Clients, rates: &Rates) -> Self {
         let held =
             |connection: &Connection| size_of::<Connection>() + connection.input.capacity() + connection.output.len();
-        let (used, clients, log) =
-            (used_bytes(), engine.clients.iter().map(held).sum::<usize>(), hooks::memory_not_counted(engine));
-        let overhead = (engine.stats.startup_memory + clients + log).min(used);
-        Account { used, peak: engine.stats.peak_memory.max(used), resident: resident_bytes(), clients, log, overhead }
+        let (used, clients, log) = (used_bytes(), clients.iter().map(held).sum::<usize>(), shard.exempt_memory());
+        let (startup, peak) = (rates.startup_memory(), rates.peak_memory().max(used));
+        Account {
+            startup,
+            used,
+            peak,
+            resident: resident_bytes(),
+            clients,
+            log,
+            overhead: (startup + clients + log).min(used),
+        }
     }
-
     fn dataset(&self) -> usize {
         self.used - self.overhead
     }
@@ -56,8 +58,8 @@ fn human(bytes: usize) -> String {
     }
 }
 
-pub(super) fn section(engine: &Engine, info: &mut Info) {
-    let (account, config, backlog) = (Account::of(engine), engine.config(), engine.db.freer.backlog());
+pub fn section(shard: &Shard, account: Account, info: &mut Info) {
+    let (config, backlog) = (shard.config(), shard.data().freer().backlog());
     // SAFETY: it has no preconditions.
     let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let sizes = [
@@ -74,24 +76,24 @@ pub(super) fn section(engine: &Engine, info: &mut Info) {
     info.field("maxmemory_policy", config.maxmemory_policy.name());
     info.field("used_memory_peak_perc", format_args!("{:.2}%", 100.0 * ratio(account.used, account.peak)));
     info.field("used_memory_overhead", account.overhead);
-    info.field("used_memory_startup", engine.stats.startup_memory);
+    info.field("used_memory_startup", account.startup);
     info.field("used_memory_dataset", account.dataset());
     info.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(account.resident, account.used)));
     info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
-    info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(engine.counted_memory()));
+    info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(shard.counted_memory()));
     info.field("mem_clients_normal", account.clients);
     info.field("mem_allocator", "mimalloc");
     info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
     info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
 }
 
-fn stats(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    let (account, keys) = (Account::of(engine), engine.db.keyspace.len());
-    let grown = account.used.saturating_sub(engine.stats.startup_memory);
+pub fn stats(shard: &Shard, account: Account, Call { out, .. }: Call) -> Result<()> {
+    let keys = shard.keyspace().len();
+    let grown = account.used.saturating_sub(account.startup);
     let counts = [
         ("peak.allocated", account.peak),
         ("total.allocated", account.used),
-        ("startup.allocated", engine.stats.startup_memory),
+        ("startup.allocated", account.startup),
         ("replication.backlog", account.log),
         ("clients.normal", account.clients),
         ("overhead.total", account.overhead),
@@ -117,9 +119,8 @@ fn stats(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) ->
     Ok(())
 }
 
-fn doctor(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+pub fn doctor(account: Account, Call { out, .. }: Call) -> Result<()> {
     const NOTABLE_BYTES: usize = 64 << 20;
-    let account = Account::of(engine);
     let mut findings = String::new();
     if account.resident > NOTABLE_BYTES + account.used * 3 / 2 {
         let (resident, used) = (human(account.resident), human(account.used));
@@ -132,13 +133,13 @@ fn doctor(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -
     Ok(())
 }
 
-fn purge_now(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+pub fn purge_now(Call { out, .. }: Call) -> Result<()> {
     purge();
     out.ok();
     Ok(())
 }
 
-fn malloc_stats(_: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
+pub fn malloc_stats(Call { out, .. }: Call) -> Result<()> {
     out.verbatim(format!("mimalloc: {} bytes allocated, {} bytes resident\n", used_bytes(), resident_bytes()));
     Ok(())
 }

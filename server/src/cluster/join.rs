@@ -16,10 +16,12 @@ use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use super::folder::Folder;
-use super::{Membership, adopt, claim};
-use crate::config::Config;
-use crate::engine::Engine;
+use super::{Membership, claim};
+use crate::mailbox::Sender;
 use crate::net::Listeners;
+use kiloslot_data::config::Config;
+use kiloslot_engine::engine::Engine;
+use kiloslot_host::task;
 
 /// A server that has not answered by then is not known to run.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -27,23 +29,31 @@ const PROBES_AT_ONCE: usize = 256;
 
 /// Joins before the data is loaded: the tables need the cluster's hash key, and the group should learn of a restart
 /// without waiting for that.
-pub fn start(engine: &mut Engine) -> Result<()> {
+///
+/// `None` for a server outside a cluster. Each later topology is sent to `topologies`.
+pub fn join(
+    engine: &Engine,
+    listeners: &Listeners,
+    run: RunId,
+    runtime: &task::Handle,
+    topologies: Sender<Arc<Topology>>,
+) -> Result<Option<Arc<Membership>>> {
     let config = engine.config().clone();
-    let (Some(url), Some(group)) = (&config.coordinator, config.group) else { return Ok(()) };
+    let (Some(url), Some(group)) = (&config.coordinator, config.group) else { return Ok(None) };
     ensure!(
         config.replicaof.is_none(),
         "replicaof does not go with --group: in a cluster, the topology gives the roles"
     );
-    let Listeners { addresses, tls_addresses, tls, .. } = &engine.clients.listeners;
+    let Listeners { addresses, tls_addresses, tls, .. } = listeners;
     let addr = announced_addr(&config, if config.tls_cluster { tls_addresses } else { addresses }, url)?;
     if let Some(tls) = tls.as_ref().filter(|_| config.tls_cluster) {
         kiloslot_coordinator::peer::secure_with(tls.clone());
     }
-    let runtime = engine.runtime.clone();
+
     let coordinator = runtime.block_on(Coordinator::connect(url, &config.cluster))?;
     let mut incoming = runtime.block_on(coordinator.watch());
     let seen = incoming.borrow().clone();
-    let folder = Arc::new(runtime.block_on(claim_folder(&config, &seen, group, &addr, engine.run))?);
+    let folder = Arc::new(runtime.block_on(claim_folder(&config, &seen, group, &addr, run))?);
     let replaced_databases = runtime.block_on(databases_to_replace(&seen, config.databases, &addr));
     let identity = folder.identity();
     let entry = Server {
@@ -51,9 +61,9 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         priority: config.replica_priority,
         folder_run: folder.signed_by,
         keeps_no_files: config.keeps_no_files(),
-        ..Server::new(identity.server, engine.run, addr)
+        ..Server::new(identity.server, run, addr)
     };
-    let users = engine.access.users().to_rules();
+    let users = engine.access().users().to_rules();
     super::settings::check_users(&users, &seen)?;
     let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
         check_unchanged(&seen, topology, group, entry.id)?;
@@ -77,11 +87,12 @@ pub fn start(engine: &mut Engine) -> Result<()> {
         watch,
         group,
         server: identity.server,
-        run: engine.run,
+        run,
         folder: folder.clone(),
-        engine: engine.handle.clone(),
+        runtime: runtime.clone(),
+        adopted: watch::Sender::new(topology),
         report: watch::Sender::new(Report {
-            run: engine.run,
+            run,
             pid: kiloslot_host::process::id(),
             level: Level::TOP,
             folder_run: folder.signed_by,
@@ -89,16 +100,11 @@ pub fn start(engine: &mut Engine) -> Result<()> {
             ..Report::default()
         }),
         controller: Default::default(),
-        agent: Default::default(),
     });
-    engine.cluster = Some(cluster.clone());
-    // The data comes next. Until then the server must not report that it is ready, nor look for keys to drop.
-    engine.change_gates(|gates| gates.loading = true);
-    adopt(engine, topology);
     incoming.mark_changed();
     runtime.spawn(folder.keep_written());
-    runtime.spawn(Follower { cluster, accepted, entry }.run(incoming));
-    Ok(())
+    runtime.spawn(Watcher { cluster: cluster.clone(), accepted, topologies, entry }.run(incoming));
+    Ok(Some(cluster))
 }
 
 /// Reads the folder's identity or gives it one, and signs it for this run.
@@ -178,13 +184,14 @@ fn own_ip_towards(any: IpAddr, endpoint: &str) -> std::io::Result<IpAddr> {
     Ok(socket.local_addr()?.ip().to_canonical())
 }
 
-struct Follower {
+struct Watcher {
     cluster: Arc<Membership>,
     accepted: watch::Sender<Arc<Topology>>,
+    topologies: Sender<Arc<Topology>>,
     entry: Server,
 }
 
-impl Follower {
+impl Watcher {
     async fn run(self, mut incoming: Watch) {
         let mut refused = None;
         while incoming.changed().await.is_ok() {
@@ -199,8 +206,7 @@ impl Follower {
                 }
             } else if topology.version > before.version {
                 self.accepted.send_replace(topology.clone());
-                let newest = topology.clone();
-                self.cluster.engine.run(move |engine| adopt(engine, newest));
+                self.topologies.send(topology.clone());
                 self.note_changes(&before, &topology).await;
             }
         }

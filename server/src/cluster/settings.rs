@@ -8,35 +8,33 @@ use kiloslot_proto::protections::Protections;
 use kiloslot_proto::topology::{Level, Topology};
 use tracing::warn;
 
-use crate::config::Config;
-use crate::engine::Engine;
+use kiloslot_data::config::Config;
+use kiloslot_engine::engine::Engine;
 
-/// Acts on what differs from `before`, which is `None` while the server is starting.
-pub fn adopt(engine: &mut Engine, before: Option<&Topology>, topology: &Topology) {
+use super::Membership;
+
+/// The names and values that differ from `before`, which is `None` while the server is starting.
+pub fn changes<'a>(
+    before: Option<&'a Topology>,
+    topology: &'a Topology,
+) -> impl Iterator<Item = (&'a String, &'a String)> {
     let is_new =
-        |(name, value): &(&String, &String)| before.is_none_or(|before| before.settings.get(*name) != Some(value));
-    for (name, value) in topology.settings.iter().filter(is_new).filter(|(name, _)| !Protections::is_stored_as(name)) {
-        let outcome = engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false).and_then(|config| {
-            if before.is_some() {
-                return engine.set_config(config);
-            }
-            engine.start_with_config(config);
-            Ok(())
-        });
-        if let Err(error) = outcome {
-            warn!("cannot follow the cluster's setting {}: {}", name.escape_debug(), error.escape_debug());
-        }
-    }
+        move |(name, value): &(&String, &String)| before.is_none_or(|before| before.settings.get(*name) != Some(value));
+    topology.settings.iter().filter(is_new).filter(|(name, _)| !Protections::is_stored_as(name))
+}
+
+/// Takes up the cluster's users and renamed commands.
+pub fn adopt_access(engine: &mut Engine, cluster: &Arc<Membership>, before: Option<&Topology>, topology: &Topology) {
     if before.is_none_or(|before| before.users != topology.users) {
         engine.set_users(Users::from_rules(&topology.users));
     }
     let (own, mut renames) = (protections(engine.config()), Protections::of(topology).renames);
     own.renames.iter().for_each(|(command, new)| renames.merge(command, new));
-    engine.access.renames = Arc::new(renames);
+    engine.set_renames(renames);
     if before.is_none() && topology.level() < Level::SECOND && own != Protections::default() {
         warn!("rename-command and maxmemory-clients do not apply to proxies before `kiloslot admin upgrade finish`");
     }
-    offer_protections(engine);
+    offer_protections(cluster.clone(), engine.config());
 }
 
 pub fn protections(config: &Config) -> Protections {
@@ -44,15 +42,14 @@ pub fn protections(config: &Config) -> Protections {
 }
 
 /// Brings the topology's copy of this server's protections up to date. After a failure, the next topology tries again.
-pub fn offer_protections(engine: &Engine) {
-    let Some(cluster) = engine.cluster.clone() else { return };
-    let (own, server, run) = (protections(engine.config()), cluster.server, cluster.run);
+pub fn offer_protections(cluster: Arc<Membership>, config: &Config) {
+    let (own, server, run) = (protections(config), cluster.server, cluster.run);
     let is_listed =
         move |topology: &Topology| topology.groups.values().flat_map(|group| &group.servers).any(|it| it.run == run);
     if own.are_stored(server, &cluster.topology()) || !is_listed(&cluster.topology()) {
         return;
     }
-    engine.runtime.spawn(async move {
+    cluster.runtime.clone().spawn(async move {
         let store = |topology: &mut Topology| Ok(is_listed(topology).then(|| own.store(server, topology)));
         if let Err(error) = cluster.coordinator.update(store).await {
             warn!("cannot tell the proxies of rename-command and maxmemory-clients: {error}");

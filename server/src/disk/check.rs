@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::aof::{DataFile, Flaw, Manifest, keep_copy, truncate};
 use super::files::{Draft, FolderLock, at, folder_of};
-use crate::rdb::{self, Fault, Item, ReadOptions, Reader, WriteOptions, Writer};
+use kiloslot_data::rdb::{self, Fault, Item, ReadOptions, Reader, WriteOptions, Writer};
 
 /// What is wrong with one file.
 enum Problem {

@@ -1,127 +1,116 @@
-//! SAVE, BGSAVE, LASTSAVE, BGREWRITEAOF, and DEBUG's ways to load again.
+//! The disk's commands, and its section of INFO.
 
+use kiloslot_data::error::{Error, Result};
+use kiloslot_engine::engine::{Call, Engine};
+use kiloslot_engine::info::Info;
+use kiloslot_engine::shard::Shard;
+
+use super::Disk;
 use super::read::Plan;
-use crate::engine::Ending;
-use crate::engine::prelude::*;
+use super::record::{seconds, status};
+use super::saver::cannot_save;
 
-pub const HANDLERS: &[(&str, Handler)] =
-    &[("save", save), ("bgsave", bgsave), ("lastsave", lastsave), ("bgrewriteaof", bgrewriteaof)];
-
-const ALREADY_SAVING: Error = Error::fixed("ERR Background save already in progress");
-
-pub(super) fn cannot_save(error: &std::io::Error) -> Error {
-    Error::new(format_args!("cannot save: {error}"))
-}
-
-/// Unlike Redis's, it keeps only its sender waiting.
-fn save(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    if engine.disk.saver.is_running_in_background() {
-        return Err(ALREADY_SAVING);
-    } else if !session.may_wait() {
-        return engine.save_now().map(|()| out.ok()).map_err(|error| cannot_save(&error));
+impl Disk {
+    pub fn save(&mut self, engine: &mut Engine, call: Call) -> Result<()> {
+        self.saver.save(engine, &mut self.claim, call)
     }
-    let ticket = engine.defer(session, |engine, ticket, ending| {
-        if ending != Ending::Disconnected {
-            engine.answer_as(ticket, false, |out| out.error("UNBLOCKED the save goes on in the background"));
+
+    pub fn bgsave(&mut self, engine: &mut Engine, call: Call) -> Result<()> {
+        self.saver.save_in_background(engine, &mut self.claim, call)
+    }
+
+    pub fn lastsave(&self, call: Call) -> Result<()> {
+        call.out.integer(self.saver.last_save() as i64);
+        Ok(())
+    }
+
+    pub fn bgrewriteaof(&mut self, engine: &mut Engine, Call { origin, out, .. }: Call) -> Result<()> {
+        if self.appender.aof().rewriting_since().is_some() {
+            return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
+        } else if origin.is_nested() {
+            self.appender.schedule_rewrite();
+            out.simple("Background append only file rewriting scheduled");
+            return Ok(());
         }
-    });
-    engine.disk.saver.queued.push(ticket);
-    engine.disk.saver.is_wanted = true;
-    (engine.disk.wake)();
-    Ok(())
+        self.appender.start_rewrite(engine, &mut self.claim);
+        if self.appender.aof().rewriting_since().is_none() {
+            return Err(Error::fixed(
+                "ERR Can't execute an AOF background rewriting. Please check the server logs for more information.",
+            ));
+        }
+        out.simple("Background append only file rewriting started");
+        Ok(())
+    }
+
+    /// `DEBUG RELOAD [NOSAVE]`, after its first two words.
+    pub fn reload(&mut self, engine: &mut Engine, call: Call) -> Result<()> {
+        let saves = !call.args.flag("nosave");
+        if !call.args.is_empty() {
+            return Err(Error::fixed("ERR DEBUG RELOAD only supports the NOSAVE option."));
+        }
+        check_may_load(&engine.shard, &call)?;
+        if saves {
+            self.saver.save_now(engine, &mut self.claim).map_err(|error| cannot_save(&error))?;
+        } else if engine.shard.is_grouped() {
+            return Err(Error::fixed("ERR DEBUG RELOAD NOSAVE would leave this server with other data than its group"));
+        }
+        Plan::snapshot(engine.config()).and_then(|plan| self.loader.load_now(engine, &plan)).map_err(cannot_load)?;
+        if !saves {
+            self.appender.restart();
+            self.refresh_gates(&mut engine.shard);
+        }
+        call.out.ok();
+        Ok(())
+    }
+
+    /// `DEBUG LOADAOF`
+    pub fn load_aof(&mut self, engine: &mut Engine, call: Call) -> Result<()> {
+        check_may_load(&engine.shard, &call)?;
+        self.appender.complete(engine, &mut self.claim).map_err(|error| cannot_load(error.into()))?;
+        self.appender.wait_for_rewrite();
+        let mut config = (**engine.config()).clone();
+        config.appendonly = true;
+        Plan::at_start(&config).and_then(|plan| self.loader.load_now(engine, &plan)).map_err(cannot_load)?;
+        call.out.ok();
+        Ok(())
+    }
+
+    pub fn write_info(&self, shard: &Shard, info: &mut Info) {
+        let (aof, is_scheduled) = (self.appender.aof(), self.appender.is_rewrite_scheduled());
+        let progress = self.saver.progress().or(aof.base_job().map(|job| (job.keys_written(), job.keys)));
+        let (keys_written, keys) = progress.unwrap_or_default();
+        info.field("loading", u8::from(shard.gates().loading));
+        info.field("async_loading", 0);
+        info.field("current_fork_perc", format_args!("{:.2}", 100.0 * keys_written as f64 / keys.max(1) as f64));
+        info.field("current_save_keys_processed", keys_written);
+        info.field("current_save_keys_total", keys);
+        self.saver.write_info(shard, info);
+        self.loader.write_info(info);
+        info.field("aof_enabled", u8::from(aof.enabled));
+        info.field("aof_rewrite_in_progress", u8::from(aof.rewriting_since().is_some()));
+        info.field("aof_rewrite_scheduled", u8::from(is_scheduled));
+        info.field("aof_last_rewrite_time_sec", seconds(aof.rewrites.last_duration));
+        info.field("aof_current_rewrite_time_sec", seconds(aof.rewriting_since().map(|since| since.elapsed())));
+        info.field("aof_last_bgrewrite_status", status(aof.rewrites.is_failing()));
+        info.field("aof_rewrites", aof.rewrites.started);
+        info.field("aof_rewrites_consecutive_failures", aof.rewrites.failures_in_a_row);
+        info.field("aof_last_write_status", status(aof.failure().is_some()));
+        if aof.enabled {
+            info.field("aof_current_size", aof.bytes());
+            info.field("aof_base_size", aof.rewritten_bytes);
+            info.field("aof_pending_rewrite", u8::from(is_scheduled));
+            info.field("aof_buffer_length", aof.refused_bytes());
+            info.field("aof_pending_bio_fsync", u8::from(aof.is_syncing()));
+            info.field("aof_delayed_fsync", aof.delayed_syncs);
+        }
+    }
 }
 
-fn bgsave(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if args.len() == 1 && args.flag("cancel") {
-        return cancel_save(engine).map(|outcome| out.simple(outcome));
-    }
-    args.flag("schedule");
-    args.finish()?;
-    if engine.disk.saver.is_running_in_background() {
-        return Err(ALREADY_SAVING);
-    } else if session.nested || engine.disk.saver.is_running() || engine.disk.saver.is_wanted {
-        engine.disk.saver.is_wanted = true;
-        (engine.disk.wake)();
-        out.simple("Background saving scheduled");
-    } else {
-        engine.start_save().map_err(|error| cannot_save(&error))?;
-        out.simple("Background saving started");
-    }
-    Ok(())
-}
-
-/// A save that a client waits for goes on.
-fn cancel_save(engine: &mut Engine) -> Result<&'static str> {
-    if engine.disk.saver.is_running_in_background() {
-        engine.abort_save();
-        Ok("Background saving cancelled")
-    } else if engine.disk.saver.queued.is_empty() && std::mem::take(&mut engine.disk.saver.is_wanted) {
-        Ok("Scheduled background saving cancelled")
-    } else {
-        Err(Error::fixed("ERR Background saving is currently not in progress or scheduled"))
-    }
-}
-
-fn lastsave(engine: &mut Engine, _: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    out.integer(engine.disk.saver.last_save() as i64);
-    Ok(())
-}
-
-fn bgrewriteaof(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    if engine.disk.aof.rewriting_since().is_some() {
-        return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
-    } else if session.nested {
-        engine.disk.rewrite_wanted = true;
-        (engine.disk.wake)();
-        out.simple("Background append only file rewriting scheduled");
-        return Ok(());
-    }
-    engine.start_rewrite();
-    if engine.disk.aof.rewriting_since().is_none() {
-        return Err(Error::fixed(
-            "ERR Can't execute an AOF background rewriting. Please check the server logs for more information.",
-        ));
-    }
-    out.simple("Background append only file rewriting started");
-    Ok(())
-}
-
-/// `DEBUG RELOAD [NOSAVE]`, after its first two words.
-pub fn debug_reload(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    let saves = !args.flag("nosave");
-    if !args.is_empty() {
-        return Err(Error::fixed("ERR DEBUG RELOAD only supports the NOSAVE option."));
-    }
-    check_may_load(engine, session)?;
-    if saves {
-        engine.save_now().map_err(|error| cannot_save(&error))?;
-    } else if engine.is_grouped() {
-        return Err(Error::fixed("ERR DEBUG RELOAD NOSAVE would leave this server with other data than its group"));
-    }
-    Plan::snapshot(engine.config()).and_then(|plan| engine.load_now(&plan)).map_err(cannot_load)?;
-    if !saves {
-        engine.restart_aof();
-    }
-    out.ok();
-    Ok(())
-}
-
-pub fn debug_loadaof(engine: &mut Engine, session: &mut Session, _: &mut Args, out: &mut Reply) -> Result<()> {
-    check_may_load(engine, session)?;
-    engine.complete_aof().map_err(|error| cannot_load(error.into()))?;
-    engine.disk.aof.wait_for_rewrite();
-    let mut config = (**engine.config()).clone();
-    config.appendonly = true;
-    Plan::at_start(&config).and_then(|plan| engine.load_now(&plan)).map_err(cannot_load)?;
-    out.ok();
-    Ok(())
-}
-
-fn check_may_load(engine: &Engine, session: &Session) -> Result<()> {
-    if engine.gates.loading {
+fn check_may_load(shard: &Shard, call: &Call) -> Result<()> {
+    if shard.gates().loading {
         return Err(Error::LOADING);
     }
-    if session.nested { Err(Error::fixed("ERR Command not allowed inside a transaction")) } else { Ok(()) }
+    if call.origin.is_nested() { Err(Error::fixed("ERR Command not allowed inside a transaction")) } else { Ok(()) }
 }
 
 fn cannot_load(error: anyhow::Error) -> Error {

@@ -110,7 +110,7 @@ pub fn remove_drafts(folder: &Path) {
 
 /// A lock on the folder itself: there is no file to go stale, and the kernel lets go when the process ends.
 pub struct FolderLock {
-    pub path: PathBuf,
+    path: PathBuf,
     _folder: File,
 }
 
@@ -141,5 +141,26 @@ impl FolderLock {
                 outcome => return outcome,
             }
         }
+    }
+}
+
+/// A server's hold on its folder. One that keeps no files takes it only when it first writes one.
+#[derive(Default)]
+pub struct FolderClaim(Option<FolderLock>);
+
+impl FolderClaim {
+    pub fn of(lock: FolderLock) -> Self {
+        Self(Some(lock))
+    }
+
+    pub fn is_on(&self, path: &Path) -> bool {
+        self.0.as_ref().is_some_and(|lock| lock.path == path)
+    }
+
+    pub fn ensure(&mut self, path: &Path) -> io::Result<()> {
+        if self.0.is_none() {
+            self.0 = Some(FolderLock::take(path)?);
+        }
+        Ok(())
     }
 }

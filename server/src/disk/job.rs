@@ -9,9 +9,9 @@ use kiloslot_host::mpsc::{Receiver, TryRecvError, channel};
 use kiloslot_host::thread;
 use kiloslot_host::time::Instant;
 
-use super::Capture;
 use super::files::Draft;
-use crate::rdb::Progress;
+use kiloslot_data::rdb::Progress;
+use kiloslot_engine::engine::Capture;
 
 /// Makes the keyspace thread run a pass, in which it finds what a background thread has left for it.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;

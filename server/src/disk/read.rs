@@ -9,8 +9,8 @@ use kiloslot_host::fs::{self, File};
 
 use super::aof::{Block, DataFile, Flaw, Manifest, keep_copy, truncate};
 use super::files::{at, folder_of, is_draft};
-use crate::config::Config;
-use crate::rdb::{self, Aux, Fault, LoadOptions, Loaded};
+use kiloslot_data::config::Config;
+use kiloslot_data::rdb::{self, Aux, Fault, LoadOptions, Loaded};
 
 /// Starts an annotation of ours, in version 1: names and values of the aux fields that place the log in its stream.
 const POSITION: &str = "KS1";

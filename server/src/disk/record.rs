@@ -33,3 +33,12 @@ impl Record {
         self.not_before.is_none_or(|time| Instant::now() >= time)
     }
 }
+
+/// As INFO says it.
+pub fn status(is_failing: bool) -> &'static str {
+    if is_failing { "err" } else { "ok" }
+}
+
+pub fn seconds(duration: Option<Duration>) -> i64 {
+    duration.map_or(-1, |duration| duration.as_secs() as i64)
+}

@@ -7,7 +7,7 @@ use kiloslot_host::fs;
 
 use super::aof::Manifest;
 use super::files::{at, sync_folder};
-use crate::config::Config;
+use kiloslot_data::config::Config;
 
 const FOLDER: &str = "set-aside";
 

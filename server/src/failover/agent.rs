@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
 use kiloslot_coordinator::peer::Peer;
-use kiloslot_coordinator::{Coordinator, Event, Watch};
+use kiloslot_coordinator::{Coordinator, Event as Notice, Watch};
 use kiloslot_host::beat::Beat;
 use kiloslot_host::task;
 use kiloslot_host::task::AbortHandle;
@@ -20,8 +20,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tracing::debug;
 
-use super::{Change, Identity, Member};
-use crate::engine::Handle;
+use crate::mailbox::{ReplyTo, Sender};
+use crate::member::{Change, Identity, Member, SharedMember};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// How finely a silence is measured once it is suspect.
@@ -41,37 +41,50 @@ enum Answer {
     Refused,
 }
 
+/// What the agent tells and asks the keyspace thread.
+pub enum Event {
+    /// A lease has come or the in-sync set has changed, so replies may be free to leave.
+    Wake,
+    /// The server may have become able to serve.
+    Review,
+    /// A hand-over in this epoch has begun, or has failed.
+    Leaving {
+        epoch: u64,
+        is_leaving: bool,
+    },
+    IsDrained(ReplyTo<bool>),
+    InputBytes(ReplyTo<u64>),
+    /// The attempt to hand over because of the disk has ended, well or badly.
+    HandOverEnded,
+}
+
 pub struct Agent {
     pub(super) me: Identity,
     pub(super) coordinator: Coordinator,
     pub(super) watch: Watch,
-    pub(super) engine: Handle,
+    pub(super) events: Sender<Event>,
     /// The keyspace thread holds replies for want of a lease, and should be woken when one comes.
     pub(super) is_shut: AtomicBool,
     pub(super) is_leaving: AtomicBool,
     pub(super) handing_over: tokio::sync::Mutex<()>,
-    member: Mutex<Member>,
+    member: SharedMember,
     may_propose: Notify,
 }
 
 impl Agent {
-    pub(super) fn new(me: Identity, member: Member, coordinator: Coordinator, watch: Watch, engine: Handle) -> Self {
+    pub(super) fn new(
+        me: Identity,
+        member: SharedMember,
+        coordinator: Coordinator,
+        watch: Watch,
+        events: Sender<Event>,
+    ) -> Self {
         let (is_shut, is_leaving, handing_over, may_propose) = Default::default();
-        Self {
-            me,
-            coordinator,
-            watch,
-            engine,
-            is_shut,
-            is_leaving,
-            handing_over,
-            member: Mutex::new(member),
-            may_propose,
-        }
+        Self { me, coordinator, watch, events, is_shut, is_leaving, handing_over, member, may_propose }
     }
 
     pub fn member(&self) -> MutexGuard<'_, Member> {
-        self.member.lock().unwrap_or_else(PoisonError::into_inner)
+        self.member.lock()
     }
 
     pub(super) async fn run(self: Arc<Self>) {
@@ -147,7 +160,7 @@ impl Agent {
                 Err(error) => return error,
             }
             if self.is_shut.load(Ordering::Acquire) {
-                self.engine.run(|_| {});
+                self.events.send(Event::Wake);
             }
             tokio::select! {
                 () = beat.next(lease_period), if is_prompt => {}
@@ -195,7 +208,7 @@ impl Agent {
             match self.coordinator.swap(Some(&proposal.previous), proposal.next).await {
                 Ok(Some(stored)) => {
                     self.member().see(&stored, Instant::now());
-                    self.engine.run(|_| {});
+                    self.events.send(Event::Wake);
                     let events = proposal.changes.iter().filter_map(|change| self.event_of(change));
                     events.for_each(|event| self.coordinator.announce(event));
                 }
@@ -205,18 +218,18 @@ impl Agent {
         }
     }
 
-    fn event_of(&self, change: &Change) -> Option<Event> {
+    fn event_of(&self, change: &Change) -> Option<Notice> {
         let group = self.me.group;
         Some(match change {
-            Change::Lead { is_blank: true } if !self.watch.borrow().holds_nothing(group) => Event::warning(
+            Change::Lead { is_blank: true } if !self.watch.borrow().holds_nothing(group) => Notice::warning(
                 "restarted_empty",
                 format!("group {group} has restarted empty: its server had saved nothing"),
             ),
             Change::Lead { .. } => return None,
             Change::Add(server) => {
-                Event::info("replica_in_sync", format!("{} is in sync in group {group}", server.addr))
+                Notice::info("replica_in_sync", format!("{} is in sync in group {group}", server.addr))
             }
-            Change::Drop(server, fault) => Event::warning(
+            Change::Drop(server, fault) => Notice::warning(
                 "replica_dropped",
                 format!("{} is no longer in sync in group {group}: {fault}", server.addr),
             ),

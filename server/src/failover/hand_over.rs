@@ -4,15 +4,14 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use kiloslot_coordinator::Event;
+use kiloslot_coordinator::Event as Notice;
 use kiloslot_host::time::Instant;
 use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::topology::{Grounds, Server, ServerId};
 use tracing::warn;
 
-use super::{Agent, Duty, duty};
-use crate::admin::Shutdown;
-use crate::engine::hooks;
+use super::agent::{Agent, Event};
+use crate::member::Duty;
 
 /// A replica that has only just been a primary, or restarted, is in sync again within this.
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(3);
@@ -34,12 +33,11 @@ impl Agent {
         let reachable = timeout(SWAP_TIMEOUT, self.coordinator.check_writes()).await;
         reachable.map_err(|_| "the coordinator does not answer")?.map_err(|error| error.to_string())?;
 
-        self.engine.run(move |engine| duty::set_leaving(engine, epoch, true));
+        self.events.send(Event::Leaving { epoch, is_leaving: true });
         let outcome = self.drain_and_swap(epoch, wanted).await;
-        let successor =
-            outcome.inspect_err(|_| self.engine.run(move |engine| duty::set_leaving(engine, epoch, false)))?;
+        let successor = outcome.inspect_err(|_| self.events.send(Event::Leaving { epoch, is_leaving: false }))?;
         let message = format!("{} is now the primary of group {}, {occasion}", successor.addr, self.me.group);
-        self.coordinator.announce(Event::info("promotion", message));
+        self.coordinator.announce(Notice::info("promotion", message));
         Ok(successor.id)
     }
 
@@ -61,7 +59,7 @@ impl Agent {
 
     async fn drain_and_swap(&self, epoch: u64, wanted: Option<ServerId>) -> Result<Server, String> {
         let drain = async {
-            while !self.engine.ask(|engine| duty::is_drained(engine)).await {
+            while !self.events.ask(Event::IsDrained).await {
                 sleep(Duration::from_millis(1)).await;
             }
         };
@@ -75,8 +73,8 @@ impl Agent {
         Ok(successor)
     }
 
-    /// Stops the server in a way that no client notices. An error means that it goes on.
-    pub async fn retire(&self, options: Shutdown) -> crate::error::Result<()> {
+    /// Sees to it that no client will notice when the server stops.
+    pub async fn retire(&self) {
         self.is_leaving.store(true, Ordering::Relaxed);
         if self.member().in_sync_count() > 1 {
             match self.hand_over(None, "by a planned switch").await {
@@ -89,15 +87,17 @@ impl Agent {
         while self.member().is_awaited() && started.elapsed() < RELEASE_TIMEOUT {
             sleep(Duration::from_millis(5)).await;
         }
-        let outcome = self.engine.ask(move |engine| hooks::shutdown(engine, options)).await;
-        outcome.inspect_err(|_| self.is_leaving.store(false, Ordering::Relaxed))
     }
 
+    /// The server goes on, although it has retired.
+    pub fn stay(&self) {
+        self.is_leaving.store(false, Ordering::Relaxed);
+    }
     /// Until the proxies have turned away: a request that was on its way when the process ended would get an error.
     async fn linger(&self) {
         let (started, mut last) = (Instant::now(), None);
         while started.elapsed() < LONGEST_LINGER {
-            let input_bytes = self.engine.ask(|engine| engine.stats.input_bytes).await;
+            let input_bytes = self.events.ask(Event::InputBytes).await;
             if last.replace(input_bytes) == Some(input_bytes) {
                 break;
             }

@@ -6,17 +6,12 @@
 //!  replicas' acknowledgements ─▶ └────────┘ ──▶ proposal  (a swap that changes the in-sync set)
 //! ```
 //!
-//! [`Member`] has no I/O and no clock in it, so that the simulation runs the very same code. [`Agent`]
-//! connects it to other processes, and `duty` to the engine.
+//! The [`Member`](crate::member::Member) has the rules, with no I/O and no clock in it. [`Agent`] connects it to other
+//! processes, and [`Failover`] to the shard.
 
 mod agent;
 mod duty;
 mod hand_over;
-mod in_sync;
-mod member;
-mod stopwatch;
 
-pub use agent::Agent;
-pub use duty::*;
-pub use in_sync::{Change, Gate};
-pub use member::{Duty, Identity, Member, Proposal};
+pub use agent::{Agent, Event};
+pub use duty::{Activity, Failover};

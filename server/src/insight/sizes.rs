@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
 use kiloslot_store::{Key, Keyspace};
 
-use super::known::Known;
-use crate::db::entry_bytes;
+use kiloslot_data::db::entry_bytes;
+use kiloslot_engine::stats::Known;
 
 const KEYS_KEPT: usize = 128;
 /// A fraction of a millisecond.

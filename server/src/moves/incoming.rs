@@ -2,129 +2,166 @@
 
 use std::sync::atomic::Ordering;
 
+use kiloslot_data::config::Config;
+use kiloslot_engine::engine::{Applier, Engine, NO_LIMITS};
+use kiloslot_engine::shard::{Shard, Source};
 use kiloslot_proto::control::Received;
-use kiloslot_proto::resp::{Request, RequestScanner, Scan};
-use kiloslot_proto::topology::{Attempt, AttemptId};
-use tokio::sync::oneshot;
-use tracing::warn;
+use kiloslot_proto::resp::{OwnedRequest, Request, RequestScanner, Scan};
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::Attempt;
+use tracing::{debug, error, warn};
 
-use super::commands::NO_LIMITS;
-use super::drop_strays;
-use crate::cluster;
-use crate::engine::{Applier, Engine, Source};
+use super::state::MoveState;
+use super::steps::{TargetStep, WhenSafe};
+use crate::disk::Disk;
+use crate::mailbox::reply;
 
 /// What is left free under `maxmemory`, so that clients' own writes find room while slots arrive.
 const MEMORY_MARGIN_BYTES: u64 = 1 << 20;
 
-/// Tells when a part of the log has become safe. It is dropped if that can no longer happen.
-pub type Promise = oneshot::Receiver<()>;
-
-pub fn accept(engine: &mut Engine, attempt: &Attempt) -> bool {
-    // Whatever an earlier attempt left must be gone before these slots count as kept.
-    drop_strays(engine);
-    let is_welcome = may_receive(engine) && engine.moves.ledger.accept(attempt);
-    if is_welcome {
-        engine.moves.staged_bytes = 0;
-    }
-    is_welcome
+#[derive(Default)]
+pub struct Incoming {
+    /// There may be keys in slots that are not kept, and dropping them is up to this server.
+    has_strays: bool,
+    /// The memory that the slots of the attempt took as they arrived, until they are owned or freed.
+    staged_bytes: usize,
+    /// The count of changes when the attempt's snapshot had all arrived.
+    copied_at: Option<u64>,
 }
 
-/// Whether what arrives now could be made safe.
-pub fn may_receive(engine: &Engine) -> bool {
-    engine.gates.leads() && !engine.gates.writes_wait && engine.disk_fault().is_none()
+/// Whether snapshots are all that the server keeps. Without a new one, a crash would lose even the slots' old keys.
+pub fn keeps_only_snapshots(config: &Config) -> bool {
+    !config.appendonly && !config.save.is_empty()
 }
 
-/// `None` if the attempt cannot go on.
-pub fn apply(engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> Option<Promise> {
-    if !engine.moves.ledger.is_receiving(attempt.id) || !may_receive(engine) {
-        return None;
+impl Incoming {
+    pub fn staged_bytes(&self) -> usize {
+        self.staged_bytes
     }
-    // Few commands' data takes four times their own length, and the tick sees to those.
-    let before = engine.counted_memory();
-    let outcome = check_room(engine, 4 * commands.len()).and_then(|()| run_all(engine, attempt, commands));
-    engine.moves.staged_bytes = (engine.moves.staged_bytes + engine.counted_memory()).saturating_sub(before);
-    if let Err(reason) = outcome {
-        refuse(engine, attempt, reason);
-    }
-    Some(when_released(engine))
-}
 
-/// No key is evicted for slots that are arriving, so it is they that give way when clients fill the server meanwhile.
-pub fn watch_over(engine: &mut Engine) {
-    let is_staged = engine.moves.ledger.kept() != engine.moves.ledger.owned();
-    if !is_staged && !engine.moves.has_strays && engine.db.freer.backlog().objects.load(Ordering::Relaxed) == 0 {
-        engine.moves.staged_bytes = 0;
+    /// The state has followed a topology, which may have given the group the slots that were staged.
+    pub fn adopt(&mut self, state: &MoveState, engine: &mut Engine, owns_staged: bool, drops_strays: bool) {
+        if owns_staged {
+            self.staged_bytes = 0;
+        }
+        self.has_strays = drops_strays;
+        self.drop_strays(state, engine);
     }
-    let arriving =
-        engine.moves.ledger.receiving().filter(|it| it.state == Received::Partly && engine.moves.staged_bytes > 0);
-    if let Some((receiving, Err(reason))) = arriving.map(|receiving| (receiving, check_room(engine, 0))) {
-        refuse(engine, &receiving.attempt, reason);
-    }
-}
 
-fn refuse(engine: &mut Engine, attempt: &Attempt, reason: String) {
-    warn!("refusing slots {}: {reason}", attempt.slots);
-    conclude(engine, attempt.id, Received::Refused { reason });
-    engine.moves.has_strays = true;
-    drop_strays(engine);
-}
-
-fn check_room(engine: &Engine, more_bytes: usize) -> Result<(), String> {
-    let (limit, needed) = (engine.config().maxmemory, engine.counted_memory() + engine.moves.staged_bytes + more_bytes);
-    if limit > 0 && needed as u64 + MEMORY_MARGIN_BYTES > limit {
-        return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
+    pub fn tick(&mut self, state: &mut MoveState, engine: &mut Engine) {
+        self.watch_memory(state, engine);
+        self.drop_strays(state, engine);
     }
-    Ok(())
+
+    pub fn take_step(
+        &mut self,
+        state: &mut MoveState,
+        engine: &mut Engine,
+        disk: &mut Disk,
+        attempt: &Attempt,
+        step: TargetStep,
+    ) {
+        // Whether what arrives now could be made safe.
+        let (gates, is_receiving) = (engine.shard.gates(), state.is_receiving(attempt.id));
+        let may_receive = gates.leads() && !gates.writes_wait && disk.failure(engine.config()).is_none();
+        match step {
+            TargetStep::Accept(reply_to) => {
+                // Whatever an earlier attempt left must be gone before these slots count as kept.
+                self.drop_strays(state, engine);
+                let is_welcome = may_receive && state.accept(attempt);
+                if is_welcome {
+                    (self.staged_bytes, self.copied_at) = (0, None);
+                }
+                reply(reply_to, is_welcome);
+            }
+            TargetStep::Apply(commands, reply_to) => {
+                reply(reply_to, (is_receiving && may_receive).then(|| self.apply(state, engine, attempt, &commands)))
+            }
+            TargetStep::HasSaved(reply_to) => {
+                let has_saved = || {
+                    let changes = *self.copied_at.get_or_insert(engine.shard.changes());
+                    !keeps_only_snapshots(engine.config()) || disk.save_up_to(changes)
+                };
+                reply(reply_to, is_receiving.then(has_saved));
+            }
+            TargetStep::Confirm(bytes) => {
+                self.watch_memory(state, engine);
+                state.conclude(attempt.id, Received::Whole { bytes });
+            }
+            TargetStep::IsReceiving(reply_to) => reply(reply_to, is_receiving),
+        }
+    }
+
+    fn apply(&mut self, state: &mut MoveState, engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> WhenSafe {
+        // Few commands' data takes four times their own length, and the tick sees to those.
+        let before = engine.shard.counted_memory();
+        let outcome =
+            self.check_room(&engine.shard, 4 * commands.len()).and_then(|()| run_all(engine, attempt, commands));
+        self.staged_bytes = (self.staged_bytes + engine.shard.counted_memory()).saturating_sub(before);
+        if let Err(reason) = outcome {
+            self.refuse(state, engine, attempt, reason);
+        }
+        engine.shard.log_mut().when_released()
+    }
+
+    /// No key is evicted for slots that are arriving, so it is they that give way when clients fill the server meanwhile.
+    fn watch_memory(&mut self, state: &mut MoveState, engine: &mut Engine) {
+        let is_freeing = engine.shard.data().freer().backlog().objects.load(Ordering::Relaxed) > 0;
+        if state.kept() == state.owned() && !self.has_strays && !is_freeing {
+            self.staged_bytes = 0;
+        }
+        let arriving = state.receiving().filter(|it| it.state == Received::Partly && self.staged_bytes > 0);
+        if let Some((receiving, Err(reason))) = arriving.map(|receiving| (receiving, self.check_room(&engine.shard, 0)))
+        {
+            self.refuse(state, engine, &receiving.attempt, reason);
+        }
+    }
+
+    fn refuse(&mut self, state: &mut MoveState, engine: &mut Engine, attempt: &Attempt, reason: String) {
+        warn!("refusing slots {}: {reason}", attempt.slots);
+        state.conclude(attempt.id, Received::Refused { reason });
+        self.has_strays = true;
+        self.drop_strays(state, engine);
+    }
+
+    fn check_room(&self, shard: &Shard, more_bytes: usize) -> Result<(), String> {
+        let (limit, needed) = (shard.config().maxmemory, shard.counted_memory() + self.staged_bytes + more_bytes);
+        if limit > 0 && needed as u64 + MEMORY_MARGIN_BYTES > limit {
+            return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
+        }
+        Ok(())
+    }
+
+    /// Drops the keys of slots that have left, or that never finished arriving. Replicas and the AOF learn of it by the log.
+    fn drop_strays(&mut self, state: &MoveState, engine: &mut Engine) {
+        if !engine.shard.gates().leads() || !std::mem::take(&mut self.has_strays) {
+            return;
+        }
+        let in_use =
+            engine.shard.keyspace().databases().iter().flat_map(|database| database.slots()).map(|(slot, _)| slot);
+        let strays = in_use.collect::<SlotSet>() - state.kept();
+        if !strays.is_empty() {
+            debug!("dropping the keys of slots {strays}, which belong to other groups");
+            let request = OwnedRequest::from_args([kiloslot_proto::link::PART, &strays.to_bytes(), b"FLUSHALL"]);
+            if let Err(cause) = Applier::new(Source::Move, SlotSet::ALL, 0).apply(engine, request.request()) {
+                error!("cannot drop the keys of slots {strays}: {}", cause.text().escape_ascii());
+            }
+        }
+    }
 }
 
 fn run_all(engine: &mut Engine, attempt: &Attempt, mut commands: &[u8]) -> Result<(), String> {
-    let (mut applier, mut spans) = (Applier::new(Source::Move), Vec::new());
-    applier.scope = attempt.slots;
+    let (mut applier, mut spans) = (Applier::new(Source::Move, attempt.slots, 0), Vec::new());
     while !commands.is_empty() {
         spans.clear();
         let Ok(Scan::Request { len }) = RequestScanner::default().scan(commands, &NO_LIMITS, &mut spans) else {
             return Err("the target cannot read what the source sends".into());
         };
         let request = Request::new(&commands[..len], &spans);
-        engine.apply(&mut applier, request).map_err(|error| {
+        applier.apply(engine, request).map_err(|error| {
             format!("the target cannot run {}: {}", request.arg(0).escape_ascii(), error.text().escape_ascii())
         })?;
         commands = &commands[len..];
     }
     Ok(())
-}
-
-fn when_released(engine: &mut Engine) -> Promise {
-    let (keep, promise) = oneshot::channel();
-    engine.log.when_released(move |_| keep.send(()).unwrap_or(()));
-    promise
-}
-
-/// For all that the log holds now to be on the in-sync replicas, and on disk if there is an AOF.
-pub fn when_safe(engine: &mut Engine) -> [Promise; 2] {
-    let ((sync, synced), (replicate, replicated)) = (oneshot::channel(), oneshot::channel());
-    engine.when_synced(move |_| sync.send(()).unwrap_or(()));
-    crate::failover::when_replicated(engine, move |_| replicate.send(()).unwrap_or(()));
-    [synced, replicated]
-}
-
-/// Whether snapshots are all that the server keeps. Without a new one, a crash would lose even the slots' old keys.
-pub fn keeps_only_snapshots(engine: &Engine) -> bool {
-    !engine.config().appendonly && !engine.config().save.is_empty()
-}
-
-/// Whether the slots, which had all arrived at this count of changes, are on disk as far as they are meant to be.
-pub fn has_saved(engine: &mut Engine, changes: u64) -> bool {
-    !keeps_only_snapshots(engine) || engine.save_up_to(changes)
-}
-
-/// All of the attempt is here and safe.
-pub fn confirm(engine: &mut Engine, id: AttemptId, bytes: u64) {
-    watch_over(engine);
-    conclude(engine, id, Received::Whole { bytes });
-}
-
-fn conclude(engine: &mut Engine, id: AttemptId, outcome: Received) {
-    engine.moves.ledger.conclude(id, outcome);
-    cluster::publish(engine);
 }

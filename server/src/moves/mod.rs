@@ -10,107 +10,98 @@
 //!  drops the keys ◀──────────────────────── serves ◀──────── the topology ──┘
 //! ```
 //!
-//! [`Ledger`] has the rules. `outgoing` and `incoming` apply them on the keyspace thread, and `send` and `receive` do
-//! the talking on the side thread.
+//! [`MoveState`] has the rules. `outgoing` and `incoming` apply them on the keyspace thread, at the bidding of the tasks
+//! `send` and `receive`, which do the talking on the side thread.
 
-mod commands;
+mod encoder;
 mod incoming;
-mod ledger;
 mod outgoing;
 mod receive;
 mod send;
-mod tail;
+mod state;
+mod steps;
 mod wire;
 
 use std::sync::Arc;
 
+use kiloslot_engine::engine::Engine;
 use kiloslot_proto::control::{Receiving, Sending};
-use kiloslot_proto::link::PART;
-use kiloslot_proto::resp::OwnedRequest;
-use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::Topology;
-use tracing::{debug, error};
 
-pub use self::incoming::keeps_only_snapshots;
-pub use self::ledger::{Ledger, Stage};
+use self::incoming::Incoming;
+pub(crate) use self::incoming::keeps_only_snapshots;
 use self::outgoing::Outgoing;
-pub use self::outgoing::committed;
-pub use self::receive::receive;
+pub(crate) use self::receive::receive;
+pub use self::state::{MoveState, Stage};
+pub(crate) use self::steps::Event;
 use crate::cluster::Membership;
-use crate::engine::{Applier, Engine, Source};
+use crate::disk::Disk;
+use crate::failover::Failover;
+use crate::mailbox::{Sender, reply};
 
-#[derive(Default)]
-pub struct Moves {
-    ledger: Ledger,
-    outgoing: Option<Outgoing>,
-    /// There may be keys in slots that are not kept, and dropping them is up to this server.
-    has_strays: bool,
-    /// The memory that the slots of the attempt took as they arrived, until they are owned or freed.
-    staged_bytes: usize,
+pub(crate) struct Moves {
+    state: MoveState,
+    outgoing: Outgoing,
+    incoming: Incoming,
+    cluster: Arc<Membership>,
 }
 
 impl Moves {
-    pub fn is_sending(&self) -> bool {
-        self.outgoing.is_some()
+    pub fn new(cluster: Arc<Membership>, events: Sender<Event>) -> Self {
+        Self {
+            state: MoveState::default(),
+            outgoing: Outgoing::new(cluster.clone(), events),
+            incoming: Incoming::default(),
+            cluster,
+        }
     }
 
-    /// What moves hold beyond the keys that this server owns.
+    /// What has arrived of slots that this server does not own yet.
+    #[inline]
     pub fn memory(&self) -> usize {
-        self.staged_bytes + self.outgoing.as_ref().map_or(0, Outgoing::memory)
+        self.incoming.staged_bytes()
     }
 
     pub fn report(&self) -> (Option<Sending>, Option<Receiving>) {
-        let sealed = !self.ledger.sealed().is_empty();
-        (self.outgoing.as_ref().map(|outgoing| Sending { sealed, ..outgoing.progress }), self.ledger.receiving())
+        (
+            self.outgoing.progress().map(|progress| Sending { sealed: !self.state.sealed().is_empty(), ..progress }),
+            self.state.receiving(),
+        )
     }
-}
 
-/// Serves the slots that `topology` gives this group, and takes its part in the attempts under way.
-pub fn adopt(engine: &mut Engine, cluster: &Arc<Membership>, topology: &Topology) {
-    let leads = cluster.leads_in(topology);
-    let staged = engine.moves.ledger.kept() - engine.moves.ledger.owned();
-    let begun = engine.moves.ledger.follow(topology, cluster.group, leads);
-    if staged.intersects(&engine.moves.ledger.owned()) {
-        engine.moves.staged_bytes = 0;
+    /// Serves the slots that `topology` gives this group, and takes its part in the attempts under way.
+    pub fn adopt(&mut self, engine: &mut Engine, topology: &Topology) {
+        let (leads, staged) = (self.cluster.epoch_led_in(topology).is_some(), self.state.kept() - self.state.owned());
+        let begun = self.state.follow(topology, self.cluster.group, leads);
+        if begun.is_some() || self.state.outgoing().is_none() {
+            self.outgoing.end(&mut engine.shard);
+        }
+        outgoing::enforce(&self.state, &mut engine.shard);
+        self.incoming.adopt(
+            &self.state,
+            engine,
+            staged.intersects(&self.state.owned()),
+            leads && topology.is_assigned(),
+        );
+        if let Some(attempt) = begun {
+            self.outgoing.begin(&mut self.state, &mut engine.shard, topology, attempt);
+        }
     }
-    if begun.is_some() || engine.moves.ledger.outgoing().is_none() {
-        outgoing::end(engine);
-    }
-    enforce(engine);
-    engine.moves.has_strays = leads && topology.is_assigned();
-    drop_strays(engine);
-    if let Some(attempt) = begun {
-        outgoing::begin(engine, cluster, topology, attempt);
-    }
-}
 
-pub fn tick(engine: &mut Engine) {
-    incoming::watch_over(engine);
-    drop_strays(engine);
-    outgoing::watch_over(engine);
-}
-
-/// Makes the engine serve what the ledger says.
-fn enforce(engine: &mut Engine) {
-    let (owned, sealed) = (engine.moves.ledger.owned(), engine.moves.ledger.sealed());
-    engine.ownership.closing = engine.moves.ledger.closing();
-    if (engine.ownership.owned(), engine.ownership.sealed()) != (owned, sealed) {
-        engine.set_ownership(owned, sealed);
+    pub fn tick(&mut self, engine: &mut Engine) {
+        self.incoming.tick(&mut self.state, engine);
+        self.outgoing.tick(&mut self.state, &mut engine.shard);
     }
-}
 
-/// Drops the keys of slots that have left, or that never finished arriving. Replicas and the AOF learn of it by the log.
-fn drop_strays(engine: &mut Engine) {
-    if !engine.gates.leads() || !std::mem::take(&mut engine.moves.has_strays) {
-        return;
-    }
-    let in_use = engine.db.keyspace.databases().iter().flat_map(|database| database.slots()).map(|(slot, _)| slot);
-    let strays = in_use.collect::<SlotSet>() - engine.moves.ledger.kept();
-    if !strays.is_empty() {
-        debug!("dropping the keys of slots {strays}, which belong to other groups");
-        let request = OwnedRequest::from_args([PART, &strays.to_bytes(), b"FLUSHALL"]);
-        if let Err(cause) = engine.apply(&mut Applier::new(Source::Move), request.request()) {
-            error!("cannot drop the keys of slots {strays}: {}", cause.text().escape_ascii());
+    pub fn handle(&mut self, event: Event, engine: &mut Engine, disk: &mut Disk, failover: Option<&mut Failover>) {
+        match event {
+            Event::Source(id, step) => self.outgoing.take_step(&mut self.state, engine, id, step),
+            Event::Target(attempt, step) => self.incoming.take_step(&mut self.state, engine, disk, &attempt, step),
+            Event::WhenSafe(reply_to) => {
+                let replicated =
+                    failover.map_or_else(|| tokio::sync::oneshot::channel().1, |it| it.when_replicated(&engine.shard));
+                reply(reply_to, [disk.when_synced(&mut engine.shard), replicated]);
+            }
         }
     }
 }

@@ -8,38 +8,23 @@ use kiloslot_host::time::timeout;
 
 use tokio::io::AsyncReadExt;
 
-use super::incoming::{self, Promise};
+use super::steps::{Event, TargetStep, attempt_over, make_safe, wait_until};
 use super::wire::{Message, PATIENCE, Synced};
 use crate::cluster::Membership;
-use crate::engine::{Engine, Handle};
-
+use crate::mailbox::Sender;
 /// Clients' replies wait for the replicas to get through the log, so a move may run only this far ahead of them.
 const BATCHES_AHEAD: usize = 4;
 
-fn over() -> io::Error {
-    io::Error::other("the attempt is over")
-}
+pub async fn receive(cluster: &Membership, events: &Sender<Event>, mut peer: Peer) -> io::Result<()> {
+    let Message::Begin { attempt, version } = timeout(PATIENCE, peer.receive()).await?? else {
+        return Err(attempt_over());
+    };
+    let (step, mut adopted) = (events.of(move |step| Event::Target(attempt, step)), cluster.adopted.subscribe());
+    let is_new_enough = adopted.wait_for(|topology| topology.version >= version);
+    timeout(PATIENCE, is_new_enough).await?.map(drop).map_err(|_| attempt_over())?;
+    step.ask(TargetStep::Accept).await.then_some(()).ok_or_else(attempt_over)?;
 
-async fn kept(promise: Promise) -> io::Result<()> {
-    timeout(PATIENCE, promise).await?.map_err(|_| over())
-}
-
-pub(super) async fn make_safe(engine: &Handle) -> io::Result<()> {
-    for promise in engine.ask(incoming::when_safe).await {
-        kept(promise).await?;
-    }
-    Ok(())
-}
-
-pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
-    let Message::Begin { attempt, version } = timeout(PATIENCE, peer.receive()).await?? else { return Err(over()) };
-    let (engine, id) = (&cluster.engine, attempt.id);
-    let mut adopted = engine.ask(|engine| engine.topology.subscribe()).await;
-    let is_new_enough = adopted.wait_for(|topology| topology.as_ref().is_some_and(|it| it.version >= version));
-    timeout(PATIENCE, is_new_enough).await?.map(drop).map_err(|_| over())?;
-    engine.ask(move |engine| incoming::accept(engine, &attempt)).await.then_some(()).ok_or_else(over)?;
-
-    let (mut total, mut copied_at, mut unreleased) = (0, None, VecDeque::new());
+    let (mut total, mut unreleased) = (0, VecDeque::new());
     loop {
         match timeout(PATIENCE, peer.receive()).await?? {
             Message::Begin { .. } => return Err(io::Error::other("the source began twice")),
@@ -49,37 +34,35 @@ pub async fn receive(cluster: &Membership, mut peer: Peer) -> io::Result<()> {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
                 total += bytes;
-                let Some(promise) = engine.ask(move |engine| incoming::apply(engine, &attempt, &commands)).await else {
+                let Some(released) = step.ask(|reply_to| TargetStep::Apply(commands, reply_to)).await else {
                     break;
                 };
-                unreleased.push_back(promise);
+                unreleased.push_back(released);
                 if let Some(oldest) = (unreleased.len() > BATCHES_AHEAD).then(|| unreleased.pop_front()).flatten() {
-                    kept(oldest).await?;
+                    wait_until(oldest).await?;
                 }
             }
             Message::Sync => {
-                make_safe(engine).await?;
-                let check = move |engine: &mut Engine| {
-                    let changes = copied_at.unwrap_or(engine.stats.changes);
-                    let is_receiving = engine.moves.ledger.is_receiving(id);
-                    is_receiving.then(|| (changes, total == 0 || incoming::has_saved(engine, changes)))
+                make_safe(events).await?;
+                let has_saved = match total {
+                    0 => step.ask(TargetStep::IsReceiving).await.then_some(true),
+                    _ => step.ask(TargetStep::HasSaved).await,
                 };
-                let Some((changes, may_seal)) = engine.ask(check).await else { break };
-                copied_at = Some(changes);
+                let Some(may_seal) = has_saved else { break };
                 peer.send(&Synced { may_seal }).await?;
             }
             Message::End => {
-                make_safe(engine).await?;
-                engine.run(move |engine| incoming::confirm(engine, id, total));
+                make_safe(events).await?;
+                step.send(TargetStep::Confirm(total));
                 return Ok(());
             }
         }
     }
-    if engine.ask(move |engine| engine.moves.ledger.is_receiving(id)).await {
+    if step.ask(TargetStep::IsReceiving).await {
         return Err(io::Error::other("this server cannot take slots now"));
     }
     // Hanging up after a refusal would have the source abort and try again, before the dashboard has read the reason.
-    let is_over = adopted.wait_for(|topology| topology.iter().all(|it| it.attempts().all(|(_, it)| it.id != id)));
+    let is_over = adopted.wait_for(|topology| topology.attempts().all(|(_, it)| it.id != attempt.id));
     let _ = timeout(PATIENCE, is_over).await;
-    Err(over())
+    Err(attempt_over())
 }

@@ -16,16 +16,17 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tracing::{debug, info};
 
-use super::Stage;
-use super::commands::{Chunk, Encoder, Piece};
-use super::outgoing::{LONGEST_TAIL_BYTES, Steps, give_up};
-use super::receive::make_safe;
+use kiloslot_data::usage::Usage;
+use kiloslot_engine::shard::{LONGEST_TAIL_BYTES, Piece, Pin};
+
+use super::encoder::{Chunk, Encoder};
+use super::state::Stage;
+use super::steps::{Event, SourceStep, make_safe};
 use super::wire::{Message, PATIENCE, Synced};
 use crate::cluster::Membership;
-use crate::db::usage::Usage;
-
+use crate::mailbox::Sender;
 /// The slots are sealed only when the tail is down to a few milliseconds of the target's work.
-const SEAL_TAIL_BYTES: u64 = 256 * 1024;
+pub const SEAL_TAIL_BYTES: u64 = 256 * 1024;
 /// How long slots stay sealed without a commit, beyond what the target has been seen to need.
 const SEAL_DEADLINE: Duration = Duration::from_secs(2);
 /// How long new transactions are kept out while old ones end, and then how long they are let in again.
@@ -34,25 +35,28 @@ const COORDINATOR_PATIENCE: Duration = Duration::from_millis(500);
 const IDLE_PAUSE: Duration = Duration::from_millis(20);
 const CHUNKS_AHEAD: usize = 8;
 
-pub struct Job {
+pub struct Order {
     pub cluster: Arc<Membership>,
+    pub events: Sender<Event>,
     pub attempt: Attempt,
     pub target: Server,
     pub usage: Option<Usage>,
 }
 
 /// An attempt that goes well ends with this task being cancelled.
-pub async fn run(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) {
-    let (engine, id, target) = (job.cluster.engine.clone(), job.attempt.id, job.target.addr.clone());
-    let Err(error) = send(job, snapshot, pin).await;
-    engine.run(move |engine| give_up(engine, id, format!("sending to {target}: {error}")));
+pub async fn run(order: Order, snapshot: VecDeque<Piece>, pin: Pin) {
+    let (events, id, target) = (order.events.clone(), order.attempt.id, order.target.addr.clone());
+    let Err(error) = send(order, snapshot, pin).await;
+    events.send(Event::Source(id, SourceStep::GiveUp(format!("sending to {target}: {error}"))));
 }
 
-async fn send(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) -> io::Result<std::convert::Infallible> {
-    let topology = job.cluster.topology();
-    let mut peer = Peer::connect(&job.target, &topology, Purpose::Move).await?;
-    peer.send(&Message::Begin { attempt: job.attempt, version: topology.version }).await?;
-    let mut sender = Sender { job, peer, sync_time: Duration::ZERO };
+async fn send(order: Order, snapshot: VecDeque<Piece>, pin: Pin) -> io::Result<std::convert::Infallible> {
+    let topology = order.cluster.topology();
+    let mut peer = Peer::connect(&order.target, &topology, Purpose::Move).await?;
+    peer.send(&Message::Begin { attempt: order.attempt, version: topology.version }).await?;
+    let (id, events) = (order.attempt.id, order.events.clone());
+    let mut sender =
+        Transfer { step: events.of(move |step| Event::Source(id, step)), order, peer, sync_time: Duration::ZERO };
     sender.send_pieces(snapshot, true).await?;
     drop(pin);
     let rest = sender.catch_up_and_seal().await?;
@@ -60,9 +64,9 @@ async fn send(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) -> io::Result<s
     let deadline = SEAL_DEADLINE + sender.sync_time.min(SEAL_DEADLINE);
     let finish = async {
         // The target must not come to own a write that this group may yet lose, such as its half of a transaction.
-        let engine = sender.job.cluster.engine.clone();
-        tokio::try_join!(sender.send_pieces(rest, false), make_safe(&engine))?;
-        if sender.step(|steps| steps.advance(Stage::Ended)).await {
+
+        tokio::try_join!(sender.send_pieces(rest, false), make_safe(&events))?;
+        if sender.step.ask(|reply_to| SourceStep::Advance(Stage::Ended, reply_to)).await {
             sender.peer.send(&Message::End).await?;
         }
         std::future::pending().await
@@ -72,37 +76,28 @@ async fn send(job: Job, snapshot: VecDeque<Piece>, pin: Arc<()>) -> io::Result<s
         .map_err(|_| io::Error::other(format!("no commit within {deadline:.1?} of the seal")))?
 }
 
-struct Sender {
-    job: Job,
+struct Transfer {
+    step: Sender<SourceStep>,
+    order: Order,
     peer: Peer,
     /// How long the target last took to make everything safe.
     sync_time: Duration,
 }
 
-impl Sender {
-    /// The step is on its way even if nobody waits for its result.
-    fn step<T, F>(&self, step: F) -> impl Future<Output = T> + use<T, F>
-    where
-        T: Send + 'static,
-        F: FnOnce(Steps) -> T + Send + 'static,
-    {
-        let id = self.job.attempt.id;
-        self.job.cluster.engine.ask(move |engine| step(Steps::of(engine, id)))
-    }
-
+impl Transfer {
     /// Whether the operator has paused the move, and to what rate it is limited.
     fn orders(&self) -> (bool, Option<u64>) {
-        let topology = self.job.cluster.watch.borrow();
-        let ours = topology.attempts().find(|(_, attempt)| attempt.id == self.job.attempt.id);
+        let topology = self.order.cluster.watch.borrow();
+        let ours = topology.attempts().find(|(_, attempt)| attempt.id == self.order.attempt.id);
         ours.map_or((false, None), |(m, _)| (m.paused, m.max_bytes_per_second))
     }
 
     /// Encodes on a thread of its own, since this one also carries leases and reports.
-    async fn send_pieces(&mut self, pieces: VecDeque<Piece>, is_paced: bool) -> io::Result<()> {
+    async fn send_pieces(&mut self, pieces: VecDeque<Piece>, is_limited: bool) -> io::Result<()> {
         if pieces.is_empty() {
             return Ok(());
         }
-        let ((chunks, mut encoded), usage) = (mpsc::channel(CHUNKS_AHEAD), self.job.usage);
+        let ((chunks, mut encoded), usage) = (mpsc::channel(CHUNKS_AHEAD), self.order.usage);
         let encoding = task::spawn_blocking(move || {
             let mut sink = |chunk| task::wait_for(chunks.send(chunk)).map_err(|_| io::ErrorKind::BrokenPipe.into());
             Encoder::new(&mut sink, usage, unix_ms() as i64).encode(pieces)
@@ -111,22 +106,22 @@ impl Sender {
             let (started, len) = (Instant::now(), bytes.len() as u64);
             self.peer.send(&Message::Commands { bytes: len }).await?;
             timeout(PATIENCE, self.peer.stream().write_all(&bytes)).await??;
-            drop(self.step(move |steps| steps.sent(len, if is_paced { memory } else { 0 })));
-            if is_paced {
-                self.pace(started, len).await?;
+            self.step.send(SourceStep::Sent { bytes: len, memory: if is_limited { memory } else { 0 } });
+            if is_limited {
+                self.obey_orders(started, len).await?;
             }
         }
         encoding.await?
     }
 
     /// Waits out a pause or a rate limit. The limit gives way before writers would have to.
-    async fn pace(&mut self, started: Instant, bytes: u64) -> io::Result<()> {
+    async fn obey_orders(&mut self, started: Instant, bytes: u64) -> io::Result<()> {
         let mut spoke_at = started;
         loop {
             let (is_paused, rate) = self.orders();
             let time = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
             let wait = if is_paused { IDLE_PAUSE } else { time.saturating_sub(started.elapsed()) };
-            if wait.is_zero() || (!is_paused && self.step(|steps| steps.tail_bytes()).await > LONGEST_TAIL_BYTES / 2) {
+            if wait.is_zero() || (!is_paused && self.step.ask(SourceStep::TailBytes).await > LONGEST_TAIL_BYTES / 2) {
                 return Ok(());
             }
             if spoke_at.elapsed() > PATIENCE / 4 {
@@ -148,27 +143,27 @@ impl Sender {
             if !could_commit && !std::mem::replace(&mut has_complained, true) {
                 info!(
                     "slots {} are copied; the move waits for a dashboard and the coordinator",
-                    self.job.attempt.slots
+                    self.order.attempt.slots
                 );
             }
-            let (sent, tail) = self.step(|steps| steps.take_tail()).await;
+            let (sent, tail) = self.step.ask(SourceStep::TakeTail).await;
             self.send_pieces(tail, false).await?;
             let is_wanted = self.sync().await? && could_commit && !self.orders().0 && Instant::now() >= reopened_until;
-            if is_wanted && let Some(rest) = self.step(|steps| steps.try_to_seal(SEAL_TAIL_BYTES)).await {
-                debug!("slots {} are sealed", self.job.attempt.slots);
+            if is_wanted && let Some(rest) = self.step.ask(SourceStep::TryToSeal).await {
+                debug!("slots {} are sealed", self.order.attempt.slots);
                 return Ok(rest);
             }
 
-            let left = self.step(|steps| steps.tail_bytes()).await;
+            let left = self.step.ask(SourceStep::TailBytes).await;
             let is_short = left <= SEAL_TAIL_BYTES;
             if is_short || !is_wanted || left > sent / 4 * 3 {
-                self.step(move |steps| steps.brake(is_wanted && !is_short)).await;
+                self.step.send(SourceStep::Brake(is_wanted && !is_short));
             }
             if is_wanted && is_short {
                 closing_since.get_or_insert_with(Instant::now);
             }
             if closing_since.take_if(|since| !is_wanted || since.elapsed() > CLOSING_PATIENCE).is_some() {
-                self.step(|steps| steps.advance(Stage::Copying)).await;
+                self.step.ask(|reply_to| SourceStep::Advance(Stage::Copying, reply_to)).await;
                 reopened_until = Instant::now() + CLOSING_PATIENCE;
             }
             if !is_wanted && is_short {
@@ -179,7 +174,7 @@ impl Sender {
 
     /// A seal that nobody ends stops clients, and serving must not depend on the control plane.
     async fn could_commit(&self) -> bool {
-        let cluster = &self.job.cluster;
+        let cluster = &self.order.cluster;
         let answer = timeout(COORDINATOR_PATIENCE, cluster.coordinator.check_writes());
         // Asking costs etcd a write to its log, so a move that is paused does not.
         cluster.controller.is_listening() && (self.orders().0 || matches!(answer.await, Ok(Ok(()))))
@@ -190,7 +185,7 @@ impl Sender {
         self.peer.send(&Message::Sync).await?;
         // This side too, so that slots are sealed only while both can make the rest safe at once.
         let answer = async { timeout(PATIENCE, self.peer.receive()).await? };
-        let (Synced { may_seal }, ()) = tokio::try_join!(answer, make_safe(&self.job.cluster.engine))?;
+        let (Synced { may_seal }, ()) = tokio::try_join!(answer, make_safe(&self.order.events))?;
         self.sync_time = started.elapsed();
         Ok(may_seal)
     }

@@ -1,25 +1,34 @@
 //! All connections, and which of them have something to do.
 
 use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use bytes::Bytes;
-use kiloslot_host::poll;
-use kiloslot_proto::resp::Span;
+use kiloslot_engine::audience::{Audience, Recipient};
+use kiloslot_engine::engine::Engine;
+use kiloslot_engine::ids::{ConnectionId, Ticket};
+use kiloslot_engine::session::{Kind, Session};
+use kiloslot_host::poll::{self, Interest, Token};
+use kiloslot_proto::link::Notice;
+use kiloslot_proto::resp::Reply;
+use kiloslot_proto::session::Replies;
 use slab::Slab;
 
-use super::serve::Scanned;
-use super::{Connection, Listeners};
+use super::connection::Connection;
+use super::listen::{Accepted, Listeners, TOO_MANY_CLIENTS};
+use super::memory::ClientMemory;
+use super::serve::Scratch;
 
-/// Never names two connections, so it may outlive its own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId {
-    /// What CLIENT ID answers, from 1.
-    pub number: u64,
-    pub(super) index: usize,
-}
-
+const WAKER: Token = Token(usize::MAX);
+const FIRST_LISTENER: usize = usize::MAX / 2;
+const FIRST_DETACHED: usize = usize::MAX / 4;
+#[derive(Default)]
 pub(super) struct Place {
     pub number: u64,
+    /// How to push to the connection while it is taken out.
+    pub recipient: Recipient,
     /// Taken out while its requests run, so that they can be handed both it and the engine.
     pub connection: Option<Box<Connection>>,
     pub readable: bool,
@@ -32,11 +41,11 @@ pub(super) struct Place {
 }
 
 pub struct Clients {
-    pub listeners: Listeners,
+    listeners: Listeners,
     pub(super) poll: poll::Poll,
-    pub(super) events: poll::Events,
+    events: poll::Events,
     pub(super) places: Slab<Place>,
-    pub(super) last_number: u64,
+    last_number: u64,
     /// Those with input to read or to run.
     pub(super) ready: VecDeque<usize>,
     /// Those with output to send, or to be closed.
@@ -51,24 +60,180 @@ pub struct Clients {
     /// Whether any reply of this pass reflects the data.
     pub(super) saw_data: bool,
     pub(super) scratch: Option<Box<Scratch>>,
-    pub(super) memory: super::memory::ClientMemory,
+    pub(super) memory: ClientMemory,
+    pub(super) traffic: Traffic,
+    /// The keys of watched sockets that have had an event, and whether their peers have hung up.
+    sockets: Vec<(usize, bool)>,
 }
 
-/// What serving any connection needs, so that an idle one holds no buffer.
-#[derive(Default)]
-pub(super) struct Scratch {
-    pub input: Vec<u8>,
-    pub spans: Vec<Span>,
-    pub batch: Vec<Scanned>,
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub connections: u64,
+    pub rejected_connections: u64,
+    pub evicted_clients: u64,
+    pub input_bytes: u64,
+    pub output_bytes: u64,
 }
 
+/// Accepting and polling.
 impl Clients {
-    pub fn len(&self) -> usize {
+    /// Also gives what wakes the loop from another thread.
+    pub fn new(listeners: Listeners) -> io::Result<(Self, poll::Waker)> {
+        let poll = poll::Poll::new()?;
+        for (index, listener) in listeners.all.iter().enumerate() {
+            poll.registry().register(listener, Token(FIRST_LISTENER + index), Interest::READABLE)?;
+        }
+        let waker = poll::Waker::new(poll.registry(), WAKER)?;
+        let clients = Clients {
+            listeners,
+            poll,
+            events: poll::Events::with_capacity(1024),
+            places: Default::default(),
+            last_number: 0,
+            ready: Default::default(),
+            unsent: Vec::new(),
+            holding: Vec::new(),
+            released: 0,
+            parked: Vec::new(),
+            outbox: Vec::new(),
+            saw_data: false,
+            memory: Default::default(),
+            scratch: None,
+            traffic: Traffic::default(),
+            sockets: Vec::new(),
+        };
+        Ok((clients, waker))
+    }
+
+    /// Has [`Clients::next_socket`] give `key` whenever the socket becomes readable or writable.
+    pub fn watch_socket(&self, socket: &impl AsRawFd, key: usize) -> io::Result<()> {
+        self.poll.registry().register(socket, Token(FIRST_DETACHED + key), Interest::READABLE | Interest::WRITABLE)
+    }
+
+    /// An id for a connection that this server made.
+    pub fn outgoing_id(&mut self) -> ConnectionId {
+        self.last_number += 1;
+        ConnectionId { number: self.last_number, index: usize::MAX }
+    }
+
+    pub fn listeners(&self) -> &Listeners {
+        &self.listeners
+    }
+
+    pub fn stop_listening(&mut self) {
+        self.listeners.close();
+    }
+
+    /// Waits up to `timeout` for something to do, and takes in new connections.
+    #[inline]
+    pub fn poll(&mut self, timeout: Option<Duration>, engine: &mut Engine) -> io::Result<()> {
+        let mut events = std::mem::replace(&mut self.events, poll::Events::with_capacity(0));
+        let polled = self.poll.poll(&mut events, timeout);
+        engine.shard.clock_mut().read();
+        for event in events.iter() {
+            match event.token {
+                WAKER => {}
+                Token(token @ FIRST_LISTENER..) => self.accept_all(token - FIRST_LISTENER, engine),
+                Token(token @ FIRST_DETACHED..) => self.sockets.push((token - FIRST_DETACHED, event.has_hung_up)),
+                Token(index) => self.note_event(index, event),
+            }
+        }
+        self.events = events;
+        polled.or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) })
+    }
+
+    #[inline]
+    pub fn next_socket(&mut self) -> Option<(usize, bool)> {
+        self.sockets.pop()
+    }
+
+    /// How many connections have input to read or to run.
+    #[inline]
+    pub fn ready_count(&self) -> usize {
+        self.ready.len()
+    }
+
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty() || !self.unsent.is_empty()
+    }
+
+    fn accept_all(&mut self, listener: usize, engine: &Engine) {
+        while let Some(mut accepted) = self.listeners.accept(listener, engine.config()) {
+            if self.count() < engine.config().maxclients {
+                self.traffic.connections += 1;
+                self.admit(accepted, engine);
+            } else {
+                self.traffic.rejected_connections += 1;
+                let _ = accepted.socket.write(TOO_MANY_CLIENTS);
+            }
+        }
+    }
+
+    fn admit(&mut self, Accepted { socket, addr, local_addr, from_this_machine }: Accepted, engine: &Engine) {
+        let id = ConnectionId { number: self.last_number + 1, index: self.places.vacant_key() };
+        if let Err(error) =
+            self.poll.registry().register(&socket, Token(id.index), Interest::READABLE | Interest::WRITABLE)
+        {
+            return tracing::warn!("cannot watch the connection from {addr}: {error}");
+        }
+        let now = engine.shard.clock().unix_ms();
+        let mut session = Session {
+            addr: addr.into(),
+            local_addr: local_addr.into(),
+            descriptor: socket.as_raw_fd(),
+            from_this_machine,
+            opened_at: now,
+            active_at: now,
+            ..Session::new(Kind::Client, id)
+        };
+        engine.open_session(&mut session);
+        self.last_number = id.number;
+        let connection = Some(Box::new(Connection::new(socket, session)));
+        self.places.insert(Place { number: id.number, connection, ..Place::default() });
+    }
+
+    fn note_event(&mut self, index: usize, event: poll::Event) {
+        let Some(place) = self.places.get_mut(index) else { return };
+        place.hung_up |= event.has_hung_up;
+        place.readable |= event.is_readable || place.hung_up;
+        let has_output = place.connection.as_ref().is_some_and(|connection| !connection.output.is_empty());
+        if place.readable {
+            self.mark_ready(index);
+        }
+        if event.is_writable && has_output {
+            self.mark_unsent(index);
+        }
+    }
+}
+
+impl Audience for Clients {
+    fn recipient(&self, id: ConnectionId) -> Option<Recipient> {
+        let place = self.places.get(id.index).filter(|place| place.number == id.number && !place.killed)?;
+        Some(place.connection.as_ref().map_or(place.recipient, |connection| connection.session.recipient()))
+    }
+
+    fn push(&mut self, id: ConnectionId, message: &Bytes) {
+        if let Some(connection) = self.for_output(id, true) {
+            connection.output.push(message.clone());
+        } else if self.place(id).is_some() {
+            self.outbox.push((id, message.clone()));
+        }
+    }
+}
+
+/// Finding connections, and giving them output.
+impl Clients {
+    pub fn count(&self) -> usize {
         self.places.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.places.is_empty()
+    pub fn traffic(&self) -> Traffic {
+        self.traffic
+    }
+
+    pub fn reset_traffic(&mut self) {
+        self.traffic = Traffic::default();
     }
 
     /// All but the connection whose request is running.
@@ -80,8 +245,14 @@ impl Clients {
         self.places.get_mut(id.index).filter(|place| place.number == id.number && !place.killed)
     }
 
-    pub fn contains(&mut self, id: ConnectionId) -> bool {
-        self.place(id).is_some()
+    /// The connections whose sessions are like this.
+    pub fn find(&self, is_wanted: impl Fn(&Session) -> bool) -> Vec<ConnectionId> {
+        self.iter().filter(|connection| is_wanted(&connection.session)).map(|it| it.session.connection).collect()
+    }
+
+    /// Says how to push to the connection whose request is running.
+    pub fn note_running(&mut self, session: &Session) {
+        self.place(session.connection).into_iter().for_each(|place| place.recipient = session.recipient());
     }
 
     /// The connection, unless it is gone or its request is running.
@@ -99,17 +270,22 @@ impl Clients {
         Some(connection)
     }
 
-    /// Sends a message. A connection whose request is running gets it after that request's reply.
-    pub fn push(&mut self, id: ConnectionId, message: &Bytes) {
-        if let Some(connection) = self.for_output(id, true) {
-            connection.output.push(message.clone());
-        } else if self.place(id).is_some() {
-            self.outbox.push((id, message.clone()));
+    /// Gives a request that was deferred its reply.
+    pub fn answer(&mut self, ticket: Ticket, reply: Bytes, saw_data: bool) {
+        let Some(connection) = self.for_output(ticket.connection, saw_data) else { return };
+        if connection.session.is_link() {
+            Notice::Reply { id: ticket.number }.write(connection.output.tail());
+        }
+        if connection.session.replies == Replies::On {
+            Reply::queued(&mut connection.output, connection.session.protocol).shared_raw(reply);
+        }
+        if std::mem::take(&mut connection.session.waiting) {
+            self.wake(ticket.connection);
         }
     }
 
     /// Closes the connection at the end of the pass, with whatever it has not been sent.
-    pub(super) fn kill(&mut self, id: ConnectionId) {
+    pub fn kill(&mut self, id: ConnectionId) {
         if let Some(place) = self.place(id) {
             place.killed = true;
             self.mark_unsent(id.index);
@@ -132,7 +308,7 @@ impl Clients {
             match self.for_output(id, false) {
                 // These would be misled about their own state, or take an error for a reply.
                 Some(it)
-                    if it.session.multi.is_some()
+                    if it.session.multi.is_open()
                         || (!it.session.is_link() && !it.session.subscriptions.is_empty()) =>
                 {
                     self.kill(id);
@@ -144,7 +320,7 @@ impl Clients {
     }
 
     /// Lets a connection go on with its requests.
-    pub fn wake(&mut self, id: ConnectionId) {
+    pub(super) fn wake(&mut self, id: ConnectionId) {
         if self.place(id).is_some() {
             self.mark_ready(id.index);
         }

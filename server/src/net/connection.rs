@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::AsRawFd;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
 use kiloslot_proto::client::memory::Counted;
@@ -10,8 +9,9 @@ use kiloslot_proto::resp::{Reply, ReplyScanner, RequestScanner};
 use kiloslot_store::UnixMs;
 use kiloslot_tls::Socket;
 
-use crate::config::OutputLimit;
-use crate::engine::{Log, Session};
+use kiloslot_data::config::OutputLimit;
+use kiloslot_engine::session::Session;
+use kiloslot_engine::shard::Log;
 
 /// Above this much unread output a connection's requests wait. They are still read, since many clients write a whole
 /// pipeline before they read.
@@ -41,8 +41,7 @@ struct Hold {
 /// A connection that has left the loop. The stream does not block.
 pub struct Detached {
     pub stream: kiloslot_tls::Channel,
-    /// What the peer sent after the request that detached it.
-    pub unread: Vec<u8>,
+
     /// Replies that the socket had no room for: as a rule, none.
     pub unsent: Vec<u8>,
     pub session: Session,
@@ -114,14 +113,10 @@ impl Connection {
         above(limit.hard_bytes) || since.is_some_and(|since| (now - since).max(0) as u64 / 1000 > limit.soft_seconds)
     }
 
-    pub(super) fn detach(mut self) -> Option<Detached> {
+    pub fn detach(mut self) -> Option<Detached> {
         self.output.write_to(&mut self.socket).ok()?;
         let stream = self.socket.into_channel()?;
-        let (unread, unsent) = (self.input.bytes().to_vec(), self.output.chunks().flatten().copied().collect());
-        Some(Detached { stream, unread, unsent, session: self.session })
-    }
-
-    pub(super) fn descriptor(&self) -> i32 {
-        self.socket.as_raw_fd()
+        let unsent = self.output.chunks().flatten().copied().collect();
+        Some(Detached { stream, unsent, session: self.session })
     }
 }

@@ -13,7 +13,7 @@ use kiloslot_host::fs::{self, File};
 use kiloslot_host::net::{self, Keepalive, ListenOptions, TcpListener, UnixListener};
 use kiloslot_tls::{Socket, Tls};
 
-use crate::config::Config;
+use kiloslot_data::config::Config;
 
 pub(super) enum Listener {
     Tcp(TcpListener, Option<Arc<Tls>>),
@@ -76,6 +76,11 @@ impl Listeners {
     /// The first TCP address, with TLS if there is none without.
     pub fn main_address(&self) -> Option<SocketAddr> {
         self.addresses.first().or(self.tls_addresses.first()).copied()
+    }
+
+    /// The TCP port.
+    pub fn port(&self) -> u16 {
+        self.main_address().map_or(0, |address| address.port())
     }
 
     pub fn close(&mut self) {

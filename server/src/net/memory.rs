@@ -5,8 +5,9 @@
 use kiloslot_proto::client::memory::{choose_victims, limit};
 
 use super::Connection;
-use crate::config::Config;
-use crate::engine::{Engine, Kind};
+use kiloslot_data::config::Config;
+use kiloslot_engine::ids::ConnectionId;
+use kiloslot_engine::session::Kind;
 
 #[derive(Default)]
 pub(super) struct ClientMemory {
@@ -25,6 +26,27 @@ impl ClientMemory {
         }
     }
 
+    /// Measures all the connections, if they may have passed the limit, and chooses those to close.
+    #[inline]
+    pub fn victims<'a>(
+        &mut self,
+        connections: impl Iterator<Item = &'a mut Connection>,
+        config: &Config,
+    ) -> Vec<ConnectionId> {
+        let Some(limit) = self.due(config) else { return Vec::new() };
+        let measure = |connection: &'a mut Connection| {
+            let bytes = evictable_bytes(connection);
+            connection.counted.update(bytes);
+            (bytes > 0).then(|| (bytes, (connection.session.connection, connection.session.addr.clone())))
+        };
+        let mut clients = Vec::from_iter(connections.filter_map(measure));
+        self.bound = choose_victims(&mut clients, limit);
+        for (bytes, (_, addr)) in &clients {
+            tracing::warn!("closing the client at {}: its {bytes} bytes pass maxmemory-clients", addr.escape_ascii());
+        }
+        clients.into_iter().map(|(_, (id, _))| id).collect()
+    }
+
     /// The limit, if the clients may have passed it.
     #[inline]
     fn due(&mut self, config: &Config) -> Option<usize> {
@@ -34,28 +56,6 @@ impl ClientMemory {
 }
 
 fn evictable_bytes(Connection { session, input, output, .. }: &Connection) -> usize {
-    let bytes = input.len() + output.len() + session.multi.as_ref().map_or(0, |block| block.bytes);
+    let bytes = input.len() + output.len() + session.multi.block().map_or(0, |block| block.bytes());
     if session.kind == Kind::Client && !session.no_evict { bytes } else { 0 }
-}
-
-impl Engine {
-    /// Called at the end of a pass, when all that can be sent has been.
-    #[inline]
-    pub(super) fn evict_clients(&mut self) {
-        let Some(limit) = self.clients.memory.due(&self.db.config) else { return };
-        let mut clients = Vec::new();
-        for (_, place) in self.clients.places.iter_mut().filter(|(_, place)| !place.killed) {
-            let Some(connection) = &mut place.connection else { continue };
-            let bytes = evictable_bytes(connection);
-            connection.counted.update(bytes);
-            clients
-                .extend((bytes > 0).then(|| (bytes, (connection.session.connection, connection.session.addr.clone()))));
-        }
-        self.clients.memory.bound = choose_victims(&mut clients, limit);
-        for (bytes, (id, addr)) in clients {
-            tracing::warn!("closing the client at {}: its {bytes} bytes pass maxmemory-clients", addr.escape_ascii());
-            self.stats.evicted_clients += 1;
-            self.kill(id);
-        }
-    }
 }

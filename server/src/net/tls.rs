@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use kiloslot_tls::{AuthClients, Settings, Tls};
 
-use crate::config::{Config, TlsAuthClients};
+use kiloslot_data::config::{Config, TlsAuthClients};
 
 /// `None` if nothing is to use TLS.
 pub fn load(config: &Config) -> Result<Option<Arc<Tls>>> {

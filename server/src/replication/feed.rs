@@ -8,11 +8,12 @@ use kiloslot_proto::resp::{Limits, Request, RequestScanner, Scan};
 use kiloslot_proto::topology::RunId;
 use kiloslot_tls::Channel;
 
-use super::TICKS_PER_SECOND;
 use super::backlog::Backlog;
-use crate::config::OutputLimit;
-use crate::engine::{Kind, Session};
+use kiloslot_data::config::OutputLimit;
+use kiloslot_engine::session::{Kind, Session};
 
+/// Time is counted in ticks of 100 ms, which stop while a long command keeps the links from being read.
+pub const TICKS_PER_SECOND: u64 = 10;
 const READ_BYTES: usize = 4096;
 
 /// What a replica has said of itself before it asks for the log.

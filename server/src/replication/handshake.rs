@@ -13,10 +13,10 @@ use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::write_command;
 use kiloslot_tls::{Channel, Tls};
 
-use super::commands::FOLLOW_VERSION;
-use super::history::LogId;
-use crate::rdb::{self, LoadOptions, Snapshot};
+use kiloslot_data::rdb::{self, LoadOptions, Snapshot};
+use kiloslot_engine::shard::LogId;
 
+pub const FOLLOW_VERSION: &str = "1";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_LINE_BYTES: u64 = 4096;
 const BUFFER_BYTES: usize = 256 * 1024;

@@ -11,77 +11,90 @@
 //! loop, since replies wait for them.
 
 mod backlog;
-pub mod commands;
+mod commands;
 mod feed;
-mod feeding;
-mod following;
+mod feeds;
+mod follower;
 mod handshake;
-mod history;
 mod info;
-mod position;
+mod roles;
 mod switch;
 mod transfer;
 mod upstream;
 mod wait;
 
-use kiloslot_proto::failover::Position;
+use kiloslot_engine::engine::Engine;
+use kiloslot_engine::ids::{ConnectionId, Ticket};
+use kiloslot_engine::shard::{Ending, Shard};
+use kiloslot_host::time::Instant;
 
 use self::backlog::Backlog;
-use self::feed::Feed;
-pub use self::feed::Greeting;
-use self::following::Following;
-pub use self::following::Target;
-use self::history::{History, LogId};
-pub use self::info::{Counters, section, stats_section};
-pub use self::position::{incarnation_in, position_in};
-use crate::engine::Engine;
+pub use self::feeds::Applicant;
+use self::feeds::{Feeds, SnapshotSent};
+pub use self::follower::{Credentials, Target};
+use self::follower::{Follower, Handshaken, Link};
+use self::switch::Switch;
+use self::upstream::{Upstream, UpstreamCounts};
+use self::wait::{Copies, Waits};
+use crate::disk::Disk;
+use crate::mailbox::Sender;
+use crate::member::SharedMember;
+use crate::net::{Clients, Detached};
 
 pub struct Replication {
-    pub counters: Counters,
-    history: History,
-    /// The epoch in which the log's end was written; 0 outside a group.
-    epoch: u64,
+    feeds: Feeds,
+    /// There is one while the server has a primary.
+    follower: Option<Follower>,
+    waits: Waits,
+    switch: Option<Switch>,
+    /// The epoch that it leads, in a group.
+    leads: Option<u64>,
     /// An entry of the log failed here, so the data is no prefix of it until the next full sync.
     has_diverged: bool,
-    /// There is none until a link needs it. Writes go unrecorded until then, so no offset names a state of the data.
-    backlog: Option<Backlog>,
-    feeds: Vec<Feed>,
-    following: Option<Following>,
-    waits: wait::Waits,
-    switch: Option<switch::Switch>,
-    /// Time is counted in ticks of 100 ms, which stop while a long command keeps the links from being read.
-    ticks_since_ping: u64,
-    ticks_without_feeds: u64,
-    /// Names each socket and each handshake, so that news of one that is gone is never taken for its successor's.
+    counts: UpstreamCounts,
+    /// Names each attempt at a link to a primary. These keys are odd.
     last_key: usize,
+    member: Option<SharedMember>,
+    credentials: Credentials,
+    events: Sender<Event>,
 }
 
-const TICKS_PER_SECOND: u64 = 10;
-
-impl Default for Replication {
-    fn default() -> Self {
-        Self {
-            counters: Counters::default(),
-            history: History::new(LogId::random()),
-            epoch: 0,
-            has_diverged: false,
-            backlog: None,
-            feeds: Vec::new(),
-            following: None,
-            waits: Default::default(),
-            switch: None,
-            ticks_since_ping: 0,
-            ticks_without_feeds: 0,
-            last_key: 0,
-        }
-    }
+pub enum Event {
+    SnapshotSent(SnapshotSent),
+    Handshaken(Handshaken),
+    /// A REPLICAOF that had to wait for the end of its MULTI block.
+    Follow(Option<Target>),
 }
 
 impl Replication {
-    pub fn memory(&self) -> usize {
-        self.backlog.as_ref().map_or(0, Backlog::memory)
+    pub fn new(credentials: Credentials, events: Sender<Event>) -> Self {
+        Self {
+            feeds: Feeds::new(events.of(Event::SnapshotSent)),
+            follower: None,
+            waits: Waits::default(),
+            switch: None,
+            leads: None,
+            has_diverged: false,
+            counts: UpstreamCounts::default(),
+            last_key: 1,
+            member: None,
+            credentials,
+            events,
+        }
     }
 
+    /// From now on, the member is told how far this copy and those of the group's replicas have come.
+    pub fn report_to(&mut self, member: SharedMember) {
+        self.feeds.report_to(member.clone());
+        self.member = Some(member);
+    }
+
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.feeds.backlog().map_or(0, Backlog::memory)
+    }
+
+    #[inline]
     pub fn has_diverged(&self) -> bool {
         self.has_diverged
     }
@@ -90,56 +103,127 @@ impl Replication {
         self.switch.is_some()
     }
 
-    fn new_key(&mut self) -> usize {
-        self.last_key += 1;
-        self.last_key
+    pub fn reset_counts(&mut self) {
+        self.feeds.reset_counts();
+        self.counts = UpstreamCounts::default();
     }
-}
 
-impl Engine {
-    pub fn position(&self) -> Position {
-        Position { epoch: self.replication.epoch, offset: self.log.offset() }
+    pub fn handle(&mut self, event: Event, engine: &mut Engine, disk: &mut Disk, clients: &mut Clients) {
+        match event {
+            Event::SnapshotSent(sent) => self.feeds.take_back(sent, engine.config(), clients),
+            Event::Handshaken(handshaken) => self.finish_handshake(handshaken, engine, disk, clients),
+            Event::Follow(target) => self.follow_by_command(engine, disk, target),
+        }
     }
-}
 
-/// The files have been read. A server in a group waits for the topology to give it a role.
-pub fn start(engine: &mut Engine) {
-    match engine.config().replicaof.clone() {
-        _ if engine.is_grouped() => engine.stand_down(),
-        Some((host, port)) => engine.follow(Target::stock(host, port)),
-        None => engine.lead(0),
+    /// A connection has left the loop. If it has asked for the log, this is for [`Replication::attach`].
+    pub fn take_applicant(&mut self, id: ConnectionId) -> Option<Applicant> {
+        self.feeds.take_applicant(id)
     }
-}
 
-pub fn tick(engine: &mut Engine) {
-    engine.tend_feeds();
-    engine.tend_upstream();
-    engine.advance_switch();
-    engine.review_write_quorum();
-}
-
-/// One of the sockets that this module has put in the loop can be read or written.
-pub fn socket_ready(engine: &mut Engine, key: usize, has_hung_up: bool) {
-    if !engine.wake_upstream(key, has_hung_up) {
-        engine.serve_feed(key, has_hung_up);
+    pub fn attach(&mut self, engine: &mut Engine, clients: &Clients, connection: Detached, applicant: Applicant) {
+        self.feeds.attach(engine, clients, connection, applicant);
     }
-}
 
-#[inline]
-pub fn before_replies(engine: &mut Engine) {
-    if engine.replication.following.is_some() {
-        engine.acknowledge_if_due();
+    #[inline]
+    pub fn read_log(&mut self, shard: &mut Shard) {
+        self.feeds.read_log(shard);
     }
-    engine.ask_for_acknowledgements_if_due();
-}
 
-#[inline]
-pub fn logged(engine: &mut Engine, bytes: &[u8]) {
-    if let Some(backlog) = &mut engine.replication.backlog {
-        // One big value is no sign of a slow replica.
-        let level = engine.replication.feeds.iter_mut().filter(|feed| feed.sent == backlog.end());
-        level.for_each(|feed| feed.allowance = feed.allowance.max(bytes.len() as u64));
-        backlog.append(bytes);
-        engine.pump_feeds();
+    /// One of its sockets can be read or written. It also runs inside a long script, so it must not look at keys.
+    pub fn socket_ready(&mut self, shard: &mut Shard, disk: &Disk, key: usize, has_hung_up: bool) {
+        match self.follower.as_mut().filter(|follower| follower.is_at(key)) {
+            Some(follower) => follower.upstream_mut().into_iter().for_each(|upstream| upstream.wake(has_hung_up)),
+            None if self.feeds.serve(key, has_hung_up, shard.config()) => self.review_waits(shard, disk),
+            None => {}
+        }
+    }
+
+    /// When [`Replication::run_timers`] has something to do.
+    #[inline]
+    pub fn next_due(&self, now: Instant) -> Option<Instant> {
+        let link = self.follower.as_ref().and_then(|follower| match follower.link() {
+            Link::Resting(until) => Some(*until),
+            Link::Up(upstream) => upstream.wants_turn().then_some(now),
+            Link::Handshake(_) => None,
+        });
+        link.into_iter().chain(self.waits.next_due()).min()
+    }
+
+    /// Also applies what the primary has sent.
+    #[inline]
+    pub fn run_timers(&mut self, engine: &mut Engine, disk: &Disk, now: Instant) {
+        match self.follower.as_ref().map(Follower::link) {
+            Some(Link::Resting(until)) if *until <= now => self.connect(&mut engine.shard),
+            Some(Link::Up(upstream)) if upstream.wants_turn() => self.apply_upstream(engine),
+            _ => {}
+        }
+        self.waits.time_out(&mut engine.shard, Copies { feeds: self.feeds.all(), disk }, now);
+    }
+
+    /// The end of a pass. It also runs inside a long script, so it must not look at keys.
+    #[inline]
+    pub fn before_replies(&mut self, shard: &mut Shard, disk: &mut Disk) {
+        if self.follower.is_some() {
+            self.acknowledge(shard, disk);
+        }
+        self.waits.ask_for_acknowledgements(shard, self.feeds.all());
+    }
+
+    fn acknowledge(&mut self, shard: &mut Shard, disk: &mut Disk) {
+        // Under `appendfsync always`, the disk has a say in what is safe.
+        disk.read_log(shard);
+        let (log, is_member, synced) = (shard.log(), shard.is_grouped(), disk.synced_offset(shard));
+        let offset = log.offset().min(if is_member { log.safe() } else { log.released() });
+        self.member.iter().for_each(|member| member.lock().reached(log.position()));
+        self.with_upstream(shard, |upstream| {
+            upstream.acknowledge(offset, synced, is_member).map_err(|error| error.to_string())
+        });
+    }
+
+    /// An error ends the link.
+    fn with_upstream(&mut self, shard: &mut Shard, work: impl FnOnce(&mut Upstream) -> Result<(), String>) {
+        if let Some(follower) = &mut self.follower
+            && let Some(Err(reason)) = follower.upstream_mut().map(work)
+        {
+            follower.lose(shard, &reason);
+        }
+    }
+
+    pub fn tick(&mut self, engine: &mut Engine, disk: &Disk) {
+        let (timeout, shard) = (engine.config().repl_timeout, &mut engine.shard);
+        self.feeds.tick(shard);
+        self.with_upstream(shard, |it| {
+            it.tick(timeout).then_some(()).ok_or_else(|| "it was silent for longer than repl-timeout".into())
+        });
+        self.advance_switch(engine, disk);
+        self.review_quorum(&mut engine.shard);
+    }
+
+    pub fn review_quorum(&self, shard: &mut Shard) {
+        self.feeds.review_quorum(shard);
+    }
+
+    /// A replica or the disk has more of the log.
+    pub fn review_waits(&mut self, shard: &mut Shard, disk: &Disk) {
+        self.waits.review(shard, Copies { feeds: self.feeds.all(), disk });
+    }
+
+    pub fn end_wait(&mut self, shard: &mut Shard, disk: &Disk, ticket: Ticket, ending: Ending) {
+        self.waits.cancel(shard, Copies { feeds: self.feeds.all(), disk }, ticket, ending);
+    }
+
+    /// CLIENT KILL.
+    pub fn kill_link(&mut self, shard: &mut Shard, id: ConnectionId) {
+        const REASON: &str = "a client killed it";
+        self.feeds.close(REASON, |feed| feed.session.connection == id);
+        self.with_upstream(
+            shard,
+            |upstream| if upstream.session.connection == id { Err(REASON.into()) } else { Ok(()) },
+        );
+    }
+
+    pub fn let_replicas_catch_up(&mut self, shard: &mut Shard) {
+        self.feeds.let_catch_up(shard);
     }
 }

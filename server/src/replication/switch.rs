@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use kiloslot_data::args::Args;
+use kiloslot_data::error::{Error, Result};
+use kiloslot_engine::shard::Shard;
 use kiloslot_host::time::Instant;
-use tracing::{info, warn};
 
 use super::feed::{Feed, Stage};
-use super::following::Target;
-use crate::engine::prelude::*;
+use super::follower::Target;
 
 const PAUSE: Duration = Duration::from_secs(u32::MAX as u64);
 
@@ -22,37 +23,48 @@ fn is_at(feed: &Feed, (host, port): &(String, i64)) -> bool {
     feed.host().eq_ignore_ascii_case(host) && feed.greeting.port == *port
 }
 
-pub(super) fn failover(engine: &mut Engine, _: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if engine.is_grouped() {
-        return Err(Error::fixed("ERR FAILOVER not allowed in a group: use `kiloslot admin promote`"));
-    } else if args.len() == 1 && args.flag("abort") {
-        engine.replication.switch.as_ref().ok_or(Error::fixed("ERR No failover in progress."))?;
-        engine.abort_switch("it was aborted");
-        out.ok();
-        return Ok(());
-    }
-    let switch = parse(args)?;
-    let feeds = &engine.replication.feeds;
-    let named = switch.successor.as_ref().map(|successor| feeds.iter().find(|feed| is_at(feed, successor)));
-    let objection = match named {
-        _ if engine.replication.switch.is_some() => "already in progress.",
-        _ if engine.gates.replica => "is not valid when server is a replica.",
-        _ if feeds.is_empty() => "requires connected replicas.",
-        _ if switch.is_forced && (switch.deadline.is_none() || named.is_none()) => {
-            "with force option requires both a timeout and target HOST and IP."
-        }
-        Some(None) => "target HOST and PORT is not a replica.",
-        Some(Some(feed)) if feed.stage != Stage::Online => "target replica is not online.",
-        _ => {
-            engine.replication.switch = Some(switch);
-            engine.pause(PAUSE, true);
-            out.ok();
-            return Ok(());
-        }
-    };
-    Err(Error::new(format_args!("FAILOVER {objection}")))
+/// What is to happen next.
+pub(super) enum Next {
+    Wait,
+    Follow(Target),
+    GiveUp,
 }
 
+impl Switch {
+    /// Pauses writes. `earlier` is a switch that is under way.
+    pub fn begin(shard: &mut Shard, feeds: &[Feed], earlier: Option<&Switch>, args: &mut Args) -> Result<Switch> {
+        let switch = parse(args)?;
+        let named = switch.successor.as_ref().map(|successor| feeds.iter().find(|feed| is_at(feed, successor)));
+        let objection = match named {
+            _ if earlier.is_some() => "already in progress.",
+            _ if shard.gates().replica => "is not valid when server is a replica.",
+            _ if feeds.is_empty() => "requires connected replicas.",
+            _ if switch.is_forced && (switch.deadline.is_none() || named.is_none()) => {
+                "with force option requires both a timeout and target HOST and IP."
+            }
+            Some(None) => "target HOST and PORT is not a replica.",
+            Some(Some(feed)) if feed.stage != Stage::Online => "target replica is not online.",
+            _ => {
+                shard.pause(PAUSE, true);
+                return Ok(switch);
+            }
+        };
+        Err(Error::new(format_args!("FAILOVER {objection}")))
+    }
+
+    /// `end` is that of the log.
+    pub fn next(&self, feeds: &[Feed], end: u64) -> Next {
+        let is_wanted = |feed: &&Feed| self.successor.as_ref().is_none_or(|successor| is_at(feed, successor));
+        let ready = feeds.iter().filter(is_wanted).find(|feed| feed.has(end));
+        let is_late = self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+        let forced = self.successor.clone().filter(|_| is_late && self.is_forced);
+        match ready.map(|feed| (feed.host().to_owned(), feed.greeting.port)).or(forced) {
+            Some((host, port)) => Next::Follow(Target::stock(host, port as u16)),
+            None if is_late => Next::GiveUp,
+            None => Next::Wait,
+        }
+    }
+}
 fn parse(args: &mut Args) -> Result<Switch> {
     let mut switch = Switch { successor: None, deadline: None, is_forced: false };
     while !args.is_empty() {
@@ -69,37 +81,4 @@ fn parse(args: &mut Args) -> Result<Switch> {
         }
     }
     Ok(switch)
-}
-
-impl Engine {
-    pub(super) fn advance_switch(&mut self) {
-        let Some(switch) = self.replication.switch.as_ref().filter(|_| !self.gates.replica) else { return };
-        let is_wanted = |feed: &&Feed| switch.successor.as_ref().is_none_or(|successor| is_at(feed, successor));
-        let ready = self.replication.feeds.iter().filter(is_wanted).find(|feed| feed.has(self.log.offset()));
-        let is_late = switch.deadline.is_some_and(|deadline| Instant::now() >= deadline);
-        let forced = switch.successor.clone().filter(|_| is_late && switch.is_forced);
-        match ready.map(|feed| (feed.host().to_owned(), feed.greeting.port)).or(forced) {
-            Some((host, port)) => self.follow_by_command(Some(Target::stock(host, port as u16))),
-            None if is_late => self.abort_switch("no replica caught up in time"),
-            None => {}
-        }
-    }
-
-    /// The first handshake after a FAILOVER has ended.
-    pub(super) fn finish_switch(&mut self, is_linked: bool) {
-        if !is_linked {
-            self.abort_switch("the replica did not take over");
-        } else if self.replication.switch.take().is_some() {
-            info!("FAILOVER is done");
-            self.change_gates(|gates| gates.pause = None);
-        }
-    }
-
-    fn abort_switch(&mut self, reason: &str) {
-        if self.replication.switch.take().is_some() {
-            warn!("FAILOVER is given up: {reason}");
-            self.follow_by_command(None);
-            self.change_gates(|gates| gates.pause = None);
-        }
-    }
 }

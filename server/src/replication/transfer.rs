@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use kiloslot_tls::Channel;
 
-use super::history::LogId;
-use crate::disk::{Capture, Draft};
+use kiloslot_engine::engine::Capture;
+use kiloslot_engine::shard::LogId;
+
+use crate::disk::Draft;
 
 pub struct Transfer {
     /// The answer to PSYNC, which the older SYNC does not get.

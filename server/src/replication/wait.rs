@@ -3,11 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use kiloslot_data::error::{Error, Result};
+use kiloslot_engine::engine::Call;
+use kiloslot_engine::ids::Ticket;
+use kiloslot_engine::shard::{Ending, Shard};
+use kiloslot_engine::timers::{TimerId, Timers};
+use kiloslot_host::time::Instant;
 use kiloslot_proto::link::Cancel;
+use kiloslot_proto::resp::Reply;
 
 use super::feed::Feed;
-use crate::engine::prelude::*;
-use crate::engine::{Ending, Ticket, TimerId};
+use crate::disk::Disk;
 
 const ON_REPLICA: Error = Error::fixed(
     "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is configured \
@@ -20,11 +26,10 @@ const AOF_ON_REPLICA: Error = Error::fixed(
 const NO_AOF: Error = Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
 #[derive(Default)]
-pub(super) struct Waits {
+pub struct Waits {
     all: BTreeMap<Ticket, Wait>,
     wants_acknowledgements: bool,
-    /// A sync has been asked for, on behalf of all that wait.
-    is_syncing: bool,
+    timeouts: Timers<Ticket>,
 }
 
 struct Wait {
@@ -36,40 +41,22 @@ struct Wait {
     timer: Option<TimerId>,
 }
 
-pub(super) fn wait(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    if engine.gates.replica {
-        return Err(ON_REPLICA);
-    }
-    let wait = Wait { offset: engine.log.offset(), replicas: args.integer()?, local_aof: None, timer: None };
-    engine.begin_wait(session, wait, args.timeout_ms()?, out);
-    Ok(())
-}
-
-pub(super) fn wait_aof(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut Reply) -> Result<()> {
-    const NOT_0_OR_1: Error = Error::fixed("ERR value is out of range, value must between 0 and 1");
-    let is_local = Some(args.integer()?).filter(|count| (0..=1).contains(count)).ok_or(NOT_0_OR_1)? == 1;
-    let replicas = args.integer_or(0..=i64::MAX, Error::fixed("ERR value is out of range, must be positive"))?;
-    let timeout = args.timeout_ms()?;
-    if engine.gates.replica {
-        return Err(AOF_ON_REPLICA);
-    } else if is_local && !engine.config().appendonly {
-        return Err(NO_AOF);
-    }
-    let wait = Wait { offset: engine.log.offset(), replicas, local_aof: Some(is_local), timer: None };
-    engine.begin_wait(session, wait, timeout, out);
-    Ok(())
+/// The copies of the log that a wait counts.
+#[derive(Clone, Copy)]
+pub struct Copies<'a> {
+    pub feeds: &'a [Feed],
+    pub disk: &'a Disk,
 }
 
 impl Wait {
     /// Whether this server's AOF has the writes, and how many replicas have them in the way that was asked for.
-    fn progress(&self, engine: &Engine) -> (bool, i64) {
+    fn progress(&self, shard: &Shard, Copies { feeds, disk }: Copies) -> (bool, i64) {
         let has =
             |feed: &&Feed| feed.has(self.offset) && (self.local_aof.is_none() || feed.synced >= Some(self.offset));
-        (engine.synced_offset() >= Some(self.offset), engine.replication.feeds.iter().filter(has).count() as i64)
+        (disk.synced_offset(shard) >= Some(self.offset), feeds.iter().filter(has).count() as i64)
     }
 
-    fn is_met(&self, engine: &Engine) -> bool {
-        let (is_synced, replicas) = self.progress(engine);
+    fn is_met(&self, (is_synced, replicas): (bool, i64)) -> bool {
         replicas >= self.replicas && (is_synced || self.local_aof != Some(true))
     }
 
@@ -82,71 +69,96 @@ impl Wait {
     }
 }
 
-impl Engine {
-    fn begin_wait(&mut self, session: &mut Session, wait: Wait, timeout: Option<Duration>, out: &mut Reply) {
-        if wait.is_met(self) || !session.may_wait() {
-            return wait.write(wait.progress(self), out);
+impl Waits {
+    pub fn wait(&mut self, shard: &mut Shard, copies: Copies, call: Call) -> Result<()> {
+        if shard.gates().replica {
+            return Err(ON_REPLICA);
         }
-        let ticket = self.defer(session, |engine, ticket, ending| {
-            engine.end_wait(ticket, (ending == Ending::Cancelled(Cancel::Error)).then_some(Error::UNBLOCKED));
-        });
-        let timer = timeout.map(|timeout| self.after(timeout, move |engine| engine.end_wait(ticket, None)));
-        self.replication.waits.wants_acknowledgements |= wait.replicas > 0;
-        self.replication.waits.all.insert(ticket, Wait { timer, ..wait });
-        self.sync_for_waits();
+        let wait = Wait { offset: shard.log().offset(), replicas: call.args.integer()?, local_aof: None, timer: None };
+        self.begin(shard, copies, wait, call.args.timeout_ms()?, call);
+        Ok(())
     }
 
-    /// Has the AOF synced now, whatever `appendfsync` says, if anybody waits for that.
-    fn sync_for_waits(&mut self) {
-        let (waits, synced) = (&self.replication.waits, self.synced_offset());
-        let lacks_sync = |wait: &Wait| wait.local_aof == Some(true) && synced < Some(wait.offset);
-        if waits.is_syncing || !waits.all.values().any(lacks_sync) {
-            return;
+    /// It has the AOF synced now, whatever `appendfsync` says, if it waits for that.
+    pub fn wait_aof(&mut self, shard: &mut Shard, feeds: &[Feed], disk: &mut Disk, call: Call) -> Result<()> {
+        const NOT_0_OR_1: Error = Error::fixed("ERR value is out of range, value must between 0 and 1");
+        let is_local = Some(call.args.integer()?).filter(|count| (0..=1).contains(count)).ok_or(NOT_0_OR_1)? == 1;
+        let replicas =
+            call.args.integer_or(0..=i64::MAX, Error::fixed("ERR value is out of range, must be positive"))?;
+        let timeout = call.args.timeout_ms()?;
+        if shard.gates().replica {
+            return Err(AOF_ON_REPLICA);
+        } else if is_local && !shard.config().appendonly {
+            return Err(NO_AOF);
         }
-        self.replication.waits.is_syncing = true;
-        self.when_synced(|engine| {
-            engine.replication.waits.is_syncing = false;
-            let waits = engine.replication.waits.all.iter();
-            let in_vain = waits.filter(|(_, wait)| wait.local_aof == Some(true) && !engine.config().appendonly);
-            for ticket in Vec::from_iter(in_vain.map(|(ticket, _)| *ticket)) {
-                engine.end_wait(ticket, Some(NO_AOF));
-            }
-            engine.answer_waits();
-            engine.sync_for_waits();
-        });
+        let wait = Wait { offset: shard.log().offset(), replicas, local_aof: Some(is_local), timer: None };
+        if is_local && call.may_wait() {
+            disk.request_sync(shard);
+        }
+        self.begin(shard, Copies { feeds, disk }, wait, timeout, call);
+        Ok(())
     }
 
-    fn end_wait(&mut self, ticket: Ticket, error: Option<Error>) {
-        let Some(wait) = self.replication.waits.all.remove(&ticket) else { return };
-        wait.timer.into_iter().for_each(|timer| self.cancel_timer(timer));
-        let progress = wait.progress(self);
-        self.answer_as(ticket, false, |out| match error {
+    fn begin(&mut self, shard: &mut Shard, copies: Copies, wait: Wait, timeout: Option<Duration>, call: Call) {
+        let progress = wait.progress(shard, copies);
+        if wait.is_met(progress) || !call.may_wait() {
+            return wait.write(progress, call.out);
+        }
+        let ticket = shard.outbox_mut().defer(call.session);
+        self.wants_acknowledgements |= wait.replicas > 0;
+        self.all.insert(ticket, Wait { timer: timeout.map(|timeout| self.timeouts.set(timeout, ticket)), ..wait });
+    }
+
+    fn end(&mut self, shard: &mut Shard, copies: Copies, ticket: Ticket, error: Option<Error>) {
+        let Some(wait) = self.all.remove(&ticket) else { return };
+        wait.timer.into_iter().for_each(|timer| self.timeouts.cancel(timer));
+        let progress = wait.progress(shard, copies);
+        shard.outbox_mut().answer(ticket, |out| match error {
             Some(error) => out.error(error.text()),
             None => wait.write(progress, out),
         });
     }
 
-    pub(super) fn answer_waits(&mut self) {
-        let met = self.replication.waits.all.iter().filter(|(_, wait)| wait.is_met(self));
-        Vec::from_iter(met.map(|(ticket, _)| *ticket)).into_iter().for_each(|ticket| self.end_wait(ticket, None));
+    /// The sender of a request has given up. Any ticket that is no wait's is passed over.
+    pub fn cancel(&mut self, shard: &mut Shard, copies: Copies, ticket: Ticket, ending: Ending) {
+        self.end(shard, copies, ticket, (ending == Ending::Cancelled(Cancel::Error)).then_some(Error::UNBLOCKED));
+    }
+
+    /// Answers those that are met, or never can be.
+    pub fn review(&mut self, shard: &mut Shard, copies: Copies) {
+        let ended = self.all.iter().filter_map(|(&ticket, wait)| match wait.local_aof {
+            Some(true) if !shard.config().appendonly => Some((ticket, Some(NO_AOF))),
+            _ => wait.is_met(wait.progress(shard, copies)).then_some((ticket, None)),
+        });
+        Vec::from_iter(ended).into_iter().for_each(|(ticket, error)| self.end(shard, copies, ticket, error));
     }
 
     /// The server has ceased to be a primary. In a group that is no error: the count so far is a true answer.
-    pub(super) fn end_waits(&mut self) {
-        while let Some((&ticket, _)) = self.replication.waits.all.first_key_value() {
-            self.end_wait(ticket, (!self.is_grouped()).then_some(Error::DEMOTED));
+    pub fn end_all(&mut self, shard: &mut Shard, copies: Copies) {
+        while let Some((&ticket, _)) = self.all.first_key_value() {
+            self.end(shard, copies, ticket, (!shard.is_grouped()).then_some(Error::DEMOTED));
         }
+    }
+
+    #[inline]
+    pub fn next_due(&self) -> Option<Instant> {
+        self.timeouts.next_due()
+    }
+
+    #[inline]
+    pub fn time_out(&mut self, shard: &mut Shard, copies: Copies, now: Instant) {
+        self.timeouts.take_due(now).into_iter().for_each(|ticket| self.end(shard, copies, ticket, None));
     }
 
     /// One request serves all the WAITs of a pass. Members of the group acknowledge unasked.
     #[inline]
-    pub(super) fn ask_for_acknowledgements_if_due(&mut self) {
-        if std::mem::take(&mut self.replication.waits.wants_acknowledgements)
-            && self.replication.feeds.iter().any(|feed| feed.greeting.member.is_none())
-            && !self.gates.replica
-            && self.gates.pause.is_none()
+    pub fn ask_for_acknowledgements(&mut self, shard: &mut Shard, feeds: &[Feed]) {
+        if std::mem::take(&mut self.wants_acknowledgements)
+            && feeds.iter().any(|feed| feed.greeting.member.is_none())
+            && !shard.gates().replica
+            && shard.gates().pause.is_none()
         {
-            self.log.append_command(&[b"REPLCONF", b"GETACK", b"*"]);
+            shard.log_mut().append_command(&[b"REPLCONF", b"GETACK", b"*"]);
         }
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! ```text
 //!           home's driver                      each group that has a key (the home's own too)
-//!   call ─▶ Run ────────────────────────────▶  lock, run on private copies, reply
-//!           Run with `vote` ────────────────▶  log the effects and the locks; reply once replicated
+//!   call ─▶ Round ──────────────────────────▶  lock, run on private copies, reply
+//!           Round with `vote` ──────────────▶  log the effects and the locks; reply once replicated
 //!           Decide ─▶ home: commit its part and log the decision; reply once replicated
 //!           Commit ─────────────────────────▶  make the copies real, unlock
 //!  reply ◀─
@@ -12,203 +12,217 @@
 //! A transaction with no decision on record and no live attempt has aborted. The [`driver`] runs on a thread of its
 //! own and reaches every group, its own included, over call links, so the keyspace thread never waits.
 
-mod branch;
+mod attempts;
+mod branches;
+mod decisions;
+mod driven;
 mod driver;
-mod ledger;
-mod locking;
-mod outcome;
-pub mod wire;
+mod turn;
+mod wire;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::Arc;
+use std::time::Duration;
 
+use kiloslot_data::error::{Error, Result};
+use kiloslot_engine::codec;
+use kiloslot_engine::engine::Engine;
+use kiloslot_engine::ids::{ConnectionId, Ticket};
+use kiloslot_engine::session::{Kind, Session};
+use kiloslot_engine::shard::{Ending, PopId, Shard, Stop};
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::link::Refusal;
-use kiloslot_proto::resp::OwnedRequest;
-use kiloslot_proto::topology::GroupId;
-use tokio::sync::{mpsc, oneshot};
+use kiloslot_proto::resp::{Reply, Request};
+use kiloslot_tls::Tls;
+use tokio::sync::mpsc;
 
-use self::branch::Branch;
-use self::driver::{Errand, Work};
-use self::ledger::Ledger;
-use self::wire::{Answer, Ask, Client, TxId};
-use crate::db::Holder;
-use crate::engine::prelude::*;
-use crate::engine::{Ending, Stop, Ticket, Wrapper};
+use self::attempts::Attempts;
+use self::branches::Branches;
+use self::decisions::Decisions;
+use self::driven::DrivenCalls;
+pub use self::driver::Event;
+use self::driver::Task;
+pub use self::turn::Turn;
+use self::wire::{Answer, Ask, TxId};
+use crate::cluster::Membership;
+use crate::mailbox::{Sender, reply};
 
-pub(crate) const WRAPPERS: &[(&str, Wrapper)] = &[("ks.tx", take_ask)];
-
-/// A call that comes while the driver has this much is refused, and waits at its proxy.
-const MOST_CALL_BYTES: usize = 32 << 20;
-/// These are let in all the same, so that big calls for a frozen group do not keep out small ones for the others.
-const SMALL_CALL_BYTES: usize = 16 << 10;
-/// A call's bytes stand in the request, in a step, and in a link's queue.
-const COPIES_OF_A_CALL: usize = 3;
-
-/// The keyspace thread's side: this group's parts of transactions, and its record of them.
-#[derive(Default)]
+/// The keyspace thread's side.
 pub struct Transactions {
-    branches: BTreeMap<Holder, Branch>,
-    holders: HashMap<TxId, Holder>,
-    last_holder: Holder,
-    /// The runs that wait for each holder to let go.
-    parked: HashMap<Holder, Vec<locking::Parked>>,
-    ledger: Ledger,
+    branches: Branches,
+    decisions: Decisions,
+    calls: DrivenCalls,
     attempts: Arc<Attempts>,
-    driver: Option<mpsc::UnboundedSender<Errand>>,
-    /// Where the log ended when each decision of the ledger was in it. Before that is safe, nobody may hear of it.
-    logged_at: HashMap<TxId, u64>,
-    /// The calls that the driver has.
-    calls: BTreeMap<Ticket, Call>,
-    call_bytes: usize,
-    /// How many calls have been handed to the driver.
-    pub started: u64,
-    /// How many runs gave way to an older transaction.
-    pub conflicts: u64,
+    driver: mpsc::UnboundedSender<Task>,
+    events: Sender<Event>,
 }
 
-struct Call {
-    cancel: Option<oneshot::Sender<Ending>>,
-    is_abandoned: Arc<AtomicBool>,
-    bytes: usize,
-    receipt: Option<crate::receipts::Call>,
-}
-
-/// What the driver and the keyspace thread share.
 #[derive(Default)]
-struct Attempts {
-    /// Those that the driver has not given up. No other can be decided.
-    live: Mutex<HashSet<TxId>>,
-    /// Those that every voter has applied.
-    applied: Mutex<Vec<TxId>>,
-    scripts: Mutex<Vec<Weak<driver::RunningScript>>>,
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+pub struct TransactionCounts {
+    pub started: u64,
+    pub conflicts: u64,
+    pub open_branches: usize,
 }
 
 impl Transactions {
-    /// Whether the driver has answered every call.
-    pub fn is_idle(&self) -> bool {
-        self.calls.is_empty()
+    /// `tls` is for the driver's links.
+    pub fn start(cluster: Arc<Membership>, tls: Option<Arc<Tls>>, events: Sender<Event>) -> std::io::Result<Self> {
+        let attempts = Arc::<Attempts>::default();
+        let driver = driver::start(cluster.clone(), tls, attempts.clone(), events.clone())?;
+        let decisions = Decisions::new(attempts.clone(), cluster);
+        Ok(Self { branches: Branches::default(), decisions, calls: DrivenCalls::default(), attempts, driver, events })
+    }
+
+    /// Whether the driver has yet to answer some call.
+    pub fn has_calls(&self) -> bool {
+        !self.calls.is_empty()
+    }
+
+    pub fn has_pop(&self, id: PopId) -> bool {
+        self.calls.has_pop(id)
     }
 
     /// Whether nothing is left to ask about, or to remind others of.
-    pub fn is_settled(&self) -> bool {
-        self.branches.is_empty() && self.ledger.decisions.is_empty()
+    pub fn is_settled(&self, shard: &Shard) -> bool {
+        self.branches.count() == 0 && shard.ledger().decisions().is_empty()
     }
 
-    /// The memory that the calls take while they wait for other groups.
+    #[inline]
     pub fn memory(&self) -> usize {
-        self.call_bytes * COPIES_OF_A_CALL
+        self.calls.memory()
     }
 
-    /// The call's client has left. What it sent still runs, but does not wait for a group that keeps it waiting.
-    pub fn abandon(&self, ticket: Ticket) {
-        self.calls.get(&ticket).inspect(|call| call.is_abandoned.store(true, Ordering::Relaxed));
+    pub fn counts(&self) -> TransactionCounts {
+        TransactionCounts {
+            started: self.calls.started(),
+            conflicts: self.branches.conflicts(),
+            open_branches: self.branches.count(),
+        }
     }
 
-    /// The groups whose decisions this server's votes wait for.
-    pub fn awaited_homes(&self) -> Vec<GroupId> {
-        let mut homes = Vec::from_iter(self.ledger.votes.keys().map(|tx| tx.home));
-        homes.dedup();
-        homes
-    }
-
-    /// The decisions that other groups may still ask for. A group with any must not be removed.
-    pub fn kept_decisions(&self) -> usize {
-        self.ledger.decisions.len()
-    }
-}
-
-pub fn start(engine: &mut Engine) -> anyhow::Result<()> {
-    if let Some(group) = engine.config().group {
-        driver::start(engine, group)?;
-    }
-    Ok(())
-}
-
-pub fn info(engine: &Engine, info: &mut crate::admin::info::Info) {
-    let transactions = &engine.transactions;
-    info.field("cross_group_transactions", transactions.started);
-    info.field("cross_group_conflicts", transactions.conflicts);
-    info.field("cross_group_open_branches", transactions.branches.len());
-    info.field("cross_group_kept_decisions", transactions.kept_decisions());
-    info.field("kept_pop_receipts", engine.receipts.len());
-}
-
-/// `KS.TX message`
-fn take_ask(engine: &mut Engine, session: &mut Session, request: Request, out: &mut Reply) -> Result<(), Stop> {
-    let ask = wire::decode(request.arg(1)).filter(|_| matches!(session.kind, Kind::Call(_)));
-    let ask = ask.ok_or(Error::fixed("ERR not a message of version 1 of the transaction protocol"))?;
-    // Only a refusal tells the driver that nothing has run.
-    engine.check_gates(session, Flags::MAY_REPLICATE).map_err(|stop| match stop {
-        Stop::Refused(refusal) => refusal,
-        _ => Refusal::Locked,
-    })?;
-    // Until a group votes, nothing that it has said is relied on.
-    session.saw_data = !matches!(&ask, Ask::Run(run) if !run.votes);
-    let answer = match ask {
-        Ask::Run(run) => engine.take_run(session, run)?,
-        Ask::Decide { tx, voters } => Some(engine.decide(tx, voters, None)),
-        Ask::DecideWithReceipt { tx, voters, receipt } => Some(engine.decide(tx, voters, Some(receipt))),
-        Ask::Finish { tx, commits } => Some(Answer::Done(engine.finish_and_vouch(tx, commits)?)),
-        Ask::Inquire(tx) => Some(engine.outcome_of(tx)),
-        Ask::Hint { db, frame } => return engine.take_hint(session, db, &frame),
-    };
-    answer.inspect(|answer| out.bulk(wire::encode(answer)));
-    Ok(())
-}
-
-impl Engine {
     /// Makes a transaction of a request that met a lock or needs other groups. Returns false if it cannot be one.
-    pub(crate) fn escalate(&mut self, session: &mut Session, command: &'static Command, request: Request) -> bool {
-        let Some(driver) = self.transactions.driver.clone().filter(|_| session.may_wait()) else { return false };
-        if request.frame().len() > SMALL_CALL_BYTES && self.transactions.call_bytes > MOST_CALL_BYTES {
-            return false;
-        }
-        let Some(body) = driver::Body::of(session, command, OwnedRequest::from(request)) else { return false };
-        let bytes = request.frame().len();
-        let (cancel, cancelled) = oneshot::channel();
-        let ticket = self.defer(session, |engine, ticket, ending| {
-            engine
-                .transactions
-                .calls
-                .get_mut(&ticket)
-                .and_then(|call| call.cancel.take())
-                .map(|cancel| cancel.send(ending));
-        });
-        let (is_abandoned, receipt) = (Arc::<AtomicBool>::default(), crate::receipts::call_of(session, command));
-        self.transactions
-            .calls
-            .insert(ticket, Call { cancel: Some(cancel), is_abandoned: is_abandoned.clone(), bytes, receipt });
-        self.transactions.call_bytes += bytes;
-        receipt.into_iter().for_each(|call| self.receipts.set_in_driver(call, true));
-        let (client, config) = (Client::of(session), Arc::clone(self.config()));
-        let work = Work {
-            ticket,
-            client,
-            db: session.db,
-            protocol: session.protocol,
-            is_link: session.is_link(),
-            config,
-            body,
-            is_abandoned,
-            receipt,
-        };
-        self.transactions.started += 1;
-        if driver.send(Errand::Work(Box::new(work), cancelled)).is_err() {
-            self.forget_call(ticket);
-            self.refuse(ticket, Refusal::NotPrimary);
-        }
-        true
+    pub fn escalate(
+        &mut self,
+        shard: &mut Shard,
+        session: &mut Session,
+        command: &'static Command,
+        request: Request,
+    ) -> bool {
+        let may_wait = matches!(session.kind, Kind::Client | Kind::Call(_));
+        may_wait && self.calls.begin(shard, session, command, request).map(|task| self.send(task)).is_some()
     }
 
-    fn forget_call(&mut self, ticket: Ticket) {
-        let Some(call) = self.transactions.calls.remove(&ticket) else { return };
-        self.transactions.call_bytes -= call.bytes;
-        call.receipt.into_iter().for_each(|call| self.receipts.set_in_driver(call, false));
+    /// `KS.TX message`. A round is only queued here.
+    pub fn take_ask(
+        &mut self,
+        engine: &mut Engine,
+        session: &mut Session,
+        request: Request,
+        out: &mut Reply,
+    ) -> Result<(), Stop> {
+        let ask = codec::decode(request.arg(1)).filter(|_| matches!(session.kind, Kind::Call(_)));
+        let ask = ask.ok_or(Error::fixed("ERR not a message of version 1 of the transaction protocol"))?;
+        // Only a refusal tells the driver that nothing has run.
+        engine.shard.check_gates(session, Flags::MAY_REPLICATE).map_err(|stop| match stop {
+            Stop::Refused(refusal) => refusal,
+            _ => Refusal::Locked,
+        })?;
+        let answer = match ask {
+            Ask::Round(round) => {
+                self.branches.take_round(&mut engine.shard, session, round);
+                return Ok(());
+            }
+            Ask::Hint { db, frame } => return engine.shard.take_hint(session, db, &frame),
+            Ask::Decide { tx, voters } => self.decisions.decide(engine, &mut self.branches, tx, voters, None),
+            Ask::DecideWithReceipt { tx, voters, receipt } => {
+                self.decisions.decide(engine, &mut self.branches, tx, voters, Some(receipt))
+            }
+            Ask::Finish { tx, commits } => Answer::Done(self.finish_and_vouch(engine, tx, commits)?),
+            Ask::Inquire(tx) => self.decisions.outcome_of(&engine.shard, tx),
+        };
+        session.saw_data = true;
+        out.bulk(codec::encode(&answer));
+        Ok(())
+    }
+
+    /// On this answer the home forgets its decision. A vote whose end the disk has refused would then be restored
+    /// after a crash, and abort.
+    fn finish_and_vouch(&mut self, engine: &mut Engine, tx: TxId, commits: bool) -> Result<bool> {
+        let may_have_voted = engine.shard.ledger().votes().contains_key(&tx) || !self.branches.contains(tx);
+        let was_there = self.branches.finish(engine, tx, commits);
+        if may_have_voted && engine.shard.log().is_stalled() {
+            return Err(Error::fixed("MISCONF the transaction is applied, but not on the disk yet"));
+        }
+        Ok(was_there)
+    }
+
+    /// The next round that may run. The caller runs it, and gives it to [`Transactions::end_turn`].
+    #[inline]
+    pub fn next_turn(&mut self, shard: &mut Shard) -> Option<Turn> {
+        self.branches.next_turn(shard)
+    }
+
+    pub fn end_turn(&mut self, shard: &mut Shard, turn: Turn) {
+        self.branches.end_turn(shard, turn);
+    }
+
+    pub fn handle(&mut self, event: Event, engine: &mut Engine) {
+        match event {
+            Event::Answered(ticket, outcome) => {
+                self.calls.end(ticket);
+                match outcome {
+                    Ok(reply) => engine.shard.outbox_mut().answer_raw(ticket, reply, false),
+                    Err(refusal) => engine.shard.outbox_mut().refuse(ticket, refusal),
+                }
+            }
+            Event::Learnt { tx, commits, reply_to } => reply(reply_to, self.branches.finish(engine, tx, commits)),
+            Event::Orphaned(tx) if engine.shard.ledger().votes().contains_key(&tx) => self.send(Task::Inquire(tx)),
+            Event::Orphaned(tx) => _ = self.branches.finish(engine, tx, false),
+            Event::Consult(question) => question(engine),
+        }
+    }
+
+    /// The sender of a request has given up. Any ticket that is no transaction's is passed over.
+    pub fn end_wait(&mut self, shard: &mut Shard, ticket: Ticket, ending: Ending) {
+        self.calls.cancel(ticket, ending);
+        self.branches.cancel(shard, ticket);
+    }
+
+    pub fn abandon(&self, ticket: Ticket) {
+        self.calls.abandon(ticket);
+    }
+
+    /// A driver's link has closed. What has not voted is dropped, and what has asks at once. Not from here, which may be
+    /// inside a long script.
+    pub fn link_closed(&self, link: ConnectionId) {
+        self.branches.of_link(link).into_iter().for_each(|tx| self.events.send(Event::Orphaned(tx)));
+    }
+
+    /// The server has begun or ceased to lead, or its data has been replaced.
+    pub fn reset(&mut self, shard: &mut Shard, leads: bool) {
+        if !leads {
+            self.calls.cancel_all();
+        }
+        if shard.gates().replica {
+            self.decisions.forget_offsets();
+        }
+        self.branches.reset(shard).into_iter().for_each(|tx| self.send(Task::Inquire(tx)));
+    }
+
+    /// Asks about quiet branches, and reminds the voters of decisions that they have not confirmed.
+    pub fn tick(&mut self, shard: &mut Shard) {
+        self.decisions.tick(shard).into_iter().for_each(|(tx, voters)| self.send(Task::Remind(tx, voters)));
+        if shard.gates().leads() {
+            self.branches.tick().into_iter().for_each(|tx| self.send(Task::Inquire(tx)));
+        }
+    }
+
+    /// SCRIPT KILL and FUNCTION KILL. Returns whether any script had run across groups for longer than `threshold`.
+    pub fn kill_scripts(&self, is_function: bool, threshold: Duration) -> bool {
+        self.attempts.kill_scripts(is_function, threshold)
+    }
+
+    /// The driver's thread ends only with the process.
+    fn send(&self, task: Task) {
+        let _ = self.driver.send(task);
     }
 }

@@ -1,39 +1,21 @@
 //! What a driver and the groups say to each other, as the one argument of `KS.TX`.
 //!
-//! A message is a version byte and then postcard's encoding, in which the order of variants and fields is the format.
+//! They are in the form of [`kiloslot_engine::codec`].
 
+use kiloslot_data::config::Config;
+use kiloslot_data::error::{Error, Result};
+use kiloslot_data::rdb;
+pub use kiloslot_engine::codec::Blob;
+use kiloslot_engine::session::{Kind, Session};
+use kiloslot_engine::shard::Receipt;
+pub use kiloslot_engine::shard::TxId;
 use kiloslot_proto::resp::Protocol;
 use kiloslot_proto::topology::GroupId;
-use kiloslot_store::UnixMs;
-use serde::de::DeserializeOwned;
+use kiloslot_store::{Held, UnixMs};
 use serde::{Deserialize, Serialize};
-pub use serde_bytes::ByteBuf as Blob;
-
-use crate::engine::{Kind, Session};
-
-const VERSION: u8 = 1;
-
-pub fn encode(message: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(256);
-    bytes.push(VERSION);
-    postcard::to_io(message, bytes).expect("writing plain data to a vector cannot fail")
-}
-
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
-}
-
-/// One attempt at a transaction. An epoch names one run of one primary, so no id is used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TxId {
-    pub home: GroupId,
-    pub epoch: u64,
-    pub serial: u64,
-}
-
 #[derive(Serialize, Deserialize)]
 pub enum Ask {
-    Run(Run),
+    Round(Round),
     /// To the home: commit. `voters` are the other groups that must hear of it.
     Decide {
         tx: TxId,
@@ -54,17 +36,17 @@ pub enum Ask {
     DecideWithReceipt {
         tx: TxId,
         voters: Vec<GroupId>,
-        receipt: crate::receipts::Receipt,
+        receipt: Receipt,
     },
 }
 
 /// Takes the locks that the steps need, and then runs them all.
 #[derive(Serialize, Deserialize)]
-pub struct Run {
+pub struct Round {
     pub tx: TxId,
     /// When the first attempt began. The older of two transactions waits for a lock; the younger gives way.
     pub age: u64,
-    /// It is the attempt's first run at this group. Any other needs the branch to be there still.
+    /// It is the attempt's first round at this group. Any other needs the branch to be there still.
     pub opens: bool,
     /// The attempt holds no lock anywhere and asks for one, so it can wait for anybody without a deadlock.
     pub is_empty_handed: bool,
@@ -193,9 +175,19 @@ pub struct Waiting {
     pub retry: Option<Blob>,
 }
 
-impl From<Box<crate::db::Wait>> for Waiting {
-    fn from(wait: Box<crate::db::Wait>) -> Self {
+impl From<Box<kiloslot_data::db::Wait>> for Waiting {
+    fn from(wait: Box<kiloslot_data::db::Wait>) -> Self {
         let retry = wait.retry.map(|request| request.frame().to_vec().into());
         Waiting { timeout_ms: wait.timeout.map(|timeout| timeout.as_millis() as u64), retry }
+    }
+}
+
+impl Dumped {
+    pub fn of(held: Held, deadline: Option<UnixMs>) -> Self {
+        Dumped { payload: rdb::dump(held, false).into(), deadline }
+    }
+
+    pub fn restore(&self, name: &[u8], config: &Config) -> Result<kiloslot_store::Entry> {
+        rdb::restore(&self.payload, name, self.deadline, rdb::ReadOptions::new(config.packing())).map_err(Error::new)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use kiloslot_host::time::Instant;
 use kiloslot_proto::control::Report;
 use kiloslot_proto::topology::{Grounds, RunId, Server, ServerId, Topology};
-use kiloslot_server::failover::{Duty, Gate, Identity, Member};
+use kiloslot_server::member::{Duty, Gate, Identity, Member};
 
 use super::history::{History, Log, Reply};
 use super::network::{Message, Network, Node};

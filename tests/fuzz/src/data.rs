@@ -6,9 +6,9 @@ use std::sync::Arc;
 use kiloslot_proto::commands;
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, ReplyScanner, split_words};
 use kiloslot_server::args::Args;
-use kiloslot_server::commands::FAMILIES;
+use kiloslot_server::commands::handler_of;
 use kiloslot_server::config::Config;
-use kiloslot_server::db::{Db, type_name};
+use kiloslot_server::db::{Data, Listeners, View, type_name};
 use kiloslot_server::rdb::{self, ReadOptions};
 use kiloslot_store::{Entry, Key, Keyspace};
 
@@ -81,14 +81,11 @@ const USES: &[(&str, &str)] = &[
 
 thread_local! {
     /// One for all inputs, since each has a thread.
-    static DB: RefCell<Db> = {
+    static DATA: RefCell<Data> = {
         let mut config = Config::default();
         (config.proto_max_bulk_len, config.databases) = (1 << 20, 2);
-        let mut db = Db::new(Arc::new(config)).unwrap();
-        db.listeners.effects = true;
-        db.set_now(1_000);
-        RefCell::new(db)
-    };
+        RefCell::new(Data::new(Arc::new(config)).unwrap())
+};
     static SAMPLED: Keyspace = {
         let mut keyspace = Keyspace::new(2);
         assert_eq!(run_all(&mut keyspace, SAMPLE.as_bytes()), 0);
@@ -124,16 +121,15 @@ fn check_round_trip(entry: &Entry) {
 /// Runs the data commands among those parted by `;`. Each must give one whole reply. Counts the errors.
 fn run_all(keyspace: &mut Keyspace, script: &[u8]) -> usize {
     let (requests, mut errors) = (script.split(|&byte| byte == b';').filter_map(split_words).take(20), 0);
-    DB.with_borrow_mut(|db| {
-        std::mem::swap(&mut db.keyspace, keyspace);
+    DATA.with_borrow_mut(|data| {
+        std::mem::swap(&mut data.keyspace, keyspace);
         for owned in requests.filter(|words| !words.is_empty()).map(OwnedRequest::from_args) {
             let Ok(command) = commands::resolve(&owned.request()) else { continue };
-            let Some((_, handler)) = FAMILIES.iter().copied().flatten().find(|row| row.0 == command.name) else {
-                continue;
-            };
-            let mut reply = Vec::new();
+            let Some(handler) = handler_of(command) else { continue };
+            let listeners = Listeners { effects: true, ..Listeners::default() };
+            let (mut db, mut reply) = (data.open(View { listeners, ..View::new(0, 1_000) }), Vec::new());
             match handler(
-                db,
+                &mut db,
                 &mut Args::new(command, owned.request(), None),
                 &mut Reply::new(&mut reply, Protocol::Resp2),
             ) {
@@ -141,9 +137,9 @@ fn run_all(keyspace: &mut Keyspace, script: &[u8]) -> usize {
                 Err(_) => errors += 1,
             }
             db.finish_command(owned.request());
-            db.journal.clear();
+            data.journal.clear();
         }
-        std::mem::swap(&mut db.keyspace, keyspace);
+        std::mem::swap(&mut data.keyspace, keyspace);
     });
     errors
 }

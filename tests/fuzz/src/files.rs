@@ -1,8 +1,8 @@
 //! RDB files, and the AOF's commands and manifest.
 
-use kiloslot_server::db::usage::Usage;
 use kiloslot_server::disk::aof::{Block, Flaw, Manifest, Scanner};
 use kiloslot_server::rdb::{self, LoadOptions, ReadOptions, Snapshot, WriteOptions};
+use kiloslot_server::usage::Usage;
 
 use crate::{Target, data, seeds};
 

@@ -35,7 +35,7 @@ use self::syncer::{Outcome, Syncer, Task};
 use self::tail::Tail;
 use super::job::{Wake, thread_lost};
 use super::record::Record;
-use crate::config::AppendFsync;
+use kiloslot_data::config::AppendFsync;
 
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
 /// With more than this waiting for a full disk, the log is given up, and a rewrite starts it afresh.

@@ -9,9 +9,9 @@ use kiloslot_host::time::Instant;
 use super::syncer::{Commit, Task};
 use super::tail::Tail;
 use super::{Aof, Manifest};
-use crate::disk::Capture;
 use crate::disk::files::{Draft, at, folder_of, sync_folder};
 use crate::disk::job::{Job, drop_elsewhere, thread_lost};
+use kiloslot_engine::engine::Capture;
 
 pub(super) struct Rewrite {
     pub started: Instant,

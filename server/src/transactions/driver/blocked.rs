@@ -1,21 +1,21 @@
 //! A command that is blocked on keys of any groups. It holds no lock while it waits: each key's owner gives a hint when
 //! there is something to take, and then the command is tried again as a transaction.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::select_all;
 use kiloslot_host::time::{Instant, sleep, sleep_until};
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Across, Command};
 use kiloslot_proto::link::{Cancel, Refusal};
 use kiloslot_proto::resp::{OwnedRequest, Request};
 use kiloslot_proto::slot::slot_of;
 use kiloslot_proto::topology::Topology;
 
 use super::elements::narrowed;
-use super::{Body, Driver, Verdict, Work, leading_epoch};
-use crate::engine::{Ending, parse_frame};
+use super::{Body, Driver, Verdict, Work};
 use crate::transactions::wire::{Ask, Outcome, Waiting};
+use kiloslot_engine::codec::parse_frame;
+use kiloslot_engine::shard::Ending;
 
 /// The rest before hints are asked for again, after a group refused or its link broke.
 const REST: Duration = Duration::from_millis(20);
@@ -35,7 +35,7 @@ pub(super) fn pin_ids(request: Request, outcomes: &[Outcome]) -> Option<Waiting>
 
 /// For each key that the command waits for: its slot, and a command that waits for it alone.
 fn hints(command: &Command, request: Request) -> Vec<(u16, OwnedRequest)> {
-    if matches!(command.name, "blmove" | "brpoplpush") {
+    if matches!(command.across, Across::MoveElement { .. }) {
         return vec![(slot_of(request.arg(1)), OwnedRequest::from_args([b"BLPOP", request.arg(1), b"0"]))];
     }
     let keys = command.keys(&request).enumerate();
@@ -57,9 +57,9 @@ impl Driver {
         let deadline = wait.timeout_ms.and_then(|ms| Instant::now().checked_add(Duration::from_millis(ms)));
         // A server that has no part in it any more may be stopped, so the proxy takes the call elsewhere.
         let is_home = |topology: &Topology| {
-            leading_epoch(topology, self.group, self.run).is_some() && topology.owner(hints[0].0) == Some(self.group)
+            self.cluster.epoch_led_in(topology).is_some() && topology.owner(hints[0].0) == Some(self.cluster.group)
         };
-        let mut topology = self.topology.clone();
+        let mut topology = self.cluster.adopted.subscribe();
         loop {
             let is_hinted = tokio::select! {
                 biased;
@@ -67,7 +67,7 @@ impl Driver {
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                     return Verdict::Cancelled(Ending::Cancelled(Cancel::Timeout));
                 }
-                _ = topology.wait_for(|topology| !topology.as_deref().is_some_and(is_home)) => return Verdict::Refused(Refusal::Locked),
+                _ = topology.wait_for(|topology| !is_home(topology)) => return Verdict::Refused(Refusal::Locked),
                 is_hinted = self.await_hint(work.db, &hints) => is_hinted,
             };
             if is_hinted {
@@ -80,9 +80,9 @@ impl Driver {
     }
 
     async fn await_hint(&self, db: usize, hints: &[(u16, OwnedRequest)]) -> bool {
-        let topology: Option<Arc<Topology>> = self.topology.borrow().clone();
+        let topology = self.topology();
         let calls = hints.iter().map(|(slot, request)| {
-            let group = topology.as_ref().and_then(|topology| topology.owner(*slot)).unwrap_or(self.group);
+            let group = topology.owner(*slot).unwrap_or(self.cluster.group);
             Box::pin(self.links.call(group, &Ask::Hint { db, frame: request.frame().to_vec().into() }))
         });
         let is_hinted = select_all(calls).await.0.is_ok();

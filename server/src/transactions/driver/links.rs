@@ -7,15 +7,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
-use futures_util::future::LocalBoxFuture;
+use kiloslot_engine::codec;
 use kiloslot_host::task;
 use kiloslot_proto::link::{self, Address, Cancel, LinkKind, Notice};
 use kiloslot_proto::resp::{ReplyScanner, write_bulk, write_command};
 use kiloslot_proto::topology::{GroupId, RunId, Topology};
+use kiloslot_tls::{AsyncChannel, Tls};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, oneshot, watch};
 
-use crate::transactions::wire::{self, Answer, Ask};
+use crate::cluster::epoch_led_by;
+use crate::transactions::wire::{Answer, Ask};
 
 const READ_BYTES: usize = 64 * 1024;
 /// Smaller messages share a write up to this size.
@@ -23,15 +25,7 @@ const WRITE_BYTES: usize = 64 * 1024;
 /// A link with so many messages waiting is given up. Its group aborts what has not voted, and asks about the rest.
 const MOST_UNSENT: usize = 100_000;
 
-type Topologies = watch::Receiver<Option<Arc<Topology>>>;
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
-
-type Connecting = LocalBoxFuture<'static, io::Result<Box<dyn Stream>>>;
-/// Connects to an address of the topology.
-pub type Dial = Box<dyn Fn(String) -> Connecting>;
-
+type Topologies = watch::Receiver<Arc<Topology>>;
 pub enum NoAnswer {
     /// The group refused, or has no primary.
     NotRun,
@@ -42,7 +36,7 @@ pub enum NoAnswer {
 pub struct Links {
     name: String,
     topology: Topologies,
-    dial: Dial,
+    tls: Option<Arc<Tls>>,
     open: RefCell<HashMap<GroupId, Rc<Link>>>,
     last_call: Cell<u64>,
 }
@@ -73,8 +67,8 @@ impl Drop for Call {
 }
 
 impl Links {
-    pub fn new(group: GroupId, topology: Topologies, dial: Dial) -> Self {
-        Links { name: format!("group-{group}"), topology, dial, open: RefCell::default(), last_call: Cell::new(0) }
+    pub fn new(group: GroupId, topology: Topologies, tls: Option<Arc<Tls>>) -> Self {
+        Links { name: format!("group-{group}"), topology, tls, open: RefCell::default(), last_call: Cell::new(0) }
     }
 
     /// Sends a request that has no reply.
@@ -110,7 +104,7 @@ impl Links {
         let reply = self.call(group, ask);
         async {
             super::plan::bulk_of(&reply.await?)
-                .and_then(wire::decode)
+                .and_then(codec::decode)
                 .ok_or_else(|| NoAnswer::Lost("its answer makes no sense".into()))
         }
     }
@@ -121,7 +115,7 @@ impl Links {
         link.write(Some(id), |out| {
             link::write_call_head(out, id, 2);
             write_bulk(out, b"KS.TX");
-            write_bulk(out, &wire::encode(ask));
+            write_bulk(out, &codec::encode(ask));
         });
         Some((link, id))
     }
@@ -130,10 +124,10 @@ impl Links {
         if let Some(link) = self.open.borrow().get(&group).filter(|link| !link.is_closed.get()) {
             return Some(Rc::clone(link));
         }
-        let topology = self.topology.borrow().clone()?;
+        let topology = self.topology.borrow().clone();
         let (primary, link) = (topology.groups.get(&group)?.serving()?, Rc::<Link>::default());
-        let stream = greet((self.dial)(primary.addr.clone()), self.name.clone(), group, topology.clone());
-        task::spawn_local(Rc::clone(&link).carry(Box::pin(stream), group, primary.run, self.topology.clone()));
+        let stream = greet(primary.addr.clone(), self.tls.clone(), self.name.clone(), group, topology.clone());
+        task::spawn_local(Rc::clone(&link).carry(stream, group, primary.run, self.topology.clone()));
         self.open.borrow_mut().insert(group, Rc::clone(&link));
         Some(link)
     }
@@ -141,12 +135,13 @@ impl Links {
 
 /// No message leaves before the server has confirmed that it is one of this group.
 async fn greet(
-    stream: Connecting,
+    addr: String,
+    tls: Option<Arc<Tls>>,
     name: String,
     group: GroupId,
     topology: Arc<Topology>,
-) -> io::Result<Box<dyn Stream>> {
-    let (mut stream, mut reply) = (stream.await?, Vec::new());
+) -> io::Result<AsyncChannel> {
+    let (mut stream, mut reply) = (AsyncChannel::connect(&addr, tls.as_deref()).await?, Vec::new());
     for address in [Some(Address::of(group, &topology)), None] {
         let mut greeting = Vec::new();
         link::write_link(&mut greeting, LinkKind::Call, &name, &topology.secret, address);
@@ -189,10 +184,14 @@ impl Link {
     }
 
     /// Until the connection fails, or another run leads the group.
-    async fn carry(self: Rc<Self>, stream: Connecting, group: GroupId, run: RunId, mut topology: Topologies) {
-        let is_replaced = |topology: &Option<Arc<Topology>>| {
-            topology.as_deref().is_none_or(|topology| super::leading_epoch(topology, group, run).is_none())
-        };
+    async fn carry(
+        self: Rc<Self>,
+        stream: impl Future<Output = io::Result<AsyncChannel>>,
+        group: GroupId,
+        run: RunId,
+        mut topology: Topologies,
+    ) {
+        let is_replaced = |topology: &Arc<Topology>| epoch_led_by(run, group, topology).is_none();
         let traffic = async {
             let (reader, writer) = tokio::io::split(stream.await?);
             tokio::try_join!(self.receive(reader), self.transmit(writer))

@@ -1,4 +1,4 @@
-//! The home's side of a transaction: attempts until one commits, and the errands that follow a fault.
+//! The home's side of a transaction: attempts until one commits, and the questions and reminders that follow a fault.
 
 mod attempt;
 mod blocked;
@@ -15,27 +15,28 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures_util::future::{LocalBoxFuture, join_all};
-use kiloslot_coordinator::Coordinator;
+use futures_util::future::join_all;
+use kiloslot_data::config::Config;
+use kiloslot_engine::engine::Engine;
+use kiloslot_engine::ids::Ticket;
+use kiloslot_engine::session::Session;
+use kiloslot_engine::shard::{Ending, PopId, token_group, write_unblocked};
 use kiloslot_host::time::{sleep, timeout, unix_time};
 use kiloslot_host::{task, thread};
-use kiloslot_proto::commands::{Command, Flags, id};
+use kiloslot_proto::commands::{Command, Control, Flags, Touches};
 use kiloslot_proto::link::{self, Refusal};
-use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply};
-use kiloslot_proto::topology::{GroupId, RunId, Topology};
-use kiloslot_tls::AsyncChannel;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
+use kiloslot_proto::session::{Block, exec_aborted};
+use kiloslot_proto::topology::{GroupId, Topology};
+use kiloslot_tls::Tls;
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use self::attempt::{Attempt, Lesson, Setback};
-use self::links::{Dial, Links};
-pub(super) use self::script::Running as RunningScript;
+use self::attempt::{Abort, Attempt, Retry};
+use self::links::Links;
+use super::attempts::Attempts;
 use super::wire::{Answer, Ask, Client, TxId, Waiting};
-use super::{Attempts, locked};
-use crate::config::Config;
-use crate::engine::{
-    Block, Ending, Engine, Handle, Session, Ticket, Touches, aborted_by, token_group, touches, write_unblocked,
-};
-
+use crate::cluster::Membership;
+use crate::mailbox::{ReplyTo, Sender, reply};
 /// How long a group is given to finish its branch before the client is answered all the same. Its keys stay locked.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 /// A call that meets a move or a failover is tried this often, over a quarter of a second, and then refused. Its proxy
@@ -44,12 +45,27 @@ const TRIES_IN_A_FAULT: u32 = 8;
 /// Each script runs on a thread of its own.
 const SCRIPTS_AT_ONCE: usize = 64;
 
-pub(super) enum Errand {
-    Work(Box<Work>, oneshot::Receiver<Ending>),
+pub(super) enum Task {
+    Serve(Box<Work>, oneshot::Receiver<Ending>),
     /// Ask a branch's home what became of it, and finish it accordingly.
     Inquire(TxId),
     /// Tell these groups again that it committed.
     Remind(TxId, Vec<GroupId>),
+}
+
+/// What the driver tells and asks the keyspace thread.
+pub enum Event {
+    Answered(Ticket, Result<Vec<u8>, Refusal>),
+    /// A branch's home has said what became of it.
+    Learnt {
+        tx: TxId,
+        commits: bool,
+        reply_to: ReplyTo<bool>,
+    },
+    /// The link of a branch's driver has closed.
+    Orphaned(TxId),
+    /// A question about scripts or users, for a transaction that runs a script or a SORT.
+    Consult(Box<dyn FnOnce(&mut Engine) + Send>),
 }
 
 pub(super) struct Work {
@@ -61,12 +77,12 @@ pub(super) struct Work {
     pub config: Arc<Config>,
     pub body: Body,
     pub is_abandoned: Arc<AtomicBool>,
-    pub receipt: Option<crate::receipts::Call>,
+    pub receipt: Option<PopId>,
 }
 
 pub(super) enum Body {
     One(&'static Command, OwnedRequest),
-    Block { tokens: Vec<Vec<u8>>, commands: Vec<(&'static Command, OwnedRequest)> },
+    Block { tokens: Vec<Vec<u8>>, commands: Block },
 }
 
 enum Verdict {
@@ -78,38 +94,35 @@ enum Verdict {
 }
 
 struct Driver {
-    group: GroupId,
-    run: RunId,
-    engine: Handle,
-    /// With the runtime on which it must be used.
-    coordinator: Option<(Coordinator, task::Handle)>,
-    topology: watch::Receiver<Option<Arc<Topology>>>,
+    cluster: Arc<Membership>,
+    events: Sender<Event>,
     attempts: Arc<Attempts>,
     links: Links,
     serial: Cell<u64>,
-    /// The transactions about which an errand is under way.
+    /// The transactions about which a question or a reminder is under way.
     in_hand: RefCell<HashSet<(TxId, bool)>>,
     script_threads: Semaphore,
 }
 
 impl Body {
     /// A direct client's keyspace is this server's, so only its plain commands become transactions.
-    pub fn of(session: &Session, command: &'static Command, request: OwnedRequest) -> Option<Body> {
-        if command.id == const { id("ks.exec") } {
-            let (tokens, block) = Block::parse(request.request()).ok()?;
-            return Some(Body::Block { tokens: tokens.into_iter().map(Vec::from).collect(), commands: block.commands });
+    pub fn of(session: &Session, command: &'static Command, request: Request) -> Option<Body> {
+        if command.control == Control::Exec && command.is(Flags::INTERNAL) {
+            let mut commands = Block::default();
+            let tokens = commands.read_exec(request).ok()?.into_iter().map(Vec::from).collect();
+            return Some(Body::Block { tokens, commands });
         }
-        let is_plain = touches(command) == Touches::NamedKeys;
+        let is_plain = command.touches == Touches::NamedKeys;
         let is_possible = if is_plain { command.has_keys() } else { session.is_link() };
-        (is_possible && !command.is(Flags::INTERNAL)).then_some(Body::One(command, request))
+        (is_possible && !command.is(Flags::INTERNAL)).then(|| Body::One(command, request.into()))
     }
 
     fn commands(&self) -> impl Iterator<Item = &'static Command> {
         let (one, many) = match self {
-            Body::One(command, _) => (Some(*command), &[][..]),
-            Body::Block { commands, .. } => (None, &commands[..]),
+            Body::One(command, _) => (Some(*command), None),
+            Body::Block { commands, .. } => (None, Some(commands)),
         };
-        one.into_iter().chain(many.iter().map(|(command, _)| *command))
+        one.into_iter().chain(many.into_iter().flat_map(Block::iter).map(|(command, _)| command))
     }
 }
 
@@ -121,68 +134,53 @@ impl Work {
     }
 }
 
-/// The group's epoch, if this run is its primary.
-pub(super) fn leading_epoch(topology: &Topology, group: GroupId, run: RunId) -> Option<u64> {
-    topology
-        .groups
-        .get(&group)
-        .filter(|group| group.serving().is_some_and(|server| server.run == run))
-        .map(|group| group.epoch)
-}
-
-pub(super) fn start(engine: &mut Engine, group: GroupId) -> std::io::Result<()> {
-    let (drive, tls) =
-        (attach(engine, group), engine.clients.listeners.tls.clone().filter(|_| engine.config().tls_cluster));
-    let runtime = task::Runtime::on_this_thread("script")?;
+/// Starts the driver's thread, and gives the way to it.
+pub(super) fn start(
+    cluster: Arc<Membership>,
+    tls: Option<Arc<Tls>>,
+    attempts: Arc<Attempts>,
+    events: Sender<Event>,
+) -> std::io::Result<mpsc::UnboundedSender<Task>> {
+    let ((sender, mut tasks), runtime) = (mpsc::unbounded_channel(), task::Runtime::on_this_thread("script")?);
     thread::spawn("transactions", move || {
-        let dial: Dial = Box::new(move |addr| {
-            let tls = tls.clone();
-            Box::pin(async move { Ok(Box::new(AsyncChannel::connect(&addr, tls.as_deref()).await?) as _) })
-        });
-        runtime.block_on(drive(dial));
-    })?;
-    Ok(())
-}
-
-/// Gives the engine a driver, which works while the future is polled by a runtime of its own.
-fn attach(engine: &mut Engine, group: GroupId) -> impl FnOnce(Dial) -> LocalBoxFuture<'static, ()> + Send + use<> {
-    let (sender, mut errands) = mpsc::unbounded_channel();
-    engine.transactions.driver = Some(sender);
-    let (run, handle, topology) = (engine.run, engine.handle.clone(), engine.topology.subscribe());
-    let attempts = Arc::clone(&engine.transactions.attempts);
-    let coordinator = engine.cluster.as_ref().map(|cluster| (cluster.coordinator.clone(), engine.runtime.clone()));
-    move |dial| {
         let driver = Rc::new(Driver {
-            group,
-            run,
-            engine: handle,
-            coordinator,
-            links: Links::new(group, topology.clone(), dial),
-            topology,
-            attempts,
+            links: Links::new(cluster.group, cluster.adopted.subscribe(), tls),
             // Not from 0: at the first level, a group that takes the number of a removed one repeats its epochs.
-            serial: Cell::new(u64::from_be_bytes(run.0) >> 48 << 40),
+            serial: Cell::new(u64::from_be_bytes(cluster.run.0) >> 48 << 40),
             in_hand: RefCell::default(),
             script_threads: Semaphore::new(SCRIPTS_AT_ONCE),
+            cluster,
+            events,
+            attempts,
         });
-        Box::pin(async move {
-            while let Some(errand) = errands.recv().await {
-                task::spawn_local(Rc::clone(&driver).run_errand(errand));
+        runtime.block_on(async move {
+            while let Some(task) = tasks.recv().await {
+                task::spawn_local(Rc::clone(&driver).run(task));
             }
-        })
-    }
+        });
+    })?;
+    Ok(sender)
 }
 
 impl Driver {
-    async fn run_errand(self: Rc<Self>, errand: Errand) {
-        let subject = match errand {
-            Errand::Work(work, cancelled) => return self.see_through(*work, cancelled).await,
-            Errand::Inquire(tx) => (tx, false),
-            Errand::Remind(tx, _) => (tx, true),
+    /// The newest that the keyspace thread has acted on.
+    fn topology(&self) -> Arc<Topology> {
+        self.cluster.adopted.borrow().clone()
+    }
+
+    async fn consult<T: Send + 'static>(&self, question: impl FnOnce(&mut Engine) -> T + Send + 'static) -> T {
+        self.events.ask(|reply_to| Event::Consult(Box::new(|engine| reply(reply_to, question(engine))))).await
+    }
+
+    async fn run(self: Rc<Self>, task: Task) {
+        let subject = match task {
+            Task::Serve(work, cancelled) => return self.serve(*work, cancelled).await,
+            Task::Inquire(tx) => (tx, false),
+            Task::Remind(tx, _) => (tx, true),
         };
         if self.in_hand.borrow_mut().insert(subject) {
-            match errand {
-                Errand::Remind(tx, voters) => self.announce_commit(tx, &voters).await,
+            match task {
+                Task::Remind(tx, voters) => self.announce_commit(tx, &voters).await,
                 _ => self.inquire(subject.0).await,
             }
             self.in_hand.borrow_mut().remove(&subject);
@@ -196,7 +194,7 @@ impl Driver {
             false => self.is_removed(tx.home).await.then_some(Answer::Done(false)),
         };
         if let Some(Answer::Done(commits)) = answer {
-            self.engine.ask(move |engine| engine.finish_branch(tx, commits)).await;
+            self.events.ask(|reply_to| Event::Learnt { tx, commits, reply_to }).await;
         }
     }
 
@@ -208,24 +206,24 @@ impl Driver {
             .await
             .is_ok_and(|answers| answers.iter().all(|it| matches!(it, Ok(Answer::Done(_)))))
         {
-            locked(&self.attempts.applied).push(tx);
+            self.attempts.note_applied(tx);
         }
     }
 
     /// This server's topology may be from before the group was added, so only the coordinator's present one can tell.
     async fn is_removed(&self, group: GroupId) -> bool {
-        let Some((coordinator, runtime)) = self.coordinator.clone() else { return false };
+        let (coordinator, runtime) = (self.cluster.coordinator.clone(), &self.cluster.runtime);
         let read =
             runtime.spawn(async move { coordinator.read().await.ok().filter(|_| coordinator.check_history().is_ok()) });
-        let (newest, own) = (read.await.ok().flatten().flatten(), self.topology.borrow().clone());
-        newest.zip(own).is_some_and(|(newest, own)| newest.descends_from(&own) && !newest.groups.contains_key(&group))
+        let newest = read.await.ok().flatten().flatten();
+        newest.is_some_and(|newest| newest.descends_from(&self.topology()) && !newest.groups.contains_key(&group))
     }
 
     fn has_group(&self, group: GroupId) -> bool {
-        self.topology.borrow().as_ref().is_none_or(|topology| topology.groups.contains_key(&group))
+        self.topology().groups.contains_key(&group)
     }
 
-    async fn see_through(&self, mut work: Work, cancelled: oneshot::Receiver<Ending>) {
+    async fn serve(&self, mut work: Work, cancelled: oneshot::Receiver<Ending>) {
         let mut cancelled = std::pin::pin!(async { cancelled.await.unwrap_or(Ending::Disconnected) });
         let mut verdict = self.transact(&work, cancelled.as_mut()).await;
         if let Verdict::Waits(wait) = verdict {
@@ -243,22 +241,18 @@ impl Driver {
                 self.links.send(group, &[link::UNWATCH, token]);
             });
         }
-        let ticket = work.ticket;
-        self.engine.run(move |engine| {
-            engine.forget_call(ticket);
-            match verdict {
-                Verdict::Reply(reply) => engine.answer_as(ticket, false, |out| out.shared_raw(reply.into())),
-                Verdict::Refused(refusal) => engine.refuse(ticket, refusal),
-                Verdict::Cancelled(_) | Verdict::Waits(_) => engine.refuse(ticket, Refusal::Locked),
-            }
-        });
+        let outcome = match verdict {
+            Verdict::Reply(reply) => Ok(reply),
+            Verdict::Refused(refusal) => Err(refusal),
+            Verdict::Cancelled(_) | Verdict::Waits(_) => Err(Refusal::Locked),
+        };
+        self.events.send(Event::Answered(work.ticket, outcome));
     }
-
     /// Makes attempts until one commits. It can be cancelled up to the decision.
     async fn transact(&self, work: &Work, mut cancelled: impl Future<Output = Ending> + Unpin) -> Verdict {
         let age = unix_time().as_nanos() as u64;
-        let (mut lesson, mut faults) = (Lesson::new(work), 0);
-        let _thread = match work.body.commands().any(script::is_script) {
+        let (mut retry, mut faults) = (Retry::new(work), 0);
+        let _thread = match work.body.commands().any(Command::is_script) {
             true => tokio::select! {
                 ending = &mut cancelled => return Verdict::Cancelled(ending),
                 thread = self.script_threads.acquire() => thread.ok(),
@@ -266,7 +260,7 @@ impl Driver {
             false => None,
         };
         loop {
-            let Some(mut attempt) = Attempt::begin(self, work, age, &lesson) else {
+            let Some(mut attempt) = Attempt::begin(self, work, age, &retry) else {
                 return Verdict::Refused(Refusal::NotPrimary);
             };
             let prepared = tokio::select! {
@@ -274,38 +268,38 @@ impl Driver {
                 ending = &mut cancelled => return Verdict::Cancelled(ending),
                 prepared = attempt.prepare() => prepared,
             };
-            let setback = match prepared {
+            let abort = match prepared {
                 Ok(Verdict::Reply(reply)) => match attempt.commit(&reply).await {
                     Ok(()) => return Verdict::Reply(reply),
-                    Err(setback) => setback,
+                    Err(abort) => abort,
                 },
                 Ok(verdict) => return verdict,
-                Err(setback) => {
+                Err(abort) => {
                     drop(attempt);
-                    setback
+                    abort
                 }
             };
-            match setback {
-                Setback::Voided => return work.reply(|out| out.null_array()),
-                Setback::Failed(error) if matches!(work.body, Body::Block { .. }) => {
-                    return work.reply(|out| out.error(aborted_by(&error).text()));
+            match abort {
+                Abort::Voided => return work.reply(|out| out.null_array()),
+                Abort::Failed(error) if matches!(work.body, Body::Block { .. }) => {
+                    return work.reply(|out| out.error(exec_aborted(error.text())));
                 }
-                Setback::Failed(error) => return work.reply(|out| out.error(error.text())),
-                Setback::InDoubt(cause) => {
+                Abort::Failed(error) => return work.reply(|out| out.error(error.text())),
+                Abort::InDoubt(cause) => {
                     return work.reply(|out| {
                         out.error(format!("ERR outcome unknown: the commit was not confirmed ({cause})"))
                     });
                 }
-                Setback::TimedOut if work.is_abandoned.load(Ordering::Relaxed) => {
+                Abort::TimedOut if work.is_abandoned.load(Ordering::Relaxed) => {
                     return Verdict::Refused(Refusal::Locked);
                 }
-                Setback::Unavailable if faults < TRIES_IN_A_FAULT => {
+                Abort::Unavailable if faults < TRIES_IN_A_FAULT => {
                     sleep(Duration::from_millis(1 << faults)).await;
-                    (faults, lesson.contested) = (faults + 1, None);
+                    (faults, retry.contested) = (faults + 1, None);
                 }
-                Setback::Unavailable => return Verdict::Refused(Refusal::Locked),
-                setback => {
-                    if !lesson.learn(setback) {
+                Abort::Unavailable => return Verdict::Refused(Refusal::Locked),
+                abort => {
+                    if !retry.learn(abort) {
                         return Verdict::Refused(Refusal::Locked);
                     }
                 }

@@ -6,25 +6,23 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::commands::{self, Across, Command, Flags, Touches};
 use kiloslot_proto::link::{CURSOR_HASH_BITS, number};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{OwnedRequest, Request, write_command, write_header};
 use kiloslot_proto::topology::GroupId;
 
-use super::attempt::{Attempt, Setback};
-use super::script;
-use crate::engine::{Touches, touches};
+use super::attempt::{Abort, Attempt};
 use crate::transactions::wire::{Outcome, Part, Setting, Step, Waiting};
 
 /// A command's reply, or how to make it once its steps have run.
-pub(super) enum Promise {
+pub(super) enum Pending {
     Ready(Outcome),
-    Joined(Range<usize>, Join),
+    Joined(Range<usize>, Merge),
 }
 
 /// An error among the replies is the reply.
-pub(super) enum Join {
+pub(super) enum Merge {
     First,
     Sum,
     /// The elements of arrays, in one array.
@@ -35,9 +33,20 @@ pub(super) enum Join {
     Streams(OwnedRequest),
 }
 
-impl Promise {
+impl From<commands::Join> for Merge {
+    fn from(join: commands::Join) -> Self {
+        match join {
+            commands::Join::First => Merge::First,
+            commands::Join::Sum => Merge::Sum,
+            commands::Join::ByKey | commands::Join::Concatenate => Merge::Concatenate,
+            commands::Join::Any => Merge::Any,
+        }
+    }
+}
+
+impl Pending {
     pub fn of(reply: impl Into<Vec<u8>>) -> Self {
-        Promise::Ready(Outcome { reply: reply.into().into(), ..Outcome::default() })
+        Pending::Ready(Outcome { reply: reply.into().into(), ..Outcome::default() })
     }
 }
 
@@ -81,8 +90,8 @@ impl Attempt<'_> {
         setting: &mut Setting,
         command: &'static Command,
         request: Request<'_>,
-    ) -> Result<Promise, Setback> {
-        if script::is_script(command) {
+    ) -> Result<Pending, Abort> {
+        if command.is_script() {
             return Box::pin(self.run_script(*setting, command, request)).await;
         }
         self.writes |= command.is(Flags::WRITE | Flags::MAY_REPLICATE);
@@ -90,44 +99,39 @@ impl Attempt<'_> {
         let group = keys.first().map_or(self.home(), |key| self.owner(key));
         let has_patterns =
             |request: Request| (2..request.len()).any(|at| request.arg_is(at, "by") || request.arg_is(at, "get"));
-        let is_local = match touches(command) {
+        let is_local = match command.touches {
             Touches::NamedKeys => keys.iter().all(|key| self.owner(key) == group),
             Touches::AnyKey => keys.iter().all(|key| self.owner(key) == group) && !has_patterns(request),
             Touches::WholeKeyspace => return self.over_all_groups(*setting, command, request),
         };
         if is_local {
             self.queue_command(group, *setting, request, Part::Whole);
-            if command.name == "select" {
-                let db = parse_integer(request.arg(1)).and_then(|db| usize::try_from(db).ok());
-                setting.db = db.filter(|&db| db < self.work.config.databases).unwrap_or(setting.db);
-            }
-            return Ok(Promise::Joined(self.next_step() - 1..self.next_step(), Join::First));
+            setting.db = command.selected_database(&request, self.work.config.databases).unwrap_or(setting.db);
+            return Ok(Pending::Joined(self.next_step() - 1..self.next_step(), Merge::First));
         }
         self.queue_command(group, *setting, request, Part::Shown);
         let setting = *setting;
-        match command.name {
-            "mset" | "msetnx" if request.len().is_multiple_of(2) => {
-                Ok(Promise::of(format!("-{}\r\n", command.arity_error())))
+        match command.across {
+            Across::Split(_) | Across::SetIfNone if !(request.len() - 1).is_multiple_of(command.key_step()) => {
+                Ok(Pending::of(format!("-{}\r\n", command.arity_error())))
             }
-            "del" | "unlink" | "exists" | "touch" => {
-                Ok(Promise::Joined(self.split(setting, request.arg(0), request, 1), Join::Sum))
-            }
-            "mset" => Ok(Promise::Joined(self.split(setting, b"MSET", request, 2), Join::First)),
-            "msetnx" => self.set_if_none(setting, request, &keys).await,
-            "msetex" => self.set_with_options(setting, command, request, &keys).await,
-            "mget" => {
+            Across::Split(commands::Join::ByKey) => {
                 let first = self.next_step();
-                keys.iter().for_each(|key| _ = self.queue_piece(key, setting, &[b"MGET", key]));
-                Ok(Promise::Joined(first..self.next_step(), Join::Concatenate))
+                keys.iter().for_each(|key| _ = self.queue_piece(key, setting, &[request.arg(0), key]));
+                Ok(Pending::Joined(first..self.next_step(), Merge::Concatenate))
             }
-            "lmove" | "blmove" | "rpoplpush" | "brpoplpush" => self.move_element(setting, command, request).await,
-            "smove" => self.move_member(setting, request).await,
-            "xread" | "xreadgroup" => self.read_streams(setting, command, request).await,
-            name if name.contains("pop") => self.pop_first(setting, command, request).await,
-            _ => self.on_fetched_keys(setting, command, request).await,
+            Across::Split(join) => {
+                Ok(Pending::Joined(self.split(setting, request.arg(0), request, command.key_step()), join.into()))
+            }
+            Across::SetIfNone => self.set_if_none(setting, request, &keys).await,
+            Across::SetWithOptions => self.set_with_options(setting, command, request, &keys).await,
+            Across::MoveElement { .. } => self.move_element(setting, command, request).await,
+            Across::MoveMember => self.move_member(setting, request).await,
+            Across::ReadStreams => self.read_streams(setting, command, request).await,
+            Across::PopFirst => self.pop_first(setting, command, request).await,
+            Across::Fetch | Across::AtCursor | Across::AtSlot => self.on_fetched_keys(setting, command, request).await,
         }
     }
-
     /// Queues one `name` command for each group, with its keys and the `width - 1` arguments after each.
     fn split(&mut self, setting: Setting, name: &[u8], request: Request, width: usize) -> Range<usize> {
         let mut pieces = BTreeMap::<GroupId, Vec<&[u8]>>::new();
@@ -142,17 +146,12 @@ impl Attempt<'_> {
         first..self.next_step()
     }
 
-    async fn set_if_none(
-        &mut self,
-        setting: Setting,
-        request: Request<'_>,
-        keys: &[&[u8]],
-    ) -> Result<Promise, Setback> {
+    async fn set_if_none(&mut self, setting: Setting, request: Request<'_>, keys: &[&[u8]]) -> Result<Pending, Abort> {
         if self.first_existing(setting, keys).await?.is_some() {
-            return Ok(Promise::of(":0\r\n"));
+            return Ok(Pending::of(":0\r\n"));
         }
         self.split(setting, b"MSET", request, 2);
-        Ok(Promise::of(":1\r\n"))
+        Ok(Pending::of(":1\r\n"))
     }
 
     /// MSETEX. Its condition is judged here, and each piece gets its options about the deadline.
@@ -162,10 +161,10 @@ impl Attempt<'_> {
         command: &'static Command,
         request: Request<'_>,
         keys: &[&[u8]],
-    ) -> Result<Promise, Setback> {
+    ) -> Result<Pending, Abort> {
         let on_nothing = self.on_no_keys(setting, command, request)?;
         if is_error(&on_nothing.reply) {
-            return Ok(Promise::Ready(on_nothing));
+            return Ok(Pending::Ready(on_nothing));
         }
         let is_condition = |word: &&[u8]| word.eq_ignore_ascii_case(b"NX") || word.eq_ignore_ascii_case(b"XX");
         let (conditions, lifetime): (Vec<_>, Vec<_>) = request.args().skip(2 + 2 * keys.len()).partition(is_condition);
@@ -174,7 +173,7 @@ impl Attempt<'_> {
             self.flush().await?;
             let wanted = if condition.eq_ignore_ascii_case(b"XX") { b":1\r\n" } else { b":0\r\n" };
             if places.iter().any(|&place| self.outcomes[place].reply != wanted) {
-                return Ok(Promise::of(":0\r\n"));
+                return Ok(Pending::of(":0\r\n"));
             }
         }
         let first = self.next_step();
@@ -185,21 +184,21 @@ impl Attempt<'_> {
                 &[&[b"MSETEX", &b"1"[..], key, request.arg(3 + 2 * index)], &lifetime[..]].concat(),
             );
         }
-        Ok(Promise::Joined(first..self.next_step(), Join::First))
+        Ok(Pending::Joined(first..self.next_step(), Merge::First))
     }
 
     /// The index of the first of these keys that exists.
-    pub(super) async fn first_existing(&mut self, setting: Setting, keys: &[&[u8]]) -> Result<Option<usize>, Setback> {
+    pub(super) async fn first_existing(&mut self, setting: Setting, keys: &[&[u8]]) -> Result<Option<usize>, Abort> {
         let places = Vec::from_iter(keys.iter().map(|key| self.queue_piece(key, setting, &[b"EXISTS", key])));
         self.flush().await?;
         Ok(places.iter().position(|&place| self.outcomes[place].reply == b":1\r\n"))
     }
 
-    fn over_all_groups(&mut self, setting: Setting, command: &Command, request: Request) -> Result<Promise, Setback> {
+    fn over_all_groups(&mut self, setting: Setting, command: &Command, request: Request) -> Result<Pending, Abort> {
         let mut groups = self.all_groups()?;
-        let slot = match command.name {
-            "scan" => Some(number::<u64>(request.arg(1)).map_or(0, |cursor| cursor >> CURSOR_HASH_BITS)),
-            "slotsscan" => Some(number(request.arg(1)).unwrap_or(0)),
+        let slot = match command.across {
+            Across::AtCursor => Some(number::<u64>(request.arg(1)).map_or(0, |cursor| cursor >> CURSOR_HASH_BITS)),
+            Across::AtSlot => Some(number(request.arg(1)).unwrap_or(0)),
             _ => None,
         };
         if let Some(slot) = slot {
@@ -209,23 +208,18 @@ impl Attempt<'_> {
         for (index, group) in groups.into_iter().enumerate() {
             self.queue_command(group, setting, request, if index == 0 { Part::Whole } else { Part::Piece });
         }
-        let join = match command.name {
-            "dbsize" => Join::Sum,
-            "keys" | "slotsinfo" => Join::Concatenate,
-            "randomkey" => Join::Any,
-            _ => Join::First,
-        };
-        Ok(Promise::Joined(first..self.next_step(), join))
+        let join = if let Across::Split(join) = command.across { join.into() } else { Merge::First };
+        Ok(Pending::Joined(first..self.next_step(), join))
     }
 
     /// Appends the reply, once all steps have been sent. Gives what a blocking command would wait for.
-    pub(super) fn fulfil(&mut self, promise: Promise, out: &mut Vec<u8>) -> Option<Waiting> {
-        let (outcomes, join) = match promise {
-            Promise::Ready(outcome) => (vec![outcome], Join::First),
-            Promise::Joined(places, join) => (self.outcomes[places].iter_mut().map(std::mem::take).collect(), join),
+    pub(super) fn resolve(&mut self, pending: Pending, out: &mut Vec<u8>) -> Option<Waiting> {
+        let (outcomes, join) = match pending {
+            Pending::Ready(outcome) => (vec![outcome], Merge::First),
+            Pending::Joined(places, join) => (self.outcomes[places].iter_mut().map(std::mem::take).collect(), join),
         };
         let mut replies = outcomes.iter().map(|outcome| outcome.reply.as_slice());
-        let found = Vec::from_iter(replies.clone().filter(|reply| !is_null(reply) && !matches!(join, Join::First)));
+        let found = Vec::from_iter(replies.clone().filter(|reply| !is_null(reply) && !matches!(join, Merge::First)));
         let heads = found.iter().filter_map(|reply| head_of(reply));
         if let Some(error) = replies.find(|reply| is_error(reply)) {
             out.extend_from_slice(error);
@@ -233,10 +227,10 @@ impl Attempt<'_> {
             let first = outcomes.first()?;
             out.extend_from_slice(&first.reply);
             return match join {
-                Join::Streams(request) => super::blocked::pin_ids(request.request(), &outcomes),
+                Merge::Streams(request) => super::blocked::pin_ids(request.request(), &outcomes),
                 _ => first.wait.clone(),
             };
-        } else if matches!(join, Join::Any) {
+        } else if matches!(join, Merge::Any) {
             out.extend_from_slice(found[fastrand::usize(..found.len())]);
         } else {
             write_header(out, found[0][0], heads.clone().map(|(count, _)| count as usize).sum());

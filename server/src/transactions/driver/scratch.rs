@@ -8,19 +8,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use kiloslot_host::task;
-use kiloslot_proto::commands::{Access, Command};
+use kiloslot_proto::commands::{Access, Command, Touches};
 use kiloslot_proto::link::number;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 use kiloslot_store::{Key, Keyspace};
 
-use super::attempt::{Attempt, Setback};
-use super::plan::Promise;
-use crate::args::Args;
-use crate::config::Config;
-use crate::db::{Caller, Copies, Db, Events, Expiry, Holder, Listeners, Locks, Reach, Record};
-use crate::engine::{Touches, data_handler, touches};
-use crate::error::{Error, Result};
+use super::attempt::{Abort, Attempt};
+use super::plan::Pending;
 use crate::transactions::wire::{Dumped, Outcome, Setting, Step};
+use kiloslot_data::args::Args;
+use kiloslot_data::commands::handler_of;
+use kiloslot_data::config::Config;
+use kiloslot_data::db::{Caller, Copies, Data, Events, Expiry, Holder, Listeners, Locks, Reach, Record, View};
+use kiloslot_data::error::{Error, Result};
 
 /// More than this is worked on by another thread, so that small transactions do not wait for it.
 const SMALL_BYTES: usize = 16 * 1024;
@@ -29,7 +29,7 @@ const HOLDER: Holder = 1;
 /// A database and a name.
 type Place = (usize, Vec<u8>);
 
-struct Task {
+struct Scratch {
     config: Arc<Config>,
     setting: Setting,
     command: &'static Command,
@@ -44,8 +44,8 @@ enum Progress {
 }
 
 impl Attempt<'_> {
-    fn task(&self, setting: Setting, command: &'static Command, request: Request) -> Task {
-        Task {
+    fn task(&self, setting: Setting, command: &'static Command, request: Request) -> Scratch {
+        Scratch {
             config: Arc::clone(&self.work.config),
             setting,
             command,
@@ -61,9 +61,9 @@ impl Attempt<'_> {
         setting: Setting,
         command: &'static Command,
         request: Request,
-    ) -> Result<Outcome, Setback> {
+    ) -> Result<Outcome, Abort> {
         let (Progress::Done(outcome, _) | Progress::Needs(_, outcome)) =
-            self.task(setting, command, request).run().map_err(Setback::Failed)?;
+            self.task(setting, command, request).run().map_err(Abort::Failed)?;
         Ok(outcome)
     }
 
@@ -72,23 +72,21 @@ impl Attempt<'_> {
         setting: Setting,
         command: &'static Command,
         request: Request<'_>,
-    ) -> Result<Promise, Setback> {
+    ) -> Result<Pending, Abort> {
         let (mut task, mut wanted) = (self.task(setting, command, request), BTreeMap::<Place, bool>::new());
         // Of a key that is only overwritten, it is enough to know whether it exists.
         for key in command.keys(&request) {
             let needs_value = command.access(&request, key).intersects(Access::ACCESS | Access::RO);
             *wanted.entry((setting.db, request.arg(key.position).to_vec())).or_default() |= needs_value;
         }
-        if touches(command) == Touches::AnyKey {
+        if command.touches == Touches::AnyKey {
             let (client, request) = (self.work.client.clone(), task.request.clone());
-            let limits = self
+            task.has_key_limits = self
                 .driver
-                .engine
-                .ask(move |engine| engine.has_key_limits(&client.session(), command, request.request()));
-            task.has_key_limits = limits.await;
-        } else if command.name == "copy" {
-            let databases =
-                (3..request.len()).filter(|&at| request.arg_is(at, "db")).filter_map(|at| number(request.get(at + 1)?));
+                .consult(move |engine| engine.access().has_key_limits(&client.session(), command, request.request()))
+                .await;
+        } else {
+            let databases = command.database_positions(&request).filter_map(|at| number(request.arg(at)));
             for db in databases.filter(|&db| db < task.config.databases) {
                 wanted.entry((db, request.arg(2).to_vec())).or_default();
             }
@@ -104,68 +102,71 @@ impl Attempt<'_> {
             let progress;
             (progress, task) = match task.fetched.values().flatten().map(|value| value.payload.len()).sum() {
                 ..SMALL_BYTES => (task.run(), task),
-                _ => task::spawn_blocking(move || (task.run(), task)).await.map_err(|_| Setback::Unavailable)?,
+                _ => task::spawn_blocking(move || (task.run(), task)).await.map_err(|_| Abort::Unavailable)?,
             };
-            match progress.map_err(Setback::Failed)? {
+            match progress.map_err(Abort::Failed)? {
                 Progress::Needs(places, _) => wanted = places.into_iter().map(|place| (place, true)).collect(),
                 Progress::Done(outcome, puts) => {
                     for put in puts {
                         let Step::Put { name, .. } = &put else { continue };
                         self.queue(self.owner(name), put);
                     }
-                    return Ok(Promise::Ready(outcome));
+                    return Ok(Pending::Ready(outcome));
                 }
             }
         }
     }
 }
 
-impl Task {
+impl Scratch {
     fn run(&self) -> Result<Progress> {
-        thread_local!(static SCRATCH: RefCell<Option<Db>> = const { RefCell::new(None) });
-        let mut db = SCRATCH.take().map_or_else(|| Db::new(Arc::clone(&self.config)), Ok).map_err(Error::new)?;
-        let progress = self.run_on(&mut db);
-        (db.keyspace, db.locks) = (Keyspace::new(self.config.databases), Locks::default());
-        db.journal.clear();
-        SCRATCH.set(Some(db));
+        thread_local!(static SCRATCH: RefCell<Option<Data>> = const { RefCell::new(None) });
+        let mut data = SCRATCH.take().map_or_else(|| Data::new(Arc::clone(&self.config)), Ok).map_err(Error::new)?;
+        data.set_config(Arc::clone(&self.config));
+        let progress = self.run_on(&mut data);
+        (data.keyspace, data.locks) = (Keyspace::new(self.config.databases), Locks::default());
+        data.journal.clear();
+        SCRATCH.set(Some(data));
         progress
     }
 
-    fn run_on(&self, db: &mut Db) -> Result<Progress> {
-        (db.config, db.expiry) = (Arc::clone(&self.config), Expiry::Ignore);
-        db.caller =
-            Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits, ..Caller::default() };
-        // The owner of a key knows best whether it is new or has been overwritten.
-        let events = Events::FIRST_LEVEL - Events::NEW - Events::KEY_MISS;
-        db.listeners = Listeners { keys: true, effects: false, events };
+    fn run_on(&self, data: &mut Data) -> Result<Progress> {
         for ((index, name), value) in &self.fetched {
-            db.locks.lock(Key::new(name), HOLDER);
+            data.locks.lock(Key::new(name), HOLDER);
             if let Some(value) = value {
-                db.keyspace[*index].insert(Key::new(name), value.restore(name, &self.config)?);
+                data.keyspace[*index].insert(Key::new(name), value.restore(name, &self.config)?);
             }
         }
         let (request, mut outcome) = (self.request.request(), Outcome::default());
         let protocol = self.setting.protocol();
-        let handler = data_handler(self.command)
+        let handler = handler_of(self.command)
             .ok_or_else(|| Error::new(format_args!("'{}' needs its keys in one group", self.command.name)))?;
-        db.select(self.setting.db);
-        db.begin_trial(Reach::HeldBy(HOLDER), Copies::default());
-        let result =
-            handler(db, &mut Args::new(self.command, request, None), &mut Reply::new(&mut outcome.reply, protocol));
+        let caller =
+            Caller { is_script: self.setting.in_script, has_key_limits: self.has_key_limits, ..Caller::default() };
+        // The owner of a key knows best whether it is new or has been overwritten.
+        let listeners =
+            Listeners { keys: true, effects: false, events: Events::FIRST_LEVEL - Events::NEW - Events::KEY_MISS };
+        data.begin_trial(Reach::HeldBy(HOLDER), Copies::default());
+        let mut db = data.open(View { expiry: Expiry::Ignore, listeners, caller, ..View::new(self.setting.db, 0) });
+        let result = handler(
+            &mut db,
+            &mut Args::new(self.command, request, None),
+            &mut Reply::new(&mut outcome.reply, protocol),
+        );
         outcome.wait = db.finish_command(request).map(Into::into);
         if let Err(error) = result {
             outcome = Outcome::default();
             Reply::new(&mut outcome.reply, protocol).error(error.text());
         }
-        let missing = db.end_trial().1.keys;
-        Ok(if missing.is_empty() { Progress::Done(outcome, puts(db)) } else { Progress::Needs(missing, outcome) })
+        let missing = data.end_trial().1.keys;
+        Ok(if missing.is_empty() { Progress::Done(outcome, puts(data)) } else { Progress::Needs(missing, outcome) })
     }
 }
 
 /// A step for each key that has changed, with its events.
-fn puts(db: &Db) -> Vec<Step> {
+fn puts(data: &Data) -> Vec<Step> {
     let mut changes = Vec::<(usize, Key, Vec<(u32, String)>)>::new();
-    for record in db.journal.records() {
+    for record in data.journal.records() {
         let Record::Key { db, key, class, event, .. } = record else { continue };
         match changes.iter_mut().find(|(known_db, known, _)| *known_db == db && known.name == key.name) {
             Some((_, _, events)) => events.push((class.bits(), event.into())),
@@ -173,7 +174,7 @@ fn puts(db: &Db) -> Vec<Step> {
         }
     }
     let put = |(index, key, events): (usize, Key, _)| {
-        let value = db.keyspace[index].get(key).map(|entry| Dumped::of(entry.held(), entry.deadline()));
+        let value = data.keyspace[index].get(key).map(|entry| Dumped::of(entry.held(), entry.deadline()));
         Step::Put { db: index, name: key.name.to_vec().into(), value, events }
     };
     changes.into_iter().map(put).collect()

@@ -1,50 +1,28 @@
 //! A script that touches several groups. Its interpreter runs on a thread of its own, since Lua 5.1 cannot be
 //! suspended inside `pcall`, and each of its commands comes back here to be run like any other of the transaction.
 
-use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
-use std::time::Duration;
-
 use kiloslot_host::mpsc as blocking;
 use kiloslot_host::task;
-use kiloslot_host::time::Instant;
+use std::cell::Cell;
+use std::sync::Arc;
+
 use kiloslot_lua::{Destinations, Host, Interpreter, Program, ScriptFlags, Stop};
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{Command, Flags, Renames};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 use tokio::sync::mpsc;
 
-use super::attempt::{Attempt, Setback};
-use super::plan::Promise;
-use crate::engine::{Engine, Session};
-use crate::error::Error;
-use crate::transactions::locked;
+use kiloslot_data::error::Error;
+use kiloslot_engine::engine::script::{ScriptRun, logs_for};
+use kiloslot_engine::session::Session;
+use kiloslot_engine::shard::Origin;
+
+use super::Event;
+use super::attempt::{Abort, Attempt};
+use super::plan::Pending;
+use crate::mailbox::Sender;
+use crate::transactions::attempts::RunningScript;
 use crate::transactions::wire::{Part, Setting, Step};
-
-pub fn is_script(command: &Command) -> bool {
-    command.name.starts_with("eval") || command.name.starts_with("fcall")
-}
-
-/// What SCRIPT KILL knows of a script.
-pub(in crate::transactions) struct Running {
-    is_function: bool,
-    started: Instant,
-    is_killed: AtomicBool,
-}
-
-impl Engine {
-    /// Kills the scripts, or the functions, that have run across groups for longer than `busy-reply-threshold`. Their
-    /// writes are private, so even those that have written can be killed. Returns whether there were any.
-    pub fn kill_transaction_scripts(&self, is_function: bool) -> bool {
-        let threshold = Duration::from_millis(self.config().busy_reply_threshold);
-        let scripts = locked(&self.transactions.attempts.scripts);
-        let doomed = scripts.iter().filter_map(Weak::upgrade);
-        let doomed = doomed.filter(|script| script.is_function == is_function && script.started.elapsed() > threshold);
-        doomed.inspect(|script| script.is_killed.store(true, Ordering::Relaxed)).count() > 0
-    }
-}
-
 enum Question {
     /// Answered with the command's reply.
     Call { is_resp3: bool },
@@ -56,8 +34,8 @@ enum Question {
 struct Remote {
     questions: mpsc::UnboundedSender<(Question, &'static Command, OwnedRequest)>,
     answers: blocking::Receiver<Vec<u8>>,
-    running: Arc<Running>,
-    engine: crate::engine::Handle,
+    running: Arc<RunningScript>,
+    events: Sender<Event>,
     renames: Option<Arc<Renames>>,
 }
 
@@ -79,7 +57,8 @@ impl Host for Remote {
 
     fn refused(&mut self, command: Option<&'static Command>, error: &[u8]) {
         let error = error.to_vec();
-        self.engine.run(move |engine| engine.count_refusal(command, &error));
+        self.events
+            .send(Event::Consult(Box::new(move |engine| engine.stats_mut().counts.count_rejection(command, &error))));
     }
 
     fn permits(&mut self, command: &'static Command, request: Request) -> bool {
@@ -91,11 +70,11 @@ impl Host for Remote {
     }
 
     fn set_destinations(&mut self, destinations: Destinations) {
-        self.engine.run(move |engine| _ = engine.logs_for(destinations));
+        self.events.send(Event::Consult(Box::new(move |engine| _ = logs_for(engine, destinations))));
     }
 
     fn poll(&mut self) -> Result<(), Stop> {
-        match self.running.is_killed.load(Ordering::Relaxed) {
+        match self.running.is_killed() {
             true => Err(Stop::Killed),
             false if self.questions.is_closed() => Err(Stop::Abort),
             false => Ok(()),
@@ -109,32 +88,32 @@ impl Attempt<'_> {
         setting: Setting,
         command: &'static Command,
         request: Request<'_>,
-    ) -> Result<Promise, Setback> {
+    ) -> Result<Pending, Abort> {
         self.queue_command(self.home(), setting, request, Part::Shown);
         for name in command.keys(&request).map(|key| request.arg(key.position)) {
             self.queue(self.owner(name), Step::Lock(name.to_vec().into()));
         }
         self.flush().await?;
         let (client, asked) = (self.work.client.clone(), OwnedRequest::from(request));
-        let prepared = self.driver.engine.ask(move |engine| {
-            let session = client.session();
-            match engine.prepare_script(&session, command, asked.request()) {
-                Ok(run) => Ok((run, engine.is_unrestricted(&session), asked)),
+        let prepared = self.driver.consult(move |engine| {
+            let (session, is_out_of_memory) = (client.session(), !engine.shard.make_room());
+            let origin = Origin { is_out_of_memory, ..engine.shard.origin() };
+            match ScriptRun::prepare(engine, &session, origin, command, asked.request()) {
+                Ok(run) => Ok((run, engine.access().is_unrestricted(&session), asked)),
                 Err(error) => {
-                    Err((error == Error::OUT_OF_MEMORY || engine.write_error().as_ref() == Some(&error), error))
+                    Err((error == Error::OUT_OF_MEMORY || engine.shard.write_error().as_ref() == Some(&error), error))
                 }
             }
         });
         let (run, is_unrestricted, request) = match prepared.await {
             Ok(prepared) => prepared,
             // A gate refuses the whole block, and not only this script of it.
-            Err((true, error)) => return Err(Setback::Failed(error)),
-            Err((false, error)) => return Ok(Promise::of(error_reply(&error))),
+            Err((true, error)) => return Err(Abort::Failed(error)),
+            Err((false, error)) => return Ok(Pending::of(error_reply(&error))),
         };
 
         let is_function = matches!(run.program, Program::Function(..));
-        let running = Arc::new(Running { is_function, started: Instant::now(), is_killed: AtomicBool::new(false) });
-        self.register(&running);
+        let running = self.driver.attempts.begin_script(is_function);
         let heeded_memory = self.heeds_memory;
         self.heeds_memory &= !run.program.flags().is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_OOM));
         let ((questions, mut asked), (answer, answers)) = (mpsc::unbounded_channel(), blocking::channel());
@@ -142,7 +121,7 @@ impl Attempt<'_> {
             questions,
             answers,
             running: Arc::clone(&running),
-            engine: self.driver.engine.clone(),
+            events: self.driver.events.clone(),
             renames: run.renames.clone(),
         };
         let (memory_limit, protocol) = (self.work.config.script_max_memory, setting.protocol());
@@ -169,18 +148,11 @@ impl Attempt<'_> {
             });
         }
         (self.heeds_memory, self.had_room) = (heeded_memory, Default::default());
-        let reply =
-            interpreter.await.map_err(|_| Setback::Failed(Error::fixed("ERR the script's thread has failed")))?;
-        match reply.strip_prefix(b"-").filter(|_| running.is_killed.load(Ordering::Relaxed)) {
-            Some(error) => Err(Setback::Failed(Error::with_code(error.trim_ascii_end()))),
-            None => Ok(Promise::of(reply)),
+        let reply = interpreter.await.map_err(|_| Abort::Failed(Error::fixed("ERR the script's thread has failed")))?;
+        match reply.strip_prefix(b"-").filter(|_| running.is_killed()) {
+            Some(error) => Err(Abort::Failed(Error::with_code(error.trim_ascii_end()))),
+            None => Ok(Pending::of(reply)),
         }
-    }
-
-    fn register(&self, running: &Arc<Running>) {
-        let mut scripts = locked(&self.driver.attempts.scripts);
-        scripts.retain(|script| script.strong_count() > 0);
-        scripts.push(Arc::downgrade(running));
     }
 
     /// The error reply, if the user may not run the command.
@@ -192,11 +164,11 @@ impl Attempt<'_> {
         request: OwnedRequest,
     ) -> Option<Vec<u8>> {
         let (client, is_attempt) = (self.work.client.clone(), matches!(question, Question::Call { .. }));
-        let checked = self.driver.engine.ask(move |engine| {
+        let checked = self.driver.consult(move |engine| {
             let session = Session { db, ..client.session() };
             match is_attempt {
                 true => engine.check_permission(&session, command, request.request(), Place::Script),
-                false => engine.permission(&session, command, request.request()),
+                false => engine.access().permission(&session, command, request.request()),
             }
         });
         checked.await.err().map(|denial| error_reply(&Error::with_code(denial.error_in_script())))
@@ -207,18 +179,18 @@ impl Attempt<'_> {
         setting: &mut Setting,
         command: &'static Command,
         request: Request<'_>,
-    ) -> Result<Vec<u8>, Setback> {
+    ) -> Result<Vec<u8>, Abort> {
         let has_written = self.writes;
-        let promise = self.execute(setting, command, request).await?;
+        let pending = self.execute(setting, command, request).await?;
         let (groups, mut reply) = (self.queued_groups(), Vec::new());
         match self.flush().await {
-            Ok(()) => drop(self.fulfil(promise, &mut reply)),
+            Ok(()) => drop(self.resolve(pending, &mut reply)),
             // As in Redis, a script may catch the refusal of its first write. That of a later one undoes them all.
-            Err(Setback::Failed(error)) if groups.len() == 1 && !has_written => {
+            Err(Abort::Failed(error)) if groups.len() == 1 && !has_written => {
                 self.writes = false;
                 return Ok(error_reply(&error));
             }
-            Err(setback) => return Err(setback),
+            Err(abort) => return Err(abort),
         }
         // A script that begins by freeing memory goes on whatever `maxmemory` says. Any other needs room in each group.
         if command.is(Flags::DENY_OOM) {

@@ -1,0 +1,16 @@
+//! Running scripts and functions.
+
+mod local;
+mod run;
+
+pub use self::local::kill;
+pub(super) use self::local::run;
+pub(super) use self::run::flags_of;
+pub use self::run::{ScriptRun, logs_for};
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The script that has made the server busy.
+    pub busy: Option<local::Busy>,
+    has_warned_of_set_repl: bool,
+}

@@ -1,0 +1,26 @@
+//! INFO's text, as it is being written.
+
+use std::fmt::{Display, Write};
+
+#[derive(Default)]
+pub struct Info {
+    text: String,
+    title: &'static str,
+}
+
+impl Info {
+    /// Begins a section, unless it is the one being written.
+    pub fn section(&mut self, title: &'static str) {
+        if std::mem::replace(&mut self.title, title) != title {
+            let _ = write!(self.text, "{}# {title}\r\n", if self.text.is_empty() { "" } else { "\r\n" });
+        }
+    }
+
+    pub fn field(&mut self, name: impl Display, value: impl Display) {
+        let _ = write!(self.text, "{name}:{value}\r\n");
+    }
+
+    pub fn into_text(self) -> String {
+        self.text
+    }
+}

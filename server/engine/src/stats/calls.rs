@@ -1,0 +1,117 @@
+//! Counts of commands and of errors.
+
+use std::collections::BTreeMap;
+
+use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::stats::Histogram;
+
+use crate::info::Info;
+/// Scripts can make up error codes, so only this many are told apart.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_CODE_BYTES: usize = 32;
+pub struct Counts {
+    /// By the command's id.
+    commands: Vec<CommandCounts>,
+    calls: u64,
+    errors: BTreeMap<String, u64>,
+    error_replies: u64,
+}
+#[derive(Clone, Default)]
+pub struct CommandCounts {
+    pub calls: u64,
+    pub nanos: u64,
+    /// Turned away before they started.
+    pub rejected: u64,
+    pub failed: u64,
+    pub latency: Histogram,
+    untimed: u64,
+}
+
+impl Default for Counts {
+    fn default() -> Self {
+        Self {
+            commands: vec![CommandCounts::default(); commands::COUNT],
+            calls: 0,
+            errors: BTreeMap::new(),
+            error_replies: 0,
+        }
+    }
+}
+
+impl Counts {
+    pub fn calls(&self) -> u64 {
+        self.calls
+    }
+
+    pub fn error_replies(&self) -> u64 {
+        self.error_replies
+    }
+
+    pub fn by_command(&self) -> impl Iterator<Item = (&'static Command, &CommandCounts)> {
+        commands::ALL.iter().zip(&self.commands)
+    }
+
+    /// A command was turned away before it started.
+    pub fn count_rejection(&mut self, command: Option<&Command>, error: &[u8]) {
+        command.inspect(|command| self.commands[command.id].rejected += 1);
+        self.count_error(error);
+    }
+
+    /// `error` is `None` where it has been counted already.
+    pub(crate) fn count_failure(&mut self, command: &Command, error: Option<&[u8]>) {
+        self.commands[command.id].failed += 1;
+        error.inspect(|error| self.count_error(error));
+    }
+    /// `nanos` is `None` for a call whose time the next one's will include. They then share it evenly.
+    #[inline]
+    pub(crate) fn count_call(&mut self, command: &Command, nanos: Option<u64>) {
+        let stats = &mut self.commands[command.id];
+        self.calls += 1;
+        stats.calls += 1;
+        stats.untimed += 1;
+        if let Some(nanos) = nanos {
+            let calls = std::mem::take(&mut stats.untimed);
+            stats.nanos += nanos;
+            stats.latency.record_many(if calls == 1 { nanos / 1000 } else { nanos / 1000 / calls }, calls);
+        }
+    }
+
+    /// Counts an error reply, whose text starts with its code.
+    fn count_error(&mut self, text: &[u8]) {
+        let code =
+            text.split(|&byte| byte == b' ').next().filter(|code| code.len() <= MAX_CODE_BYTES).unwrap_or(b"ERR");
+        let code =
+            String::from_iter(code.iter().map(|&byte| if byte.is_ascii_alphanumeric() { byte.into() } else { '_' }));
+        self.error_replies += 1;
+        if self.errors.len() < MAX_ERROR_CODES || self.errors.contains_key(&code) {
+            *self.errors.entry(code).or_default() += 1;
+        }
+    }
+
+    pub fn write_command_stats(&self, info: &mut Info) {
+        for (command, stats) in self.by_command() {
+            let (calls, micros, rejected, failed) = (stats.calls, stats.nanos / 1000, stats.rejected, stats.failed);
+            if calls + rejected + failed > 0 {
+                let mean = micros as f64 / calls.max(1) as f64;
+                let value = format!(
+                    "calls={calls},usec={micros},usec_per_call={mean:.2},rejected_calls={rejected},failed_calls={failed}"
+                );
+                info.field(format_args!("cmdstat_{}", command.name), value);
+            }
+        }
+    }
+
+    pub fn write_error_stats(&self, info: &mut Info) {
+        for (code, count) in &self.errors {
+            info.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+        }
+    }
+
+    pub fn write_latency_stats(&self, info: &mut Info) {
+        for (command, stats) in self.by_command().filter(|(_, stats)| stats.calls > 0) {
+            let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|share| stats.latency.quantile(share).unwrap_or(0.0));
+            let value = format!("p50={p50:.3},p99={p99:.3},p99.9={p999:.3}");
+            info.field(format_args!("latency_percentiles_usec_{}", command.name), value);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Running a round's steps on a branch's private copies.
+
+use kiloslot_data::args::Args;
+use kiloslot_data::db::{Db, Events, Holder};
+use kiloslot_data::error::{Error, Result};
+use kiloslot_engine::codec::parse_frame;
+use kiloslot_engine::engine::{Call, Host, account, execute, show_monitors};
+use kiloslot_engine::ids::Ticket;
+use kiloslot_engine::session::Session;
+use kiloslot_engine::shard::{Origin, PrivateCopies, Source, Within};
+use kiloslot_proto::commands::{self, Command, Flags};
+use kiloslot_proto::resp::{OwnedRequest, Reply};
+use kiloslot_store::{Held, Key, UnixMs};
+
+use super::wire::{Blob, Dumped, Outcome, Part, Round, Setting, Step};
+
+/// What a branch's steps work on.
+#[derive(Default)]
+pub(super) struct Workspace {
+    pub private: PrivateCopies,
+    /// Those that its steps have selected.
+    pub databases: Vec<usize>,
+    /// Time stands still for it, so that none of its keys expires half-way.
+    now: Option<UnixMs>,
+}
+
+/// A round that has its locks. A step may be any command, so it is the server that runs it.
+pub struct Turn {
+    pub(super) ticket: Ticket,
+    pub(super) round: Round,
+    pub(super) holder: Holder,
+    pub(super) workspace: Workspace,
+    /// `None` if a step has failed. What has run cannot be taken back by itself, so the attempt must end.
+    pub(super) outcomes: Option<Vec<Outcome>>,
+    session: Session,
+    parsed: Vec<Parsed>,
+}
+
+pub(super) type Parsed = Option<(&'static Command, OwnedRequest)>;
+
+pub(super) fn parse(step: &Step) -> Result<Parsed> {
+    let Step::Command { frame, .. } = step else { return Ok(None) };
+    let request = parse_frame(frame).ok_or(Error::SYNTAX)?;
+    Ok(Some((commands::resolve_public(&request.request()).map_err(Error::with_code)?, request)))
+}
+
+impl Turn {
+    pub(super) fn new(
+        ticket: Ticket,
+        session: Session,
+        round: Round,
+        parsed: Vec<Parsed>,
+        holder: Holder,
+        workspace: Workspace,
+    ) -> Self {
+        Self { ticket, round, holder, workspace, outcomes: None, session, parsed }
+    }
+
+    pub fn run(&mut self, host: &mut impl Host) {
+        let (Self { round, holder, workspace, outcomes: result, session, parsed, .. }, shard) =
+            (self, &mut host.engine().shard);
+        let origin =
+            Origin { source: Source::Branch, now: *workspace.now.get_or_insert(shard.origin().now), ..shard.origin() };
+        shard.enter_private(*holder, &mut workspace.private);
+        let mut total = 0;
+        let outcomes = round.steps.iter().zip(parsed).map(|(step, parsed)| {
+            let mut outcome = run_step(host, session, origin, step, parsed, &mut workspace.databases)?;
+            let (data, len) = (host.engine().shard.data(), outcome.reply.len());
+            if data.trial_has_missed() {
+                return Err(Error::fixed("ERR it used a key that it had not locked"));
+            } else if let Some(error) = data.stand_in_for_reply(len, total + len) {
+                outcome.reply = Blob::new();
+                Reply::new(&mut outcome.reply, session.protocol).error(error.text());
+            }
+            total += outcome.reply.len();
+            Ok(outcome)
+        });
+        let outcomes: Result<_> = outcomes.collect();
+        host.engine().shard.leave_private(&mut workspace.private);
+        *result = outcomes.inspect_err(|error| tracing::warn!("a step of a transaction failed: {error}")).ok();
+    }
+}
+
+fn run_step(
+    host: &mut impl Host,
+    session: &mut Session,
+    origin: Origin,
+    step: &Step,
+    parsed: &Parsed,
+    databases: &mut Vec<usize>,
+) -> Result<Outcome> {
+    let (shard, mut outcome) = (&mut host.engine().shard, Outcome::default());
+    let (Step::Command { setting: Setting { db, .. }, .. } | Step::Fetch { db, .. } | Step::Put { db, .. }) = *step
+    else {
+        return Ok(outcome);
+    };
+    shard.data().database_number(db as i64)?;
+    if !databases.contains(&db) {
+        databases.push(db);
+    }
+    match (step, parsed) {
+        (&Step::Command { setting, part, .. }, Some((command, request))) => {
+            (session.db, session.protocol) = (db, setting.protocol());
+            let origin = Origin { within: if setting.in_script { Within::Script } else { Within::Block }, ..origin };
+            let (request, out) = (request.request(), &mut Reply::new(&mut outcome.reply, session.protocol));
+            let started = shard.clock_mut().read();
+            if part != Part::Shown {
+                outcome.wait =
+                    execute(host, Call { session, origin, args: &mut Args::new(command, request, None), out })
+                        .map(Into::into);
+            }
+            match part {
+                Part::Piece => {}
+                // A script was counted when it first ran, and was dropped.
+                Part::Shown if command.is(Flags::SKIP_MONITOR) => {
+                    show_monitors(host.engine(), session, origin, command, request)
+                }
+                Part::Whole | Part::Shown => account(host.engine(), session, origin, command, request, started),
+            }
+        }
+        (Step::Fetch { name, with_value, .. }, _) => {
+            outcome.value = fetch(shard.open(origin, db, Default::default()), Key::new(name), *with_value)
+        }
+        (Step::Put { name, value, events, .. }, _) => {
+            put(shard.open(origin, db, Default::default()), Key::new(name), value.as_ref(), events)?
+        }
+        _ => {}
+    }
+    Ok(outcome)
+}
+/// Without its value, a key that exists is given as the empty string.
+fn fetch(mut db: Db, key: Key, with_value: bool) -> Option<Dumped> {
+    db.expire_due_fields(key, usize::MAX);
+    let dumped = match with_value {
+        true => db.lookup(key).map(|entry| Dumped::of(entry.held(), entry.deadline())),
+        false => db.lookup_quietly(key).map(|entry| Dumped::of(Held::String(b""), entry.deadline())),
+    };
+    db.finish();
+    dumped
+}
+
+fn put(mut db: Db, key: Key, value: Option<&Dumped>, events: &[(u32, String)]) -> Result<()> {
+    if let Some(value) = value {
+        db.insert(key, value.restore(key.name, db.config())?);
+        let deadline = value.deadline.unwrap_or(0).to_string();
+        db.emit(&[b"RESTORE", key.name, deadline.as_bytes(), &value.payload, b"REPLACE", b"ABSTTL"]);
+    } else {
+        db.remove(key);
+        db.emit(&[b"DEL", key.name]);
+    }
+    db.changed(key, Events::empty(), "");
+    events.iter().for_each(|(class, event)| db.notify(key, Events::from_bits_truncate(*class), event));
+    db.finish();
+    Ok(())
+}
