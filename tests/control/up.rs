@@ -1,16 +1,9 @@
 //! `kiloslot up`, as a newcomer uses it.
 
-use std::net::SocketAddr;
 use std::path::Path;
 
-use kiloslot_testkit::{Client, Etcd, Port, Process, admin, kiloslot, temporary_dir, wait_for, wait_until};
+use kiloslot_testkit::{Client, Etcd, Port, Process, Up, admin, kiloslot, temporary_dir, wait_for, wait_until};
 use serde_json::{Value as Json, json};
-
-struct Up {
-    process: Process,
-    proxy: SocketAddr,
-    dashboard: SocketAddr,
-}
 
 fn spawn(dir: &Path, flags: &str) -> Process {
     let mut command = kiloslot();
@@ -18,40 +11,18 @@ fn spawn(dir: &Path, flags: &str) -> Process {
     Process::spawn("up", command)
 }
 
-impl Up {
-    fn start(dir: &Path, flags: &str) -> Self {
-        let process = spawn(dir, &format!("--port 0 --dashboard-port 0 --threads 1 {flags}"));
-        let addr = |label| process.wait_for_log(label).split_whitespace().next().unwrap().parse().unwrap();
-        Self { proxy: addr("  proxy "), dashboard: addr("  dashboard    http://"), process }
-    }
+fn slots_of(up: &Up) -> Json {
+    up.status()["groups"].as_array().unwrap().iter().map(|group| json!([group["id"], group["slots"]])).collect()
+}
 
-    #[track_caller]
-    fn admin(&self, line: &str) -> String {
-        admin(&[self.dashboard], line).unwrap()
-    }
+fn fill(up: &Up) {
+    let replies = up.client().pipeline((0..500).map(|number| format!("SET key{number} {number}")));
+    assert!(replies.iter().all(|reply| reply.matches("OK")));
+}
 
-    fn status(&self) -> Json {
-        serde_json::from_str(&self.admin("status --json")).unwrap()
-    }
-
-    fn slots(&self) -> Json {
-        self.status()["groups"].as_array().unwrap().iter().map(|group| json!([group["id"], group["slots"]])).collect()
-    }
-
-    fn children(&self) -> Vec<i32> {
-        let list = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.process.id())).unwrap();
-        list.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
-    }
-
-    fn fill(&self) {
-        let replies = Client::connect(self.proxy).pipeline((0..500).map(|number| format!("SET key{number} {number}")));
-        assert!(replies.iter().all(|reply| reply.matches("OK")));
-    }
-
-    #[track_caller]
-    fn expect_filled(&self) {
-        Client::connect(self.proxy).expect(&[("DBSIZE", "500"), ("MGET key0 key499", r#"["0", "499"]"#)]);
-    }
+#[track_caller]
+fn expect_filled(up: &Up) {
+    up.client().expect(&[("DBSIZE", "500"), ("MGET key0 key499", r#"["0", "499"]"#)]);
 }
 
 fn is_gone(pid: &i32) -> bool {
@@ -63,7 +34,7 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     let dir = temporary_dir();
     let mut up = Up::start(dir.path(), "--maxmemory 1gb --groups 3 --replicas 0 --databases 20 --protected-mode no");
     let slots = json!([[1, [[0, 341]]], [2, [[342, 682]]], [3, [[683, 1023]]]]);
-    assert_eq!(up.slots(), slots);
+    assert_eq!(slots_of(&up), slots);
     let server = &up.status()["groups"][0]["servers"][0];
     assert_eq!(server["role"], "primary");
     Client::connect(server["addr"].as_str().unwrap().parse().unwrap()).expect(&[
@@ -72,7 +43,7 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     ]);
     assert!(up.admin("status").contains("0-341 (342)"));
     Client::connect_as_stranger(up.proxy).expect(&[("SELECT 19", "OK"), ("GET a", "nil")]);
-    up.fill();
+    fill(&up);
 
     let children = up.children();
     assert_eq!(children.len(), 5);
@@ -81,20 +52,20 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     let mut mistyped = spawn(dir.path(), "--port 0 --dashboard-port 0 --cluster defualt");
     assert!(!mistyped.wait().success() && mistyped.log().contains("belongs to another cluster"));
     let mut up = Up::start(dir.path(), "");
-    assert_eq!(up.slots(), slots);
-    up.expect_filled();
+    assert_eq!(slots_of(&up), slots);
+    expect_filled(&up);
 
     let children = up.children();
     up.process.kill();
     wait_until("the children to end with it", || children.iter().all(is_gone));
-    Up::start(dir.path(), "").expect_filled();
+    expect_filled(&Up::start(dir.path(), ""));
 }
 
 #[test]
 fn every_child_that_dies_is_started_again() {
     let (dir, etcd) = (temporary_dir(), Etcd::start(1));
     let up = Up::start(dir.path(), &format!("--coordinator {}", etcd.url()));
-    up.fill();
+    fill(&up);
     let children = up.children();
     for &pid in &children {
         // SAFETY: a plain system call, on a process of this test's own.
@@ -111,29 +82,29 @@ fn a_running_cluster_grows_and_shrinks() {
     let dir = temporary_dir();
     let mut up = Up::start(dir.path(), "");
     assert_eq!(up.status()["proxies"][0]["addr"], up.proxy.to_string());
-    up.fill();
+    fill(&up);
     let before = up.children().len();
     assert!(up.admin("group add").contains("Group 3 is ready"));
     up.admin("rebalance --wait");
-    assert_eq!(up.slots(), json!([[1, [[0, 341]]], [2, [[512, 852]]], [3, [[342, 511], [853, 1023]]]]));
+    assert_eq!(slots_of(&up), json!([[1, [[0, 341]]], [2, [[512, 852]]], [3, [[342, 511], [853, 1023]]]]));
     up.admin("group drain 1 --wait");
     up.admin("group remove 1");
     up.process.wait_for_log("of group 1 was removed");
     wait_until("its servers to stop", || up.children().len() == before);
-    up.expect_filled();
+    expect_filled(&up);
 
-    let slots = up.slots();
+    let slots = slots_of(&up);
     assert!(up.process.terminate().success());
     let up = Up::start(dir.path(), "");
-    assert_eq!(up.slots(), slots);
-    up.expect_filled();
+    assert_eq!(slots_of(&up), slots);
+    expect_filled(&up);
 }
 
 #[test]
 fn a_new_replica_takes_the_place_of_the_primary() {
     let dir = temporary_dir();
     let up = Up::start(dir.path(), "--groups 1");
-    up.fill();
+    fill(&up);
     let servers = || up.status()["groups"][0]["servers"].as_array().unwrap().clone();
     let old = servers()[0].clone();
     let new: Json = serde_json::from_str(&up.admin("server add --group 1 --json")).unwrap();
@@ -142,7 +113,7 @@ fn a_new_replica_takes_the_place_of_the_primary() {
     up.admin(&format!("server remove {}", old["addr"].as_str().unwrap()));
     wait_until("the old primary to be stopped", || is_gone(&(old["pid"].as_i64().unwrap() as i32)));
     assert_eq!((servers().len(), &servers()[0]["id"]), (2, &new["id"]));
-    up.expect_filled();
+    expect_filled(&up);
 }
 
 #[test]

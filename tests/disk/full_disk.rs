@@ -4,18 +4,12 @@ use kiloslot_testkit::Server;
 
 use crate::*;
 
-fn limit_file_size(server: &Server, bytes: u64) {
-    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: `limit` is valid for the call, and the old limit is not asked for.
-    assert_eq!(unsafe { libc::prlimit(server.id() as i32, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) }, 0);
-}
-
 #[test]
 fn writes_fail_loudly_and_reads_go_on_until_the_log_can_be_written_again() {
     for policy in ["always", "everysec", "no"] {
         let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", policy]);
         let mut client = server.client();
-        limit_file_size(&server, 1000);
+        server.limit_file_size(Some(1000));
         let mut replies = (1..100).map(|n| (n, client.call("INCR n")));
         let (refused, error) = replies.find(|(_, reply)| reply.is_error()).expect("the log has no room for all");
         assert!(error.matches("-MISCONF Errors writing to the AOF file: File too large..."), "{error:?}");
@@ -24,7 +18,7 @@ fn writes_fail_loudly_and_reads_go_on_until_the_log_can_be_written_again() {
         let kept = Server::start_in(copy_of(server.dir()), AOF).client().call("INCRBY n 0").integer();
         assert_eq!(kept, refused - 1, "the files hold what was acknowledged");
 
-        limit_file_size(&server, libc::RLIM_INFINITY);
+        server.limit_file_size(None);
         let expected = client.expect_eventually("SET other 1", "OK").contents();
         restarted(&mut server).expect_contents(&expected);
     }
@@ -36,7 +30,7 @@ fn a_rewrite_that_fails_leaves_the_log_as_it_was() {
     let mut client = server.client();
     client.expect(&[("SETRANGE big 100000 x", "100001")]);
     let files = names_in(&server.dir().join("appendonlydir"));
-    limit_file_size(&server, 10_000);
+    server.limit_file_size(Some(10_000));
     client.call("BGREWRITEAOF");
     wait_for_info(&mut client, "aof_last_bgrewrite_status", "err");
     wait_until("the drafts to go", || names_in(&server.dir().join("appendonlydir")) == files);
@@ -46,9 +40,9 @@ fn a_rewrite_that_fails_leaves_the_log_as_it_was() {
 
 #[test]
 fn failing_snapshots_stop_writes_and_the_shutdown() {
-    let server = Server::start(&["--save", "1 1"]);
+    let mut server = Server::start(&["--save", "1 1"]);
     let mut client = server.client();
-    limit_file_size(&server, 10);
+    server.limit_file_size(Some(10));
     client.expect_eventually("SET a 1", "-MISCONF Redis is configured to save RDB snapshots, but ...").expect(&[
         ("GET a", "\"1\""),
         ("SAVE", "-ERR..."),
@@ -58,29 +52,16 @@ fn failing_snapshots_stop_writes_and_the_shutdown() {
         ("CONFIG SET stop-writes-on-bgsave-error yes", "OK"),
     ]);
     assert_eq!(client.info("persistence")["rdb_last_bgsave_status"], "err");
-    limit_file_size(&server, libc::RLIM_INFINITY);
+    server.limit_file_size(None);
     client.expect_eventually("SET a 3", "OK");
 }
 
-/// The tracer makes the server's syncs fail for as long as it is attached.
 #[test]
 fn after_a_failed_sync_nothing_is_acknowledged_until_the_log_has_been_written_afresh() {
     for policy in ["always", "everysec"] {
         let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", policy]);
         let (mut client, first_log) = (server.client(), log_file(server.dir()));
-        let mut command = std::process::Command::new("strace");
-        command.args([
-            "-f",
-            "-o",
-            "/dev/null",
-            "-e",
-            "trace=fsync,fdatasync",
-            "-e",
-            "inject=fsync,fdatasync:error=EIO",
-        ]);
-        command.args(["-p", &server.id().to_string()]);
-        let mut strace = Process::spawn("strace", command);
-        strace.wait_for_log("attached");
+        let mut tracer = server.fail_syncs();
 
         let failure = "-MISCONF Errors writing to the AOF file: Input/output error...";
         let doubt = format!("{failure}the command ran, but may be lost");
@@ -92,7 +73,7 @@ fn after_a_failed_sync_nothing_is_acknowledged_until_the_log_has_been_written_af
             ("SHUTDOWN", "-ERR Errors trying to SHUTDOWN. Check logs."),
         ]);
 
-        strace.terminate();
+        tracer.terminate();
         client.expect_eventually("INCR n", "2");
         assert_ne!(log_file(server.dir()), first_log, "the kernel may have dropped the old log's pages");
         restarted(&mut server).expect(&[("GET n", r#""2""#)]);

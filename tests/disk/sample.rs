@@ -5,7 +5,7 @@ use kiloslot_testkit::Server;
 use crate::*;
 
 fn sample() -> TempDir {
-    copy_of(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/disk/sample"))
+    copy_of(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/disk/sample"))
 }
 
 fn expect_snapshot(client: &mut Client) -> &mut Client {

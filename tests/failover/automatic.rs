@@ -2,7 +2,7 @@
 
 use kiloslot_testkit::{Cluster, Load, Shape, wait_until};
 
-use crate::{epoch, group_of, name, wait_for_event, wait_until_it_leads};
+use crate::{epoch, group_of};
 
 #[test]
 fn a_killed_primary_is_replaced_and_the_others_resume_where_they_were() {
@@ -12,7 +12,7 @@ fn a_killed_primary_is_replaced_and_the_others_resume_where_they_were() {
     cluster.client().expect(&[("SET a 1", "OK")]);
     cluster.primary(1).kill();
     cluster.client().expect(&[("GET a", r#""1""#), ("INCR a", "2")]);
-    wait_until_it_leads(&cluster, 1, 2);
+    cluster.wait_until_it_leads(1, 2);
     cluster.wait_until_ready();
     let mut successor = cluster.primary(1).client();
     assert_eq!((successor.info_number("sync_full"), successor.info_number("sync_partial_ok")), (0, 1));
@@ -39,7 +39,7 @@ fn subscribers_and_blocked_clients_carry_on() {
     consumer.send("BLPOP jobs 0");
     wait_until("the client to block", || cluster.groups[&1][0].client().info_number("blocked_clients") == 1);
     cluster.primary(1).kill();
-    wait_until_it_leads(&cluster, 1, 1);
+    cluster.wait_until_it_leads(1, 1);
     cluster.client().expect(&[("PUBLISH news hello", "1"), ("RPUSH jobs one", "1")]);
     subscriber.expect_next(r#"["message", "news", "hello"]"#);
     consumer.expect_next(r#"["jobs", "one"]"#);
@@ -52,7 +52,7 @@ fn a_frozen_primary_that_wakes_answers_nothing_stale_and_loses_its_tail() {
     writer.expect(&[("SET a old", "OK")]);
     reader.expect(&[("GET a", r#""old""#)]);
     cluster.primary(1).freeze();
-    wait_until_it_leads(&cluster, 1, 1);
+    cluster.wait_until_it_leads(1, 1);
     cluster.client().expect(&[("SET a new", "OK")]);
     reader.send("GETEX a");
     writer.send("SET tail 1");
@@ -83,14 +83,14 @@ fn a_stale_former_primary_is_promoted_only_by_force() {
     let mut cluster = Shape { server_args: &["--appendonly", "yes"], ..group_of(2) }.start();
     cluster.client().expect(&[("SET early 1", "OK")]);
     cluster.primary(1).kill();
-    wait_until_it_leads(&cluster, 1, 1);
+    cluster.wait_until_it_leads(1, 1);
     cluster.client().expect(&[("SET late 1", "OK")]);
     cluster.primary(1).kill();
     cluster.groups.get_mut(&1).unwrap()[0].restart();
-    wait_for_event(&cluster, "group 1 cannot fail over");
+    cluster.wait_for_event("group 1 cannot fail over");
     assert_eq!((epoch(&cluster, 1), &cluster.status()["ready"]), (2, &false.into()));
 
-    let promote = format!("promote {}", name(&cluster, 1, 0));
+    let promote = format!("promote {}", cluster.name(1, 0));
     let refusal = cluster.try_admin(&promote).unwrap_err();
     assert!(refusal.contains("of epoch 1") && refusal.contains("is lost") && refusal.contains("--force"), "{refusal}");
     assert!(cluster.admin(&format!("{promote} --force")).contains("is lost"));
@@ -106,7 +106,7 @@ fn a_primary_and_a_proxy_that_are_cut_off_together_acknowledge_nothing() {
     inside.expect_eventually("SET a old", "OK");
     let old = &cluster.groups[&1][0];
     cluster.network.isolate(&[old.id(), cluster.proxies[1].id()], &[old.addr()]);
-    wait_until_it_leads(&cluster, 1, 1);
+    cluster.wait_until_it_leads(1, 1);
     outside.expect(&[("SET a new", "OK")]);
     inside.expect(&[("GET a", "-ERR ..."), ("SET a lost", "-ERR ..."), ("GET a", "-ERR ...")]);
     old.wait_for_log("refusing requests");
@@ -177,7 +177,7 @@ fn a_move_survives_a_failover_of_its_source_and_of_its_target() {
         let before = slots_done(&cluster);
         wait_until("a batch to be moved", || slots_done(&cluster) > before);
         cluster.primary(group).kill();
-        wait_until_it_leads(&cluster, group, 1);
+        cluster.wait_until_it_leads(group, 1);
     }
     cluster.admin("limit 0");
     cluster.admin("moves --wait");
@@ -199,6 +199,6 @@ fn a_zone_is_lost_and_the_other_takes_over() {
 
     let load = Load::counters(cluster.addr(), "counter", true);
     cluster.groups.values().flat_map(|servers| &servers[..2]).for_each(|server| server.freeze());
-    [1, 2].into_iter().for_each(|group| wait_until_it_leads(&cluster, group, 2));
+    [1, 2].into_iter().for_each(|group| cluster.wait_until_it_leads(group, 2));
     load.finish();
 }

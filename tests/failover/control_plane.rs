@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use kiloslot_testkit::{Cluster, DEADLINE, Load, Shape, http, wait_for, wait_until};
 use serde_json::Value as Json;
 
-use crate::{epoch, group_of, wait_until_it_leads};
+use crate::{epoch, group_of};
 
 #[test]
 fn traffic_goes_on_without_etcd_and_without_dashboards() {
@@ -45,7 +45,7 @@ fn another_dashboard_carries_on_the_moves_and_failovers_of_a_killed_one() {
     wait_until("a batch to be moved", || cluster.status()["moves"][0]["slots_done"].as_u64() > Some(0));
     cluster.dashboards[1].kill();
     cluster.primary(2).kill();
-    wait_until_it_leads(&cluster, 2, 1);
+    cluster.wait_until_it_leads(2, 1);
     cluster.admin("limit 0");
     cluster.admin("moves --wait");
     assert_eq!(cluster.group_status(2)["slot_count"], 1024);

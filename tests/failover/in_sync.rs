@@ -2,7 +2,7 @@
 
 use kiloslot_testkit::{Cluster, Load, Shape, wait_until};
 
-use crate::{epoch, group_of, has_no_reply_yet, name, wait_for_event};
+use crate::{epoch, group_of, has_no_reply_yet};
 
 fn replica_is_in_sync(cluster: &Cluster) -> bool {
     cluster.group_status(1)["servers"][1]["in_sync"] == true
@@ -37,7 +37,7 @@ fn a_frozen_or_dead_replica_is_dropped_and_comes_back() {
     let load = Load::counters(cluster.addr(), "counter", false);
     cluster.replica(1).freeze();
     load.wait_for_a_round();
-    wait_for_event(&cluster, "is no longer in sync in group 1: it does not answer");
+    cluster.wait_for_event("is no longer in sync in group 1: it does not answer");
     cluster.replica(1).thaw();
     wait_until("the replica to be in sync", || replica_is_in_sync(&cluster));
     cluster.replica(1).kill();
@@ -82,7 +82,7 @@ fn servers_are_added_and_removed() {
     assert!(cluster.try_admin("server add --group 1").unwrap_err().contains("kiloslot server --coordinator"));
     assert!(cluster.try_admin("server add --group 7").unwrap_err().contains("there is no group 7"));
     cluster.add_server(1, &[]);
-    let (primary, replica) = (name(&cluster, 1, 0), name(&cluster, 1, 1));
+    let (primary, replica) = (cluster.name(1, 0), cluster.name(1, 1));
     assert!(cluster.admin(&format!("server add --group 1 {replica}")).contains("is in sync"));
     cluster.client().expect(&[("SET a 1", "OK"), ("WAIT 1 0", "1")]);
 

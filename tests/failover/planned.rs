@@ -2,7 +2,7 @@
 
 use kiloslot_testkit::{Load, Shape, wait_until};
 
-use crate::{epoch, group_of, name, wait_until_it_leads};
+use crate::{epoch, group_of};
 
 #[test]
 fn promote_causes_no_error_and_no_full_sync() {
@@ -12,7 +12,7 @@ fn promote_causes_no_error_and_no_full_sync() {
         let mut consumer = cluster.client();
         consumer.send("BLPOP jobs 0");
         for index in [1, 2, 0] {
-            let successor = name(&cluster, 1, index);
+            let successor = cluster.name(1, index);
             assert!(cluster.admin(&format!("promote {successor}")).contains(&successor));
             load.wait_for_a_round();
         }
@@ -41,7 +41,7 @@ fn a_rolling_restart_is_invisible() {
         cluster.wait_until_ready();
     }
     load.finish();
-    wait_until_it_leads(&cluster, 1, 0);
+    cluster.wait_until_it_leads(1, 0);
     let events = cluster.admin("events");
     assert!(events.contains("it is stopping") && !events.contains("stopped answering"), "{events}");
 }
@@ -51,7 +51,7 @@ fn a_primary_that_hangs_is_replaced_by_force_with_no_loss() {
     let mut cluster = Shape { server_args: &["--enable-debug-command", "yes"], ..group_of(2) }.start();
     let mut direct = cluster.primary(1).client();
     direct.expect(&[("SET a 1", "OK")]).send("DEBUG SLEEP 1000");
-    assert!(!cluster.admin(&format!("promote {} --force", name(&cluster, 1, 1))).contains("lost"));
+    assert!(!cluster.admin(&format!("promote {} --force", cluster.name(1, 1))).contains("lost"));
     cluster.client().expect(&[("INCR a", "2")]);
 }
 
@@ -67,10 +67,10 @@ fn a_promotion_that_cannot_be_made_safely_changes_nothing() {
     cluster.add_server(1, &["--replica-priority", "0"]);
     cluster.add_server(1, &[]);
     cluster.wait_until_ready();
-    assert!(refusal(&cluster, &name(&cluster, 1, 1)).contains("priority 0"));
+    assert!(refusal(&cluster, &cluster.name(1, 1)).contains("priority 0"));
     cluster.groups[&1][2].freeze();
     wait_until("the replica to be dropped", || cluster.group_status(1)["servers"][2]["in_sync"] == false);
-    assert!(refusal(&cluster, &format!("{} --force", name(&cluster, 1, 2))).contains("not up and in sync"));
+    assert!(refusal(&cluster, &format!("{} --force", cluster.name(1, 2))).contains("not up and in sync"));
     load.finish();
     assert_eq!(epoch(&cluster, 1), 1);
 }

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use kiloslot_proto::slot::slot_of;
 use serde_json::Value as Json;
 use tempfile::TempDir;
 
-use crate::server::temporary_dir;
-use crate::{Client, Etcd, Network, Port, Process, Server, Service, http, kiloslot, wait_for, wait_until};
+use crate::server::started;
+use crate::{Client, Etcd, Network, Port, Process, Server, Service};
+use crate::{http, kiloslot, program, temporary_dir, wait_for, wait_for_text, wait_until};
 
 /// What to start: `Shape { replicas: 1, ..Shape::default() }.start()`.
 #[derive(Clone, Copy)]
@@ -26,6 +29,8 @@ pub struct Shape<'a> {
     /// The text of the proxies' TOML file.
     pub proxy_config: &'a str,
     pub dashboard_config: &'a str,
+    /// Another binary of ours than the one under test. `admin` is not affected.
+    pub program: Option<&'a Path>,
 }
 
 impl Default for Shape<'_> {
@@ -40,6 +45,7 @@ impl Default for Shape<'_> {
             server_args: &[],
             proxy_config: "",
             dashboard_config: "",
+            program: None,
         }
     }
 }
@@ -59,6 +65,7 @@ impl Shape<'_> {
             coordinator: etcd.as_ref().map_or_else(|| format!("file:{}/coordinator", dir.path().display()), url),
             etcd,
             network,
+            program: self.program.map_or_else(program, Path::to_owned),
             is_relayed: self.relayed,
             server_args: self.server_args.iter().map(|&arg| arg.into()).collect(),
             dir,
@@ -87,6 +94,8 @@ pub struct Cluster {
     /// Its URL.
     pub coordinator: String,
     pub network: Network,
+    /// What the processes that are added from now on run.
+    pub program: PathBuf,
     is_relayed: bool,
     server_args: Vec<String>,
     dir: TempDir,
@@ -109,14 +118,30 @@ impl Cluster {
 
     /// Starts a server, with `args` after those that all have. A group that is new has no slots.
     pub fn add_server(&mut self, group: u32, args: &[&str]) -> &mut Server {
+        started(self.try_add_server(group, temporary_dir(), args))
+    }
+
+    /// Like [`add_server`](Self::add_server), in a folder that may hold files. If it ends instead, gives what it said.
+    pub fn try_add_server(&mut self, group: u32, dir: TempDir, args: &[&str]) -> Result<&mut Server, String> {
         let number = group.to_string();
         let relay = self.is_relayed.then(|| self.network.relay());
         let port = relay.map_or(0, |relay| relay.port()).to_string();
         let own = ["--coordinator", &self.coordinator, "--group", &number, "--replica-announce-port", &port];
         let args = Vec::from_iter(self.server_args.iter().map(String::as_str).chain(own).chain(args.iter().copied()));
-        let server = Server::start(&args);
+        let server = Server::try_start(&self.program, dir, &args)?;
         relay.inspect(|&relay| self.network.lead(relay, server.addr()));
-        self.groups.entry(group).or_default().push_mut(server)
+        Ok(self.groups.entry(group).or_default().push_mut(server))
+    }
+
+    /// A group's server, counted in the order in which they were added.
+    #[track_caller]
+    pub fn server(&mut self, group: u32, index: usize) -> &mut Server {
+        &mut self.groups.get_mut(&group).expect("the group has servers")[index]
+    }
+
+    /// The address by which the cluster knows that server.
+    pub fn name(&self, group: u32, index: usize) -> String {
+        self.network.public(self.groups[&group][index].addr()).to_string()
     }
 
     /// Starts a proxy of two threads, given the text of its TOML file.
@@ -131,7 +156,7 @@ impl Cluster {
     }
 
     fn start_front(&self, role: &str, flag: &str, config: &str) -> Service {
-        let (port, mut command) = (Port::reserve(), kiloslot());
+        let (port, mut command) = (Port::reserve(), Command::new(&self.program));
         command.args([role, flag, "--coordinator", &self.coordinator, "--listen", &port.addr().to_string()]);
         if !config.is_empty() {
             let file = self.dir.path().join(format!("{role}-{}.toml", port.number()));
@@ -165,6 +190,20 @@ impl Cluster {
             let ready = items(&status["groups"]).iter().flat_map(|group| items(&group["servers"])).filter(is_ready);
             status["ready"] == true && pids.iter().all(|&pid| ready.clone().any(|server| server["pid"] == pid))
         });
+    }
+
+    #[track_caller]
+    pub fn wait_until_it_leads(&self, group: u32, index: usize) {
+        wait_until(&format!("server {index} to lead group {group}"), || {
+            let status = self.group_status(group);
+            status["ready"] == true && status["servers"][0]["addr"] == self.name(group, index)
+        });
+    }
+
+    /// Until what `admin events` prints holds `text`.
+    #[track_caller]
+    pub fn wait_for_event(&self, text: &str) {
+        wait_for_text(text, || self.try_admin("events").unwrap_or_default());
     }
 
     /// The server that the dashboard takes for the group's primary now.
@@ -233,7 +272,7 @@ pub fn admin(dashboards: &[SocketAddr], line: &str) -> Result<String, String> {
     if status.is_some_and(|status| status.success()) { Ok(stdout) } else { Err(stderr) }
 }
 
-fn admin_command(dashboards: &[SocketAddr], line: &str) -> std::process::Command {
+fn admin_command(dashboards: &[SocketAddr], line: &str) -> Command {
     let urls = Vec::from_iter(dashboards.iter().map(|addr| format!("http://{addr}")));
     let mut command = kiloslot();
     command.args(["admin", "--dashboard", &urls.join(",")]).args(line.split_whitespace());

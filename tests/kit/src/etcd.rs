@@ -4,8 +4,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::server::temporary_dir;
-use crate::{Network, Port, Service, http, run, wait_until};
+use crate::{Network, Port, Service, http, run, temporary_dir, wait_until};
 
 pub struct Etcd {
     /// Each can be killed, frozen and restarted. It keeps its data.

@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Condvar, Mutex, OnceLock};
 use std::{fs, thread};
@@ -36,6 +37,8 @@ struct Cut {
     pids: Vec<u32>,
     /// Whether a connection stalls, given whether one of those processes made it, and its target.
     stalls: Box<dyn Fn(bool, SocketAddr) -> bool + Send + Sync>,
+    /// The connections that have stalled do not go on.
+    is_severed: AtomicBool,
 }
 
 impl Network {
@@ -73,14 +76,14 @@ impl Network {
     pub fn isolate(&self, pids: &[u32], addrs: &[SocketAddr]) {
         let addrs = addrs.to_vec();
         let stalls = Box::new(move |from_inside, target| from_inside != addrs.contains(&target));
-        self.change(|state| state.cut = Some(Arc::new(Cut { pids: pids.to_vec(), stalls })));
+        self.cut(Cut { pids: pids.to_vec(), stalls, is_severed: false.into() });
     }
 
     /// Stalls only the connections that these processes make to `addrs`. It replaces an earlier cut.
     pub fn blind(&self, pids: &[u32], addrs: &[SocketAddr]) {
         let addrs = addrs.to_vec();
         let stalls = Box::new(move |from_inside, target| from_inside && addrs.contains(&target));
-        self.change(|state| state.cut = Some(Arc::new(Cut { pids: pids.to_vec(), stalls })));
+        self.cut(Cut { pids: pids.to_vec(), stalls, is_severed: false.into() });
     }
 
     /// Lets `passing` messages through, in either direction, on the links by which groups run transactions.
@@ -93,6 +96,15 @@ impl Network {
 
     pub fn heal(&self) {
         self.change(|state| state.cut = None);
+    }
+
+    /// Like [`heal`](Self::heal), but the connections that have stalled are closed, and what they held up is lost.
+    pub fn sever(&self) {
+        self.change(|state| state.cut.take().inspect(|cut| cut.is_severed.store(true, Ordering::Relaxed)));
+    }
+
+    fn cut(&self, cut: Cut) {
+        self.change(|state| state.cut = Some(Arc::new(cut)));
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -132,7 +144,7 @@ impl Connection {
         let (socket, is_between_groups) = Default::default();
         let this =
             Self { shared, relay, target, source_port: near.peer_addr().ok()?.port(), socket, is_between_groups };
-        this.wait_while_stalled(&mut None);
+        this.wait_while_stalled(&mut None).then_some(())?;
         let far = TcpStream::connect(target).ok()?;
         near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
         thread::scope(|scope| {
@@ -145,8 +157,8 @@ impl Connection {
     fn pump(&self, mut from: &TcpStream, mut to: &TcpStream) {
         let (mut buffer, mut passed) = (vec![0; 64 * 1024], None);
         loop {
-            let count = from.read(&mut buffer).unwrap_or(0);
-            self.wait_while_stalled(&mut passed);
+            let read = from.read(&mut buffer).unwrap_or(0);
+            let count = if self.wait_while_stalled(&mut passed) { read } else { 0 };
             if count > 0 {
                 self.pass_trap(&buffer[..count]);
             }
@@ -174,16 +186,19 @@ impl Connection {
         }
     }
 
-    /// `passed` is the last cut that was found not to concern this connection.
-    fn wait_while_stalled(&self, passed: &mut Option<Arc<Cut>>) {
+    /// `passed` is the last cut that was found not to concern this connection. Says whether it may go on.
+    fn wait_while_stalled(&self, passed: &mut Option<Arc<Cut>>) -> bool {
         loop {
             let cut = self.shared.state.lock().unwrap().cut.clone();
             let Some(cut) = cut.filter(|cut| passed.as_ref().is_none_or(|passed| !Arc::ptr_eq(passed, cut))) else {
-                return;
+                return true;
             };
             if (cut.stalls)(cut.pids.iter().any(|&pid| self.was_made_by(pid)), self.target) {
                 let lasts = |state: &mut State| state.cut.as_ref().is_some_and(|now| Arc::ptr_eq(now, &cut));
                 drop(self.shared.changed.wait_while(self.shared.state.lock().unwrap(), lasts));
+                if cut.is_severed.load(Ordering::Relaxed) {
+                    return false;
+                }
             }
             *passed = Some(cut);
         }

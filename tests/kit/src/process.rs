@@ -13,13 +13,18 @@ use crate::wait::{poll, wait_for};
 /// How many of a log's last lines a failing test prints.
 const SHOWN_LINES: usize = 60;
 
-/// A command for our binary: the one in `KILOSLOT_BIN`, or else the one that was built with the test.
-pub fn kiloslot() -> Command {
-    Command::new(std::env::var_os("KILOSLOT_BIN").map(PathBuf::from).unwrap_or_else(|| {
+/// Our binary: the one in `KILOSLOT_BIN`, or else the one that was built with the test.
+pub fn program() -> PathBuf {
+    std::env::var_os("KILOSLOT_BIN").map(PathBuf::from).unwrap_or_else(|| {
         let test = std::env::current_exe().expect("the test has a path");
         let built = test.ancestors().skip(1).take(2).map(|folder| folder.join("kiloslot")).find(|path| path.is_file());
         built.expect("the kiloslot binary is not built")
-    }))
+    })
+}
+
+/// A command for [`program`].
+pub fn kiloslot() -> Command {
+    Command::new(program())
 }
 
 /// Runs `command` to its end, with the words of `line` as further arguments. Gives all that it printed, as `Ok` if it
@@ -116,6 +121,17 @@ impl Process {
         assert_eq!(unsafe { libc::prlimit(self.id() as i32, libc::RLIMIT_STACK, &limit, std::ptr::null_mut()) }, 0);
     }
 
+    /// Makes its syncs fail for as long as the tracer that this gives runs.
+    #[must_use]
+    pub fn fail_syncs(&self) -> Process {
+        let mut command = Command::new("strace");
+        command.args("-f -o /dev/null -e trace=fsync,fdatasync -e inject=fsync,fdatasync:error=EIO".split(' '));
+        command.args(["-p", &self.id().to_string()]);
+        let tracer = Process::spawn("strace", command);
+        tracer.wait_for_log("attached");
+        tracer
+    }
+
     /// Stops it where it is, with its connections open, until [`thaw`](Self::thaw).
     pub fn freeze(&self) {
         self.signal(libc::SIGSTOP);
@@ -147,6 +163,13 @@ impl Process {
     pub fn wait(&mut self) -> ExitStatus {
         let what = format!("{} to end", self.name);
         wait_for(&what, || self.exit_status().filter(|_| self.collector.is_finished()))
+    }
+
+    /// Waits for it to end by a panic, which would otherwise fail the test.
+    #[track_caller]
+    pub fn expect_panic(&mut self) {
+        assert!(!self.wait().success());
+        crate::assert_says(&std::mem::take(&mut *self.log.lock().unwrap()), " panicked at ");
     }
 
     /// `None` while it runs.

@@ -2,16 +2,16 @@
 
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
-use std::path::Path;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Client, Port, Process, Value, kiloslot, wait_until};
+use crate::{Client, Port, Process, Value, program, temporary_dir, wait_for};
 
-#[derive(Clone, Copy)]
 enum Program {
-    Kiloslot,
+    Kiloslot(PathBuf),
     Redis,
 }
 
@@ -20,10 +20,16 @@ enum Program {
 /// It derefs to its [`Process`], for `kill`, `freeze`, `log` and the like.
 pub struct Server {
     process: Process,
+    setup: Setup,
+}
+
+/// What the next start uses.
+struct Setup {
     program: Program,
     args: Vec<String>,
     port: Port,
     dir: TempDir,
+    file_size_limit: u64,
 }
 
 /// Real `redis-server`, the oracle.
@@ -37,7 +43,7 @@ impl Redis {
 
     /// As [`Server::start_in`].
     pub fn start_in(dir: TempDir, args: &[&str]) -> Server {
-        Server::launch(Program::Redis, dir, args)
+        started(Server::launch(Program::Redis, dir, args))
     }
 }
 
@@ -50,19 +56,24 @@ impl Server {
 
     /// Like [`start`](Self::start), in a folder that may hold files already.
     pub fn start_in(dir: TempDir, args: &[&str]) -> Self {
-        Self::launch(Program::Kiloslot, dir, args)
+        started(Self::try_start(&program(), dir, args))
+    }
+
+    /// Like [`start_in`](Self::start_in), with any of our binaries. If the server ends instead, gives what it said.
+    pub fn try_start(program: &Path, dir: TempDir, args: &[&str]) -> Result<Self, String> {
+        Self::launch(Program::Kiloslot(program.into()), dir, args)
     }
 
     pub fn addr(&self) -> SocketAddr {
-        self.port.addr()
+        self.setup.port.addr()
     }
 
     pub fn port(&self) -> u16 {
-        self.port.number()
+        self.setup.port.number()
     }
 
     pub fn dir(&self) -> &Path {
-        self.dir.path()
+        self.setup.dir.path()
     }
 
     pub fn client(&self) -> Client {
@@ -70,32 +81,73 @@ impl Server {
     }
 
     /// Kills it, if it still runs, and starts it as before. Its log starts afresh.
+    #[track_caller]
     pub fn restart(&mut self) {
+        started(self.try_restart());
+    }
+
+    /// If it ends instead, gives what it said.
+    pub fn try_restart(&mut self) -> Result<(), String> {
         self.process.kill();
-        self.process = spawn(self.program, &self.args, &self.port, self.dir.path());
-        self.wait_until_ready();
+        self.process = self.setup.spawn();
+        self.wait_until_ready()
     }
 
     /// Like [`restart`](Self::restart), with these arguments in place of the earlier ones.
     pub fn restart_with(&mut self, args: &[&str]) {
-        self.args = args.iter().map(|&arg| arg.to_owned()).collect();
-        self.restart();
+        self.setup.args.clear();
+        self.add_args(args).restart();
     }
 
-    fn launch(program: Program, dir: TempDir, args: &[&str]) -> Self {
-        let args: Vec<_> = args.iter().map(|&arg| arg.to_owned()).collect();
-        let port = Port::reserve();
-        let mut server = Self { process: spawn(program, &args, &port, dir.path()), program, args, port, dir };
-        server.wait_until_ready();
-        server
+    /// For its next start. They override the earlier ones.
+    pub fn add_args(&mut self, args: &[&str]) -> &mut Self {
+        self.setup.args.extend(args.iter().map(|&arg| arg.to_owned()));
+        self
     }
 
-    fn wait_until_ready(&mut self) {
-        wait_until("the server to answer", || {
-            assert_eq!(self.process.exit_status(), None, "the server ended as it started");
-            let reply = Client::try_connect(self.addr()).and_then(|mut client| client.try_call("PING"));
-            reply.is_ok_and(|reply| !matches!(reply, Value::Error(text) if text.starts_with(b"LOADING")))
-        });
+    /// Which of our binaries its next start runs.
+    pub fn set_program(&mut self, program: &Path) -> &mut Self {
+        self.setup.program = Program::Kiloslot(program.into());
+        self
+    }
+
+    /// Kills it, and has its next start use `dir`. Gives the folder that it had.
+    pub fn swap_dir(&mut self, dir: TempDir) -> TempDir {
+        self.process.kill();
+        std::mem::replace(&mut self.setup.dir, dir)
+    }
+
+    /// Kills both, and has each start at the other's address next.
+    pub fn swap_ports(&mut self, other: &mut Self) {
+        self.process.kill();
+        other.process.kill();
+        std::mem::swap(&mut self.setup.port, &mut other.setup.port);
+    }
+
+    /// Stands in for a full disk: no file of its can grow beyond this, after a restart either. `None` lifts the limit.
+    pub fn limit_file_size(&mut self, bytes: Option<u64>) {
+        self.setup.file_size_limit = bytes.unwrap_or(libc::RLIM_INFINITY);
+        if self.process.exit_status().is_none() {
+            limit_file_size(self.process.id(), self.setup.file_size_limit).expect("cannot set a limit");
+        }
+    }
+
+    fn launch(program: Program, dir: TempDir, args: &[&str]) -> Result<Self, String> {
+        let args = args.iter().map(|&arg| arg.to_owned()).collect();
+        let setup = Setup { program, args, port: Port::reserve(), dir, file_size_limit: libc::RLIM_INFINITY };
+        let mut server = Self { process: setup.spawn(), setup };
+        server.wait_until_ready().map(|()| server)
+    }
+
+    fn wait_until_ready(&mut self) -> Result<(), String> {
+        wait_for("the server to answer", || {
+            if self.process.exit_status().is_some() {
+                self.process.wait();
+                return Some(Err(self.process.log()));
+            }
+            let reply = Client::try_connect(self.addr()).and_then(|mut client| client.try_call("PING")).ok()?;
+            (!matches!(reply, Value::Error(text) if text.starts_with(b"LOADING"))).then_some(Ok(()))
+        })
     }
 }
 
@@ -113,25 +165,46 @@ impl DerefMut for Server {
     }
 }
 
-pub fn temporary_dir() -> TempDir {
-    tempfile::Builder::new().prefix("kiloslot-").tempdir().expect("cannot make a temporary folder")
+impl Setup {
+    fn spawn(&self) -> Process {
+        let (name, mut command) = match &self.program {
+            Program::Kiloslot(program) => ("server", Command::new(program)),
+            Program::Redis => ("redis-server", Command::new("redis-server")),
+        };
+        if let Program::Kiloslot(_) = self.program {
+            command.arg("server");
+        }
+        let (args, dir, limit) = (&self.args, self.dir.path(), self.file_size_limit);
+        command.current_dir(dir).args(args).args(["--port", &self.port.number().to_string(), "--dir"]).arg(dir);
+        let has = |directive: &str| args.iter().any(|arg| arg == directive);
+        if !has("--bind") {
+            command.args(["--bind", "127.0.0.1"]);
+        }
+        if !has("--save") && args.first().is_none_or(|first| first.starts_with("--")) {
+            command.args(["--save", ""]);
+        }
+        if limit != libc::RLIM_INFINITY {
+            // SAFETY: it makes one plain system call, which is allowed between fork and exec.
+            unsafe { command.pre_exec(move || limit_file_size(0, limit)) };
+        }
+        Process::spawn(&format!("{name} {}", self.port.addr()), command)
+    }
 }
 
-fn spawn(program: Program, args: &[String], port: &Port, dir: &Path) -> Process {
-    let (name, mut command) = match program {
-        Program::Kiloslot => ("server", kiloslot()),
-        Program::Redis => ("redis-server", Command::new("redis-server")),
-    };
-    if let Program::Kiloslot = program {
-        command.arg("server");
+/// Process 0 is the caller.
+fn limit_file_size(process: u32, bytes: u64) -> std::io::Result<()> {
+    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: `limit` is valid for the call, and the old limit is not asked for.
+    match unsafe { libc::prlimit(process as i32, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) } {
+        0 => Ok(()),
+        _ => Err(std::io::Error::last_os_error()),
     }
-    command.current_dir(dir).args(args).args(["--port", &port.number().to_string(), "--dir"]).arg(dir);
-    let has = |directive: &str| args.iter().any(|arg| arg == directive);
-    if !has("--bind") {
-        command.args(["--bind", "127.0.0.1"]);
+}
+
+#[track_caller]
+pub(crate) fn started<T>(outcome: Result<T, String>) -> T {
+    match outcome {
+        Ok(server) => server,
+        Err(log) => panic!("the server ended as it started:\n{log}"),
     }
-    if !has("--save") && args.first().is_none_or(|first| first.starts_with("--")) {
-        command.args(["--save", ""]);
-    }
-    Process::spawn(&format!("{name} {}", port.addr()), command)
 }

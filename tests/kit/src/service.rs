@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::net::{SocketAddr, TcpStream};
 use std::ops::{Deref, DerefMut};
+use std::path::Path;
 use std::process::Command;
 
 use crate::{Client, Port, Process, wait_until};
@@ -39,6 +40,12 @@ impl Service {
         self.process.kill();
         self.process = spawn(&self.name, &self.words);
         self.wait_until_it_accepts();
+    }
+
+    /// Which binary its next start runs.
+    pub fn set_program(&mut self, program: &Path) -> &mut Self {
+        self.words[0] = program.into();
+        self
     }
 
     fn wait_until_it_accepts(&mut self) {

@@ -20,6 +20,23 @@ pub fn wait_for<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Polls until what `read` gives holds `part`, and gives all of it.
+#[track_caller]
+pub fn wait_for_text(part: &str, mut read: impl FnMut() -> String) -> String {
+    let mut text = String::new();
+    poll(|| {
+        text = read();
+        text.contains(part).then_some(())
+    });
+    assert_says(&text, part);
+    text
+}
+
+#[track_caller]
+pub fn assert_says(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in: {text}");
+}
+
 pub(crate) fn poll<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {
