@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use kiloslot_testkit::{Client, Etcd, Port, Process, Up, admin, kiloslot, temporary_dir, wait_for, wait_until};
+use kiloslot_testkit::{
+    Client, Etcd, Port, Process, Up, admin, is_gone, kiloslot, temporary_dir, wait_for, wait_until,
+};
 use serde_json::{Value as Json, json};
 
 fn spawn(dir: &Path, flags: &str) -> Process {
@@ -23,10 +25,6 @@ fn fill(up: &Up) {
 #[track_caller]
 fn expect_filled(up: &Up) {
     up.client().expect(&[("DBSIZE", "500"), ("MGET key0 key499", r#"["0", "499"]"#)]);
-}
-
-fn is_gone(pid: &i32) -> bool {
-    std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
 }
 
 #[test]
@@ -55,9 +53,7 @@ fn a_cluster_comes_up_stops_and_comes_back_with_its_data() {
     assert_eq!(slots_of(&up), slots);
     expect_filled(&up);
 
-    let children = up.children();
-    up.process.kill();
-    wait_until("the children to end with it", || children.iter().all(is_gone));
+    up.crash();
     expect_filled(&Up::start(dir.path(), ""));
 }
 

@@ -40,6 +40,6 @@ pub use process::{Process, kiloslot, program, run};
 pub use seed::{rng, seed};
 pub use server::{Redis, Server};
 pub use service::Service;
-pub use up::Up;
+pub use up::{Up, is_gone};
 pub use value::Value;
 pub use wait::{DEADLINE, assert_says, wait_for, wait_for_text, wait_until};

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::Value as Json;
 
-use crate::{Client, Process, admin, program};
+use crate::{Client, Process, admin, program, wait_until};
 
 pub struct Up {
     pub process: Process,
@@ -46,8 +46,22 @@ impl Up {
         serde_json::from_str(&self.admin("status --json")).unwrap()
     }
 
+    /// `kill -9`. Its children are gone too when this returns.
+    #[track_caller]
+    pub fn crash(&mut self) {
+        let children = self.children();
+        self.process.kill();
+        // The first thread is a zombie while the others still hold the ports and the folder's lock.
+        let threads = |pid: &i32| std::fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);
+        wait_until("the children to end with it", || children.iter().all(|pid| is_gone(pid) && threads(pid) <= 1));
+    }
+
     pub fn children(&self) -> Vec<i32> {
         let list = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.process.id())).unwrap();
         list.split_whitespace().map(|pid| pid.parse().unwrap()).collect()
     }
+}
+
+pub fn is_gone(pid: &i32) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
 }

@@ -1,0 +1,131 @@
+//! A server that starts on an empty folder: its volume is lost, or was not mounted.
+
+use kiloslot_testkit::{Load, Up, assert_says, expect_filled, fill, temporary_dir};
+
+use super::{force, is_set_aside};
+use crate::*;
+
+#[test]
+fn the_only_copy_is_waited_for_and_leads_again_when_it_returns() {
+    let mut cluster = group_of(1, AOF);
+    let volume = cluster.server(1, 0).swap_dir(temporary_dir());
+    for _ in 0..2 {
+        cluster.server(1, 0).restart();
+        assert_says(&cluster.server(1, 0).wait_for_log("will not lead group 1"), "--force");
+        wait_for_problem(&cluster, "another folder, which holds nothing of the group's");
+    }
+    cluster.server(1, 0).client().expect(&[("SET k second", "-READONLY ...")]);
+
+    cluster.server(1, 0).swap_dir(volume);
+    cluster.server(1, 0).restart();
+    expect_k(&cluster, "first");
+    wait_until_healthy(&mut cluster);
+}
+
+#[test]
+fn a_replica_that_is_behind_does_not_stand_in_for_it() {
+    let mut cluster = group_of(2, AOF);
+    leave_behind(&mut cluster, 1);
+    cluster.server(1, 0).swap_dir(temporary_dir());
+    (0..2).for_each(|index| cluster.server(1, index).restart());
+    wait_until_stuck(&cluster, 1, "had every acknowledged write");
+    force(&cluster, 1);
+    expect_k(&cluster, "first");
+    wait_until_healthy(&mut cluster);
+}
+
+#[test]
+fn it_heals_by_itself_while_the_group_has_a_good_copy() {
+    let mut cluster = group_of(2, AOF);
+    let load = Load::counters(cluster.addr(), "counter", true);
+    // The replica's, and then the primary's.
+    for index in [1, 0] {
+        cluster.server(1, index).swap_dir(temporary_dir());
+        cluster.server(1, index).restart();
+        wait_until_healthy(&mut cluster);
+        assert_eq!(cluster.group_status(1)["servers"].as_array().unwrap().len(), 2);
+        load.wait_for_a_round();
+    }
+    load.finish();
+    expect_k(&cluster, "first");
+}
+
+#[test]
+fn it_heals_by_itself_when_all_servers_have_restarted_too() {
+    for files in [AOF, SNAPSHOTS] {
+        let mut cluster = group_of(2, files);
+        for lost in [0, 0, 1] {
+            (0..2).for_each(|index| _ = cluster.server(1, index).client().expect(&[("SAVE", "OK")]));
+            kill_servers(&mut cluster);
+            cluster.server(1, lost).swap_dir(temporary_dir());
+            (0..2).for_each(|index| cluster.server(1, index).restart());
+            expect_k(&cluster, "first");
+            wait_until_healthy(&mut cluster);
+        }
+        assert!(!cluster.groups[&1].iter().any(is_set_aside));
+    }
+}
+
+#[test]
+fn a_cache_restarts_empty_by_itself_and_says_so() {
+    for servers in [1, 2] {
+        let mut cluster = group_of(servers, &[]);
+        for (round, keeps_folders) in [(1, true), (2, false)] {
+            kill_servers(&mut cluster);
+            for server in cluster.groups.values_mut().flatten() {
+                if !keeps_folders {
+                    server.swap_dir(temporary_dir());
+                }
+                server.restart();
+            }
+            wait_until_healthy(&mut cluster);
+            cluster.client().expect_eventually("SET k again GET", "nil");
+            wait_until("the event", || cluster.admin("events --json").matches("restarted_empty").count() == round);
+        }
+    }
+}
+
+#[test]
+fn a_cache_that_was_told_to_keep_files_is_waited_for() {
+    let mut cluster = group_of(1, &[]);
+    let version = cluster.status()["topology_version"].clone();
+    cluster.server(1, 0).client().expect(&[("CONFIG SET appendonly yes", "OK")]);
+    wait_until("the topology to record it", || cluster.status()["topology_version"] != version);
+    cluster.server(1, 0).swap_dir(temporary_dir());
+    cluster.server(1, 0).restart();
+    wait_until_stuck(&cluster, 1, "had every acknowledged write");
+}
+
+#[test]
+fn a_group_that_owns_no_slots_needs_no_force() {
+    let mut cluster = group_of(1, AOF);
+    cluster.add_server(2, &[]).swap_dir(temporary_dir());
+    cluster.server(2, 0).restart();
+    cluster.admin("migrate 0-1023 --to 2 --wait");
+    expect_k(&cluster, "first");
+}
+
+/// Of the primary of group 1.
+fn primary_folder(up: &Up, root: &Path) -> std::path::PathBuf {
+    let id = up.status()["groups"][0]["servers"][0]["id"].to_string();
+    let mut folders = root.join("group-1").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    folders.find(|dir| std::fs::read_to_string(dir.join("identity.json")).unwrap().contains(&id)).unwrap()
+}
+
+#[track_caller]
+fn expect_healed(up: &Up) {
+    wait_until("two servers in sync", || {
+        let servers = up.status()["groups"][0]["servers"].as_array().unwrap().clone();
+        servers.len() == 2 && servers.iter().all(|server| server["in_sync"] == true && server["ready"] == true)
+    });
+    expect_filled(&mut up.client(), 100);
+}
+
+#[test]
+fn a_copy_of_a_whole_up_folder_starts_even_after_a_crash() {
+    let root = temporary_dir();
+    let mut up = Up::start(root.path(), "--groups 1");
+    fill(&mut up.client(), 100);
+    up.crash();
+    expect_healed(&Up::start(copy_of(root.path()).path(), ""));
+}
