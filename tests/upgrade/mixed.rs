@@ -1,0 +1,53 @@
+//! Faults while both releases run.
+
+use kiloslot_testkit::{Load, assert_says, temporary_dir, wait_for_text};
+
+use crate::Member::{Dashboard, Server};
+use crate::*;
+
+fn one_group(replicas: usize, server_args: &[&str]) -> Cluster {
+    let cluster = start_old(Shape { groups: 1, replicas, server_args, ..Shape::default() });
+    cluster.client().expect(&[("SET k kept", "OK")]);
+    cluster
+}
+
+#[test]
+fn a_failover_goes_either_way_under_either_dashboard() {
+    let mut cluster = one_group(1, AOF);
+    replace(&mut cluster, Server(1, 1), &new());
+    let load = Load::counters(cluster.addr(), "counter", true);
+    for dashboard in [old(), new()] {
+        replace(&mut cluster, Dashboard(0), &dashboard);
+        for dying in [0, 1] {
+            cluster.server(1, dying).kill();
+            cluster.wait_until_it_leads(1, 1 - dying);
+            load.wait_for_a_round();
+            cluster.server(1, dying).restart();
+            wait_until_healthy(&mut cluster);
+        }
+    }
+    load.finish();
+}
+
+#[test]
+fn a_lone_server_goes_there_and_back_under_either_dashboard() {
+    let mut cluster = one_group(0, AOF);
+    for dashboard in [old(), new()] {
+        replace(&mut cluster, Dashboard(0), &dashboard);
+        for program in [new(), old()] {
+            replace(&mut cluster, Server(1, 0), &program);
+            cluster.client().expect_eventually("SET k kept GET", r#""kept""#);
+        }
+    }
+}
+
+#[test]
+fn a_new_replica_whose_disk_fails_leaves_the_in_sync_set_of_an_old_primary() {
+    let mut cluster = one_group(1, AOF);
+    replace(&mut cluster, Server(1, 1), &new());
+    cluster.server(1, 1).limit_file_size(Some(1));
+    cluster.client().expect(&[("SET k changed", "OK")]);
+    wait_until("the replica to be out", || cluster.group_status(1)["servers"][1]["in_sync"] == false);
+    cluster.server(1, 1).limit_file_size(None);
+    wait_until_healthy(&mut cluster);
+}
