@@ -1,6 +1,6 @@
 //! `upgrade status` and `upgrade finish`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use hyper::Method;
 use kiloslot_dashboard::api::upgrade::{Finish, Process, Upgrade};
 
@@ -16,6 +16,11 @@ pub enum Command {
 }
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
+    let status: serde_json::Value = admin.dashboard.get("/status").await?;
+    ensure!(
+        status.get("level").is_some(),
+        "the cluster is at level 1, and the dashboard is of an earlier release: upgrade every process first"
+    );
     match command {
         Command::Status => admin.output.show(&admin.dashboard.get("/upgrade").await?, describe),
         Command::Finish => {

@@ -51,3 +51,17 @@ fn a_new_replica_whose_disk_fails_leaves_the_in_sync_set_of_an_old_primary() {
     cluster.server(1, 1).limit_file_size(None);
     wait_until_healthy(&mut cluster);
 }
+
+#[test]
+fn each_admin_works_with_the_other_releases_dashboard() {
+    let (mut cluster, dir) = (start_old(Shape { replicas: 1, ..Shape::default() }), temporary_dir());
+    assert_says(&cluster.try_admin("upgrade status").unwrap_err(), "the dashboard is of an earlier release");
+    for (admin, dashboard) in [(new(), old()), (old(), new())] {
+        replace(&mut cluster, Dashboard(0), &dashboard);
+        let backup = format!("backup {}", dir.path().join(cluster.dashboards[0].id().to_string()).display());
+        for line in ["status", "health", "events", "group add", "group remove 3", "promote 1", "moves", &backup] {
+            let line = format!("admin --dashboard http://{} {line}", cluster.dashboards[0].addr());
+            kiloslot_testkit::run(std::process::Command::new(&admin), &line).expect(&line);
+        }
+    }
+}

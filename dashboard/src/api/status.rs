@@ -25,6 +25,7 @@ pub struct Status {
     pub cluster: String,
     pub topology_version: u64,
     /// Below this dashboard's top level until an upgrade is finished.
+    #[serde(default)]
     pub level: Level,
     /// Every slot has an owner whose primary serves.
     pub ready: bool,
@@ -100,6 +101,7 @@ pub struct ServerStatus {
     /// Why its copy is not trusted to lead the group.
     pub doubt: Option<String>,
     /// It has seen a promotion or a change of slots that the topology lacks.
+    #[serde(default)]
     pub is_ahead: bool,
 }
 
