@@ -130,7 +130,9 @@ pub fn before_replies(engine: &mut Engine, saw_data: bool) {
     let (holds, written, min_in_sync) = (holds_replies(engine), engine.log.offset(), engine.config().min_in_sync);
     let Some(Failover { agent, term: Some(term), .. }) = &mut engine.failover else { return };
     let (now, mut member) = (Instant::now(), agent.member());
-    let (gate, in_sync_count) = (member.gate(term.epoch, written, now), member.in_sync_count());
+    let gate = member.gate(term.epoch, written, now);
+    // The member may have heard already that the term is over, and then counts nobody.
+    let in_sync_count = Some(member.in_sync_count()).filter(|&count| count > 0).unwrap_or(term.in_sync_count);
     agent.is_shut.store(gate == Gate::Shut, Ordering::Release);
     drop(member);
 

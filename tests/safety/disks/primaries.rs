@@ -34,6 +34,22 @@ fn alone_it_serves_reads_refuses_writes_is_named_and_resumes() {
 }
 
 #[test]
+fn it_hands_over_with_no_error_and_follows_once_it_has_room() {
+    let mut cluster = group_of(2, AOF);
+    let load = Load::counters(cluster.addr(), "counter", false);
+    let failure = Fault::Write.strike(&mut cluster, 1, 0);
+    cluster.wait_until_it_leads(1, 1);
+    cluster.wait_for_event("since at its predecessor the AOF in");
+    wait_for_problem(&cluster, &format!("{} (group 1) cannot write to disk", cluster.name(1, 0)));
+    load.wait_for_a_round();
+
+    failure.mend(&mut cluster);
+    wait_until_healthy(&mut cluster);
+    let rounds = load.finish();
+    look_into(cluster.server(1, 0).dir()).client().expect(&[("GET counter0", &format!("\"{rounds}\""))]);
+}
+
+#[test]
 fn after_a_failed_sync_it_hands_over_with_no_error() {
     // A file coordinator would fail with it, since the tracer spares no file.
     let shape = Shape { groups: 1, replicas: 1, etcd_members: 1, server_args: ALWAYS, ..Shape::default() };
