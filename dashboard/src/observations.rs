@@ -39,6 +39,8 @@ pub struct Sighting {
     pub report: Option<(Report, Instant)>,
     /// Why the latest try to get a report failed.
     pub error: Option<String>,
+    /// Since when its reports have named a fault of its disk.
+    pub faulty_since: Option<Instant>,
     /// Its slots' sizes, kept fresh only while it is the source of a move.
     pub usage: Option<Vec<SlotUsage>>,
     /// How fast it has lately been sending slots.
@@ -47,7 +49,7 @@ pub struct Sighting {
 
 impl Sighting {
     pub fn new(now: Instant) -> Self {
-        Self { known_since: now, report: None, error: None, usage: None, bytes_per_second: 0 }
+        Self { known_since: now, report: None, error: None, faulty_since: None, usage: None, bytes_per_second: 0 }
     }
 
     pub fn last_report(&self) -> Option<&Report> {

@@ -85,6 +85,7 @@ async fn follow_reports(app: &App, server: &Server) -> io::Result<std::convert::
             if !sighting.live_report(now).is_some_and(is_same) {
                 app.news.notify_one();
             }
+            sighting.faulty_since = report.disk_fault.as_ref().map(|_| sighting.faulty_since.unwrap_or(now));
             (sighting.report, sighting.error) = (Some((report, now)), None);
             sighting.bytes_per_second = bytes_per_second;
         }

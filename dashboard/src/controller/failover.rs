@@ -4,7 +4,7 @@
 //! A wrong suspicion costs a needless failover, and no write.
 
 use std::cmp::Reverse;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::Event;
 use kiloslot_proto::control::Report;
@@ -13,6 +13,9 @@ use kiloslot_proto::topology::{Grounds, Group, GroupId, Level, Refusal, Server, 
 
 use super::{Action, Policy};
 use crate::observations::Observations;
+
+/// A primary whose disk has failed hands over within this, unless it cannot write to the coordinator.
+const HAND_OVER_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
@@ -62,7 +65,10 @@ pub fn judge(topology: &Topology, id: GroupId, seen: &Observations, policy: &Pol
         return Verdict::Leave;
     };
     let case = Case { topology, id, group, seen, policy, now };
-    if primary.standing.is_in_sync() { case.after_silence(primary) } else { case.after_restart(primary) }
+    match primary.standing.is_in_sync() {
+        true => case.after_disk_fault(primary).unwrap_or_else(|| case.after_silence(primary)),
+        false => case.after_restart(primary),
+    }
 }
 
 struct Case<'a> {
@@ -75,6 +81,14 @@ struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
+    fn after_disk_fault(&self, primary: &Server) -> Option<Verdict> {
+        let fault = self.report(primary)?.disk_fault.as_ref()?;
+        let is_due = self.seen.of(primary)?.faulty_since.is_some_and(|since| self.now >= since + HAND_OVER_WAIT);
+        let is_sound = |server: &&Server| self.report(server).is_some_and(|report| report.disk_fault.is_none());
+        let successor = self.best_in_sync().filter(|server| is_due && is_sound(server))?;
+        Some(self.promote(successor, Grounds::InSync, format!("{} cannot write to disk: {fault}", primary.addr)))
+    }
+
     fn after_silence(&self, primary: &Server) -> Verdict {
         let limit_ms = self.policy.down_after.as_millis() as u64;
         let has_lost_it =

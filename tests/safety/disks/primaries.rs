@@ -64,6 +64,17 @@ fn after_a_failed_sync_it_hands_over_with_no_error() {
 }
 
 #[test]
+fn one_that_cannot_write_to_the_coordinator_either_is_replaced_by_the_dashboard() {
+    let mut cluster = group_of(2, AOF);
+    let load = Load::start(cluster.addr(), |client, _| drop(client.call("INCR n")));
+    cluster.server(1, 0).limit_file_size(Some(1));
+    cluster.wait_until_it_leads(1, 1);
+    cluster.wait_for_event("cannot write to disk");
+    load.finish();
+    cluster.client().expect(&[("SET k second GET", r#""first""#)]);
+}
+
+#[test]
 fn with_all_disks_full_it_stays_and_then_makes_way_for_the_first_that_has_room() {
     let mut cluster = group_of(2, AOF);
     let mut client = cluster.client();
