@@ -114,6 +114,10 @@ impl Engine {
     pub(super) fn start_save(&mut self) -> io::Result<()> {
         self.disk.saver.is_wanted = false;
         self.lock_folder()?;
+        if self.is_grouped() && self.gates.leads() && !self.log.is_read() {
+            // Writes leave no trace in a log that nobody reads, and a later snapshot must have a higher position.
+            self.log.append_command(&[b"PING"]);
+        }
         let (capture, config) = (self.capture(), self.config().clone());
         let path = config.path(&config.dbfilename);
         let job = Job::start(capture, &config.dir, &self.disk.wake, move |draft| draft.replace(&path));

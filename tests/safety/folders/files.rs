@@ -56,6 +56,25 @@ fn a_server_that_is_started_without_its_aof_setting_waits() {
 }
 
 #[test]
+fn an_older_snapshot_leads_only_by_force() {
+    let mut cluster = group_of(1, SNAPSHOTS);
+    cluster.client().expect(&[("SAVE", "OK")]);
+    let file = cluster.server(1, 0).dir().join("dump.rdb");
+    let older = fs::read(&file).unwrap();
+    cluster.client().expect(&[("SET k second", "OK")]);
+    assert!(cluster.server(1, 0).terminate().success());
+    fs::write(&file, older).unwrap();
+    expect_doubt(&mut cluster, "where they once reached");
+
+    cluster.server(1, 0).restart();
+    wait_until("its report", || status_of(&cluster, 1, 0)["doubt"].is_string());
+    force(&cluster, 0);
+    assert!(cluster.server(1, 0).terminate().success());
+    cluster.server(1, 0).restart();
+    expect_k(&cluster, "first");
+}
+
+#[test]
 fn another_groups_files_are_set_aside_and_the_server_copies_from_its_own() {
     let mut cluster = Shape { replicas: 1, server_args: AOF, ..Shape::default() }.start();
     let [a, b] = [1, 2].map(|group| cluster.key_in(group, "key"));
