@@ -99,6 +99,11 @@ pub fn config_changed(engine: &Engine, old: &Config) {
     }
 }
 
+/// A server that waits for the right files may have had them put back under it, and must not overwrite them as it stops.
+pub fn is_not_worth_saving(engine: &Engine) -> bool {
+    engine.cluster.as_ref().is_some_and(|cluster| cluster.folder.doubt().is_some() || engine.position().is_blank())
+}
+
 /// The files are as complete as they will be.
 pub fn close(engine: &Engine) {
     let Some(cluster) = &engine.cluster else { return };

@@ -125,6 +125,9 @@ impl Folder {
         let mut written = lock(&self.written);
         let identity = self.identity();
         if identity != *written {
+            if Identity::read(&self.dir).ok().flatten().is_some_and(|found| found.server != identity.server) {
+                return Err(io::Error::other("another server's folder has been put in the place of this one's"));
+            }
             identity.write(&self.dir)?;
             *written = identity;
         }

@@ -153,8 +153,9 @@ pub fn shutdown(engine: &mut Engine, options: Shutdown) -> Result<()> {
     if !options.now {
         engine.let_replicas_catch_up();
     }
+    let save = options.save.or(crate::cluster::files::is_not_worth_saving(engine).then_some(false));
     // What the disk of a replica outside the in-sync set refuses, the group has elsewhere.
-    disk::shutdown(engine, options.save, options.force || failover::is_dispensable(engine))?;
+    disk::shutdown(engine, save, options.force || failover::is_dispensable(engine))?;
     crate::cluster::files::close(engine);
     // The files are complete, so no write may be acknowledged in what is left of this pass.
     engine.change_gates(|gates| gates.suspended = true);

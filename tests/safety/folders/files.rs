@@ -75,6 +75,22 @@ fn an_older_snapshot_leads_only_by_force() {
 }
 
 #[test]
+fn a_snapshot_that_is_put_back_under_a_waiting_server_survives_its_stop() {
+    let mut cluster = group_of(1, SNAPSHOTS);
+    let file = cluster.server(1, 0).dir().join("dump.rdb");
+    assert!(cluster.server(1, 0).terminate().success());
+    let snapshot = fs::read(&file).unwrap();
+    fs::remove_file(&file).unwrap();
+    cluster.server(1, 0).restart();
+    wait_until_stuck(&cluster, 1, "where they once reached");
+
+    fs::write(&file, snapshot).unwrap();
+    assert!(cluster.server(1, 0).terminate().success());
+    cluster.server(1, 0).restart();
+    expect_k(&cluster, "first");
+}
+
+#[test]
 fn another_groups_files_are_set_aside_and_the_server_copies_from_its_own() {
     let mut cluster = Shape { replicas: 1, server_args: AOF, ..Shape::default() }.start();
     let [a, b] = [1, 2].map(|group| cluster.key_in(group, "key"));

@@ -23,6 +23,22 @@ fn the_only_copy_is_waited_for_and_leads_again_when_it_returns() {
 }
 
 #[test]
+fn a_volume_that_is_mounted_under_the_waiting_server_is_not_overwritten_as_that_stops() {
+    let mut cluster = group_of(1, SNAPSHOTS);
+    let server = cluster.server(1, 0);
+    assert!(server.terminate().success());
+    let volume = server.swap_dir(temporary_dir());
+    server.restart();
+    wait_until_stuck(&cluster, 1, "had every acknowledged write");
+
+    let server = cluster.server(1, 0);
+    kiloslot_testkit::copy_into(volume.path(), server.dir());
+    assert!(server.terminate().success());
+    server.restart();
+    expect_k(&cluster, "first");
+}
+
+#[test]
 fn a_replica_that_is_behind_does_not_stand_in_for_it() {
     let mut cluster = group_of(2, AOF);
     leave_behind(&mut cluster, 1);
