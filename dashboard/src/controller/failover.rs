@@ -124,7 +124,7 @@ impl<'a> Case<'a> {
         if let Some(member) = missed.filter(|_| !members().any(is_kept) && !self.has_nothing_to_lose()) {
             return stuck(&self.describe_loss(member));
         }
-        self.elect(primary, missed.is_some() && !members().any(is_kept))
+        self.elect(primary, members().any(|member| is_lost(&member)) && !members().any(is_kept))
     }
 
     /// Every member that could has said how far its copy goes. With `takes_any`, a copy that is in doubt will do.

@@ -102,6 +102,17 @@ fn a_cache_restarts_empty_by_itself_and_says_so() {
 }
 
 #[test]
+fn a_cache_restarts_empty_on_a_copy_of_its_folder() {
+    let mut cluster = group_of(1, &[]);
+    let server = cluster.server(1, 0);
+    server.kill();
+    server.swap_dir(copy_of(server.dir()));
+    server.restart();
+    wait_until_healthy(&mut cluster);
+    expect_k(&cluster, "nil");
+}
+
+#[test]
 fn a_cache_that_was_told_to_keep_files_is_waited_for() {
     let mut cluster = group_of(1, &[]);
     let version = cluster.status()["topology_version"].clone();
