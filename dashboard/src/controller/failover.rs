@@ -183,9 +183,13 @@ impl<'a> Case<'a> {
     }
 
     fn describe_loss(&self, member: &Server) -> String {
-        let doubt =
-            self.report(member).or_else(|| Some(self.substitute_for(member)?.1)).and_then(|it| it.doubt.clone());
-        let found = doubt.unwrap_or_else(|| "it runs on another folder, which holds nothing of the group's".into());
+        let found = match self.report(member).or_else(|| Some(self.substitute_for(member)?.1)) {
+            Some(Report { doubt: Some(doubt), .. }) => doubt.clone(),
+            Some(Report { copy, .. }) if !copy.position.is_blank() => {
+                format!("it runs on another folder, whose files end at {}", copy.position)
+            }
+            _ => "it runs on another folder, which holds nothing of the group's".into(),
+        };
         format!("server {} at {} had every acknowledged write, but {found}", member.id, member.addr)
     }
 

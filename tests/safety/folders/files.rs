@@ -119,6 +119,19 @@ fn the_files_of_a_redis_are_set_aside_before_they_are_overwritten() {
 }
 
 #[test]
+fn a_folder_without_its_identity_leads_only_by_force_and_keeps_its_data() {
+    let mut cluster = group_of(1, AOF);
+    let server = cluster.server(1, 0);
+    server.kill();
+    fs::remove_file(server.dir().join("identity.json")).unwrap();
+    server.restart();
+    wait_until_stuck(&cluster, 1, "another folder, whose files end at offset");
+    force(&cluster, 0);
+    expect_k(&cluster, "first");
+    wait_until_healthy(&mut cluster);
+}
+
+#[test]
 fn an_unacknowledged_tail_is_not_set_aside() {
     let mut cluster = Shape { groups: 1, replicas: 1, relayed: true, server_args: AOF, ..Shape::default() }.start();
     cluster.client().expect(&[("SET k first", "OK")]);
