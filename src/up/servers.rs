@@ -44,12 +44,25 @@ impl<'a> Servers<'a> {
         Self { folder, launcher, watch, common_args, has_tls, running: BTreeMap::new() }
     }
 
-    /// Those that have a folder, and those that a new cluster lacks.
+    /// Those that have a folder, those that have lost theirs, and those that a new cluster lacks.
     pub fn wanted(&self) -> Result<BTreeSet<Place>> {
         let mut places = BTreeSet::from_iter(self.folder.places()?);
         let shape = &self.folder.shape;
         for group in (1..=shape.first_groups).filter(|_| !self.watch.borrow().is_assigned()) {
             places.extend((1..=1 + shape.replicas).map(|number| Place { group, number }));
+        }
+        let topology = self.watch.borrow().clone();
+        for &group in topology.groups.keys() {
+            let place = |number| Place { group, number };
+            // Other groups, and further servers of these, may have been started by hand.
+            let Some(dir) = self.folder.dir_of(place(1)).parent().filter(|dir| dir.is_dir()).map(Path::to_owned) else {
+                continue;
+            };
+            let present = places.iter().filter(|place| place.group == group).count();
+            let listed = topology.groups[&group].servers.len().min(1 + shape.replicas as usize);
+            let free = orphans(&topology, group, &dir).into_iter().filter(|it| TcpListener::bind(&it.addr).is_ok());
+            let lost = free.count().min(listed.saturating_sub(present));
+            places.extend(Vec::from_iter((1..).map(place).filter(|place| !places.contains(place)).take(lost)));
         }
         Ok(places)
     }
@@ -105,6 +118,8 @@ impl<'a> Servers<'a> {
         let (log, watch, common_args) = (dir.join("server.log"), self.watch.clone(), self.common_args.clone());
         let (has_tls, siblings) = (self.has_tls, dir.parent().map(Path::to_owned).unwrap_or_default());
         let args = move || {
+            // It may have been lost since the last run. If this fails, so does opening the log, which says why.
+            let _ = std::fs::create_dir_all(&dir);
             // A server keeps its port for as long as nothing else takes it.
             let topology = watch.borrow().clone();
             let own = entry(&topology, place.group, &dir);

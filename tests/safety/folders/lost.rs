@@ -149,6 +149,33 @@ fn expect_healed(up: &Up) {
 }
 
 #[test]
+fn up_heals_a_folder_that_was_emptied_or_deleted_while_it_was_down() {
+    let root = temporary_dir();
+    let mut up = Up::start(root.path(), "--groups 1");
+    fill(&mut up.client(), 100);
+    for is_emptied in [true, false] {
+        let folder = primary_folder(&up, root.path());
+        up.crash();
+        std::fs::remove_dir_all(&folder).unwrap();
+        is_emptied.then(|| std::fs::create_dir(&folder).unwrap());
+        up = Up::start(root.path(), "");
+        expect_healed(&up);
+    }
+}
+
+#[test]
+fn up_heals_a_folder_that_is_deleted_while_it_runs() {
+    let root = temporary_dir();
+    let up = Up::start(root.path(), "--groups 1");
+    fill(&mut up.client(), 100);
+    let primary = up.status()["groups"][0]["servers"][0].clone();
+    std::fs::rename(primary_folder(&up, root.path()), root.path().join("elsewhere")).unwrap();
+    kiloslot_testkit::Client::connect(primary["addr"].as_str().unwrap().parse().unwrap()).send("SHUTDOWN NOSAVE NOW");
+    wait_until("its entry to go", || !up.status().to_string().contains(primary["id"].as_str().unwrap()));
+    expect_healed(&up);
+}
+
+#[test]
 fn a_copy_of_a_whole_up_folder_starts_even_after_a_crash() {
     let root = temporary_dir();
     let mut up = Up::start(root.path(), "--groups 1");
