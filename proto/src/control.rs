@@ -94,6 +94,8 @@ pub struct Report {
     pub doubt: Option<String>,
     /// The homes of the transactions for which it has voted, and whose outcome it does not know yet.
     pub awaited_homes: Vec<GroupId>,
+    /// It does not follow the coordinator, whose topology is older than its own, or another cluster's.
+    pub ignores_coordinator: bool,
 }
 
 /// The source's side of an attempt.

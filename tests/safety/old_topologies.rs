@@ -148,3 +148,22 @@ fn an_old_export_is_brought_up_to_what_the_running_processes_remember() {
     expect_k(&cluster, "first");
     wait_until_healthy(&mut cluster);
 }
+
+#[test]
+fn a_dashboard_that_starts_on_an_old_coordinator_names_the_servers_that_know_better() {
+    let mut cluster = Shape { server_args: AOF, ..Shape::default() }.start();
+    let (backup, dir) = (copy_of(topology_folder(&cluster)), temporary_dir());
+    cluster.client().expect(&[("SET k first", "OK")]);
+    cluster.admin("migrate 0-1023 --to 1 --wait");
+    cluster.wait_until_ready();
+    cluster.dashboards[0].kill();
+    turn_back(&cluster, Some(&backup));
+    cluster.dashboards[0].restart();
+
+    wait_for_problem(&cluster, "have seen a newer topology than the coordinator's");
+    expect_k(&cluster, "first");
+    cluster.admin(&export(&cluster, &dir));
+    wait_until_healthy(&mut cluster);
+    assert_eq!(cluster.group_status(1)["slot_count"], 1024);
+    cluster.client().expect(&[("CONFIG SET maxmemory 1gb", "OK"), ("GET k", r#""first""#)]);
+}

@@ -225,6 +225,9 @@ fn server_status(
     let up = sighting.is_some_and(|sighting| sighting.live_report(now).is_some());
     let report = sighting.and_then(|sighting| sighting.last_report().cloned()).unwrap_or_default();
     let load = seen.loads.get(&server.run);
+    // Its report may be a moment ahead of this dashboard's own topology, but then so is its version.
+    let has_forked = report.topology_version <= version
+        && report.group_version.is_some_and(|seen| group.history.ancestry_of(seen) == Ancestry::Lost);
     ServerStatus {
         id: server.id,
         addr: server.addr.clone(),
@@ -243,10 +246,7 @@ fn server_status(
         max_memory: report.max_memory,
         requests_per_second: load.map_or(0.0, |load| load.requests_per_second),
         persistence: load.and_then(|load| load.persistence.clone()),
-        // Its report may be a moment ahead of this dashboard's own topology, but then so is its version.
-        is_ahead: up
-            && report.topology_version <= version
-            && report.group_version.is_some_and(|seen| group.history.ancestry_of(seen) == Ancestry::Lost),
+        is_ahead: up && (report.ignores_coordinator || has_forked),
         disk_fault: report.disk_fault.filter(|_| up),
         doubt: report.doubt,
     }

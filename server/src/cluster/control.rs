@@ -93,5 +93,5 @@ async fn report(cluster: &Membership, (reports, beat): &mut (watch::Receiver<Rep
         }
     }
     let report = reports.borrow_and_update().clone();
-    Report { copy: copy(), ..report }
+    Report { copy: copy(), ignores_coordinator: cluster.coordinator.check_history().is_err(), ..report }
 }
