@@ -50,6 +50,24 @@ fn a_full_cache_takes_writes_while_another_database_is_flushed() {
     flusher.finish();
 }
 
+#[test]
+fn a_locked_key_that_could_be_evicted_does_not_lift_maxmemory() {
+    let mut cluster = Shape { relayed: true, ..Shape::default() }.start();
+    let transfer = Transfer::block(&cluster);
+    let (key, mut voter) = (&transfer.keys[1], cluster.server(2, 0).client());
+    let limit = voter.info_number("used_memory") + (2 << 20);
+    voter.expect(&[
+        (&format!("SET {key} 0 EX 3600"), "OK"),
+        (&format!("CONFIG SET maxmemory-policy volatile-lru maxmemory {limit}"), "OK"),
+    ]);
+    cluster.client().expect(&[(&format!("SET {} 0", transfer.keys[0]), "OK")]);
+    let (_, held) = transfer.hold_when(&mut cluster, keeps_a_decision);
+
+    let replies = voter.pipeline((0..200).map(|number| format!("SETRANGE {{{key}}}{number} 99999 x")));
+    assert!(replies.last().unwrap().matches("-OOM ..."), "20 MB went into 2");
+    held.reply();
+}
+
 /// Two groups with replicas, in which the proxy can be kept from hearing a primary.
 fn relayed(replicas: usize) -> Cluster {
     Shape { replicas, relayed: true, server_args: AOF, ..Shape::default() }.start()

@@ -107,9 +107,13 @@ impl Engine {
     }
 
     /// Whether there are keys that the policy would evict once a lock or a seal is gone. Until then memory may stay over
-    /// the limit: by little, since any key that is written meanwhile can be evicted.
+    /// the limit: by little, since any key that is written meanwhile can be evicted. A volatile policy cannot count on
+    /// that, and allows an eighth more.
     fn has_held_victims(&self) -> bool {
         let (is_volatile, owned) = (is_volatile(self.db.config.maxmemory_policy), self.ownership.owned());
+        if is_volatile && self.counted_memory() as u64 / 9 > self.db.config.maxmemory / 8 {
+            return false;
+        }
         let mut slots = self.db.keyspace.databases().iter().flat_map(|database| database.slots());
         slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadlines().is_empty()))
     }
