@@ -139,3 +139,12 @@ fn a_script_of_the_aof_may_fail_whatever_its_error_says() {
     let script = "EVAL \"redis.call('set', 'text', 'b') return redis.error_reply('DB index is not supported')\" 0";
     Server::start_in(aof_with(script), AOF).client().expect(&[("MGET text after", r#"["b", "1"]"#)]);
 }
+
+#[test]
+fn a_panic_beside_the_keyspace_thread_ends_the_process_and_a_replica_takes_over() {
+    let mut cluster = group_of(2, &["--enable-debug-command", "yes"]);
+    cluster.server(1, 0).client().send("DEBUG PANIC");
+    cluster.server(1, 0).expect_panic();
+    cluster.wait_until_it_leads(1, 1);
+    expect_k(&cluster, "first");
+}

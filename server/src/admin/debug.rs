@@ -13,11 +13,12 @@ use crate::rdb;
 pub const HANDLERS: &[(&str, Handler)] =
     &[("debug", debug), ("lolwut", version), ("module|list", super::latency::nothing)];
 
-const DEBUG_FORMS: [&str; 8] = [
+const DEBUG_FORMS: [&str; 9] = [
     "ERROR <text>",
     "HELP",
     "LOADAOF",
     "OBJECT <key>",
+    "PANIC",
     "PROTOCOL <type>",
     "RELOAD [NOSAVE]",
     "SET-ACTIVE-EXPIRE <0|1>",
@@ -53,6 +54,11 @@ fn debug(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &mut 
         }
         (b"reload", _) => debug_reload(engine, session, args, out)?,
         (b"loadaof", 0) => debug_loadaof(engine, session, args, out)?,
+        (b"panic", 0) => {
+            // In a task, whose end nobody would notice.
+            engine.runtime.spawn(async { panic!("DEBUG PANIC was called") });
+            out.ok();
+        }
         (b"protocol", 1) => show_type(args.bytes()?, out)?,
         (b"set-active-expire", 1) => {
             engine.set_active_expiry(args.integer()? != 0);
