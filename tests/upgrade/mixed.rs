@@ -42,6 +42,21 @@ fn a_lone_server_goes_there_and_back_under_either_dashboard() {
 }
 
 #[test]
+fn a_cache_whose_folder_goes_with_its_container_is_upgraded_under_either_dashboard() {
+    let mut cluster = one_group(0, &[]);
+    for dashboard in [old(), new()] {
+        replace(&mut cluster, Dashboard(0), &dashboard);
+        for program in [new(), old()] {
+            let server = cluster.server(1, 0);
+            server.swap_dir(temporary_dir());
+            server.set_program(&program).restart();
+            wait_until_healthy(&mut cluster);
+            cluster.client().expect_eventually("SET k again GET", "nil");
+        }
+    }
+}
+
+#[test]
 fn a_new_replica_whose_disk_fails_leaves_the_in_sync_set_of_an_old_primary() {
     let mut cluster = one_group(1, AOF);
     replace(&mut cluster, Server(1, 1), &new());

@@ -198,11 +198,20 @@ impl Topology {
     /// same run only updates the entry.
     pub fn join(&mut self, group_id: GroupId, mut server: Server) -> Result<(), Refusal> {
         self.add_group(group_id)?;
+        // A dashboard of the first level would wait for a cache's old entry for ever, so that is taken over.
+        let takes_address = self.level == Level::FIRST && server.keeps_no_files;
         if self.level == Level::FIRST {
             (server.folder_run, server.keeps_no_files) = (None, false);
         }
         let group = self.group_mut(group_id)?;
         let (id, run) = (server.id, server.run);
+        if takes_address
+            && group.server(id).is_none()
+            && let Some(old) = group.servers.iter_mut().find(|old| old.addr == server.addr)
+        {
+            group.primary = group.primary.map(|primary| if primary == old.id { id } else { primary });
+            old.id = id;
+        }
         let is_replaced = |old: &Server| old.id != id && old.addr == server.addr;
         group.servers.retain(|old| !is_replaced(old) || old.standing != Standing::Behind);
         for old in group.servers.iter_mut().filter(|old| is_replaced(old)) {
