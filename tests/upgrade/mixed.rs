@@ -68,6 +68,22 @@ fn a_new_replica_whose_disk_fails_leaves_the_in_sync_set_of_an_old_primary() {
 }
 
 #[test]
+fn an_old_folder_that_has_lost_its_aof_does_not_lead_however_often_it_starts() {
+    let mut cluster = one_group(0, AOF);
+    replace(&mut cluster, Dashboard(0), &new());
+    let server = cluster.server(1, 0);
+    assert!(server.terminate().success());
+    std::fs::remove_dir_all(server.dir().join("appendonlydir")).unwrap();
+    server.set_program(&new());
+    for _ in 0..2 {
+        cluster.server(1, 0).restart();
+        cluster.server(1, 0).wait_for_log("will not lead group 1");
+        wait_for_text("had every acknowledged write", || cluster.group_status(1)["stuck"].to_string());
+        assert!(cluster.server(1, 0).terminate().success());
+    }
+}
+
+#[test]
 fn each_admin_works_with_the_other_releases_dashboard() {
     let (mut cluster, dir) = (start_old(Shape { replicas: 1, ..Shape::default() }), temporary_dir());
     assert_says(&cluster.try_admin("upgrade status").unwrap_err(), "the dashboard is of an earlier release");

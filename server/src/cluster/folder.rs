@@ -90,7 +90,13 @@ impl Folder {
 
     pub fn judge_files(&self, loaded: &Loaded, epoch: u64) -> Finding {
         let finding = claim::judge_files(&self.claim, loaded, self.incarnation(), epoch);
-        self.change(|state| state.doubt = state.doubt.take().or(finding.doubt.clone()));
+        self.change(|state| {
+            state.doubt = state.doubt.take().or(finding.doubt.clone());
+            if finding.doubt.is_some() {
+                // A folder of the first level has no floor, and the next start would find nothing wrong with it.
+                state.identity.floor = state.identity.floor.max(Position { epoch: 1, offset: 0 });
+            }
+        });
         finding
     }
 
