@@ -117,6 +117,22 @@ fn expect_level_and_data(cluster: &mut Cluster) {
 }
 
 #[test]
+fn the_servers_give_back_a_level_that_the_dashboard_has_forgotten() {
+    for servers_run in [true, false] {
+        let dir = temporary_dir();
+        let (mut cluster, restore) = with_old_export(dir.path());
+        let stopped = if servers_run { &[][..] } else { &[1, 2] };
+        stopped.iter().for_each(|&group| cluster.server(group, 0).kill());
+        cluster.dashboards[0].kill();
+        lose_topology(&cluster);
+        cluster.dashboards[0].restart();
+        cluster.admin(&format!("{restore} --force"));
+        stopped.iter().for_each(|&group| cluster.server(group, 0).restart());
+        expect_level_and_data(&mut cluster);
+    }
+}
+
+#[test]
 fn up_finishes_by_itself_on_a_folder_of_the_old_release() {
     let dir = temporary_dir();
     let mut up = Up::start_as(&old(), dir.path(), "");

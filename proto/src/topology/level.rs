@@ -75,6 +75,13 @@ impl Topology {
         Ok(())
     }
 
+    /// Gives back a level that a restore has lost, because it was made by a dashboard that had never seen it.
+    pub fn regain_level(&mut self, seen: Level) {
+        if self.level < seen {
+            self.enter_top_level();
+        }
+    }
+
     pub(super) fn enter_top_level(&mut self) {
         self.level = Level::TOP;
         for (&id, group) in self.groups.iter_mut().filter(|(_, group)| group.epoch > 0) {

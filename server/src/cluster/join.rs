@@ -56,6 +56,7 @@ pub fn start(engine: &mut Engine) -> Result<()> {
     let users = engine.access.users().to_rules();
     let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
         check_unchanged(&seen, topology, group, entry.id)?;
+        topology.regain_level(identity.level);
         match topology.databases {
             Some(others) if others != config.databases && Some(others) != replaced_databases => {
                 return Err(Refusal::OtherDatabases { addr: entry.addr.clone(), own: config.databases, others });
@@ -194,12 +195,28 @@ impl Follower {
                         "the topology was restored from an export that is older than this server's slots: ignoring it, since {lack}"
                     );
                 }
+            } else if topology.level() < before.level() {
+                self.regain_level(&before).await;
             } else if topology.version > before.version {
                 self.accepted.send_replace(topology.clone());
                 let newest = topology.clone();
                 self.cluster.engine.run(move |engine| adopt(engine, newest));
                 self.note_changes(&before, &topology).await;
             }
+        }
+    }
+
+    /// The version that this makes is followed in place of the one that lacks the level.
+    async fn regain_level(&self, before: &Topology) {
+        let regain = |topology: &mut Topology| {
+            if topology.id == before.id && topology.restored != before.restored {
+                topology.regain_level(before.level());
+            }
+            Ok(())
+        };
+        while let Err(error) = self.cluster.coordinator.update(regain).await {
+            warn!("cannot give the restored topology its level back: {error}");
+            tokio::time::sleep(PROBE_TIMEOUT).await;
         }
     }
 
