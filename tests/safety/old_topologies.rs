@@ -150,6 +150,20 @@ fn an_old_export_is_brought_up_to_what_the_running_processes_remember() {
 }
 
 #[test]
+fn a_second_forced_restore_of_an_export_does_not_take_the_epochs_back() {
+    let (mut cluster, dir) = (group_of(1, AOF), temporary_dir());
+    let restore = export(&cluster, &dir);
+    for _ in 0..2 {
+        let before = cluster.group_status(1)["epoch"].as_u64();
+        turn_back(&cluster, None);
+        cluster.admin(&format!("{restore} --force"));
+        assert!(cluster.group_status(1)["epoch"].as_u64() > before);
+        cluster.server(1, 0).restart();
+        expect_k(&cluster, "first");
+    }
+}
+
+#[test]
 fn a_dashboard_that_starts_on_an_old_coordinator_names_the_servers_that_know_better() {
     let mut cluster = Shape { server_args: AOF, ..Shape::default() }.start();
     let (backup, dir) = (copy_of(topology_folder(&cluster)), temporary_dir());

@@ -117,6 +117,19 @@ fn expect_level_and_data(cluster: &mut Cluster) {
 }
 
 #[test]
+fn no_restore_lowers_the_level() {
+    let dir = temporary_dir();
+    let (mut cluster, restore) = with_old_export(dir.path());
+    for (is_lost, flag) in [(false, ""), (false, "--force"), (true, ""), (true, "--force")] {
+        if is_lost {
+            lose_topology(&cluster);
+        }
+        cluster.admin(&format!("{restore} {flag}"));
+        expect_level_and_data(&mut cluster);
+    }
+}
+
+#[test]
 fn the_servers_give_back_a_level_that_the_dashboard_has_forgotten() {
     for servers_run in [true, false] {
         let dir = temporary_dir();

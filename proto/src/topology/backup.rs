@@ -136,7 +136,7 @@ impl Topology {
                 group.void_in_sync_set();
             }
             if forced {
-                group.leap(is_vouched_for);
+                group.leap(self.version, is_vouched_for);
             }
         }
     }
@@ -153,9 +153,10 @@ impl Topology {
 }
 
 impl Group {
-    /// Copies of the data are ranked by epoch, and some may bear one that a restored topology does not know.
-    fn leap(&mut self, is_vouched_for: bool) {
-        self.epoch = self.epoch.saturating_add(LEAP);
+    /// Copies of the data are ranked by epoch, and some may bear one that a restored topology does not know. That may
+    /// be from an earlier leap, but is below the topology's new `version`.
+    fn leap(&mut self, version: u64, is_vouched_for: bool) {
+        self.epoch = self.epoch.saturating_add(LEAP).max(version);
         if !self.history.is_empty() {
             // With no history, no folder contradicts it, and each is set aside before it is overwritten.
             let kept = if is_vouched_for { std::mem::take(&mut self.history) } else { History::default() };
