@@ -65,6 +65,17 @@ fn a_stranger_at_a_homes_address_does_not_make_the_voter_abort() {
 }
 
 #[test]
+fn a_server_of_no_cluster_at_a_primarys_address_gets_no_request() {
+    let mut cluster = group_of(1, AOF);
+    let mut plain = Server::start(&[]);
+    plain.swap_ports(cluster.server(1, 0));
+    plain.restart();
+    let refusal = "-ERR unavailable...STRANGER the link is for group 1, and this is a server of no cluster...";
+    cluster.client().expect_eventually("GET k", refusal).expect(&[("SET k second", refusal)]);
+    plain.client().expect(&[("DBSIZE", "0")]);
+}
+
+#[test]
 fn servers_that_swap_their_addresses_go_on() {
     let mut cluster = Shape { replicas: 1, server_args: AOF, ..Shape::default() }.start();
     let transfer = Transfer::block(&cluster);

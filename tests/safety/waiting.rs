@@ -5,6 +5,13 @@ use kiloslot_testkit::{Client, Load};
 use crate::trap::{Transfer, expect_nothing_left, keeps_a_decision};
 use crate::*;
 
+/// An MSET of half a megabyte.
+fn big_request(a: &str, b: &str) -> Vec<u8> {
+    let mut request = Vec::new();
+    kiloslot_proto::resp::write_command(&mut request, &[b"MSET", a.as_bytes(), b"1", b.as_bytes(), &[b'x'; 500_000]]);
+    request
+}
+
 #[test]
 fn requests_for_a_frozen_group_whose_clients_have_left_are_dropped_and_cost_no_key() {
     let mut cluster = Cluster::start();
@@ -15,9 +22,7 @@ fn requests_for_a_frozen_group_whose_clients_have_left_are_dropped_and_cost_no_k
     cluster.client().expect(&[(&format!("SET {{{a}}}bystander 1"), "OK")]);
 
     cluster.server(2, 0).freeze();
-    let value = "x".repeat(500_000);
-    let request =
-        format!("*5\r\n$4\r\nMSET\r\n${}\r\n{a}\r\n$1\r\n1\r\n${}\r\n{b}\r\n$500000\r\n{value}\r\n", a.len(), b.len());
+    let request = big_request(&a, &b);
     (0..100).for_each(|_| _ = cluster.client().send_raw(&request));
     let mut proxy = cluster.client();
     wait_until("the requests to reach the home", || home.info_number("cross_group_transactions") > 20);

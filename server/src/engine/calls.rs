@@ -72,6 +72,7 @@ fn open_link(engine: &mut Engine, session: &mut Session, args: &mut Args, out: &
 fn check_address(engine: &Engine, Address { group, incarnation }: Address) -> Result<()> {
     let (own_group, own) = (engine.config().group, engine.cluster.as_ref().and_then(|it| it.folder.incarnation()));
     let whose = match own_group {
+        None => "no cluster".into(),
         Some(own_group) if own_group != group => format!("group {own_group}"),
         _ if incarnation.zip(own).is_some_and(|(wanted, own)| wanted != own) => "another group of that number".into(),
         _ => return Ok(()),
