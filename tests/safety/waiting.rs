@@ -36,6 +36,26 @@ fn requests_for_a_frozen_group_whose_clients_have_left_are_dropped_and_cost_no_k
 }
 
 #[test]
+fn a_proxy_does_not_queue_up_all_that_departed_clients_sent_to_a_frozen_home() {
+    let mut cluster = Shape { proxy_config: "request-timeout-ms = 2000", ..Shape::default() }.start();
+    let [a, b] = [1, 2].map(|group| cluster.key_in(group, "key"));
+    // Enough clients to use the links of both of the proxy's threads.
+    let mut clients = [(); 8].map(|()| cluster.client());
+    let mut write = || clients.iter_mut().for_each(|it| _ = it.expect_eventually(&format!("MSET {a} 1 {b} 1"), "OK"));
+    write();
+
+    cluster.server(1, 0).freeze();
+    let request = big_request(&a, &b);
+    (0..200).for_each(|_| _ = cluster.client().send_raw(&request));
+    let mut proxy = cluster.client();
+    wait_until("the proxy to let go", || proxy.info("clients")["connected_clients"] == "9");
+    cluster.server(1, 0).thaw();
+    write();
+    let arrived = cluster.server(1, 0).client().info_number("cross_group_transactions");
+    assert!(arrived < 150, "{arrived} requests had been kept");
+}
+
+#[test]
 fn a_full_cache_takes_writes_while_another_database_is_flushed() {
     let cluster = Cluster::start();
     let mut client = cluster.client();

@@ -19,6 +19,9 @@ use crate::worker::{MILLISECOND, Micros, SECOND, Sleeper, Worker};
 /// What a client sent before it left still runs, as in Redis, but is not tried for longer than this.
 const DEPARTED_PATIENCE: Micros = SECOND;
 
+/// What is queued on a link stays there until the server reads it, so beyond this a call waits where it can be dropped.
+const MOST_UNSENT_BYTES: usize = 16 << 20;
+
 /// Whose primary gets a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
@@ -250,7 +253,7 @@ impl Worker {
         let (group, primary) = (route.group, route.primary);
         let prepared = primary.ok_or_else(|| Unready::no_primary(group));
         match prepared.and_then(|links| self.prepare_link(links.call).map(|()| links.call)) {
-            Ok(link) => Ok(Some(link)),
+            Ok(link) => Ok((self.links[link].output.len() < MOST_UNSENT_BYTES).then_some(link)),
             Err(Unready::Down(failure)) => Err(failure),
             Err(Unready::Reconnecting | Unready::Resuming(_)) => Ok(None),
         }
