@@ -1,5 +1,7 @@
 //! What a group's server does about its data files: doubting them at the start, and sparing them before a full sync.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use kiloslot_coordinator::Event;
 use kiloslot_proto::failover::Position;
@@ -8,10 +10,12 @@ use tracing::error;
 
 use super::claim::Loaded;
 use super::{Membership, publish};
-use crate::config::Config;
+use crate::config::{AppendFsync, Config};
 use crate::engine::Engine;
 use crate::rdb::Aux;
 use crate::replication::{incarnation_in, position_in};
+
+const FLOOR_PERIOD: Duration = Duration::from_secs(3);
 
 /// The files have been read and end at `position`. Returns false if they are not from this group's log: they have then
 /// been set aside, and nothing more may be written to them.
@@ -72,11 +76,13 @@ fn set_aside(engine: &mut Engine, cluster: &Membership, reason: &str) -> Result<
     Ok(())
 }
 
-/// Has the folder record, once in each epoch, that the AOF has come that far.
+/// Has the folder record how far the AOF has come: in each epoch, and every few seconds if it is being synced anyway.
 pub fn tick(engine: &mut Engine) {
     let Some(folder) = engine.cluster.as_ref().map(|cluster| cluster.folder.clone()) else { return };
     let position = engine.position();
-    if position.epoch > folder.floor().epoch && !engine.gates.loading && engine.disk.may_await_sync() {
+    let (floor, age) = folder.floor();
+    let is_old = age > FLOOR_PERIOD && position > floor && engine.config().appendfsync != AppendFsync::No;
+    if (position.epoch > floor.epoch || is_old) && !engine.gates.loading && engine.disk.may_await_sync() {
         engine.when_synced(move |engine| {
             if engine.config().appendonly {
                 folder.raise_floor(position);

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kiloslot_coordinator::identity::{self, Identity};
 use kiloslot_proto::failover::Position;
@@ -30,6 +30,7 @@ pub struct Folder {
 struct State {
     identity: Identity,
     doubt: Option<String>,
+    floor_raised_at: Instant,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -51,7 +52,7 @@ impl Folder {
             }
             Err(error) => return Err(error),
         };
-        let state = Mutex::new(State { identity, doubt: claim.doubt.clone() });
+        let state = Mutex::new(State { identity, doubt: claim.doubt.clone(), floor_raised_at: Instant::now() });
         Ok(Self { dir, claim, signed_by, state, written: Mutex::new(written), changed: Notify::new() })
     }
 
@@ -67,8 +68,10 @@ impl Folder {
         lock(&self.state).doubt.clone()
     }
 
-    pub fn floor(&self) -> Position {
-        lock(&self.state).identity.floor
+    /// With how long ago it was raised.
+    pub fn floor(&self) -> (Position, Duration) {
+        let state = lock(&self.state);
+        (state.identity.floor, state.floor_raised_at.elapsed())
     }
 
     /// Whether the topology had this server in its in-sync set for longer than the server itself saw.
@@ -102,7 +105,9 @@ impl Folder {
 
     /// The files that a restart would load are safely this far.
     pub fn raise_floor(&self, position: Position) {
-        self.change(|state| state.identity.floor = state.identity.floor.max(position));
+        self.change(|state| {
+            (state.identity.floor, state.floor_raised_at) = (state.identity.floor.max(position), Instant::now());
+        });
     }
 
     /// A restart would load other files than so far, or none.

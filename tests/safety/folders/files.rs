@@ -45,6 +45,18 @@ fn a_server_whose_aof_is_gone_waits_until_it_is_put_back() {
 }
 
 #[test]
+fn an_older_aof_of_the_same_epoch_is_noticed_after_a_crash() {
+    let mut cluster = group_of(1, AOF);
+    let backup = copy_of(cluster.server(1, 0).dir());
+    cluster.client().expect(&[("SET k second", "OK")]);
+    let offset = cluster.server(1, 0).client().info_number("master_repl_offset");
+    let identity = cluster.server(1, 0).dir().join("identity.json");
+    wait_for_text(&format!("\"offset\": {offset}\n"), || fs::read_to_string(&identity).unwrap());
+    replace_aof(cluster.server(1, 0), Some(backup.path()));
+    expect_doubt(&mut cluster, &format!("where they once reached offset {offset}"));
+}
+
+#[test]
 fn a_server_that_is_started_without_its_aof_setting_waits() {
     let mut cluster = group_of(1, AOF);
     wait_for_floor(cluster.server(1, 0));
