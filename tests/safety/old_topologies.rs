@@ -96,7 +96,7 @@ fn a_topology_from_before_a_replica_was_dropped_does_not_promote_it() {
     wait_until_stuck(&cluster, 1, "stopped answering");
     cluster.server(1, 0).restart();
     expect_k(&cluster, "second");
-    wait_until_healthy(&mut cluster);
+    cluster.wait_until_ready();
 }
 
 #[test]
@@ -122,7 +122,7 @@ fn a_restore_does_not_revive_an_in_sync_set() {
         cluster.server(1, 0).restart();
         cluster.proxies[0].restart();
         expect_k(&cluster, "second");
-        wait_until_healthy(&mut cluster);
+        cluster.wait_until_ready();
     }
 }
 

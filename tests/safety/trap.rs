@@ -3,7 +3,7 @@
 use std::sync::mpsc::{Sender, TryRecvError};
 use std::thread::JoinHandle;
 
-use kiloslot_testkit::{Cluster, Value, wait_for, wait_until};
+use kiloslot_testkit::{Cluster, DEADLINE, Value, wait_for, wait_until};
 
 /// Counts up a key in each group.
 pub struct Transfer {
@@ -116,6 +116,12 @@ impl Held {
         self.release();
         self.reply.join().unwrap()
     }
+}
+
+/// Until the groups have exchanged so many messages and begin another, as they do while they ask or remind in vain.
+#[track_caller]
+pub fn wait_for_messages(cluster: &Cluster, count: usize) {
+    cluster.network.hold_after(count).recv_timeout(DEADLINE).expect("the groups have nothing more to say");
 }
 
 pub fn keeps_a_decision(cluster: &mut Cluster) -> bool {

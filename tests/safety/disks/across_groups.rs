@@ -4,7 +4,7 @@ use kiloslot_proto::slot::slot_of;
 use kiloslot_testkit::{Load, assert_says};
 
 use super::Fault;
-use crate::trap::{Transfer, expect_nothing_left, keeps_a_decision};
+use crate::trap::{Transfer, expect_nothing_left, keeps_a_decision, wait_for_messages};
 use crate::*;
 
 const HOME: u32 = 1;
@@ -56,7 +56,7 @@ fn a_decision_that_cannot_be_synced_keeps_its_voter_waiting() {
     let failure = Fault::Sync.strike(&mut cluster, HOME, 0);
     let reply = transfer.run(&cluster);
     assert!(reply.matches("-ERR outcome unknown...Input/output error..."), "{reply}");
-    wait_for_problem(&cluster, "cannot write to disk");
+    wait_for_messages(&cluster, 2);
     assert_eq!(cluster.server(VOTER, 0).client().info_number("cross_group_open_branches"), 1);
 
     failure.mend(&mut cluster);
@@ -70,7 +70,7 @@ fn a_decision_is_kept_until_the_voters_disk_has_the_commit() {
     let (before, held) = transfer.hold_when(&mut cluster, keeps_a_decision);
     let failure = Fault::Sync.strike(&mut cluster, VOTER, 0);
     assert!(!held.reply().is_error());
-    wait_for_problem(&cluster, "cannot write to disk");
+    wait_for_messages(&cluster, 4);
     assert_eq!(transfer.count(&cluster), before + 1);
     assert!(keeps_a_decision(&mut cluster));
     failure.mend(&mut cluster);

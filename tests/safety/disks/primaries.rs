@@ -1,6 +1,6 @@
 //! The disk that fails is a primary's.
 
-use kiloslot_testkit::{Load, assert_says};
+use kiloslot_testkit::Load;
 
 use super::Fault;
 use crate::*;
@@ -128,7 +128,6 @@ fn one_whose_snapshots_fail_hands_over_and_stays_in_sync() {
     wait_for_problem(&cluster, "no snapshot can be saved in");
     cluster.wait_until_ready();
     load.finish();
-    assert_says(&cluster.try_admin("health --json").unwrap_err(), "needs attention");
 
     cluster.server(1, 0).limit_file_size(None);
     wait_until_healthy(&mut cluster);

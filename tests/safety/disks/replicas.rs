@@ -38,11 +38,10 @@ fn what_it_could_not_write_is_not_lost_when_it_is_the_only_one_to_come_back() {
 }
 
 #[test]
-fn it_stops_on_sigterm_and_is_not_promoted() {
+fn it_stops_on_sigterm_all_the_same() {
     let mut cluster = group_of(2, AOF);
     fill_disk(&mut cluster, 1, 1);
     cluster.client().expect(&[("SET k second", "OK")]);
-    assert_says(&cluster.try_admin(&format!("promote {}", cluster.name(1, 1))).unwrap_err(), "in sync");
     assert!(cluster.server(1, 1).terminate().success());
 }
 

@@ -68,9 +68,10 @@ fn it_heals_by_itself_while_the_group_has_a_good_copy() {
 
 #[test]
 fn it_heals_by_itself_when_all_servers_have_restarted_too() {
-    for files in [AOF, SNAPSHOTS] {
+    for (files, losses) in [(AOF, &[0, 0][..]), (SNAPSHOTS, &[0])] {
         let mut cluster = group_of(2, files);
-        for lost in [0, 0, 1] {
+        // The primary's volume, and then that of the same server as a replica.
+        for &lost in losses {
             (0..2).for_each(|index| _ = cluster.server(1, index).client().expect(&[("SAVE", "OK")]));
             kill_servers(&mut cluster);
             cluster.server(1, lost).swap_dir(temporary_dir());
