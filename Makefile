@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test compare memcheck bench lint
+.PHONY: up build deb test compare test-upgrade memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -22,6 +22,12 @@ test:
 compare:
 	@scripts/install-tools compare
 	cargo test --workspace --locked --test compat -- --ignored $(ARGS)
+
+# 87c8609 is the release of level 1.
+test-upgrade:
+	@scripts/install-tools test
+	earlier=$$(scripts/build-earlier 87c8609) && \
+	KILOSLOT_LEVEL_1_BIN=$$earlier cargo test --workspace --locked --test upgrade $(ARGS)
 
 memcheck:
 	@scripts/install-tools memcheck

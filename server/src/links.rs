@@ -130,7 +130,7 @@ pub fn open(engine: &Engine, cluster: Option<&Membership>, Call { session, origi
     if cluster.is_some() && greeting.level() < level {
         return Err(Error::new(too_old(greeting.level(), level)));
     }
-    cluster.zip(greeting.address).map_or(Ok(()), |(cluster, address)| check_address(cluster, address))?;
+    greeting.address.map_or(Ok(()), |address| check_address(cluster, address))?;
     session.kind = if greeting.kind == LinkKind::Shared { Kind::Shared } else { Kind::Calls };
     (session.authenticated, session.name) = (true, Bytes::copy_from_slice(greeting.sender));
     session.level = greeting.level();
@@ -139,10 +139,13 @@ pub fn open(engine: &Engine, cluster: Option<&Membership>, Call { session, origi
 }
 
 /// An address that was a group's may have passed to a server of another.
-fn check_address(cluster: &Membership, Address { group, incarnation }: Address) -> Result<()> {
-    let whose = match incarnation.zip(cluster.folder.incarnation()) {
-        _ if cluster.group != group => format!("group {}", cluster.group),
-        Some((wanted, own)) if wanted != own => "another group of that number".into(),
+fn check_address(cluster: Option<&Membership>, Address { group, incarnation }: Address) -> Result<()> {
+    let whose = match cluster.map(|cluster| (cluster.group, cluster.folder.incarnation())) {
+        None => "no cluster".into(),
+        Some((own, _)) if own != group => format!("group {own}"),
+        Some((_, Some(own))) if incarnation.is_some_and(|wanted| wanted != own) => {
+            "another group of that number".into()
+        }
         _ => return Ok(()),
     };
     Err(Error::with_code(format!("{STRANGER} the link is for group {group}, and this is a server of {whose}")))

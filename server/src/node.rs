@@ -124,7 +124,9 @@ impl Node {
         match event {
             Event::Failover(event) => {
                 let activity = Activity { has_calls: self.transactions.has_calls(), input_bytes };
-                self.failover.as_mut().map(|failover| failover.handle(event, &mut engine.shard, disk, activity));
+                if let Some(failover) = &mut self.failover {
+                    failover.handle(event, &mut engine.shard, disk, activity);
+                }
             }
             Event::Moves(event) => {
                 self.moves.handle(event, engine, disk, self.failover.as_mut());

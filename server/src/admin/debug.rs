@@ -14,12 +14,13 @@ use kiloslot_proto::resp::Reply;
 use kiloslot_store::Held;
 
 use crate::disk::Disk;
-const DEBUG_FORMS: [&str; 9] = [
+const DEBUG_FORMS: [&str; 10] = [
     "ERROR <text>",
     "HELP",
     "LISTPACK <key>",
     "LOADAOF",
     "OBJECT <key>",
+    "PANIC",
     "PROTOCOL <type>",
     "RELOAD [NOSAVE]",
     "SET-ACTIVE-EXPIRE <0|1>",
@@ -66,6 +67,11 @@ pub fn debug(engine: &mut Engine, disk: &mut Disk, Call { session, origin, args,
         }
         (b"reload", _) => disk.reload(engine, Call { session, origin, args, out })?,
         (b"loadaof", 0) => disk.load_aof(engine, Call { session, origin, args, out })?,
+        (b"panic", 0) => {
+            // On a thread whose end nobody would notice.
+            thread::spawn("panic", || panic!("DEBUG PANIC was called")).map_err(Error::new)?;
+            out.ok();
+        }
         (b"protocol", 1) => show_type(args.bytes()?, out)?,
         (b"set-active-expire", 1) => {
             engine.shard.set_active_expiry(args.integer()? != 0);

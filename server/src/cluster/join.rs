@@ -67,6 +67,7 @@ pub fn join(
     super::settings::check_users(&users, &seen)?;
     let (topology, ()) = runtime.block_on(coordinator.update(|topology| {
         check_unchanged(&seen, topology, group, entry.id)?;
+        topology.regain_level(identity.level);
         match topology.databases {
             Some(others) if others != config.databases && Some(others) != replaced_databases => {
                 return Err(Refusal::OtherDatabases { addr: entry.addr.clone(), own: config.databases, others });
@@ -204,11 +205,27 @@ impl Watcher {
                         "the topology was restored from an export that is older than this server's slots: ignoring it, since {lack}"
                     );
                 }
+            } else if topology.level() < before.level() {
+                self.regain_level(&before).await;
             } else if topology.version > before.version {
                 self.accepted.send_replace(topology.clone());
                 self.topologies.send(topology.clone());
                 self.note_changes(&before, &topology).await;
             }
+        }
+    }
+
+    /// The version that this makes is followed in place of the one that lacks the level.
+    async fn regain_level(&self, before: &Topology) {
+        let regain = |topology: &mut Topology| {
+            if topology.id == before.id && topology.restored != before.restored {
+                topology.regain_level(before.level());
+            }
+            Ok(())
+        };
+        while let Err(error) = self.cluster.coordinator.update(regain).await {
+            warn!("cannot give the restored topology its level back: {error}");
+            kiloslot_host::time::sleep(PROBE_TIMEOUT).await;
         }
     }
 

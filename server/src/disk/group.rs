@@ -1,10 +1,11 @@
 //! What a group's server does about its data files: doubting them at the start, and sparing them before a full sync.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use kiloslot_coordinator::Event;
-use kiloslot_data::config::Config;
+use kiloslot_data::config::{AppendFsync, Config};
 use kiloslot_data::rdb::Aux;
 use kiloslot_engine::shard::{Shard, incarnation_in, position_in};
 use kiloslot_proto::failover::Position;
@@ -13,6 +14,8 @@ use tracing::error;
 
 use super::appender::Appender;
 use crate::cluster::{Loaded, Membership};
+
+const FLOOR_PERIOD: Duration = Duration::from_secs(3);
 
 pub struct GroupFiles {
     cluster: Arc<Membership>,
@@ -85,18 +88,25 @@ impl GroupFiles {
         Ok(())
     }
 
-    /// Has the folder record, once in each epoch, that the AOF has come that far.
+    /// Has the folder record how far the AOF has come: in each epoch, and every few seconds if it is being synced anyway.
     pub fn review_floor(&mut self, shard: &mut Shard, appender: &mut Appender) {
-        let (folder, position) = (&self.cluster.folder, shard.log().position());
-        if let Some((floor, _)) = self.next_floor.take_if(|(_, needed)| appender.is_synced_to(*needed)) {
-            shard.config().appendonly.then(|| folder.raise_floor(floor));
-        } else if self.next_floor.is_none()
-            && position.epoch > folder.floor().epoch
-            && !shard.gates().loading
-            && appender.aof().safe_position().is_some()
+        let folder = &self.cluster.folder;
+        if let Some((floor, _)) = self.next_floor.take_if(|(_, needed)| appender.is_synced_to(*needed))
+            && shard.config().appendonly
         {
+            folder.raise_floor(floor);
+        }
+        let ((floor, age), position) = (folder.floor(), shard.log().position());
+        let is_old = age > FLOOR_PERIOD && position > floor && shard.config().appendfsync != AppendFsync::No;
+        let can_sync = !shard.gates().loading && appender.aof().safe_position().is_some();
+        if self.next_floor.is_none() && can_sync && (position.epoch > floor.epoch || is_old) {
             self.next_floor = Some((position, appender.request_sync(shard)));
         }
+    }
+
+    /// A server that waits for the right files may have had them put back under it, and must not overwrite them as it stops.
+    pub fn is_worth_saving(&self, shard: &Shard) -> bool {
+        self.cluster.folder.doubt().is_none() && !shard.log().position().is_blank()
     }
 
     pub fn config_changed(&self, old: &Config, new: &Config) {

@@ -145,6 +145,7 @@ impl Disk {
 
     /// Makes the files complete. `save` is SHUTDOWN's SAVE or NOSAVE; with `force`, failures are only logged.
     pub fn shut_down(&mut self, engine: &mut Engine, save: Option<bool>, force: bool) -> Result<()> {
+        let save = save.or(self.group.iter().any(|group| !group.is_worth_saving(&engine.shard)).then_some(false));
         // Part of the data must not take the place of all of it.
         if !self.loader.is_reading() {
             let mut outcome = self.appender.complete(engine, &mut self.claim);

@@ -127,10 +127,14 @@ impl Saver {
     }
 
     /// None may be running.
-    fn start(&mut self, engine: &Engine, claim: &mut FolderClaim) -> io::Result<()> {
+    fn start(&mut self, engine: &mut Engine, claim: &mut FolderClaim) -> io::Result<()> {
         self.is_wanted = false;
+        claim.ensure(&engine.config().dir)?;
+        if engine.shard.is_grouped() && engine.shard.gates().leads() && !engine.shard.log().is_read() {
+            // Writes leave no trace in a log that nobody reads, and a later snapshot must have a higher position.
+            engine.shard.log_mut().append_command(&[b"PING"]);
+        }
         let (shard, config) = (&engine.shard, engine.config());
-        claim.ensure(&config.dir)?;
         let path = config.path(&config.dbfilename);
         let job = Job::start(engine.capture(), &config.dir, &self.wake, move |draft| draft.replace(&path));
         let waiting = std::mem::take(&mut self.queued);
@@ -200,7 +204,7 @@ impl Saver {
     /// BGSAVE.
     pub fn save_in_background(
         &mut self,
-        engine: &Engine,
+        engine: &mut Engine,
         claim: &mut FolderClaim,
         Call { origin, args, out, .. }: Call,
     ) -> Result<()> {

@@ -79,5 +79,5 @@ async fn report(peers: &Peers, (reports, beat): &mut (watch::Receiver<Report>, B
         }
     }
     let report = reports.borrow_and_update().clone();
-    Report { copy: copy(), ..report }
+    Report { copy: copy(), ignores_coordinator: peers.cluster.coordinator.check_history().is_err(), ..report }
 }

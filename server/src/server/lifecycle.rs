@@ -125,10 +125,11 @@ impl Server {
             older.into_iter().for_each(|id| self.kill(id));
         }
         for (name, value) in cluster::settings::changes(before.as_deref(), topology) {
-            let config = self.engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false);
-            if let Err(error) = config
-                .and_then(|config| if is_first { Ok(self.use_config(config.into())) } else { self.set_config(config) })
-            {
+            let outcome = match self.engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false) {
+                Ok(config) if !is_first => self.set_config(config),
+                config => config.map(|config| self.use_config(config.into())),
+            };
+            if let Err(error) = outcome {
                 warn!("cannot follow the cluster's setting {}: {}", name.escape_debug(), error.escape_debug());
             }
         }

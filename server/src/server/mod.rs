@@ -138,9 +138,9 @@ impl Server {
             }
             Mail::Topology(topology) => self.adopt(&topology, false),
             Mail::Node(event) => {
-                _ = node
-                    .as_mut()
-                    .map(|node| node.handle(event, engine, disk, replication, clients.traffic().input_bytes))
+                if let Some(node) = node {
+                    node.handle(event, engine, disk, replication, clients.traffic().input_bytes);
+                }
             }
             Mail::Question(question) => self.insight.answer(question, engine, clients),
             Mail::Signal(name, options) => self.take_signal(name, options),
@@ -205,7 +205,9 @@ impl Server {
             match node.and_then(|node| node.transactions_mut().next_turn(shard)) {
                 Some(mut turn) => {
                     turn.run(self);
-                    self.node.as_mut().map(|node| node.transactions_mut().end_turn(&mut self.engine.shard, turn));
+                    if let Some(node) = &mut self.node {
+                        node.transactions_mut().end_turn(&mut self.engine.shard, turn);
+                    }
                 }
                 None if shard.outbox().is_empty() => break,
                 None => {}

@@ -117,9 +117,13 @@ fn may_evict(data: &Data, ownership: &Ownership, key: Key) -> bool {
 }
 
 /// Whether there are keys that the policy would evict once a lock or a seal is gone. Until then memory may stay over
-/// the limit: by little, since any key that is written meanwhile can be evicted.
-pub(super) fn has_held_victims(data: &Data, ownership: &Ownership) -> bool {
+/// the limit: by little, since any key that is written meanwhile can be evicted. A volatile policy cannot count on that,
+/// and allows an eighth more.
+pub(super) fn has_held_victims(data: &Data, ownership: &Ownership, counted_bytes: usize) -> bool {
     let (is_volatile, owned) = (is_volatile(data.config().maxmemory_policy), ownership.owned());
+    if is_volatile && counted_bytes as u64 / 9 > data.config().maxmemory / 8 {
+        return false;
+    }
     let mut slots = data.keyspace.databases().iter().flat_map(|database| database.slots());
     slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadlines().is_empty()))
 }

@@ -59,7 +59,7 @@ impl Shard {
         let started = Instant::now();
         for evicted in 1usize.. {
             let Some((db, name)) = self.evictor.choose(&self.data, &self.ownership, self.clock.unix_ms()) else {
-                return has_held_victims(&self.data, &self.ownership);
+                return has_held_victims(&self.data, &self.ownership, self.counted_memory());
             };
             self.evict(db, Key::new(&name));
             if !self.is_over_memory() {
