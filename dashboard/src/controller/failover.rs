@@ -118,8 +118,13 @@ impl<'a> Case<'a> {
         }
         // A member whose folder is gone or in doubt has nothing to compare. Another member's files can stand in for it.
         let is_lost = |member: &&Server| self.report(member).is_none_or(|report| report.doubt.is_some());
-        let is_kept =
-            |member: &Server| !is_lost(&member) && self.report(member).is_some_and(|it| !it.copy.position.is_blank());
+        // But no snapshot stands in for an AOF, which the settings of the server in its place must tell of.
+        let mut in_place =
+            members().filter(is_lost).filter_map(|it| self.report(it).or_else(|| Some(self.substitute_for(it)?.1)));
+        let needs_aof = in_place.any(|report| !report.keeps_only_snapshots && !report.keeps_no_files);
+        let is_enough =
+            |report: &Report| !(report.copy.position.is_blank() || needs_aof && report.keeps_only_snapshots);
+        let is_kept = |member: &Server| !is_lost(&member) && self.report(member).is_some_and(is_enough);
         let missed = members().filter(is_lost).find(|member| !self.kept_no_files(member));
         if let Some(member) = missed.filter(|_| !members().any(is_kept) && !self.has_nothing_to_lose()) {
             return stuck(&self.describe_loss(member));

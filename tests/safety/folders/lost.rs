@@ -51,6 +51,23 @@ fn a_replica_that_is_behind_does_not_stand_in_for_it() {
 }
 
 #[test]
+fn a_replicas_old_snapshot_does_not_stand_in_for_an_aof() {
+    let mut cluster = group_of(1, AOF);
+    cluster.add_server(1, &[SNAPSHOTS, &["--appendonly", "no"]].concat());
+    cluster.wait_until_ready();
+    cluster.server(1, 1).client().expect(&[("SAVE", "OK")]);
+    cluster.client().expect(&[("SET k second", "OK")]);
+    kill_servers(&mut cluster);
+    let volume = cluster.server(1, 0).swap_dir(temporary_dir());
+    [1, 0].into_iter().for_each(|index| cluster.server(1, index).restart());
+    wait_until_stuck(&cluster, 1, "had every acknowledged write");
+
+    cluster.server(1, 0).swap_dir(volume);
+    cluster.server(1, 0).restart();
+    expect_k(&cluster, "second");
+}
+
+#[test]
 fn it_heals_by_itself_while_the_group_has_a_good_copy() {
     let mut cluster = group_of(2, AOF);
     let load = Load::counters(cluster.addr(), "counter", true);
