@@ -36,4 +36,5 @@ lint:
 	@scripts/install-tools lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --test upgrade --locked -- -D warnings
 	npm --prefix dashboard run --silent lint

@@ -58,11 +58,10 @@ impl Busy {
     /// Everything must be there after a crash of all servers.
     fn expect_all_kept(mut self) {
         self.written.extend(self.traffic.into_iter().flatten().map(Traffic::finish));
-        let servers = self.cluster.groups.values_mut().flatten();
-        assert!(!Vec::from_iter(servers).into_iter().any(|server| {
+        for server in self.cluster.groups.values().flatten() {
             server.client().expect(&[("SAVE", "OK")]);
-            server.dir().join("set-aside").exists()
-        }));
+            assert!(!server.dir().join("set-aside").exists());
+        }
         self.cluster.groups.values_mut().flatten().for_each(|server| server.kill());
         self.cluster.groups.values_mut().flatten().for_each(|server| server.restart());
         wait_until_healthy(&mut self.cluster);

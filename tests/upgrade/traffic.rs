@@ -22,8 +22,12 @@ impl Traffic {
         let lone_queue = format!("{stem}:lone");
         worker.send(&pop);
         lone_worker.send(&format!("BLPOP {lone_queue} 0"));
+        let (mut subscriber, channel) = (Client::connect(proxy), format!("{stem}:news"));
+        subscriber.expect(&[(&format!("SUBSCRIBE {channel}"), r#"["subscribe", ..., 1]"#)]);
         let load = Load::start(proxy, move |client, round| {
             count_up(client, &counters, 3 * round as i64);
+            client.expect(&[(&format!("PUBLISH {channel} {round}"), "1")]);
+            subscriber.expect_next(&format!(r#"["message", "{channel}", "{round}"]"#));
             let queue = &queues[round % KEYS];
             client.expect(&[(&format!("RPUSH {queue} {round}"), "1"), (&format!("RPUSH {lone_queue} {round}"), "1")]);
             worker.expect_next(&format!(r#"["{queue}", "{round}"]"#)).send(&pop);
