@@ -3,9 +3,11 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kiloslot_coordinator::identity::{self, Identity};
+use kiloslot_host::task;
+use kiloslot_host::time::{self, Instant};
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Incarnation, RunId, Topology};
 use tokio::sync::Notify;
@@ -133,7 +135,7 @@ impl Folder {
     }
 
     fn write(&self) -> io::Result<()> {
-        let mut written = lock(&self.written);
+        let mut written = kiloslot_host::thread::lock(&self.written);
         let identity = self.identity();
         if identity != *written {
             if Identity::read(&self.dir).ok().flatten().is_some_and(|found| found.server != identity.server) {
@@ -150,7 +152,7 @@ impl Folder {
         let mut is_failing = false;
         loop {
             let folder = self.clone();
-            match tokio::task::spawn_blocking(move || folder.write()).await.unwrap_or_else(|lost| Err(lost.into())) {
+            match task::spawn_blocking(move || folder.write()).await.flatten() {
                 Ok(()) => {
                     is_failing = false;
                     self.changed.notified().await;
@@ -159,7 +161,7 @@ impl Folder {
                     if !std::mem::replace(&mut is_failing, true) {
                         warn!("cannot write {}: {error}", identity::FILE_NAME);
                     }
-                    tokio::time::sleep(RETRY_PAUSE).await;
+                    time::sleep(RETRY_PAUSE).await;
                 }
             }
         }
