@@ -10,7 +10,8 @@ fn alone_it_serves_reads_refuses_writes_is_named_and_resumes() {
     let mut cluster = Shape { server_args: ALWAYS, ..Shape::default() }.start();
     let (mut client, [a, b]) = (cluster.client(), [1, 2].map(|group| cluster.key_in(group, "key")));
     for fault in [Fault::Write, Fault::Sync] {
-        client.expect(&[(&format!("MSET {a} 1 {b} 1"), "OK")]);
+        // Not MSET: its home logs once more after the reply, and that write could be the one to fail.
+        client.expect(&[(&format!("SET {a} 1"), "OK"), (&format!("SET {b} 1"), "OK")]);
         let failure = fault.strike(&mut cluster, 1, 0);
         client.expect(&[
             (&format!("INCR {a}"), "-MISCONF ...the command ran, but may be lost"),
