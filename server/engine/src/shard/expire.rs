@@ -10,6 +10,9 @@ use kiloslot_store::{Database, Deadline, Keyspace, UnixMs};
 const REST_FACTOR: u32 = 100;
 /// About what deleting an expired key takes. That time earns no rest.
 const DELETION: Duration = Duration::from_micros(2);
+/// A slice that seems longer includes time in which the thread did not run, and that earns no rest either.
+const LONGEST_SLICE: Duration = Duration::from_millis(1);
+
 #[derive(Default)]
 pub(super) struct Expirer {
     /// The next database and slot of the pass under way, as one number.
@@ -81,6 +84,7 @@ impl Expirer {
     }
 
     pub fn end_slice(&mut self, took: Duration, deleted: usize, is_last: bool) {
+        let took = took.min(LONGEST_SLICE);
         (self.spent, self.deleted) = (self.spent + took, self.deleted.saturating_add(deleted as u32));
         if is_last {
             self.due_hashes.clear();
