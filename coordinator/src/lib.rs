@@ -3,6 +3,7 @@
 //!
 //! Everything here is asynchronous and needs a runtime.
 
+mod audit;
 mod error;
 #[expect(clippy::disallowed_methods, reason = "the simulator has a back end of its own")]
 mod etcd;
@@ -23,6 +24,7 @@ pub use kiloslot_host::process::random;
 use kiloslot_host::time;
 use kiloslot_proto::topology::{Refusal, Topology};
 
+pub use self::audit::Auditor;
 pub use self::error::{Error, Result};
 pub use self::events::{EVENTS_KEPT, Event, Severity};
 pub use self::location::{DEFAULT_CLUSTER, DEFAULT_URL, Location};

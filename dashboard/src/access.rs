@@ -90,7 +90,8 @@ impl Gate {
         }
         self.check_origin(headers)?;
         let session = self.session(headers)?;
-        if session.read_only && !request.method().is_safe() {
+        // A look-up is posted only because a key's name may be too long for a URL.
+        if session.read_only && !request.method().is_safe() && path != "/api/v1/key" {
             return Err(forbidden("this password is read-only"));
         }
         request.extensions_mut().insert(session);

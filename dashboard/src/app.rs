@@ -5,12 +5,15 @@ use std::time::Duration;
 
 use kiloslot_coordinator::{Coordinator, Member, Watch};
 use kiloslot_host::time;
+use kiloslot_monitor::Site;
 use kiloslot_proto::topology::{Refusal, Topology};
+use kiloslot_tls::Tls;
 use tokio::sync::Notify;
 
 use crate::Options;
 use crate::config::Config;
 use crate::controller::Policy;
+use crate::endings::Endings;
 use crate::observations::Observations;
 use crate::traffic::History;
 
@@ -22,14 +25,23 @@ pub struct App {
     pub config: Config,
     /// Wakes the controller when a server has reported.
     pub news: Notify,
+    tls: Arc<Tls>,
     observations: Mutex<Observations>,
     history: Mutex<History>,
+    endings: Mutex<Endings>,
 }
 
 impl App {
-    pub fn new(watch: Watch, coordinator: Coordinator, me: Member, options: Options, config: Config) -> Self {
-        let (observations, history) = Default::default();
-        Self { coordinator, watch, me, options, config, news: Notify::new(), observations, history }
+    pub fn new(
+        watch: Watch,
+        coordinator: Coordinator,
+        me: Member,
+        options: Options,
+        config: Config,
+        tls: Arc<Tls>,
+    ) -> Self {
+        let (observations, history, endings) = Default::default();
+        Self { coordinator, watch, me, options, config, news: Notify::new(), tls, observations, history, endings }
     }
 
     pub fn topology(&self) -> Arc<Topology> {
@@ -50,6 +62,15 @@ impl App {
 
     pub fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn endings(&self) -> MutexGuard<'_, Endings> {
+        self.endings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A proxy's HTTP port.
+    pub fn site_of(&self, proxy: &Member) -> Option<Site> {
+        Some(Site::new(proxy.http_addr.as_ref()?, proxy.http_tls.then(|| self.tls.clone())))
     }
 
     /// Makes an operator's change. On return, this dashboard's own answers reflect it.

@@ -13,6 +13,7 @@ pub mod api;
 mod app;
 mod config;
 pub mod controller;
+mod endings;
 pub mod health;
 mod metrics;
 mod notify;
@@ -21,7 +22,9 @@ mod observer;
 mod obstacles;
 mod page;
 mod planner;
+pub mod prefixes;
 pub mod traffic;
+pub mod unknown;
 mod webhook;
 
 use std::sync::Arc;
@@ -96,14 +99,15 @@ async fn serve(options: Options, config: Config) -> anyhow::Result<()> {
     coordinator.create().await?;
     let member = Member::new(Role::Dashboard, options.announce.clone().unwrap_or_else(|| addr.to_string()));
     let registration = coordinator.register(member.clone()).await?;
-    let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config));
+    let app = Arc::new(App::new(coordinator.watch().await, coordinator, member, options, config, tls));
 
     info!("listening on {addr}");
     tokio::select! {
         () = kiloslot_monitor::serve(listener, https, router(&app, gate)) => {}
         () = observer::watch_servers(&app) => {}
         () = observer::watch_members(&app) => {}
-        () = traffic::collect(&app, &tls) => {}
+        () = traffic::collect(&app) => {}
+        () = endings::follow(&app) => {}
         () = obstacles::check_writes(&app) => {}
         () = controller::run(&app) => {}
         () = api::upgrade::finish_if_supervised(&app) => {}

@@ -6,7 +6,7 @@ use crate::api::status::{GroupStatus, ServerRole, ServerStatus, Status, status};
 use crate::app::App;
 use crate::health::Level;
 
-type Figure<T> = (&'static str, &'static str, fn(&T) -> u64);
+type Figure<T, V = u64> = (&'static str, &'static str, fn(&T) -> V);
 
 const OF_CLUSTER: [Figure<Status>; 7] = [
     ("cluster_ready", "Whether every slot has a working primary", |status| status.ready.into()),
@@ -22,7 +22,7 @@ const OF_CLUSTER: [Figure<Status>; 7] = [
     }),
 ];
 
-const OF_GROUP: [Figure<GroupStatus>; 8] = [
+const OF_GROUP: [Figure<GroupStatus>; 5] = [
     ("group_ready", "Whether its primary serves", |group| group.ready.into()),
     ("group_slots", "Slots owned", |group| group.slot_count as u64),
     ("group_epoch", "Rises whenever a primary starts or is promoted", |group| group.epoch),
@@ -30,17 +30,20 @@ const OF_GROUP: [Figure<GroupStatus>; 8] = [
     ("group_replicas_in_sync", "Replicas that could take over", |group| {
         replicas(group).filter(|s| s.ready).count() as u64
     }),
-    ("group_keys", "Keys on its primary", |group| of_primary(group, |server| server.keys)),
-    ("group_memory_bytes", "Memory used by its primary", |group| of_primary(group, |server| server.used_memory)),
-    ("group_max_memory_bytes", "Its primary's maxmemory, or 0", |group| of_primary(group, |server| server.max_memory)),
+];
+
+/// A figure that is unknown has no sample.
+const OF_PRIMARY: [Figure<ServerStatus, Option<u64>>; 4] = [
+    ("group_keys", "Keys on its primary", |it| it.unknown.check("keys", it.keys)),
+    ("group_memory_bytes", "Memory used by its primary", |it| it.unknown.check("used_memory", it.used_memory)),
+    ("group_max_memory_bytes", "Its primary's maxmemory, or 0", |it| it.up.then_some(it.max_memory)),
+    ("group_evicts", "Whether its primary evicts keys at maxmemory, rather than refuse writes", |it| {
+        it.evicts.map(Into::into)
+    }),
 ];
 
 fn replicas(group: &GroupStatus) -> impl Iterator<Item = &ServerStatus> {
     group.servers.iter().filter(|server| server.role == ServerRole::Replica)
-}
-
-fn of_primary(group: &GroupStatus, figure: fn(&ServerStatus) -> u64) -> u64 {
-    group.servers.iter().find(|server| server.role == ServerRole::Primary).map_or(0, figure)
 }
 
 impl Monitored for App {
@@ -58,6 +61,13 @@ impl Monitored for App {
         for (name, help, figure) in OF_GROUP {
             let mut family = metrics.gauge(name, help);
             status.groups.iter().for_each(|group| family.with(&[("group", &group.id.to_string())], figure(group)));
+        }
+        for (name, help, figure) in OF_PRIMARY {
+            let mut family = metrics.gauge(name, help);
+            for group in &status.groups {
+                let value = group.primary().and_then(figure);
+                value.into_iter().for_each(|value| family.with(&[("group", &group.id.to_string())], value));
+            }
         }
         let mut up = metrics.gauge("group_server_up", "Whether the server answers this dashboard");
         for group in &status.groups {

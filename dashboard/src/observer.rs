@@ -13,8 +13,9 @@ use kiloslot_host::task::AbortHandle;
 use kiloslot_host::time::Instant;
 use kiloslot_host::time::sleep;
 use kiloslot_host::{task, time};
-use kiloslot_proto::control::{Purpose, Report, Request};
-use kiloslot_proto::topology::{GroupId, RunId, Server, Topology};
+use kiloslot_proto::control::{Purpose, Report, Request, SlotUsage};
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::{GroupId, Level, RunId, Server, Topology};
 use serde::de::DeserializeOwned;
 
 use crate::app::App;
@@ -27,8 +28,12 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const MEMBERS_PERIOD: Duration = Duration::from_secs(1);
 const SURVEYED_AT_ONCE: usize = 256;
 const USAGE_PERIOD: Duration = Duration::from_secs(2);
-/// Enough to size batches and guess the time left, and a few milliseconds of work for the server.
-pub const QUICK_SAMPLE: usize = 32;
+/// A source is measured again only after so many times as long as that took.
+const USAGE_REST: u32 = 50;
+/// A few milliseconds of work for the server.
+const QUICK_SAMPLE: usize = 32;
+/// Time to look at some hundred million keys.
+const EXACT_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// Runs one observer for each run that the topology lists.
 pub async fn watch_servers(app: &Arc<App>) {
@@ -111,8 +116,10 @@ async fn follow_usage(app: &App, group: GroupId, server: &Server) {
                 Err(_) => return,
             }
         };
-        let usage = ask(&app.topology(), server, &Request::Slots { sample: QUICK_SAMPLE }).await;
-        let pause = if usage.is_ok() { USAGE_PERIOD } else { RECONNECT_PAUSE };
+        let (topology, started) = (app.topology(), Instant::now());
+        let moving = topology.moves.iter().filter(|m| m.from == group).fold(SlotSet::EMPTY, |all, m| all | m.slots);
+        let usage = measure(&topology, server, moving).await;
+        let pause = if usage.is_ok() { USAGE_PERIOD.max(started.elapsed() * USAGE_REST) } else { RECONNECT_PAUSE };
         if let Ok(usage) = usage {
             note(app, run, |sighting| sighting.usage = Some(usage));
         }
@@ -123,6 +130,14 @@ async fn follow_usage(app: &App, group: GroupId, server: &Server) {
 /// One question to one server, on a connection made for it.
 pub async fn ask<T: DeserializeOwned>(topology: &Topology, server: &Server, request: &Request) -> io::Result<T> {
     Peer::ask_once(server, topology, request, ANSWER_TIMEOUT).await
+}
+
+/// The sizes of a primary's slots. For those in `exact` it looks at every key, since one may outweigh all the others.
+pub async fn measure(topology: &Topology, server: &Server, exact: SlotSet) -> io::Result<Vec<SlotUsage>> {
+    // A server of the first level can be exact only about all of its slots.
+    let sample = if !exact.is_empty() && topology.level() == Level::FIRST { u32::MAX as usize } else { QUICK_SAMPLE };
+    let patience = if exact.is_empty() { ANSWER_TIMEOUT } else { EXACT_TIMEOUT };
+    Peer::ask_once(server, topology, &Request::Slots { sample, exact }, patience).await
 }
 
 /// A fresh report from each of these runs.

@@ -7,7 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::failover::CopyReport;
-use crate::topology::{Attempt, AttemptId, GroupId, GroupVersion, Level, RunId, ServerId};
+use crate::insight::{BusyScript, KeyId};
+use crate::slot::SlotSet;
+use crate::topology::{Attempt, AttemptId, GroupId, GroupVersion, Level, RunId, ServerId, slots_as_text};
 
 pub const PEER_COMMAND: &str = "KS.PEER";
 
@@ -42,8 +44,13 @@ pub enum Request {
     Report { wait_ms: u64 },
     /// The same from the controller. A source seals slots only while the controller is there to commit them.
     Steer { wait_ms: u64 },
-    /// Answered with a [`SlotUsage`] for each slot owned. Memory is judged from up to `sample` keys of each.
-    Slots { sample: usize },
+    /// Answered with a [`SlotUsage`] for each slot owned. Memory is judged from up to `sample` keys of each, and from all
+    /// keys of the slots in `exact`, which a server of the first level passes over.
+    Slots {
+        sample: usize,
+        #[serde(default, with = "slots_as_text")]
+        exact: SlotSet,
+    },
     /// Answered with [`crate::stats::Totals`].
     Totals,
     /// Answered with [`crate::insight::KeyFacts`].
@@ -58,6 +65,12 @@ pub enum Request {
     HandOver { to: Option<ServerId> },
     /// Answered with the newest [`Topology`](crate::topology::Topology) that the server follows, as an export.
     Topology,
+    /// Like `Key`. The answer is `null` if there is no such key.
+    KeyById { db: usize, id: KeyId },
+    /// Answered with a [`crate::insight::Sample`] of about `count` keys and as many requests.
+    Sample { count: usize },
+    /// Answered with a list of [`crate::insight::ServerSetting`]: `all`, or else those that are not at their default.
+    Settings { all: bool },
 }
 
 /// A server's account of itself.
@@ -96,6 +109,13 @@ pub struct Report {
     pub awaited_homes: Vec<GroupId>,
     /// It does not follow the coordinator, whose topology is older than its own, or another cluster's.
     pub ignores_coordinator: bool,
+    /// Whether it has keys that it would evict at `maxmemory`.
+    pub evicts: Option<bool>,
+    pub busy_script: Option<BusyScript>,
+    /// For how long the keyspace thread has been at one command. It rests for up to half a second too.
+    pub stalled_ms: u64,
+    /// The run before it ended in good order.
+    pub had_clean_stop: bool,
 }
 
 /// The source's side of an attempt.

@@ -2,11 +2,14 @@
 
 pub mod acl;
 pub mod across;
+pub mod audit;
 pub mod buffer;
+pub mod census;
 pub mod client;
 pub mod commands;
 pub mod control;
 pub mod directive;
+pub mod errors;
 pub mod failover;
 pub mod glob;
 pub mod insight;
@@ -22,3 +25,4 @@ pub mod stats;
 pub mod text;
 pub mod topology;
 pub mod tracking;
+pub mod units;

@@ -124,6 +124,11 @@ pub struct Totals {
     pub hits: u64,
     pub misses: u64,
     pub persistence: Option<Persistence>,
+    /// A server's commands less those from a log or a script. A process of the first level gives none of what follows.
+    pub requests: Option<u64>,
+    pub evicted_keys: Option<u64>,
+    /// A proxy's error replies, by the names of [`crate::errors::KINDS`].
+    pub errors: BTreeMap<String, u64>,
 }
 
 /// How a server keeps its data on disk.

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use kiloslot_coordinator::Auditor;
 use kiloslot_data::allocator::used_bytes;
-use kiloslot_engine::engine::Engine;
+use kiloslot_engine::engine::{Engine, script};
 use kiloslot_engine::shard::Shard;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::topology::Topology;
 use kiloslot_tls::Tls;
 
@@ -25,6 +27,7 @@ pub struct Node {
     moves: Moves,
     transactions: Transactions,
     peers: Arc<Peers>,
+    auditor: Auditor,
     events: Sender<Event>,
 }
 
@@ -47,6 +50,7 @@ impl Node {
             moves: Moves::new(cluster.clone(), events.of(Event::Moves)),
             transactions: Transactions::start(cluster.clone(), tls, events.of(Event::Transactions))?,
             peers: Arc::new(Peers::new(cluster.clone(), questions, events.of(Event::Moves))),
+            auditor: Auditor::new(cluster.coordinator.clone(), cluster.runtime.clone()),
             cluster,
             events,
         })
@@ -58,6 +62,10 @@ impl Node {
 
     pub fn peers(&self) -> &Arc<Peers> {
         &self.peers
+    }
+
+    pub fn auditor(&self) -> &Auditor {
+        &self.auditor
     }
 
     pub fn failover(&self) -> Option<&Failover> {
@@ -144,6 +152,7 @@ impl Node {
     }
 
     pub fn tick(&mut self, engine: &mut Engine, disk: &mut Disk, replication: &Replication) {
+        self.cluster.pulse.set(Some(Instant::now()));
         self.moves.tick(engine);
         self.transactions.tick(&mut engine.shard);
         self.failover.iter().for_each(|failover| failover.tick(&mut engine.shard));
@@ -154,6 +163,15 @@ impl Node {
     pub fn review_health(&self, shard: &Shard, disk: &mut Disk, replication: &Replication) {
         self.failover.iter().for_each(|failover| failover.review_disk(shard, disk, replication));
         self.publish(shard, disk, replication);
+    }
+
+    /// The gates have changed, perhaps for a script that has run for too long.
+    pub fn review_gates(&self, engine: &Engine, disk: &Disk, replication: &Replication) {
+        let script = script::describe_busy(engine);
+        self.cluster
+            .report
+            .send_if_modified(|report| std::mem::replace(&mut report.busy_script, script) != report.busy_script);
+        self.publish(&engine.shard, disk, replication);
     }
 
     /// Brings the report up to date. Dashboards hear at once of what they act on, and of figures when they next ask.
@@ -179,6 +197,7 @@ impl Node {
             report.keeps_only_snapshots = moves::keeps_only_snapshots(config);
             report.kept_decisions = shard.ledger().decisions().len();
             report.keys = shard.keyspace().len() as u64;
+            report.evicts = Some(shard.can_evict());
             (report.used_memory, report.max_memory) = (used_bytes() as u64, config.maxmemory);
             is_news
         });

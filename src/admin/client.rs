@@ -3,17 +3,19 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use hyper::body::Bytes;
 use hyper::{Method, Request, StatusCode, header};
 use kiloslot_dashboard::PASSWORD_VARIABLE;
 use kiloslot_dashboard::api::ErrorBody;
 use kiloslot_monitor::Site;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::login::Certificates;
 
+const NO_ROUTE: &str = "there is no such route";
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -74,8 +76,19 @@ impl Dashboard {
         if status == StatusCode::UNAUTHORIZED && self.password.is_none() {
             bail!("the dashboard at {addr} asks for a password: set {PASSWORD_VARIABLE}, or use --password-file");
         } else if !status.is_success() {
-            bail!(serde_json::from_slice(json).map_or_else(|_| strange(), |ErrorBody { error }| error));
+            return Err(match serde_json::from_slice::<ErrorBody>(json) {
+                Ok(refusal) if refusal.error == NO_ROUTE => {
+                    anyhow!("the dashboard is of an earlier release, which cannot do this")
+                }
+                Ok(refusal) => refusal.into(),
+                Err(_) => anyhow!(strange()),
+            });
         }
         serde_json::from_slice(json).with_context(strange)
     }
+}
+
+/// For a part of a path or of a query.
+pub fn encoded(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, NON_ALPHANUMERIC)
 }

@@ -22,7 +22,7 @@ pub enum Command {
     },
     /// Set a group's share in the next rebalance
     Weight { id: GroupId, weight: u32 },
-    /// Move all of a group's slots to the others, and give it the weight 0
+    /// Move all of a group's slots to the others, and give it the weight 0. If that stops, it gets its weight back
     Drain {
         id: GroupId,
         #[command(flatten)]
@@ -54,8 +54,13 @@ pub async fn run(admin: &Admin, command: Command) -> Result<()> {
             output.show(&group, |_| format!("Group {id} has the weight {weight}. The next rebalance goes by it."))
         }
         Command::Drain { id, pace } => {
-            let request = Drain { dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
-            moves::start(admin, &format!("/groups/{id}/drain"), &request, pace).await
+            let request = Drain {
+                dry_run: pace.dry_run,
+                max_bytes_per_second: pace.rate,
+                evict: pace.evict,
+                plan: pace.plan.clone(),
+            };
+            moves::start(admin, &format!("/groups/{id}/drain"), &request, &pace).await
         }
         Command::Remove { id, force } => {
             dashboard.delete::<()>(&format!("/groups/{id}?force={force}")).await?;

@@ -11,7 +11,7 @@ use kiloslot_dashboard::traffic::Point;
 use kiloslot_proto::printable::tame;
 
 use super::Admin;
-use super::output::{ago, bytes, table};
+use super::output::{ago, bytes, known, rate, table};
 
 pub async fn health(admin: &Admin) -> Result<()> {
     let Status { problems, .. } = admin.dashboard.get("/status").await?;
@@ -35,16 +35,17 @@ pub async fn history(admin: &Admin, minutes: u64) -> Result<()> {
                 |micros: Option<u64>| micros.map_or("-".into(), |it| format!("{:.1?}", Duration::from_micros(it)));
             [
                 ago(point.unix_ms),
-                format!("{:.0}", point.requests_per_second),
-                format!("{:.0}", point.errors_per_second),
+                known(point.unknown.check("requests_per_second", point.requests_per_second), rate),
+                known(point.unknown.check("errors_per_second", point.errors_per_second), rate),
                 time(point.p50_micros),
                 time(point.p99_micros),
                 point.hit_rate.map_or("-".into(), |share| format!("{:.1}%", share * 100.0)),
-                point.keys.to_string(),
-                bytes(point.used_memory),
+                known(point.evictions_per_second, rate),
+                known(point.unknown.check("keys", point.keys), |keys| keys.to_string()),
+                known(point.unknown.check("used_memory", point.used_memory), bytes),
             ]
         };
-        let headings = ["when", "requests/s", "errors/s", "p50", "p99", "hit rate", "keys", "memory"];
+        let headings = ["when", "requests/s", "errors/s", "p50", "p99", "hit rate", "evictions/s", "keys", "memory"];
         table(headings, history.points.iter().map(row))
     })
 }

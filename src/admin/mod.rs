@@ -2,6 +2,7 @@
 
 mod backup;
 mod client;
+mod clients;
 mod groups;
 mod health;
 mod import;
@@ -12,6 +13,7 @@ mod output;
 mod progress;
 mod remote;
 mod servers;
+mod settings;
 mod status;
 mod topology;
 mod upgrade;
@@ -63,7 +65,11 @@ enum Command {
     /// Show a key's slot, group, type, size and time to live
     Key {
         /// \xNN stands for any byte, and \\ for a backslash
-        name: OsString,
+        #[arg(required_unless_present = "id")]
+        name: Option<OsString>,
+        /// What a list gives for a key whose name it cuts
+        #[arg(long, conflicts_with = "name")]
+        id: Option<String>,
         #[arg(long, value_name = "N", default_value_t = 0)]
         db: usize,
     },
@@ -71,6 +77,23 @@ enum Command {
     HotKeys(Limit),
     /// Search for the keys with most memory
     BigKeys(Limit),
+    /// Show which prefixes have the keys, the memory and the requests
+    Prefixes {
+        /// How many levels of the tree
+        #[arg(long, value_name = "N", default_value_t = 3)]
+        depth: usize,
+    },
+    /// Show the clients of all proxies with their load, or disconnect one
+    Clients(clients::Options),
+    /// Slow the clients of an ACL user to a rate, or show the limits
+    RateLimit {
+        #[arg(requires = "rate")]
+        user: Option<String>,
+        /// Requests a second at each proxy; 0 lifts the limit
+        rate: Option<u64>,
+    },
+    /// Show the servers' settings and where each comes from, or unset one of the cluster's
+    Settings(settings::Options),
     /// Show the slow log of all groups
     SlowLog(Limit),
     /// Show the keys, memory and load of slots [default: of those in use]
@@ -79,6 +102,9 @@ enum Command {
     Events {
         #[arg(long, value_name = "N", default_value_t = 30)]
         limit: usize,
+        /// Only those with this text in their topic, kind or message, such as failover
+        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+        filter: String,
     },
     /// Move slots to a group
     Migrate {
@@ -98,7 +124,7 @@ enum Command {
         #[command(flatten)]
         pace: Pace,
     },
-    /// Show the moves under way
+    /// Show the moves under way, and how the latest ended
     Moves {
         /// Show progress until they are over
         #[arg(long)]
@@ -164,19 +190,36 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
         Command::Status => status::status(admin).await,
         Command::Health => health::health(admin).await,
         Command::History { minutes } => health::history(admin, minutes).await,
-        Command::Key { name, db } => keys::look_up(admin, &name, db).await,
+        Command::Key { name, id, db } => keys::look_up(admin, name.as_deref(), id, db).await,
+        Command::Prefixes { depth } => keys::prefixes(admin, depth).await,
+        Command::Clients(options) => clients::run(admin, options).await,
+        Command::RateLimit { user, rate } => clients::rate_limit(admin, user.zip(rate)).await,
+        Command::Settings(options) => settings::run(admin, options).await,
         Command::HotKeys(Limit { limit }) => keys::hottest(admin, limit).await,
         Command::BigKeys(Limit { limit }) => keys::biggest(admin, limit).await,
         Command::SlowLog(Limit { limit }) => keys::slow_log(admin, limit).await,
         Command::Slots { slots } => status::usage(admin, slots).await,
-        Command::Events { limit } => status::events(admin, limit).await,
+        Command::Events { limit, filter } => status::events(admin, limit, &filter).await,
         Command::Migrate { slots, to, pace } => {
-            let request = Migrate { slots, to, dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
-            moves::start(admin, "/moves", &request, pace).await
+            let request = Migrate {
+                slots,
+                to,
+                dry_run: pace.dry_run,
+                max_bytes_per_second: pace.rate,
+                evict: pace.evict,
+                plan: pace.plan.clone(),
+            };
+            moves::start(admin, "/moves", &request, &pace).await
         }
         Command::Rebalance { by, pace } => {
-            let request = Rebalance { by, dry_run: pace.dry_run, max_bytes_per_second: pace.rate };
-            moves::start(admin, "/rebalance", &request, pace).await
+            let request = Rebalance {
+                by,
+                dry_run: pace.dry_run,
+                max_bytes_per_second: pace.rate,
+                evict: pace.evict,
+                plan: pace.plan.clone(),
+            };
+            moves::start(admin, "/rebalance", &request, &pace).await
         }
         Command::Moves { wait } => moves::list(admin, wait).await,
         Command::Cancel { id } => moves::steer(admin, id, None, "Cancelled").await,

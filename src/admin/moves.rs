@@ -2,16 +2,17 @@
 
 use anyhow::Result;
 use hyper::Method;
-use kiloslot_dashboard::api::moves::{Affected, MoveChange, MoveStatus, Moves, Phase};
+use kiloslot_dashboard::api::ErrorBody;
+use kiloslot_dashboard::api::moves::{Affected, EndedMove, MoveChange, MoveStatus, Moves, Outcome, Phase};
 use kiloslot_dashboard::api::plans::{GroupChange, Plan, PlannedMove};
 use kiloslot_proto::topology::MoveId;
 use serde::Serialize;
 
-use super::output::{bytes, count, slots, table};
+use super::output::{ago, bytes, count, known, percent, slots, table};
 use super::{Admin, progress};
 
 /// The flags of every command that starts moves.
-#[derive(Clone, Copy, clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Pace {
     /// Show progress until the moves are over, and fail unless they all finish
     #[arg(long)]
@@ -22,6 +23,12 @@ pub struct Pace {
     /// The most that each move sends in a second, such as 20mb
     #[arg(long, value_name = "BYTES", value_parser = parse_rate)]
     pub rate: Option<u64>,
+    /// Let a target that is full evict its own keys, if its maxmemory-policy does that
+    #[arg(long)]
+    pub evict: bool,
+    /// Start exactly what the dry run with this token showed, or else nothing
+    #[arg(long, value_name = "TOKEN")]
+    pub plan: Option<String>,
 }
 
 /// With Redis's units: `1k` is 1,000 and `1kb` is 1,024.
@@ -35,15 +42,19 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
     rate.ok_or_else(|| "expected bytes a second, such as 500kb or 20mb".into())
 }
 
-pub async fn start(admin: &Admin, path: &str, request: &impl Serialize, pace: Pace) -> Result<()> {
-    let plan: Plan = admin.dashboard.send(Method::POST, path, request).await?;
+pub async fn start(admin: &Admin, path: &str, request: &impl Serialize, pace: &Pace) -> Result<()> {
+    let answer = admin.dashboard.send::<Plan>(Method::POST, path, request).await;
+    if let Some(newer) = answer.as_ref().err().and_then(|error| error.downcast_ref::<ErrorBody>()?.plan.as_ref()) {
+        admin.output.show(newer, |plan| describe(plan, &Pace { dry_run: true, ..pace.clone() }))?;
+    }
+    let plan = answer?;
     admin.output.show(&plan, |plan| describe(plan, pace))?;
     let ids: Vec<MoveId> = plan.moves.iter().filter_map(|planned| planned.id).collect();
     let slot_count = plan.moves.iter().map(|planned| planned.size.slots).sum();
     if pace.wait { progress::wait(admin, &ids, slot_count).await } else { Ok(()) }
 }
 
-fn describe(plan: &Plan, pace: Pace) -> String {
+fn describe(plan: &Plan, pace: &Pace) -> String {
     if plan.moves.is_empty() {
         return "Nothing needs to move.".into();
     }
@@ -51,16 +62,23 @@ fn describe(plan: &Plan, pace: Pace) -> String {
         let (id, keys) = (it.id.map_or("-".into(), |id| id.to_string()), it.size.keys.to_string());
         [id, it.from.to_string(), it.to.to_string(), slots(&it.slots), keys, bytes(it.size.memory)]
     };
-    let group_row = |GroupChange { id, before, after }: &GroupChange| {
+    let group_row = |GroupChange { id, before, after, evicted_memory }: &GroupChange| {
         [
             id.to_string(),
             format!("{} -> {}", before.slots, after.slots),
-            format!("{} -> {}", bytes(before.memory), bytes(after.memory)),
+            format!("{} -> {}", bytes(before.memory), bytes(after.memory))
+                + &Some(evicted_memory)
+                    .filter(|it| **it > 0)
+                    .map(|it| format!(", evicting {}", bytes(*it)))
+                    .unwrap_or_default(),
             format!("{:.0} -> {:.0}", before.requests_per_second, after.requests_per_second),
         ]
     };
     let closing = match pace {
-        Pace { dry_run: true, .. } => "A dry run: nothing was changed.",
+        Pace { dry_run: true, .. } if plan.token.is_empty() => "A dry run: nothing was changed.",
+        Pace { dry_run: true, .. } => {
+            &format!("A dry run: nothing was changed. To start exactly this, add --plan {}", plan.token)
+        }
         Pace { wait: false, .. } => "Started. `kiloslot admin moves --wait` shows the progress.",
         _ => "",
     };
@@ -71,9 +89,10 @@ fn describe(plan: &Plan, pace: Pace) -> String {
 
 pub async fn list(admin: &Admin, wait: bool) -> Result<()> {
     let answer: Moves = admin.dashboard.get("/moves").await?;
-    admin
-        .output
-        .show(&answer, |it| if it.moves.is_empty() { "Nothing is moving.".into() } else { table_of(&it.moves) })?;
+    admin.output.show(&answer, |it| {
+        let running = if it.moves.is_empty() { "Nothing is moving.\n".into() } else { table_of(&it.moves) };
+        Vec::from_iter([running].into_iter().chain(endings(&it.ended))).join("\n")
+    })?;
     let ids: Vec<MoveId> = answer.moves.iter().map(|it| it.id).collect();
     if wait { progress::wait(admin, &ids, answer.moves.iter().map(|it| it.slots_total).sum()).await } else { Ok(()) }
 }
@@ -83,9 +102,25 @@ pub fn table_of(moves: &[MoveStatus]) -> String {
         let (id, from, to) = (it.id.to_string(), it.from.to_string(), it.to.to_string());
         let (done, rate) =
             (format!("{}/{}", it.slots_done, it.slots_total), format!("{}/s", bytes(it.bytes_per_second)));
-        [id, from, to, phase(it), done, bytes(it.bytes_done), rate, progress::time_left(it.seconds_left)]
+        let share = known(it.unknown.check("bytes_left", it.share_done()), percent);
+        let limit = it.max_bytes_per_second.map_or("none".into(), |limit| format!("{}/s", bytes(limit)));
+        [id, from, to, phase(it), share, done, bytes(it.bytes_done), rate, limit, progress::time_left(it.seconds_left)]
     };
-    table(["move", "from", "to", "phase", "slots", "sent", "rate", "left"], moves.iter().map(row))
+    table(["move", "from", "to", "phase", "done", "slots", "sent", "rate", "limit", "left"], moves.iter().map(row))
+}
+
+/// A table of the moves that have ended lately, if any have.
+pub fn endings(ended: &[EndedMove]) -> Option<String> {
+    let row = |it: &EndedMove| {
+        let outcome = match it.outcome {
+            Outcome::Finished => "finished".into(),
+            Outcome::Cancelled => "cancelled".into(),
+            Outcome::GivenUp => format!("GIVEN UP: {}", it.reason.as_deref().unwrap_or_default()),
+        };
+        let slots = format!("{}/{}", it.slots_done, it.slots_total);
+        [it.id.to_string(), it.from.to_string(), it.to.to_string(), slots, ago(it.unix_ms), outcome]
+    };
+    (!ended.is_empty()).then(|| table(["move", "from", "to", "slots", "ended", "outcome"], ended.iter().map(row)))
 }
 
 pub fn phase(status: &MoveStatus) -> String {

@@ -43,6 +43,20 @@ pub fn bytes(count: u64) -> String {
     HumanBytes(count).to_string()
 }
 
+/// A figure that is unknown is never printed as a number.
+pub fn known<T>(figure: Option<T>, print: impl FnOnce(T) -> String) -> String {
+    figure.map_or("?".into(), print)
+}
+
+/// So many a second.
+pub fn rate(figure: f64) -> String {
+    if figure == 0.0 || figure >= 100.0 { format!("{figure:.0}") } else { format!("{figure:.1}") }
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
 /// `0-511,700`, cut short where a rebalance has scattered them.
 pub fn slots(ranges: &[[u16; 2]]) -> String {
     const SHOWN: usize = 4;

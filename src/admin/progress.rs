@@ -65,9 +65,11 @@ fn summary(moves: &[&MoveStatus], slot_count: usize) -> (f64, String) {
     let slots_done = slot_count.saturating_sub(moves.iter().map(|it| it.slots_total - it.slots_done).sum());
     let (sent, left, rate) = (sum(|it| it.bytes_done), sum(|it| it.bytes_left), sum(|it| it.bytes_per_second));
     let done = (slots_done as f64 / slot_count as f64).max(sent as f64 / (sent + left + 1) as f64);
+    let is_measured = moves.iter().all(|it| it.unknown.check("bytes_left", ()).is_some());
+    let done = if is_measured { done } else { slots_done as f64 / slot_count as f64 };
     let state = match moves.iter().all(|it| it.phase == Phase::Paused || it.waiting_for_group.is_some()) {
         true => moves::phase(moves[0]),
-        false => format!("{}/s, {} left", bytes(rate), time_left(left.checked_div(rate))),
+        false => format!("{}/s, {} left", bytes(rate), time_left(left.checked_div(rate).filter(|_| is_measured))),
     };
     (done, format!("{slots_done}/{slot_count} slots, {} sent, {state}", bytes(sent)))
 }

@@ -37,6 +37,9 @@ pub struct Promotion {
     /// Replace a primary that will not hand over, or one that is down by a server that lacks acknowledged writes
     #[arg(long)]
     force: bool,
+    /// Only say what would be lost
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub async fn run(admin: &Admin, command: Command) -> Result<()> {
@@ -56,7 +59,7 @@ pub async fn run(admin: &Admin, command: Command) -> Result<()> {
     }
 }
 
-pub async fn promote(admin: &Admin, Promotion { server, group, force }: Promotion) -> Result<()> {
+pub async fn promote(admin: &Admin, Promotion { server, group, force, dry_run }: Promotion) -> Result<()> {
     // An id has twelve digits, which may all be decimal.
     let number = server.as_ref().filter(|name| name.len() < 12).and_then(|name| name.parse().ok());
     let (group, server) = match (server, group, number) {
@@ -65,8 +68,15 @@ pub async fn promote(admin: &Admin, Promotion { server, group, force }: Promotio
         (None, ..) => bail!("name a server or a group"),
     };
     let path = format!("/groups/{group}/promote");
-    let promoted: Promoted = admin.dashboard.send(Method::POST, &path, &Promote { server, force }).await?;
+    let promoted: Promoted =
+        admin.dashboard.send(Method::POST, &path, &Promote { server, force, dry_run, accepted_loss: None }).await?;
     admin.output.show(&promoted, |Promoted { group, loss }| {
+        if dry_run {
+            return format!(
+                "{}. A dry run: nothing was changed.",
+                loss.as_deref().unwrap_or("No acknowledged write would be lost")
+            );
+        }
         let primary = group.servers.first().map_or("none", |server| &server.addr);
         let warning = loss.as_ref().map(|loss| format!("\nWarning: {loss}.")).unwrap_or_default();
         format!("The primary of group {} is {primary}.{warning}", group.id)

@@ -1,14 +1,15 @@
 //! `status`, `slots` and `events`: looking at the cluster.
 
 use anyhow::Result;
-use kiloslot_coordinator::{Event, Severity};
-use kiloslot_dashboard::api::events::Events;
+use kiloslot_coordinator::Severity;
+use kiloslot_dashboard::api::events::{Events, ListedEvent};
 use kiloslot_dashboard::api::slots::Slots;
 use kiloslot_dashboard::api::status::{GroupStatus, ServerRole, ServerStatus, Status};
 use kiloslot_proto::control::SlotUsage;
 use kiloslot_proto::slot::SlotSet;
 
-use super::output::{ago, bytes, silence, slots, table};
+use super::client::encoded;
+use super::output::{ago, bytes, known, percent, rate, silence, slots, table};
 use super::{Admin, health, moves};
 
 pub async fn status(admin: &Admin) -> Result<()> {
@@ -19,11 +20,12 @@ fn describe(status: &Status) -> String {
     let state = if status.ready { "ready" } else { "NOT READY" };
     let mut text = format!("Cluster {}: {state}, topology version {}\n", status.cluster, status.topology_version);
     text += &health::describe(&status.problems);
-    let headings = ["group", "slots", "weight", "server", "role", "zone", "state", "keys", "memory"];
+    let headings = ["group", "slots", "weight", "server", "role", "zone", "state", "keys", "memory", "requests/s"];
     let mut parts = vec![text, table(headings, status.groups.iter().flat_map(group_rows))];
     if !status.moves.is_empty() {
         parts.push(moves::table_of(&status.moves));
     }
+    parts.extend(moves::endings(&status.ended_moves));
     let proxies = status.proxies.iter().map(|proxy| (&proxy.member, "proxy"));
     let dashboards = status.dashboards.iter();
     let dashboards = dashboards.map(|it| (&it.member, if it.acting { "dashboard (acting)" } else { "dashboard" }));
@@ -32,14 +34,19 @@ fn describe(status: &Status) -> String {
     parts.join("\n")
 }
 
-fn group_rows(group: &GroupStatus) -> Vec<[String; 9]> {
-    let mut rows: Vec<[String; 9]> = vec![Default::default(); group.servers.len().max(1)];
+fn group_rows(group: &GroupStatus) -> Vec<[String; 10]> {
+    let mut rows: Vec<[String; 10]> = vec![Default::default(); group.servers.len().max(1)];
     let owned = format!("{} ({})", slots(&group.slots), group.slot_count);
-    rows[0][..4].clone_from_slice(&[group.id.to_string(), owned, group.weight.to_string(), "none".into()]);
+    let weight =
+        group.drain.as_ref().map_or(group.weight.to_string(), |it| format!("draining, {}", percent(it.share_done)));
+    rows[0][..4].clone_from_slice(&[group.id.to_string(), owned, weight, "none".into()]);
     for (row, server) in rows.iter_mut().zip(&group.servers) {
         let role = if server.role == ServerRole::Primary { "primary" } else { "replica" };
-        let (addr, zone, memory) = (server.addr.clone(), server.zone.clone(), bytes(server.used_memory));
-        row[3..].clone_from_slice(&[addr, role.into(), zone, state(server).into(), server.keys.to_string(), memory]);
+        let (addr, zone, unknown) = (server.addr.clone(), server.zone.clone(), &server.unknown);
+        let keys = known(unknown.check("keys", server.keys), |keys| keys.to_string());
+        let memory = known(unknown.check("used_memory", server.used_memory), bytes);
+        let requests = known(unknown.check("requests_per_second", server.requests_per_second), rate);
+        row[3..].clone_from_slice(&[addr, role.into(), zone, state(server).into(), keys, memory, requests]);
     }
     rows
 }
@@ -47,6 +54,7 @@ fn group_rows(group: &GroupStatus) -> Vec<[String; 9]> {
 fn state(server: &ServerStatus) -> &'static str {
     match server {
         ServerStatus { up: false, .. } => "DOWN",
+        ServerStatus { busy_script: Some(_), .. } | ServerStatus { stalled_ms: Some(_), .. } => "BUSY",
         ServerStatus { in_sync: false, .. } => "not in sync",
         ServerStatus { ready: false, .. } => "loading",
         _ => "ok",
@@ -58,19 +66,24 @@ pub async fn usage(admin: &Admin, wanted: Option<SlotSet>) -> Result<()> {
     let is_used = |usage: &SlotUsage| usage.keys > 0 || usage.requests_per_second > 0.0;
     answer.slots.retain(|usage| wanted.map_or_else(|| is_used(usage), |wanted| wanted.contains(usage.slot)));
     admin.output.show(&answer, |answer| {
-        let row = |it: &SlotUsage| {
-            [it.slot.to_string(), it.keys.to_string(), bytes(it.memory), format!("{:.1}", it.requests_per_second)]
+        let is_unknown = |slot| answer.unknown_slots.iter().any(|&[first, last]| (first..=last).contains(&slot));
+        let row = |it: &SlotUsage| match is_unknown(it.slot) {
+            true => [&it.slot.to_string(), "?", "?", "?"].map(String::from),
+            false => {
+                [it.slot.to_string(), it.keys.to_string(), bytes(it.memory), format!("{:.1}", it.requests_per_second)]
+            }
         };
         table(["slot", "keys", "memory", "requests/s"], answer.slots.iter().map(row)) + &silence(&answer.silent_groups)
     })
 }
 
-pub async fn events(admin: &Admin, limit: usize) -> Result<()> {
-    admin.output.show(&admin.dashboard.get(&format!("/events?limit={limit}")).await?, |answer: &Events| {
-        let row = |event: &Event| {
+pub async fn events(admin: &Admin, limit: usize, filter: &str) -> Result<()> {
+    let path = format!("/events?limit={limit}&filter={}", encoded(filter));
+    admin.output.show(&admin.dashboard.get(&path).await?, |answer: &Events| {
+        let row = |ListedEvent { event, topic }: &ListedEvent| {
             let mark = if event.severity == Severity::Warning { "Warning: " } else { "" };
-            [ago(event.unix_ms), format!("{mark}{}", event.message)]
+            [ago(event.unix_ms), topic.clone(), format!("{mark}{}", event.message)]
         };
-        table(["when", "what"], answer.events.iter().map(row))
+        table(["when", "topic", "what"], answer.events.iter().map(row))
     })
 }

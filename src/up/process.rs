@@ -71,6 +71,7 @@ impl Launcher {
             let mut failures = 0;
             loop {
                 let started = Instant::now();
+                let mut was_clean = false;
                 let (how, is_failure) = match launcher.spawn(args(), &log) {
                     Err(error) => (format!("cannot be started: {error}"), true),
                     Ok(mut child) => {
@@ -79,6 +80,7 @@ impl Launcher {
                             status = child.wait() => status.unwrap_or_default(),
                             _ = &mut stopped => return end(&name, child).await,
                         };
+                        was_clean = status.success();
                         match status.code() {
                             Some(1..) => (format!("failed: {}", last_line(&log).unwrap_or_default()), true),
                             _ => (format!("ended ({status})"), false),
@@ -94,7 +96,9 @@ impl Launcher {
                     () = tokio::time::sleep((SHORTEST_PAUSE * (1 << failures.min(8))).min(LONGEST_PAUSE)) => {}
                     _ = &mut stopped => return,
                 }
-                if !is_failure || failures > 1 {
+                if was_clean {
+                    tracing::info!("{name} has stopped; starting it again");
+                } else if !is_failure || failures > 1 {
                     warn!("{name} {how}; starting it again");
                 }
             }

@@ -92,7 +92,10 @@ fn a_stale_former_primary_is_promoted_only_by_force() {
 
     let promote = format!("promote {}", cluster.name(1, 0));
     let refusal = cluster.try_admin(&promote).unwrap_err();
-    assert!(refusal.contains("of epoch 1") && refusal.contains("is lost") && refusal.contains("--force"), "{refusal}");
+    assert!(
+        refusal.contains("last reported 2 keys") && refusal.contains("is lost") && refusal.contains("--force"),
+        "{refusal}"
+    );
     assert!(cluster.admin(&format!("{promote} --force")).contains("is lost"));
     cluster.client().expect(&[("MGET early late", r#"["1", nil]"#)]);
 }

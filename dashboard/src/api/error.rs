@@ -5,23 +5,42 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kiloslot_coordinator::Error;
 use kiloslot_proto::topology::Refusal;
+use kiloslot_proto::units;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use super::plans::Plan;
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorBody {
     pub error: String,
+    /// Where the plan that was confirmed no longer holds: the one that does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plan: Option<Box<Plan>>,
 }
+
+impl std::fmt::Display for ErrorBody {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.error.fmt(f)
+    }
+}
+
+impl std::error::Error for ErrorBody {}
 
 #[derive(Debug)]
 pub(crate) struct ApiError {
     status: StatusCode,
-    reason: String,
+    body: ErrorBody,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, reason: impl ToString) -> Self {
-        Self { status, reason: reason.to_string() }
+        Self { status, body: ErrorBody { error: reason.to_string(), plan: None } }
+    }
+
+    pub fn with_plan(mut self, plan: Plan) -> Self {
+        self.body.plan = Some(Box::new(plan));
+        self
     }
 
     pub fn bad_request(reason: impl ToString) -> Self {
@@ -41,9 +60,11 @@ impl ApiError {
 impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
-            Refusal::UnknownGroup(_) | Refusal::UnknownServer { .. } | Refusal::UnknownMove(_) => {
-                Self::new(StatusCode::NOT_FOUND, refusal)
-            }
+            Refusal::UnknownGroup(_)
+            | Refusal::UnknownServer { .. }
+            | Refusal::UnknownMove(_)
+            | Refusal::UnknownUser(_)
+            | Refusal::NotSet(_) => Self::new(StatusCode::NOT_FOUND, refusal),
             Refusal::GroupZero | Refusal::GroupCount(_) => Self::bad_request(refusal),
             _ => Self::conflict(refusal),
         }
@@ -62,7 +83,7 @@ impl From<Error> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, Json(ErrorBody { error: self.reason })).into_response()
+        (self.status, Json(self.body)).into_response()
     }
 }
 
@@ -73,6 +94,12 @@ pub(super) async fn as_json(response: Response) -> Response {
         return response;
     }
     let text = axum::body::to_bytes(response.into_body(), 4096).await.unwrap_or_default();
-    let reason = if text.is_empty() { status.to_string() } else { String::from_utf8_lossy(&text).into_owned() };
+    let reason = match status {
+        StatusCode::PAYLOAD_TOO_LARGE => {
+            format!("a request may have {} at most", units::bytes(super::LONGEST_BODY_BYTES as u64))
+        }
+        _ if text.is_empty() => status.to_string(),
+        _ => String::from_utf8_lossy(&text).into_owned(),
+    };
     ApiError::new(status, reason).into_response()
 }

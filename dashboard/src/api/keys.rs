@@ -1,12 +1,14 @@
-//! `GET /key` describes one key, and `GET /keys/hottest` and `GET /keys/biggest` list some. None shows a value.
+//! `GET /key` and `POST /key` describe one key, and `GET /keys/hottest` and `GET /keys/biggest` list some.
+//! None shows a value.
 
 use std::cmp::Reverse;
 
 use axum::Json;
 use axum::extract::Query;
+use axum::http::StatusCode;
 use axum::routing::get;
 use kiloslot_proto::control::Request;
-use kiloslot_proto::insight::{Biggest, KeyFacts};
+use kiloslot_proto::insight::{Biggest, KeyFacts, KeyId};
 use kiloslot_proto::printable;
 use kiloslot_proto::slot::slot_of;
 use kiloslot_proto::topology::{GroupId, Refusal};
@@ -14,7 +16,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::primaries::{ask_owners, ask_primary};
-use super::{Answer, Routes, State};
+use super::{Answer, ApiError, Routes, State};
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Key {
@@ -38,12 +40,14 @@ pub struct BiggestKeys {
     pub silent_groups: Vec<GroupId>,
 }
 
-#[derive(Deserialize, JsonSchema)]
-pub(super) struct Which {
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Which {
     /// `\xNN` stands for any byte, and `\\` for a backslash.
-    name: String,
-    #[serde(default)]
-    db: usize,
+    pub name: Option<String>,
+    /// In place of the name, for a listed key whose name is cut.
+    pub id: Option<String>,
+    pub db: usize,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -59,13 +63,27 @@ impl Limit {
 }
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/key", get(look_up)).route("/keys/hottest", get(hottest)).route("/keys/biggest", get(biggest))
+    let by_url = async |app, Query(which)| look_up(app, Json(which)).await;
+    Routes::new()
+        .route("/key", get(by_url).post(look_up))
+        .route("/keys/hottest", get(hottest))
+        .route("/keys/biggest", get(biggest))
 }
 
-async fn look_up(app: State, Query(Which { name, db }): Query<Which>) -> Answer<Key> {
-    let (topology, name) = (app.topology(), printable::unescape(&name));
-    let group = topology.owner(slot_of(&name)).ok_or(Refusal::NotAssigned)?;
-    Ok(Json(Key { group, facts: ask_primary(&topology, group, &Request::Key { db, name }).await? }))
+async fn look_up(app: State, Json(Which { name, id, db }): Json<Which>) -> Answer<Key> {
+    let (slot, request) = match (name.as_deref().map(printable::unescape), id) {
+        (Some(name), None) => (slot_of(&name), Request::Key { db, name }),
+        (None, Some(id)) => {
+            let id: KeyId = id.parse().map_err(ApiError::bad_request)?;
+            (id.slot, Request::KeyById { db, id })
+        }
+        _ => return Err(ApiError::bad_request("a look-up takes either a name or an id")),
+    };
+    let topology = app.topology();
+    let group = topology.owner(slot).ok_or(Refusal::NotAssigned)?;
+    let facts: Option<KeyFacts> = ask_primary(&topology, group, &request).await?;
+    let gone = || ApiError::new(StatusCode::NOT_FOUND, "the key that was listed no longer exists");
+    Ok(Json(Key { group, facts: facts.ok_or_else(gone)? }))
 }
 
 async fn hottest(app: State, Query(limit): Query<Limit>) -> Json<HottestKeys> {

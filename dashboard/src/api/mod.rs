@@ -1,5 +1,6 @@
 //! The HTTP API under `/api/v1`. Each file has one topic's routes and the JSON that they take and give.
 
+pub mod clients;
 mod error;
 pub mod events;
 pub mod groups;
@@ -8,10 +9,13 @@ pub mod keys;
 pub mod moves;
 pub mod openapi;
 pub mod plans;
+pub mod prefixes;
 mod primaries;
 pub mod promote;
+pub mod rate_limits;
 pub mod servers;
 pub mod session;
+pub mod settings;
 pub mod slots;
 pub mod slow_log;
 pub mod status;
@@ -63,6 +67,10 @@ fn routes() -> Routes {
         .merge(promote::routes())
         .merge(history::routes())
         .merge(keys::routes())
+        .merge(prefixes::routes())
+        .merge(clients::routes())
+        .merge(rate_limits::routes())
+        .merge(settings::routes())
         .merge(slow_log::routes())
         .merge(session::routes())
         .merge(openapi::routes())

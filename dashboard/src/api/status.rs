@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::routing::get;
-use kiloslot_coordinator::Member;
+use kiloslot_coordinator::{Member, unix_ms};
 use kiloslot_host::time;
 use kiloslot_host::time::Instant;
+use kiloslot_proto::insight::BusyScript;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::stats::Persistence;
 use kiloslot_proto::topology::{Ancestry, Group, GroupId, Level, Server, ServerId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::moves::{self, MoveStatus};
+use super::moves::{self, EndedMove, MoveStatus};
 use super::{Routes, SlotRanges, State, ranges};
 use crate::app::App;
 use crate::controller::Policy;
@@ -21,6 +22,11 @@ use crate::controller::failover::{Verdict, judge};
 use crate::health::{self, Problem};
 use crate::observations::Observations;
 use crate::observer;
+use crate::traffic::RecentRequests;
+use crate::unknown::Unknown;
+
+/// Under this, a primary that is at one command is not said to stall.
+const STALL_MS: u64 = 3000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
@@ -40,6 +46,11 @@ pub struct Status {
     pub moves: Vec<MoveStatus>,
     pub proxies: Vec<ProxyStatus>,
     pub dashboards: Vec<DashboardStatus>,
+    /// The moves that this dashboard has seen end in the last quarter of an hour, oldest first.
+    #[serde(default)]
+    pub ended_moves: Vec<EndedMove>,
+    #[serde(default)]
+    pub recent_requests: RecentRequests,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -64,6 +75,26 @@ pub struct GroupStatus {
     pub stuck: Option<String>,
     /// The primary comes first.
     pub servers: Vec<ServerStatus>,
+    /// What clients ask of it. `null` while its primary does not say.
+    #[serde(default)]
+    pub requests_per_second: Option<f64>,
+    /// Set while all its slots are on their way out.
+    #[serde(default)]
+    pub drain: Option<DrainStatus>,
+}
+
+impl GroupStatus {
+    pub fn primary(&self) -> Option<&ServerStatus> {
+        self.servers.first().filter(|server| server.role == ServerRole::Primary)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct DrainStatus {
+    /// From 0 to 1.
+    pub share_done: f64,
+    /// The weight that it gets back if the drain stops. `null` until an upgrade is finished: then it stays at 0.
+    pub weight_before: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -96,6 +127,7 @@ pub struct ServerStatus {
     pub keys: u64,
     pub used_memory: u64,
     pub max_memory: u64,
+    /// From clients. The writes that a replica copies do not count, and a script counts once.
     pub requests_per_second: f64,
     pub persistence: Option<Persistence>,
     /// Why it can take no writes.
@@ -105,6 +137,21 @@ pub struct ServerStatus {
     /// It has seen a promotion or a change of slots that the topology lacks.
     #[serde(default)]
     pub is_ahead: bool,
+    /// Whether at `maxmemory` it would evict keys rather than refuse writes. `null` if it does not say.
+    #[serde(default)]
+    pub evicts: Option<bool>,
+    #[serde(default)]
+    pub evictions_per_second: Option<f64>,
+    /// The share of its last reads that found their key.
+    #[serde(default)]
+    pub hit_rate: Option<f64>,
+    #[serde(default)]
+    pub busy_script: Option<BusyScript>,
+    /// For how long it has been at one command, if that is some seconds.
+    #[serde(default)]
+    pub stalled_ms: Option<u64>,
+    #[serde(default)]
+    pub unknown: Unknown,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -118,6 +165,8 @@ pub struct ProxyStatus {
     pub clients: u64,
     pub requests_per_second: f64,
     pub errors_per_second: f64,
+    #[serde(default)]
+    pub unknown: Unknown,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -165,12 +214,15 @@ pub(crate) fn status(app: &App) -> Status {
         moves: moves::statuses(&topology, &seen, now),
         proxies: seen.proxies.iter().map(|member| proxy_status(member, &seen)).collect(),
         dashboards: seen.dashboards.iter().map(dashboard).collect(),
+        ended_moves: app.endings().up_to(&topology, unix_ms()),
+        recent_requests: app.history().failures.recent(),
     };
     status.problems = health::problems(&status);
     status
 }
 
 fn proxy_status(member: &Member, seen: &Observations) -> ProxyStatus {
+    let has_answered = seen.loads.get(&member.run).is_some_and(|load| load.error.is_none());
     let load = seen.loads.get(&member.run).cloned().unwrap_or_default();
     let topology_version = member.topology_version.max(load.topology_version);
     ProxyStatus {
@@ -178,8 +230,13 @@ fn proxy_status(member: &Member, seen: &Observations) -> ProxyStatus {
         error: load.error,
         behind: load.behind,
         clients: load.clients,
-        requests_per_second: load.requests_per_second,
-        errors_per_second: load.errors_per_second,
+        requests_per_second: load.requests_per_second.unwrap_or(0.0),
+        errors_per_second: load.errors_per_second.unwrap_or(0.0),
+        unknown: Unknown::among([
+            ("clients", !has_answered),
+            ("requests_per_second", load.requests_per_second.is_none()),
+            ("errors_per_second", load.errors_per_second.is_none()),
+        ]),
     }
 }
 
@@ -192,16 +249,22 @@ pub(super) fn group_status(
     policy: &Policy,
     now: Instant,
 ) -> GroupStatus {
-    let primary =
-        group.primary().map(|server| server_status(group, topology.version, server, ServerRole::Primary, seen, now));
+    let primary = group.primary().map(|server| server_status(group, topology, server, ServerRole::Primary, seen, now));
     let position = |server| Some(seen.of(server)?.live_report(now)?.copy.position);
     let replicas = group.replicas().map(|server| {
         let both = group.serving().and_then(position).zip(position(server)).filter(|(a, b)| a.epoch == b.epoch);
         let lag_bytes = both.map(|(primary, replica)| primary.offset.saturating_sub(replica.offset));
-        ServerStatus { lag_bytes, ..server_status(group, topology.version, server, ServerRole::Replica, seen, now) }
+        ServerStatus { lag_bytes, ..server_status(group, topology, server, ServerRole::Replica, seen, now) }
     });
+    let replicas = Vec::from_iter(replicas);
+    let rate = |server: &ServerStatus| server.unknown.check("requests_per_second", server.requests_per_second);
     GroupStatus {
         id,
+        requests_per_second: primary
+            .as_ref()
+            .and_then(rate)
+            .map(|own| replicas.iter().filter_map(rate).fold(own, |sum, it| sum + it)),
+        drain: drain_status(topology, id, slots, seen, now),
         slots: ranges(slots),
         slot_count: slots.len(),
         weight: group.weight,
@@ -215,9 +278,26 @@ pub(super) fn group_status(
     }
 }
 
+fn drain_status(
+    topology: &Topology,
+    id: GroupId,
+    slots: SlotSet,
+    seen: &Observations,
+    now: Instant,
+) -> Option<DrainStatus> {
+    let group = topology.groups.get(&id).filter(|group| group.weight == 0 && !slots.is_empty())?;
+    let outgoing = topology.moves.iter().filter(|m| m.from == id).map(|m| moves::move_status(topology, seen, m, now));
+    let outgoing = Vec::from_iter(outgoing);
+    let moving: usize = outgoing.iter().map(|m| m.slots_total - m.slots_done).sum();
+    let total = group.drain.map_or_else(|| outgoing.iter().map(|m| m.slots_total).sum(), |drain| drain.slots);
+    let left: f64 = outgoing.iter().map(|m| (1.0 - m.share_done()) * m.slots_total as f64).sum();
+    let weight_before = group.drain.map(|drain| drain.weight);
+    (moving == slots.len()).then(|| DrainStatus { share_done: (1.0 - left / total as f64).max(0.0), weight_before })
+}
+
 fn server_status(
     group: &Group,
-    version: u64,
+    topology: &Topology,
     server: &Server,
     role: ServerRole,
     seen: &Observations,
@@ -226,9 +306,13 @@ fn server_status(
     let sighting = seen.of(server);
     let up = sighting.is_some_and(|sighting| sighting.live_report(now).is_some());
     let report = sighting.and_then(|sighting| sighting.last_report().cloned()).unwrap_or_default();
-    let load = seen.loads.get(&server.run);
+    let load = seen.loads.get(&server.run).filter(|_| up);
+    let requests =
+        load.filter(|it| role == ServerRole::Primary || !it.counts_its_log).and_then(|it| it.requests_per_second);
+    // A server of the first level does not say, but follows the cluster's setting if there is one.
+    let by_policy = || topology.settings.get("maxmemory-policy").map(|policy| policy != "noeviction");
     // Its report may be a moment ahead of this dashboard's own topology, but then so is its version.
-    let has_forked = report.topology_version <= version
+    let has_forked = report.topology_version <= topology.version
         && report.group_version.is_some_and(|seen| group.history.ancestry_of(seen) == Ancestry::Lost);
     ServerStatus {
         id: server.id,
@@ -246,7 +330,13 @@ fn server_status(
         keys: report.keys,
         used_memory: report.used_memory,
         max_memory: report.max_memory,
-        requests_per_second: load.map_or(0.0, |load| load.requests_per_second),
+        requests_per_second: requests.unwrap_or(0.0),
+        evicts: report.evicts.or_else(by_policy),
+        evictions_per_second: load.and_then(|load| load.evictions_per_second),
+        hit_rate: load.and_then(|load| load.hit_rate),
+        busy_script: report.busy_script.filter(|_| up),
+        stalled_ms: Some(report.stalled_ms).filter(|&ms| up && report.ready && ms >= STALL_MS),
+        unknown: Unknown::among([("keys", !up), ("used_memory", !up), ("requests_per_second", requests.is_none())]),
         persistence: load.and_then(|load| load.persistence.clone()),
         is_ahead: up && (report.ignores_coordinator || has_forked),
         disk_fault: report.disk_fault.filter(|_| up),

@@ -2,6 +2,8 @@ use kiloslot_coordinator::Event;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, GroupId, MoveId, Refusal, RunId, Server, Topology};
 
+use kiloslot_proto::units;
+
 use super::failover::Promotion;
 
 /// One change that the controller wants.
@@ -22,7 +24,8 @@ impl Action {
         match self {
             Self::AssignSlots(groups) => {
                 topology.assign_evenly(groups)?;
-                Ok(Some(Event::info("slots_assigned", format!("the slots were split over groups {groups:?}"))))
+                let message = format!("the slots were split over {}", units::count(groups.len() as u64, "group"));
+                Ok(Some(Event::info("slots_assigned", message)))
             }
             Self::Promote(promotion) => promotion.apply(topology).map(Some),
             Self::NoteFiles { group, run, keeps_none } => {
@@ -31,7 +34,7 @@ impl Action {
             Self::ForgetServer { group, server } => {
                 topology.remove_server(*group, server.id)?;
                 let message =
-                    format!("server {} left group {group}: another has its address, {}", server.id, server.addr);
+                    format!("the earlier server at {} left group {group}: another has its address", server.addr);
                 Ok(Some(Event::info("server_removed", message)))
             }
             Self::BeginAttempt { id, slots } => topology.begin_attempt(*id, *slots).map(|_| None),
@@ -40,7 +43,10 @@ impl Action {
                 topology.commit_attempt(confirmed, *bytes)?;
                 let (count, from, to) =
                     (usize::from(before.slots_done) + confirmed.slots.len(), before.from, before.to);
-                let message = format!("move {id} is done: {count} slots went from group {from} to group {to}");
+                let message = format!(
+                    "move {id} is done: {} went from group {from} to group {to}",
+                    units::count(count as u64, "slot")
+                );
                 Ok(topology.find_move(*id).is_err().then(|| Event::info("move_finished", message)))
             }
             Self::StopMove { id, reason } => {

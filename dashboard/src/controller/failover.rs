@@ -39,6 +39,8 @@ pub struct Promotion {
     pub reason: String,
     /// The group keeps no files, and none of its servers has any of its data left.
     pub is_empty: bool,
+    /// The group's servers were stopped in good order and started again, so nothing has failed.
+    pub is_routine: bool,
 }
 
 impl Promotion {
@@ -48,8 +50,12 @@ impl Promotion {
         for &id in &self.lost {
             topology.drop_in_sync(*group, epoch + 1, id)?;
         }
-        let kind = if self.is_empty { "restarted_empty" } else { "failover" };
-        Ok(Event::warning(kind, format!("{} is now the primary of group {group}: {reason}", successor.addr)))
+        let message = format!("{} is now the primary of group {group}: {reason}", successor.addr);
+        Ok(match (self.is_empty, self.is_routine) {
+            (true, _) => Event::warning("restarted_empty", message),
+            (false, true) => Event::info("group_restarted", message),
+            (false, false) => Event::warning("failover", message),
+        })
     }
 }
 
@@ -166,7 +172,7 @@ impl<'a> Case<'a> {
         let grounds = if is_usual { Grounds::BestOfRestarted(copy.position) } else { Grounds::Forced(copy.position) };
         let reason = match copy.position.is_blank() {
             true => "it has restarted empty, and so has every other server of the group".into(),
-            false => format!("after a restart it has the newest copy, at {}", copy.position),
+            false => "after a restart it has the newest copy".into(),
         };
         self.promote(best, grounds, reason)
     }
@@ -196,7 +202,7 @@ impl<'a> Case<'a> {
             }
             _ => "it runs on another folder, which holds nothing of the group's".into(),
         };
-        format!("server {} at {} had every acknowledged write, but {found}", member.id, member.addr)
+        format!("the server at {} had every acknowledged write, but {found}", member.addr)
     }
 
     fn best_in_sync(&self) -> Option<&'a Server> {
@@ -214,8 +220,20 @@ impl<'a> Case<'a> {
             |server: &&Server| server.id != successor.id && server.standing.is_in_sync() && self.is_silent(server);
         let lost = self.group.replicas().filter(is_lost).map(|server| server.id).collect();
         let (group, epoch) = (self.id, self.group.epoch);
+        let mut members = self.group.servers.iter().filter(|server| server.standing != Standing::Behind);
+        let is_routine = matches!(grounds, Grounds::BestOfRestarted(_))
+            && members.all(|member| self.report(member).is_some_and(|report| report.had_clean_stop));
         let is_empty = matches!(grounds, Grounds::BestOfRestarted(at) | Grounds::Forced(at) if at.is_blank());
-        Verdict::Promote(Promotion { group, epoch, successor: successor.clone(), grounds, lost, reason, is_empty })
+        Verdict::Promote(Promotion {
+            group,
+            epoch,
+            successor: successor.clone(),
+            grounds,
+            lost,
+            reason,
+            is_empty,
+            is_routine,
+        })
     }
 
     /// The servers that answer, with what they last said.

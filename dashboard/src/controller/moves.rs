@@ -17,6 +17,8 @@ const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(3);
 /// Under a rate limit a batch takes about this long, so that progress is steady and a cancel wastes little.
 const LIMITED_BATCH_SECONDS: u64 = 2;
+/// A target cannot evict the keys of a batch until it owns them, so a batch takes at most one such part of its memory.
+const EVICTING_BATCHES: u64 = 8;
 
 pub fn decide(topology: &Topology, seen: &Observations, policy: &Policy, now: Instant) -> Vec<Action> {
     // A group takes part in one attempt at a time, which bounds what moves cost its clients.
@@ -61,7 +63,9 @@ fn next_batch(topology: &Topology, seen: &Observations, policy: &Policy, m: &Mov
     // Batches that double the target keep all of its saves together in proportion to the move.
     let saved =
         target.last_report().filter(|report| report.keeps_only_snapshots).map_or(0, |report| report.used_memory);
-    Some(first_slots(m.slots, source.usage.as_ref()?, policy.move_batch_bytes.max(saved).min(limited)))
+    let room = target.last_report().filter(|report| m.evicts && report.max_memory > 0);
+    let room = room.map_or(u64::MAX, |report| report.max_memory / EVICTING_BATCHES);
+    Some(first_slots(m.slots, source.usage.as_ref()?, policy.move_batch_bytes.max(saved).min(limited).min(room)))
 }
 
 /// The first of `slots` that fit in `budget_bytes`, and at least one.

@@ -1,5 +1,6 @@
 //! What is wrong with the cluster and what to do about it, in plain words. A function of the status alone.
 
+mod experience;
 #[cfg(test)]
 mod tests;
 
@@ -10,15 +11,13 @@ use kiloslot_proto::topology;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::api::moves::{MoveStatus, Phase};
+use crate::api::moves::{MoveStatus, Outcome, Phase};
 use crate::api::status::{GroupStatus, ProxyStatus, ServerRole, ServerStatus, Status};
 
-const FULL_MEMORY_SHARE: f64 = 0.9;
 /// A group is hot when it has so many times the mean rate of the others.
 const HOT_RATIO: f64 = 2.0;
-/// Below this rate, neither an uneven load nor a share of errors says much.
+/// Below this rate, an uneven load says little.
 const BUSY_REQUESTS_PER_SECOND: f64 = 200.0;
-const HIGH_ERROR_SHARE: f64 = 0.05;
 const STUCK_RETRIES: u32 = 3;
 const NAMED_FAULTS: usize = 3;
 
@@ -48,7 +47,10 @@ pub fn problems(status: &Status) -> Vec<Problem> {
     found.in_groups(status);
     found.in_servers(status);
     found.in_proxies(&status.proxies);
-    found.in_moves(&status.moves);
+    found.in_moves(status);
+    found.in_commands(status);
+    found.in_errors(&status.recent_requests);
+    found.in_memory(status);
     found.in_load(status);
     found.0.sort_by_key(|problem| Reverse(problem.level));
     found.0
@@ -135,6 +137,16 @@ impl Found {
         let predicate = ["has all its servers in one zone", "each have all their servers in one zone"];
         self.say(Level::Notice, "one_zone", exposed, predicate, "Add a server in another zone.");
 
+        let is_leaving = |group: &GroupStatus| status.moves.iter().any(|m| m.from == group.id);
+        let doomed = groups(&|group| group.weight == 0 && group.slot_count > 0 && !is_leaving(group));
+        let predicate = ["has the weight 0 and still owns slots", "have the weight 0 and still own slots"];
+        self.say(
+            Level::Notice,
+            "no_weight",
+            doomed,
+            predicate,
+            "The next rebalance takes them all. Set a weight to keep them.",
+        );
         let is_unused = |group: &GroupStatus| group.slot_count == 0 && status.moves.is_empty();
         let idle = groups(&|group| status.ready && is_unused(group) && group.ready && group.weight > 0);
         self.say(
@@ -189,18 +201,6 @@ impl Found {
         let behind = servers(&|server| server.up && server.role == ServerRole::Replica && !server.in_sync);
         let advice = "A replica cannot take over until it has caught up. If this lasts, see its log.";
         self.say(Level::Warning, "replica_behind", behind, ["is not in sync", "are not in sync"], advice);
-
-        let is_full =
-            |s: &ServerStatus| s.max_memory > 0 && s.used_memory as f64 > s.max_memory as f64 * FULL_MEMORY_SHARE;
-        let full = servers(&|server| server.role == ServerRole::Primary && is_full(server));
-        let advice = "At the limit, keys are evicted or writes refused. Move slots away, or raise maxmemory.";
-        self.say(
-            Level::Warning,
-            "memory_full",
-            full,
-            ["is over 90% of maxmemory", "are over 90% of maxmemory"],
-            advice,
-        );
     }
 
     fn in_proxies(&mut self, all: &[ProxyStatus]) {
@@ -218,16 +218,20 @@ impl Found {
         let predicate = ["has an old topology", "have an old topology"];
         let advice = "Its requests for slots that have moved will fail. Check its connection to the coordinator.";
         self.say(Level::Warning, "proxy_behind", proxies(|proxy| proxy.behind), predicate, advice);
-
-        let requests: f64 = all.iter().map(|proxy| proxy.requests_per_second).sum();
-        let errors: f64 = all.iter().map(|proxy| proxy.errors_per_second).sum();
-        if requests >= BUSY_REQUESTS_PER_SECOND && errors > requests * HIGH_ERROR_SHARE {
-            let what = format!("{:.0}% of requests get an error.", 100.0 * errors / requests);
-            self.add(Level::Warning, "many_errors", what, "INFO errorstats tells which errors they are.");
-        }
     }
 
-    fn in_moves(&mut self, all: &[MoveStatus]) {
+    fn in_moves(&mut self, Status { moves: all, ended_moves, .. }: &Status) {
+        // Until the operator has tried again.
+        let is_retried = |id, from| {
+            all.iter().any(|m| m.id > id && m.from == from) || ended_moves.iter().any(|m| m.id > id && m.from == from)
+        };
+        let given_up = ended_moves.iter().filter(|m| m.outcome == Outcome::GivenUp && !is_retried(m.id, m.from));
+        for m in given_up.rev().take(NAMED_FAULTS) {
+            let what = format!("Move {} was given up: {}.", m.id, m.reason.as_deref().unwrap_or_default());
+            let advice =
+                format!("Group {} has kept {} of its {} slots.", m.from, m.slots_total - m.slots_done, m.slots_total);
+            self.add(Level::Notice, "move_failed", what, &advice);
+        }
         let moves =
             |is: fn(&MoveStatus) -> bool| subject(["Move", "Moves"], all.iter().filter(|m| is(m)).map(|m| m.id));
         let stuck = moves(|m| m.retries >= STUCK_RETRIES || m.waiting_for_group.is_some());
@@ -244,8 +248,11 @@ impl Found {
     }
 
     fn in_load(&mut self, status: &Status) {
-        let rate = |group: &GroupStatus| group.servers.iter().map(|server| server.requests_per_second).sum::<f64>();
+        let rate = |group: &GroupStatus| group.requests_per_second.unwrap_or(0.0);
         let owners: Vec<_> = status.groups.iter().filter(|group| group.slot_count > 0).collect();
+        if owners.iter().any(|group| group.requests_per_second.is_none()) {
+            return;
+        }
         let Some(busiest) = owners.iter().max_by(|a, b| rate(a).total_cmp(&rate(b))) else { return };
         let (most, total) = (rate(busiest), owners.iter().map(|group| rate(group)).sum::<f64>());
         let others = (owners.len() - 1) as f64;

@@ -7,6 +7,9 @@ use kiloslot_proto::stats::{CommandStats, Histogram};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::failures::Failures;
+use crate::unknown::Unknown;
+
 const POINTS_KEPT: usize = (3600 / super::PERIOD.as_secs()) as usize;
 
 /// The whole cluster over the two seconds up to `unix_ms`.
@@ -15,7 +18,8 @@ pub struct Point {
     pub unix_ms: u64,
     pub requests_per_second: f64,
     pub errors_per_second: f64,
-    /// Measured at the proxies, without blocking commands. `null` when there was no request.
+    /// Measured at the proxies, without blocking commands and those that a proxy answers by itself. `null` when
+    /// there was no other request.
     pub p50_micros: Option<u64>,
     pub p99_micros: Option<u64>,
     pub p999_micros: Option<u64>,
@@ -25,6 +29,12 @@ pub struct Point {
     pub used_memory: u64,
     pub keys: u64,
     pub clients: u64,
+    /// `null` while a primary does not say.
+    #[serde(default)]
+    pub evictions_per_second: Option<f64>,
+    /// A sum is unknown while a proxy or a primary does not answer.
+    #[serde(default)]
+    pub unknown: Unknown,
 }
 
 #[derive(Default)]
@@ -32,6 +42,7 @@ pub struct History {
     points: VecDeque<Point>,
     /// The sum over all proxies since this dashboard started. It does not fall when a proxy leaves.
     pub commands: BTreeMap<String, CommandStats>,
+    pub(crate) failures: Failures,
 }
 
 impl History {

@@ -1,9 +1,9 @@
 //! Collects every proxy's and server's totals, and turns their growth into rates and an hour of history.
 
+mod failures;
 mod history;
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -16,10 +16,11 @@ use kiloslot_monitor::Site;
 use kiloslot_proto::control::{Purpose, Request};
 use kiloslot_proto::stats::{CommandStats, Persistence, Totals};
 use kiloslot_proto::topology::{RunId, Server, Topology};
-use kiloslot_tls::Tls;
 
+pub use self::failures::{ErrorCount, RecentRequests};
 pub use self::history::{History, Point};
 use crate::app::App;
+use crate::unknown::Unknown;
 
 pub const PERIOD: Duration = Duration::from_secs(2);
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(1800);
@@ -29,8 +30,14 @@ const ANSWER_TIMEOUT: Duration = Duration::from_millis(1800);
 pub struct Load {
     /// Why it did not answer.
     pub error: Option<String>,
-    pub requests_per_second: f64,
-    pub errors_per_second: f64,
+    /// The rates are known only after two answers in a row.
+    pub requests_per_second: Option<f64>,
+    pub errors_per_second: Option<f64>,
+    pub evictions_per_second: Option<f64>,
+    /// `None` if there was no read.
+    pub hit_rate: Option<f64>,
+    /// It is a server of the first level, whose requests include the writes that it replays.
+    pub counts_its_log: bool,
     pub clients: u64,
     pub topology_version: u64,
     /// It lacks a topology that this dashboard had a period earlier.
@@ -55,11 +62,12 @@ struct Source {
 #[derive(Default)]
 struct Growth {
     commands: BTreeMap<String, CommandStats>,
+    errors: BTreeMap<String, u64>,
     hits: u64,
     misses: u64,
 }
 
-pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
+pub(crate) async fn collect(app: &App) {
     let mut sources = HashMap::<RunId, Source>::new();
     let mut earlier_version = 0;
     let mut due = Instant::now();
@@ -74,7 +82,7 @@ pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
             let (mut source, topology) = (sources.remove(&run).unwrap_or_default(), &*topology);
             async move { (run, matches!(place, Place::Proxy(_)), source.measure(&place, topology).await, source) }
         };
-        let visits = join_all(processes(app, tls).into_iter().map(visit)).await;
+        let visits = join_all(processes(app).into_iter().map(visit)).await;
 
         sources.clear();
         let (mut loads, mut round) = (HashMap::new(), Round::default());
@@ -92,12 +100,10 @@ pub(crate) async fn collect(app: &App, tls: &Arc<Tls>) {
     }
 }
 
-fn processes(app: &App, tls: &Arc<Tls>) -> Vec<(RunId, Place)> {
+fn processes(app: &App) -> Vec<(RunId, Place)> {
     let (topology, seen) = (app.topology(), app.observations());
     let servers = topology.groups.values().flat_map(|group| &group.servers);
-    let proxies = seen.proxies.iter().filter_map(|proxy| {
-        Some((proxy.run, Place::Proxy(Site::new(proxy.http_addr.as_ref()?, proxy.http_tls.then(|| tls.clone())))))
-    });
+    let proxies = seen.proxies.iter().filter_map(|proxy| Some((proxy.run, Place::Proxy(app.site_of(proxy)?))));
     servers.map(|server| (server.run, Place::Server(server.clone()))).chain(proxies).collect()
 }
 
@@ -114,13 +120,16 @@ impl Source {
         let totals = timeout(ANSWER_TIMEOUT, self.ask(place, topology)).await??;
         let Totals { clients, topology_version, .. } = totals;
         let mut load = Load { clients, topology_version, persistence: totals.persistence.clone(), ..Load::default() };
+        load.counts_its_log = totals.requests.is_none();
         let growth = self.last.take().map(|(earlier, then)| {
-            let growth = Growth::between(&earlier, &totals);
-            let rate = |count: fn(&CommandStats) -> u64| {
-                growth.commands.values().map(count).sum::<u64>() as f64 / then.elapsed().as_secs_f64()
-            };
-            (load.requests_per_second, load.errors_per_second) =
-                (rate(|stats| stats.calls), rate(|stats| stats.errors));
+            let (growth, seconds) = (Growth::between(&earlier, &totals), then.elapsed().as_secs_f64());
+            let sum = |count: fn(&CommandStats) -> u64| growth.commands.values().map(count).sum::<u64>();
+            let since = |figure: fn(&Totals) -> Option<u64>| Some(rise(figure(&earlier)?, figure(&totals)?));
+            let requests = since(|it| it.requests).unwrap_or_else(|| sum(|stats| stats.calls));
+            [load.requests_per_second, load.errors_per_second, load.evictions_per_second] =
+                [Some(requests), Some(sum(|stats| stats.errors)), since(|it| it.evicted_keys)]
+                    .map(|count| Some(count? as f64 / seconds));
+            load.hit_rate = growth.hit_rate();
             growth
         });
         self.last = Some((totals, Instant::now()));
@@ -143,18 +152,30 @@ impl Source {
     }
 }
 
+/// A smaller count means that CONFIG RESETSTAT came between.
+fn rise(earlier: u64, now: u64) -> u64 {
+    now.checked_sub(earlier).unwrap_or(now)
+}
+
 impl Growth {
     fn between(earlier: &Totals, now: &Totals) -> Self {
         let grown = |(name, stats): (&String, &CommandStats)| match earlier.commands.get(name) {
-            // A smaller count means that CONFIG RESETSTAT came between.
             Some(before) if before.calls <= stats.calls => (name.clone(), stats.since(before)),
             _ => (name.clone(), stats.clone()),
         };
+        let risen =
+            |(name, &count): (&String, &u64)| (name.clone(), rise(*earlier.errors.get(name).unwrap_or(&0), count));
         Self {
             commands: now.commands.iter().map(grown).collect(),
-            hits: now.hits.saturating_sub(earlier.hits),
-            misses: now.misses.saturating_sub(earlier.misses),
+            errors: now.errors.iter().map(risen).collect(),
+            hits: rise(earlier.hits, now.hits),
+            misses: rise(earlier.misses, now.misses),
         }
+    }
+
+    fn hit_rate(&self) -> Option<f64> {
+        let reads = self.hits + self.misses;
+        (reads > 0).then(|| self.hits as f64 / reads as f64)
     }
 }
 
@@ -163,6 +184,8 @@ impl Growth {
 struct Round {
     point: Point,
     growth: Growth,
+    lacks_rates: bool,
+    lacks_clients: bool,
 }
 
 impl Round {
@@ -170,26 +193,45 @@ impl Round {
         self.growth.hits += growth.hits;
         self.growth.misses += growth.misses;
         if is_proxy {
-            self.point.requests_per_second += load.requests_per_second;
-            self.point.errors_per_second += load.errors_per_second;
+            self.lacks_rates |= load.requests_per_second.is_none();
+            self.lacks_clients |= load.error.is_some();
+            self.point.requests_per_second += load.requests_per_second.unwrap_or(0.0);
+            self.point.errors_per_second += load.errors_per_second.unwrap_or(0.0);
             self.point.clients += load.clients;
             for (name, stats) in growth.commands {
                 self.growth.commands.entry(name).or_default().add(&stats);
+            }
+            for (name, count) in growth.errors {
+                *self.growth.errors.entry(name).or_default() += count;
             }
         }
     }
 
     fn record(self, app: &App) {
-        let (Self { mut point, growth }, topology) = (self, app.topology());
+        let (Self { mut point, growth, lacks_rates, lacks_clients }, topology) = (self, app.topology());
+        let (seen, owners, mut lacks_data) = (app.observations(), topology.slots_by_group(), false);
         for &group in topology.groups.keys() {
-            if let Some(report) = app.observations().of_primary(&topology, group).and_then(|seen| seen.last_report()) {
-                point.keys += report.keys;
-                point.used_memory += report.used_memory;
+            match seen.of_primary(&topology, group).and_then(|primary| primary.live_report(Instant::now())) {
+                Some(report) => {
+                    point.keys += report.keys;
+                    point.used_memory += report.used_memory;
+                }
+                None => lacks_data |= owners.contains_key(&group),
             }
         }
-        let reads = growth.hits + growth.misses;
-        point.hit_rate = (reads > 0).then(|| growth.hits as f64 / reads as f64);
-        point.unix_ms = unix_ms();
-        app.history().record(point, growth.commands);
+        let evictions = |group| seen.loads.get(&topology.groups.get(group)?.serving()?.run)?.evictions_per_second;
+        point.evictions_per_second = owners.keys().try_fold(0.0, |sum, group| Some(sum + evictions(group)?));
+        drop(seen);
+        point.unknown = Unknown::among([
+            ("requests_per_second", lacks_rates),
+            ("errors_per_second", lacks_rates),
+            ("clients", lacks_clients),
+            ("keys", lacks_data),
+            ("used_memory", lacks_data),
+        ]);
+        (point.hit_rate, point.unix_ms) = (growth.hit_rate(), unix_ms());
+        let mut history = app.history();
+        history.failures.record(growth.commands.values(), growth.errors);
+        history.record(point, growth.commands);
     }
 }

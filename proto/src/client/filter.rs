@@ -143,6 +143,10 @@ impl Filter {
         Self { except: Some(scope.asker_id), ..Self::default() }.with(request, scope)
     }
 
+    pub fn of_id(id: u64) -> Self {
+        Self::only(Test::Id(vec![id as i64]))
+    }
+
     fn only(test: Test) -> Self {
         Self { tests: vec![(test, true)], except: None }
     }

@@ -57,6 +57,7 @@ pub const fn command(name: &'static str, arity: i32) -> Row {
         wait: None,
         named_database: NamedDatabase::None,
         deadline: Deadline::None,
+        audit: None,
         secrets: Secrets::None,
         own_name_start: own_name as u8,
         subcommand_count: 0,
@@ -94,6 +95,11 @@ impl Row {
         named_database: NamedDatabase,
         deadline: Deadline,
         secrets: Secrets,
+    }
+
+    pub const fn audited(mut self, audit: Audit) -> Self {
+        self.0.audit = Some(audit);
+        self
     }
 
     pub const fn script(mut self, by: ScriptBy) -> Self {

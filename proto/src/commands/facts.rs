@@ -143,6 +143,16 @@ pub enum Deadline {
     BesidePairs,
 }
 
+/// What a command changes that operators get an event about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audit {
+    Data,
+    Databases,
+    Settings,
+    Users,
+    Functions,
+}
+
 /// Which arguments MONITOR and the slow log must not show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Secrets {

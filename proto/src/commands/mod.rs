@@ -13,7 +13,9 @@ mod table;
 
 pub use absent::{OUT_OF_SCOPE, OutOfScope};
 pub use describe::{describe, public};
-pub use facts::{Across, Awaited, Control, Deadline, Effect, Join, NamedDatabase, ScriptBy, Secrets, Timeout, Touches};
+pub use facts::{
+    Across, Audit, Awaited, Control, Deadline, Effect, Join, NamedDatabase, ScriptBy, Secrets, Timeout, Touches,
+};
 pub use flags::{Access, Categories, Flags};
 pub use index::{find, id, lookup};
 use keys::{Finder, KeySpec};
@@ -49,6 +51,7 @@ pub struct Command {
     pub wait: Option<(Timeout, Awaited)>,
     pub named_database: NamedDatabase,
     pub deadline: Deadline,
+    pub audit: Option<Audit>,
     secrets: Secrets,
     own_name_start: u8,
     subcommand_count: u8,

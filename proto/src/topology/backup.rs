@@ -110,6 +110,9 @@ impl Topology {
 
     fn settings_on(&self, basis: &Self) -> Self {
         let mut next = Self { settings: self.settings.clone(), users: self.users.clone(), ..basis.clone() };
+        if next.level >= self.level {
+            next.rate_limits = self.rate_limits.clone();
+        }
         for (id, group) in &mut next.groups {
             group.weight = self.groups.get(id).map_or(group.weight, |exported| exported.weight);
         }

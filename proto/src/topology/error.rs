@@ -18,13 +18,13 @@ pub enum Refusal {
     #[error("group {group} has no server {server}")]
     UnknownServer { group: GroupId, server: ServerId },
     #[error("server {0} is its group's primary: promote another first")]
-    IsPrimary(ServerId),
+    IsPrimary(String),
     #[error("server {0} is the last one that holds all of its group's writes")]
-    LastInSync(ServerId),
+    LastInSync(String),
     #[error("server {0} is not in sync, so it may lack acknowledged writes")]
-    NotInSync(ServerId),
+    NotInSync(String),
     #[error("server {0} has restarted since")]
-    OtherRun(ServerId),
+    OtherRun(String),
     #[error("group {group} is at epoch {current}, not {expected}")]
     OtherEpoch { group: GroupId, expected: u64, current: u64 },
     #[error("the slots already have owners")]
@@ -53,4 +53,10 @@ pub enum Refusal {
     OtherDatabases { addr: String, own: usize, others: usize },
     #[error("group {0} was removed and made anew meanwhile")]
     OtherIncarnation(GroupId),
+    #[error("{0} needs a higher level than this cluster's: run `kiloslot admin upgrade finish`")]
+    AboveLevel(&'static str),
+    #[error("there is no user {0:?}")]
+    UnknownUser(String),
+    #[error("the cluster has no setting {0:?} of its own")]
+    NotSet(String),
 }

@@ -22,6 +22,16 @@ pub struct Group {
     pub incarnation: Option<Incarnation>,
     #[serde(default, skip_serializing_if = "History::is_empty")]
     pub history: History,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub drain: Option<Drain>,
+}
+
+/// What a group had before the drain that is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Drain {
+    pub weight: u32,
+    pub slots: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,11 +117,24 @@ impl Group {
     const DEFAULT_WEIGHT: u32 = 100;
 
     fn new(weight: u32) -> Self {
-        Self { epoch: 0, primary: None, weight, servers: Vec::new(), incarnation: None, history: History::default() }
+        Self {
+            epoch: 0,
+            primary: None,
+            weight,
+            servers: Vec::new(),
+            incarnation: None,
+            history: History::default(),
+            drain: None,
+        }
     }
 
     pub fn server(&self, id: ServerId) -> Option<&Server> {
         self.servers.iter().find(|server| server.id == id)
+    }
+
+    /// What messages call a server.
+    pub fn name_of(&self, id: ServerId) -> String {
+        self.server(id).map_or_else(|| id.to_string(), |server| server.addr.clone())
     }
 
     pub fn primary(&self) -> Option<&Server> {
@@ -171,7 +194,17 @@ impl Topology {
     }
 
     pub fn set_weight(&mut self, id: GroupId, weight: u32) -> Result<(), Refusal> {
-        self.group_mut(id)?.weight = weight;
+        let group = self.group_mut(id)?;
+        (group.weight, group.drain) = (weight, None);
+        Ok(())
+    }
+
+    /// Gives the group the weight 0. From level 2 it gets its own back if one of its moves is stopped.
+    pub fn begin_drain(&mut self, id: GroupId) -> Result<(), Refusal> {
+        let (slots, level) = (self.slots_of(id).len(), self.level);
+        let group = self.group_mut(id)?;
+        let drain = Drain { weight: std::mem::take(&mut group.weight), slots };
+        group.drain = (level > Level::FIRST && slots > 0).then_some(drain);
         Ok(())
     }
 
@@ -263,11 +296,11 @@ impl Topology {
         let others_in_sync = group.servers.iter().any(|other| other.id != id && other.standing.is_in_sync());
         if group.primary == Some(id) {
             if !holds_nothing || group.servers.len() > 1 {
-                return Err(Refusal::IsPrimary(id));
+                return Err(Refusal::IsPrimary(server.addr.clone()));
             }
             group.primary = None;
         } else if server.standing.is_in_sync() && !others_in_sync {
-            return Err(Refusal::LastInSync(id));
+            return Err(Refusal::LastInSync(server.addr.clone()));
         } else if server.standing != Standing::Behind && group.serving().is_some() {
             group.history.count_drop();
         }
@@ -299,7 +332,7 @@ impl Topology {
             Grounds::Forced(position) => (true, Some(position)),
         };
         if !trusted {
-            return Err(Refusal::NotInSync(id));
+            return Err(Refusal::NotInSync(group.name_of(id)));
         }
         let keeps_set = grounds == Grounds::InSync;
         for server in &mut group.servers {
@@ -332,7 +365,7 @@ impl Topology {
     fn set_standing(&mut self, group_id: GroupId, id: ServerId, standing: Standing) -> Result<(), Refusal> {
         let group = self.group_mut(group_id)?;
         if group.primary == Some(id) {
-            return Err(Refusal::IsPrimary(id));
+            return Err(Refusal::IsPrimary(group.name_of(id)));
         }
         // A late swap from a primary that has since restarted must not change who may succeed it.
         group.serving().ok_or(Refusal::NoPrimary(group_id))?;
@@ -352,7 +385,7 @@ impl Topology {
         }
         match group.server(id) {
             None => Err(Refusal::UnknownServer { group: group_id, server: id }),
-            Some(server) if server.run != run => Err(Refusal::OtherRun(id)),
+            Some(server) if server.run != run => Err(Refusal::OtherRun(server.addr.clone())),
             Some(_) => Ok(group),
         }
     }

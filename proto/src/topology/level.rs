@@ -11,6 +11,7 @@ use super::{Incarnation, Refusal, RunId, Topology};
 /// |---|---|
 /// | 2 | Groups' incarnations and histories, folders' runs, `databases`, receipts of blocking pops |
 /// | 2 | The commands, data types, settings and ACL rules that are newer than Redis 7.0; servers' protections |
+/// | 2 | Users' rate limits, moves that evict, the weight before a drain, unsetting a setting |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Level(pub u32);
@@ -56,6 +57,10 @@ impl Topology {
         self.level
     }
 
+    pub(super) fn require_second_level(&self, what: &'static str) -> Result<(), Refusal> {
+        if self.level < Level::SECOND { Err(Refusal::AboveLevel(what)) } else { Ok(()) }
+    }
+
     /// Raises the level to the top, if the present run of every server has confirmed it.
     pub fn raise_level(&mut self, confirmations: &[Confirmation]) -> Result<(), Refusal> {
         if self.level == Level::TOP {
@@ -98,9 +103,13 @@ impl Topology {
         let is_new = |group: &super::Group| {
             let has_new_server =
                 group.servers.iter().any(|server| server.folder_run.is_some() || server.keeps_no_files);
-            has_new_server || group.incarnation.is_some() || !group.history.is_empty()
+            has_new_server || group.incarnation.is_some() || !group.history.is_empty() || group.drain.is_some()
         };
+        let has_new_orders = !self.rate_limits.is_empty() || self.moves.iter().any(|m| m.evicts);
         self.level == Level::FIRST
-            && (self.databases.is_some() || self.retired_epoch > 0 || self.groups.values().any(is_new))
+            && (has_new_orders
+                || self.databases.is_some()
+                || self.retired_epoch > 0
+                || self.groups.values().any(is_new))
     }
 }

@@ -12,6 +12,7 @@ mod history;
 mod ids;
 mod level;
 mod moves;
+mod settings;
 #[cfg(test)]
 mod tests;
 
@@ -23,7 +24,7 @@ pub use self::backup::{Restored, Witness};
 pub use self::error::Refusal;
 use self::format::SlotOwners;
 pub use self::format::{FormatError, slots_as_text};
-pub use self::group::{Grounds, Group, Server, Standing};
+pub use self::group::{Drain, Grounds, Group, Server, Standing};
 pub use self::history::{Ancestry, GroupVersion, History};
 pub use self::ids::{AttemptId, ClusterId, GroupId, HashKey, Incarnation, MoveId, RunId, Secret, ServerId};
 pub use self::level::{Confirmation, Level};
@@ -72,6 +73,9 @@ pub struct Topology {
     /// ACL rules by user name, as `ACL LIST` prints them: passwords appear only as hashes.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub users: BTreeMap<String, String>,
+    /// By user name, how many requests a second each proxy takes from that user's clients.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub rate_limits: BTreeMap<String, u64>,
 }
 
 fn is_zero(number: &u64) -> bool {
@@ -98,6 +102,7 @@ impl Topology {
             databases: None,
             settings: BTreeMap::new(),
             users: BTreeMap::new(),
+            rate_limits: BTreeMap::new(),
         }
     }
 

@@ -34,6 +34,9 @@ pub struct Move {
     pub paused: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes_per_second: Option<u64>,
+    /// A target that is full evicts its own keys for those that arrive.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub evicts: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attempt: Option<Attempt>,
 }
@@ -96,6 +99,7 @@ impl Topology {
                 aborts: 0,
                 paused: false,
                 max_bytes_per_second,
+                evicts: false,
                 attempt: None,
             });
             id
@@ -113,9 +117,16 @@ impl Topology {
         Ok(())
     }
 
-    /// Ends a move early, which aborts its attempt.
+    pub fn let_move_evict(&mut self, id: MoveId) -> Result<(), Refusal> {
+        self.require_second_level("a move that evicts")?;
+        self.move_mut(id)?.evicts = true;
+        Ok(())
+    }
+
+    /// Ends a move early, which aborts its attempt. A drain that it was part of is over too.
     pub fn stop_move(&mut self, id: MoveId, reason: impl Into<String>) -> Result<(), Refusal> {
-        self.find_move(id)?;
+        let source = self.group_mut(self.find_move(id)?.from)?;
+        source.weight = source.drain.take().map_or(source.weight, |drain| drain.weight);
         self.moves.retain(|m| m.id != id);
         self.stopped_moves.push(StoppedMove { id, reason: reason.into() });
         Ok(())
@@ -148,10 +159,14 @@ impl Topology {
         }
         (done.attempt, done.aborts) = (None, 0);
         done.bytes_done += bytes;
+        let from = done.from;
         for id in [done.from, done.to] {
             self.groups.entry(id).and_modify(|group| group.history.count_move());
         }
         self.moves.retain(|m| !m.slots.is_empty());
+        if self.moves.iter().all(|m| m.from != from) {
+            self.groups.entry(from).and_modify(|group| group.drain = None);
+        }
         Ok(())
     }
 

@@ -169,7 +169,10 @@ fn a_restarted_primary_gives_way_to_its_in_sync_replica() {
     let mut topology = two_groups();
     let (primary, replica) = (server(1, 2), server(3, 1));
     topology.join(1, replica.clone()).unwrap();
-    assert_eq!(topology.promote(1, 1, replica.id, replica.run, Grounds::InSync), Err(Refusal::NotInSync(replica.id)));
+    assert_eq!(
+        topology.promote(1, 1, replica.id, replica.run, Grounds::InSync),
+        Err(Refusal::NotInSync(replica.addr.clone()))
+    );
     topology.add_in_sync(1, 1, replica.id, replica.run).unwrap();
     topology.join(1, primary.clone()).unwrap();
     assert_eq!(topology.groups[&1].serving(), None);
@@ -250,4 +253,35 @@ fn a_thousand_groups_of_three_take_a_fraction_of_a_request_to_etcd() {
     }
     topology.assign_evenly(&Vec::from_iter(1..=1000)).unwrap();
     assert!(topology.encode().len() < 900_000, "{} bytes", topology.encode().len());
+}
+
+#[test]
+fn a_drain_that_stops_gives_the_weight_back() {
+    let mut topology = two_groups();
+    topology.set_weight(1, 70).unwrap();
+    for is_stopped in [true, false] {
+        topology.begin_drain(1).unwrap();
+        let id = topology.start_moves(slots("0-511"), 2).unwrap()[0];
+        let attempt = begin(&mut topology, id, "0-511");
+        if is_stopped { topology.stop_move(id, "cancelled") } else { topology.commit_attempt(&attempt, 0) }.unwrap();
+        let group = &topology.groups[&1];
+        assert_eq!((group.weight, group.drain), (if is_stopped { 70 } else { 0 }, None));
+    }
+}
+
+#[test]
+fn drains_evicting_moves_and_rate_limits_are_written_only_at_level_2() {
+    let ask_all = |sample: &[u8]| {
+        let mut topology = Topology::decode(sample).unwrap();
+        topology.begin_drain(1).unwrap();
+        let outcomes = [topology.let_move_evict(2), topology.set_rate_limit("default", Some(50))];
+        topology.validate().unwrap();
+        (outcomes.map(|outcome| outcome.is_ok()), String::from_utf8(topology.encode()).unwrap())
+    };
+    let fields = [r#""drain":{"weight":100,"slots":500}"#, r#""evicts":true"#, r#""rate_limits":{"default":50}"#];
+    for (sample, is_taken) in [(&include_bytes!("sample-1.json")[..], false), (include_bytes!("sample-2.json"), true)] {
+        let (outcomes, json) = ask_all(sample);
+        assert_eq!((outcomes, fields.map(|field| json.contains(field))), ([is_taken; 2], [is_taken; 3]));
+        assert_eq!(Topology::decode(json.as_bytes()).unwrap().encode(), json.as_bytes());
+    }
 }

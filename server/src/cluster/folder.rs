@@ -62,6 +62,11 @@ impl Folder {
         lock(&self.state).identity.clone()
     }
 
+    /// Whether the run before this one ended in good order.
+    pub fn had_clean_stop(&self) -> bool {
+        self.claim.identity.is_closed
+    }
+
     pub fn incarnation(&self) -> Option<Incarnation> {
         lock(&self.state).identity.incarnation
     }

@@ -98,9 +98,11 @@ pub fn join(
             level: Level::TOP,
             folder_run: folder.signed_by,
             databases: config.databases,
+            had_clean_stop: folder.had_clean_stop(),
             ..Report::default()
         }),
         controller: Default::default(),
+        pulse: Default::default(),
     });
     incoming.mark_changed();
     runtime.spawn(folder.keep_written());
@@ -137,7 +139,7 @@ fn check_unchanged(seen: &Topology, now: &Topology, group: GroupId, server: Serv
     if seen.id != now.id || incarnation(seen).is_some_and(|seen| Some(seen) != incarnation(now)) {
         Err(Refusal::OtherIncarnation(group))
     } else if run(now).is_some_and(|now| Some(now) != run(seen)) {
-        Err(Refusal::OtherRun(server))
+        Err(Refusal::OtherRun(server.to_string()))
     } else {
         Ok(())
     }

@@ -44,6 +44,8 @@ pub struct Membership {
     pub report: watch::Sender<Report>,
     /// Whether the controller is listening.
     pub controller: Attendance,
+    /// When the keyspace thread last came round its loop.
+    pub pulse: Attendance,
 }
 
 impl Membership {
@@ -62,13 +64,17 @@ pub fn epoch_led_by(run: RunId, group: GroupId, topology: &Topology) -> Option<u
     group.serving().filter(|primary| primary.run == run).and(Some(group.epoch))
 }
 
-/// When the controller last asked for a report.
+/// When somebody was last heard from.
 #[derive(Default)]
 pub struct Attendance(Mutex<Option<Instant>>);
 
 impl Attendance {
     pub fn is_listening(&self) -> bool {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).is_some_and(|asked| asked.elapsed() < ATTENDANCE_LIMIT)
+        self.silence().is_some_and(|silence| silence < ATTENDANCE_LIMIT)
+    }
+
+    pub fn silence(&self) -> Option<Duration> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).map(|heard| heard.elapsed())
     }
 
     pub fn set(&self, asked: Option<Instant>) {

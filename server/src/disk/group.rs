@@ -80,8 +80,9 @@ impl GroupFiles {
         let cluster = &self.cluster;
         let kept = super::set_aside::set_aside(config).context("cannot set the files aside")?;
         if let Some(folder) = kept {
-            let (group, server, folder) = (cluster.group, cluster.server, folder.display());
-            let message = format!("server {server} of group {group} has set its files aside in {folder}: {reason}");
+            let (group, folder) = (cluster.group, folder.display());
+            let server = cluster.topology().group(group).map_or("a server".into(), |it| it.name_of(cluster.server));
+            let message = format!("{server} of group {group} has set its files aside in {folder}: {reason}");
             let _inside = cluster.runtime.enter();
             cluster.coordinator.announce(Event::warning("files_set_aside", message));
         }

@@ -28,6 +28,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const ALERT_PERIOD: Duration = Duration::from_millis(50);
 /// A lease connection that is silent for this long is made afresh, or given up.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+/// The one reason to drop a replica that is no fault.
+const STOPPING: &str = "it is stopping";
 
 /// A replica's answer to a request for a lease.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -153,7 +155,7 @@ impl Agent {
                 Ok(Answer::Leaving) => {
                     let mut member = self.member();
                     member.granted(request, asked_at, None);
-                    member.gone(request, "it is stopping");
+                    member.gone(request, STOPPING);
                     self.may_propose.notify_one();
                 }
                 Ok(Answer::Refused) => {}
@@ -229,10 +231,11 @@ impl Agent {
             Change::Add(server) => {
                 Notice::info("replica_in_sync", format!("{} is in sync in group {group}", server.addr))
             }
-            Change::Drop(server, fault) => Notice::warning(
-                "replica_dropped",
-                format!("{} is no longer in sync in group {group}: {fault}", server.addr),
-            ),
+            Change::Drop(server, fault) => {
+                let message = format!("{} is no longer in sync in group {group}: {fault}", server.addr);
+                let notice = if *fault == STOPPING { Notice::info } else { Notice::warning };
+                notice("replica_dropped", message)
+            }
         })
     }
 }

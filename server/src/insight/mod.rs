@@ -1,30 +1,38 @@
-//! What operators are told: the hottest and the biggest keys, any key by name, the slow log, and the metrics.
+//! What operators are told: the hottest and the biggest keys, any key by name, the slow log, the settings
+//! and the metrics.
 
 pub mod monitor;
 mod sizes;
 mod usage;
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use kiloslot_data::allocator::used_bytes;
 use kiloslot_data::db::entry_bytes;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::Obstacle;
 use kiloslot_engine::stats::Known;
+use kiloslot_host::time::{Instant, sleep};
 use kiloslot_monitor::Figure;
 use kiloslot_proto::commands::Flags;
-use kiloslot_proto::insight::{Biggest, KeyFacts, SlowCommand};
+use kiloslot_proto::insight::{Biggest, KeyFacts, KeyId, Sample, SampledRequest, ServerSetting, SlowCommand};
 use kiloslot_proto::printable;
 use kiloslot_proto::stats::{CommandStats, Persistence, Totals};
 use kiloslot_store::Key;
 
 pub use self::usage::Survey;
 use crate::cluster::Membership;
+use crate::cluster::settings::OwnSettings;
 use crate::mailbox::{ReplyTo, Sender, reply};
 use crate::net::Clients;
 
 /// With 1,000 keys to a step, some tens of milliseconds in all.
 const STEPS_PER_QUESTION: usize = 100;
+/// Requests are sampled for so long before the first answer.
+const FIRST_SPAN: Duration = Duration::from_secs(1);
+const LARGEST_SAMPLE: usize = 20_000;
 
 /// The numbers are how many are wanted at most.
 pub enum Question {
@@ -36,12 +44,21 @@ pub enum Question {
         name: Vec<u8>,
         reply_to: ReplyTo<KeyFacts>,
     },
+    KeyById {
+        db: usize,
+        id: KeyId,
+        reply_to: ReplyTo<Option<KeyFacts>>,
+    },
     Hottest(usize, ReplyTo<Vec<KeyFacts>>),
+    LatestRequests(usize, ReplyTo<(Vec<SampledRequest>, f64)>),
+    /// Gives how many steps the search for the biggest keys may take now, though nobody has asked for those.
+    SpareSteps(ReplyTo<usize>),
     /// Takes the search for the biggest keys a step further. Gives false at the end of the keyspace.
     Search(ReplyTo<bool>),
     Biggest(usize, ReplyTo<Biggest>),
     SlowLog(usize, ReplyTo<Vec<SlowCommand>>),
     Survey(ReplyTo<Survey>),
+    Settings(bool, ReplyTo<Vec<ServerSetting>>),
 }
 
 pub struct Insight {
@@ -59,24 +76,54 @@ pub async fn biggest(questions: &Sender<Question>, count: usize) -> Biggest {
     questions.ask(|reply_to| Question::Biggest(count, reply_to)).await
 }
 
+/// A sample would miss a few big keys that hold much of the memory, so this looks for those first.
+pub async fn survey(questions: &Sender<Question>) -> Survey {
+    for _ in 0..questions.ask(Question::SpareSteps).await {
+        questions.ask(Question::Search).await;
+    }
+    questions.ask(Question::Survey).await
+}
+
+pub async fn sample(questions: &Sender<Question>, count: usize) -> io::Result<Sample> {
+    let count = count.min(LARGEST_SAMPLE);
+    let latest = || questions.ask(|reply_to| Question::LatestRequests(count, reply_to));
+    let (mut requests, mut seconds) = latest().await;
+    if seconds == 0.0 {
+        sleep(FIRST_SPAN).await;
+        (requests, seconds) = latest().await;
+    }
+    Ok(Sample { keys: survey(questions).await.sample(count).await?, requests, seconds })
+}
+
 impl Insight {
     pub fn new(cluster: Option<Arc<Membership>>) -> Self {
         Self { sizes: sizes::Search::default(), cluster }
     }
 
-    pub fn answer(&mut self, question: Question, engine: &Engine, clients: &Clients) {
+    pub fn answer(&mut self, question: Question, engine: &mut Engine, clients: &Clients, own: &OwnSettings) {
         match question {
             Question::Totals(reply_to) => reply(reply_to, self.totals(engine, clients)),
             Question::Figures(reply_to) => reply(reply_to, figures(engine, clients)),
             Question::WhyNotReady(reply_to) => reply(reply_to, self.why_not_ready(engine)),
             Question::Key { db, name, reply_to } => reply(reply_to, describe(engine, &Known::new(db, Key::new(&name)))),
+            Question::KeyById { db, id, reply_to } => reply(reply_to, find(engine, db, id)),
+            Question::LatestRequests(count, reply_to) => {
+                reply(reply_to, engine.stats_mut().heat.latest(count, Instant::now()))
+            }
+            Question::SpareSteps(reply_to) => {
+                reply(reply_to, self.sizes.spare_steps(engine.shard.keyspace().len(), Instant::now()))
+            }
+            Question::Settings(all, reply_to) => reply(reply_to, own.describe(engine.config(), all)),
             Question::Hottest(count, reply_to) => reply(reply_to, hottest(engine, count)),
             Question::Search(reply_to) => {
                 reply(reply_to, self.sizes.step(engine.shard.keyspace(), &engine.shard.ownership().owned()))
             }
             Question::Biggest(count, reply_to) => reply(reply_to, self.biggest_so_far(engine, count)),
             Question::SlowLog(count, reply_to) => reply(reply_to, slow_log(engine, count)),
-            Question::Survey(reply_to) => reply(reply_to, Survey::new(engine, self.sizes.found().cloned().collect())),
+            Question::Survey(reply_to) => {
+                self.consider_hottest(engine);
+                reply(reply_to, Survey::new(engine, self.sizes.found().cloned().collect()))
+            }
         }
     }
 
@@ -97,15 +144,22 @@ impl Insight {
                 snapshots: !engine.config().save.is_empty(),
                 failing: engine.shard.gates().obstacles[Obstacle::Disk as usize].is_some(),
             }),
+            requests: Some(engine.stats().counts.requests()),
+            evicted_keys: Some(engine.shard.data().counters().evicted),
+            ..Totals::default()
+        }
+    }
+
+    /// A key that is growing is in demand too, and so shows before the walk comes round to it.
+    fn consider_hottest(&mut self, engine: &Engine) {
+        for key in engine.stats().heat.hottest() {
+            self.sizes.consider(key.entry(engine.shard.keyspace()).map_or(0, entry_bytes), || key.clone());
         }
     }
 
     fn biggest_so_far(&mut self, engine: &Engine, count: usize) -> Biggest {
         let (keyspace, owned) = (engine.shard.keyspace(), engine.shard.ownership().owned());
-        // A key that is growing is in demand too, and so shows before the walk comes round to it.
-        for key in engine.stats().heat.hottest() {
-            self.sizes.consider(key.entry(keyspace).map_or(0, entry_bytes), || key.clone());
-        }
+        self.consider_hottest(engine);
         let found: Vec<Known> = self.sizes.biggest(keyspace, &owned).take(count).cloned().collect();
         let slots = keyspace.databases().iter().flat_map(|database| database.slots());
         let total = slots.filter(|(number, _)| owned.contains(*number)).map(|(_, slot)| slot.len() as u64).sum();
@@ -131,6 +185,12 @@ impl Insight {
 
 fn describe(engine: &Engine, key: &Known) -> KeyFacts {
     key.describe(engine.shard.keyspace(), engine.shard.clock().unix_ms(), engine.stats().heat.of_key(key))
+}
+
+fn find(engine: &Engine, db: usize, KeyId { slot, hash }: KeyId) -> Option<KeyFacts> {
+    let database =
+        engine.shard.keyspace().databases().get(db).filter(|_| engine.shard.ownership().owned().contains(slot))?;
+    Some(describe(engine, &Known::new(db, Key::new(database.slot(slot).entry_by_hash(hash)?.key()))))
 }
 
 fn hottest(engine: &Engine, count: usize) -> Vec<KeyFacts> {
@@ -165,6 +225,7 @@ fn figures(engine: &Engine, clients: &Clients) -> Vec<Figure> {
         ("output_bytes_total", "Bytes written to clients", traffic.output_bytes),
         ("keyspace_hits_total", "Reads that found their key", counters.hits.get()),
         ("keyspace_misses_total", "Reads that did not", counters.misses.get()),
+        ("requests_total", "Commands from clients: not those of a log or a script", engine.stats().counts.requests()),
         ("expired_keys_total", "Keys that expired", counters.expired),
         ("evicted_keys_total", "Keys evicted for maxmemory", counters.evicted),
     ]

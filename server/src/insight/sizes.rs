@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
 use kiloslot_store::{Key, Keyspace};
 
@@ -11,6 +12,9 @@ use kiloslot_engine::stats::Known;
 const KEYS_KEPT: usize = 128;
 /// A fraction of a millisecond.
 const KEYS_PER_STEP: usize = 1000;
+/// For the sake of other figures it takes so many steps a second at most, which is under 1% of a core.
+const SPARE_STEPS_PER_SECOND: f64 = 40.0;
+const MOST_SPARE_STEPS: f64 = 200.0;
 
 #[derive(Default)]
 pub struct Search {
@@ -22,6 +26,8 @@ pub struct Search {
     examined: u64,
     /// With their bytes, biggest first.
     found: Vec<(Known, usize)>,
+    /// How many spare steps were left, and when.
+    spare: Option<(f64, Instant)>,
 }
 
 impl Search {
@@ -46,6 +52,16 @@ impl Search {
             self.place += if database.is_empty() { SLOT_COUNT - usize::from(slot) } else { next.is_none().into() };
         }
         true
+    }
+
+    /// Takes enough steps from the allowance to see all `total` keys, if it has that many.
+    pub fn spare_steps(&mut self, total: usize, now: Instant) -> usize {
+        let accrued = |(left, then): (f64, Instant)| left + SPARE_STEPS_PER_SECOND * (now - then).as_secs_f64();
+        let allowed = self.spare.map_or(MOST_SPARE_STEPS, accrued).min(MOST_SPARE_STEPS);
+        // The step that reaches the end is a short one.
+        let steps = (allowed as usize).min(total.div_ceil(KEYS_PER_STEP) + 1);
+        self.spare = Some((allowed - steps as f64, now));
+        steps
     }
 
     /// How many of the `total` keys the last walk has covered. That is all of them only once it has ended.

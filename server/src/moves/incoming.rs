@@ -9,6 +9,7 @@ use kiloslot_proto::control::Received;
 use kiloslot_proto::resp::{OwnedRequest, Request, RequestScanner, Scan};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::Attempt;
+use kiloslot_proto::units;
 use tracing::{debug, error, warn};
 
 use super::state::MoveState;
@@ -18,6 +19,8 @@ use crate::mailbox::reply;
 
 /// What is left free under `maxmemory`, so that clients' own writes find room while slots arrive.
 const MEMORY_MARGIN_BYTES: u64 = 1 << 20;
+/// Eviction gets so many of its slices for each batch that arrives, which is ample to keep up with the copy.
+const EVICTION_SLICES: usize = 16;
 
 #[derive(Default)]
 pub struct Incoming {
@@ -27,6 +30,8 @@ pub struct Incoming {
     staged_bytes: usize,
     /// The count of changes when the attempt's snapshot had all arrived.
     copied_at: Option<u64>,
+    /// The operator lets this server evict its own keys for those that arrive.
+    may_evict: bool,
 }
 
 /// Whether snapshots are all that the server keeps. Without a new one, a crash would lose even the slots' old keys.
@@ -35,8 +40,13 @@ pub fn keeps_only_snapshots(config: &Config) -> bool {
 }
 
 impl Incoming {
-    pub fn staged_bytes(&self) -> usize {
-        self.staged_bytes
+    /// What `maxmemory` leaves out, so that no key is evicted for it.
+    pub fn exempt_bytes(&self) -> usize {
+        if self.may_evict { 0 } else { self.staged_bytes }
+    }
+
+    pub fn set_may_evict(&mut self, may_evict: bool) {
+        self.may_evict = may_evict;
     }
 
     /// The state has followed a topology, which may have given the group the slots that were staged.
@@ -94,9 +104,9 @@ impl Incoming {
 
     fn apply(&mut self, state: &mut MoveState, engine: &mut Engine, attempt: &Attempt, commands: &[u8]) -> WhenSafe {
         // Few commands' data takes four times their own length, and the tick sees to those.
+        let room = self.find_room(&mut engine.shard, 4 * commands.len());
         let before = engine.shard.counted_memory();
-        let outcome =
-            self.check_room(&engine.shard, 4 * commands.len()).and_then(|()| run_all(engine, attempt, commands));
+        let outcome = room.and_then(|()| run_all(engine, attempt, commands));
         self.staged_bytes = (self.staged_bytes + engine.shard.counted_memory()).saturating_sub(before);
         if let Err(reason) = outcome {
             self.refuse(state, engine, attempt, reason);
@@ -104,14 +114,15 @@ impl Incoming {
         engine.shard.log_mut().when_released()
     }
 
-    /// No key is evicted for slots that are arriving, so it is they that give way when clients fill the server meanwhile.
+    /// Unless keys may be evicted for slots that are arriving, it is those that give way when clients fill the server.
     fn watch_memory(&mut self, state: &mut MoveState, engine: &mut Engine) {
         let is_freeing = engine.shard.data().freer().backlog().objects.load(Ordering::Relaxed) > 0;
         if state.kept() == state.owned() && !self.has_strays && !is_freeing {
             self.staged_bytes = 0;
         }
         let arriving = state.receiving().filter(|it| it.state == Received::Partly && self.staged_bytes > 0);
-        if let Some((receiving, Err(reason))) = arriving.map(|receiving| (receiving, self.check_room(&engine.shard, 0)))
+        if let Some((receiving, Err(reason))) =
+            arriving.map(|receiving| (receiving, self.find_room(&mut engine.shard, 0)))
         {
             self.refuse(state, engine, &receiving.attempt, reason);
         }
@@ -124,10 +135,15 @@ impl Incoming {
         self.drop_strays(state, engine);
     }
 
-    fn check_room(&self, shard: &Shard, more_bytes: usize) -> Result<(), String> {
-        let (limit, needed) = (shard.config().maxmemory, shard.counted_memory() + self.staged_bytes + more_bytes);
+    fn find_room(&self, shard: &mut Shard, more_bytes: usize) -> Result<(), String> {
+        let (limit, mut needed) = (shard.config().maxmemory, self.staged_bytes + more_bytes);
+        // What has arrived cannot be evicted yet, so that much must fit in any case.
+        let has_made_room = self.may_evict && shard.can_evict() && (0..EVICTION_SLICES).all(|_| shard.make_room());
+        if !has_made_room {
+            needed += shard.counted_memory().saturating_sub(self.staged_bytes - self.exempt_bytes());
+        }
         if limit > 0 && needed as u64 + MEMORY_MARGIN_BYTES > limit {
-            return Err(format!("the target has no room left under its maxmemory of {limit} bytes"));
+            return Err(format!("the target has no room left under its maxmemory of {}", units::bytes(limit)));
         }
         Ok(())
     }

@@ -59,7 +59,7 @@ impl Moves {
     /// What has arrived of slots that this server does not own yet.
     #[inline]
     pub fn memory(&self) -> usize {
-        self.incoming.staged_bytes()
+        self.incoming.exempt_bytes()
     }
 
     pub fn report(&self) -> (Option<Sending>, Option<Receiving>) {
@@ -77,6 +77,7 @@ impl Moves {
             self.outgoing.end(&mut engine.shard);
         }
         outgoing::enforce(&self.state, &mut engine.shard);
+        self.incoming.set_may_evict(topology.attempts().any(|(m, _)| m.to == self.cluster.group && m.evicts));
         self.incoming.adopt(
             &self.state,
             engine,

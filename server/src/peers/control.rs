@@ -45,8 +45,15 @@ pub async fn serve(peers: &Peers, mut peer: Peer, level: Level) -> io::Result<()
                 Some(agent) => peer.send(&agent.hand_over(to, "by a planned switch").await).await?,
                 None => peer.send(&Err::<(), _>("it is still loading its data")).await?,
             },
-            Request::Slots { sample } => {
-                answer(&mut peer, questions.ask(Question::Survey).await.measure(sample).await?).await?
+            Request::Slots { sample, exact } => {
+                answer(&mut peer, insight::survey(questions).await.measure(sample, exact).await?).await?
+            }
+            Request::Sample { count } => answer(&mut peer, insight::sample(questions, count).await?).await?,
+            Request::Settings { all } => {
+                answer(&mut peer, questions.ask(|reply_to| Question::Settings(all, reply_to)).await).await?
+            }
+            Request::KeyById { db, id } => {
+                answer(&mut peer, questions.ask(|reply_to| Question::KeyById { db, id, reply_to }).await).await?
             }
             Request::Totals => answer(&mut peer, questions.ask(Question::Totals).await).await?,
             Request::Key { db, name } => {
@@ -79,5 +86,11 @@ async fn report(peers: &Peers, (reports, beat): &mut (watch::Receiver<Report>, B
         }
     }
     let report = reports.borrow_and_update().clone();
-    Report { copy: copy(), ignores_coordinator: peers.cluster.coordinator.check_history().is_err(), ..report }
+    let stalled_ms = peers.cluster.pulse.silence().unwrap_or_default().as_millis() as u64;
+    Report {
+        copy: copy(),
+        stalled_ms,
+        ignores_coordinator: peers.cluster.coordinator.check_history().is_err(),
+        ..report
+    }
 }

@@ -16,6 +16,7 @@ use super::ticker::{Ticker, Work};
 use super::{Mail, Server};
 use crate::admin::rates::Rates;
 use crate::admin::shutdown::{self, Shutdown};
+use crate::cluster::settings::OwnSettings;
 use crate::disk::{self, Disk, End};
 use crate::failover::Failover;
 use crate::insight::{self, Insight};
@@ -61,6 +62,7 @@ impl Server {
                 mail.of(Mail::Replication),
             ),
             insight: Insight::new(cluster.clone()),
+            own_settings: OwnSettings::new(&config),
             calls: Default::default(),
             rates: Rates::new(),
             ticker: Ticker::new(),
@@ -124,7 +126,7 @@ impl Server {
             let older = self.clients.find(|session| session.is_link() && session.level < topology.level());
             older.into_iter().for_each(|id| self.kill(id));
         }
-        for (name, value) in cluster::settings::changes(before.as_deref(), topology) {
+        for (name, value) in self.own_settings.changes(before.as_deref(), topology) {
             let outcome = match self.engine.config().changed(&[[name.as_bytes(), value.as_bytes()]], false) {
                 Ok(config) if !is_first => self.set_config(config),
                 config => config.map(|config| self.use_config(config.into())),

@@ -26,6 +26,7 @@ pub use self::lifecycle::Stopper;
 use self::ticker::Ticker;
 use crate::admin::rates::Rates;
 use crate::admin::shutdown::Shutdown;
+use crate::cluster::settings::OwnSettings;
 use crate::disk::{Disk, Loading};
 use crate::insight::{Insight, Question};
 use crate::links::CallQueue;
@@ -46,6 +47,7 @@ pub struct Server {
     /// `None` outside a cluster.
     node: Option<Node>,
     insight: Insight,
+    own_settings: OwnSettings,
     rates: Rates,
     ticker: Ticker,
     mailbox: Mailbox<Mail>,
@@ -142,7 +144,7 @@ impl Server {
                     node.handle(event, engine, disk, replication, clients.traffic().input_bytes);
                 }
             }
-            Mail::Question(question) => self.insight.answer(question, engine, clients),
+            Mail::Question(question) => self.insight.answer(question, engine, clients, &self.own_settings),
             Mail::Signal(name, options) => self.take_signal(name, options),
             Mail::Retired(stopper, options) => self.stop_for(stopper, options),
         }
@@ -223,7 +225,7 @@ impl Server {
             Event::Answered { ticket, reply, saw_data } => clients.answer(ticket, reply, saw_data),
             Event::Told(news) => engine.announce(news, clients),
             Event::Unblocked => clients.wake_parked(),
-            Event::GatesChanged => node.iter().for_each(|node| node.publish(&engine.shard, disk, replication)),
+            Event::GatesChanged => node.iter().for_each(|node| node.review_gates(engine, disk, replication)),
             Event::RoleChanged { leads } => {
                 node.iter_mut().for_each(|node| node.transactions_mut().reset(&mut engine.shard, leads))
             }
@@ -233,6 +235,7 @@ impl Server {
                 node.iter_mut().for_each(|node| node.transactions_mut().reset(&mut engine.shard, leads));
             }
             Event::Emptied => disk.note_flush(&engine.shard),
+            Event::Audited(audit, message) => _ = node.as_ref().map(|node| node.auditor().tell(audit, message)),
             Event::UsersChanged { logs_out } => {
                 let ousted = clients.find(|it| {
                     it.kind == Kind::Client && ((logs_out && it.user.is_some()) || !engine.access().may_stay(it))

@@ -139,7 +139,13 @@ fn unblock(server: &mut Server, call: Call) -> Result<()> {
 
 fn set_config(server: &mut Server, mut call: Call) -> Result<()> {
     let config = config::changed(&server.engine, &mut call)?;
-    server.set_config(config).map(|()| call.out.ok()).map_err(Error::with_code)
+    server.set_config(config).map_err(Error::with_code)?;
+    // What comes over a link is the cluster's.
+    if !call.session.is_link() {
+        server.own_settings.adopt(call.args.request().args().skip(2).step_by(2), server.engine.config());
+    }
+    call.out.ok();
+    Ok(())
 }
 
 fn reset_stats(server: &mut Server, call: Call) -> Result<()> {

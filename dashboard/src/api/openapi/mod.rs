@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 use super::{ErrorBody, Routes};
 
 const FAILURES: &str = "400 or 422: a malformed request. 401: no password, or a wrong one. 403: a read-only password, \
-    or a foreign Host or Origin. 404: no such group, server or move. 409: the cluster's state rules it out. 413: a body \
+    or a foreign Host or Origin. 404: no such group, server, move, user, client or setting. 409: the cluster's state rules it out. 413: a body \
     over 2 MiB. 503: the coordinator or a server does not answer.";
 
 pub(super) fn routes() -> Routes {

@@ -26,11 +26,11 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "function numkeys [key...] [arg...]", "Calls a function that may not write."),
     command("function", -2).about_process()
         .about("7.0.0", "", "Commands about libraries of Lua functions."),
-    command("function|delete", 3).no_script().changes_functions()
+    command("function|delete", 3).no_script().changes_functions().audited(Audit::Functions)
         .about("7.0.0", "library-name", "Deletes a library."),
     command("function|dump", 2).no_script()
         .about("7.0.0", "", "Serialises all libraries for FUNCTION RESTORE."),
-    command("function|flush", -2).no_script().changes_functions()
+    command("function|flush", -2).no_script().changes_functions().audited(Audit::Functions)
         .about("7.0.0", "[ASYNC|SYNC]", "Deletes all libraries."),
     command("function|help", 2).any_state().describes()
         .about("7.0.0", "", "Lists the subcommands."),
@@ -39,9 +39,9 @@ const ROWS: &[Row] = &[
     command("function|list", -2).no_script()
         .about("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]",
             "Describes the libraries and their functions."),
-    command("function|load", -3).grows().no_script().changes_functions()
+    command("function|load", -3).grows().no_script().changes_functions().audited(Audit::Functions)
         .about("7.0.0", "[REPLACE] function-code", "Loads a library from its source."),
-    command("function|restore", -3).grows().no_script().changes_functions()
+    command("function|restore", -3).grows().no_script().changes_functions().audited(Audit::Functions)
         .about("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]", "Loads libraries from the output of FUNCTION DUMP."),
     command("function|stats", 2).no_script().while_busy()
         .about("7.0.0", "", "Describes the running function and counts the loaded ones."),

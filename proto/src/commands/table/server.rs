@@ -10,7 +10,7 @@ const ROWS: &[Row] = &[
         .about("6.0.0", "", "Commands about users and their permissions."),
     command("acl|cat", -2).no_script().any_state()
         .about("6.0.0", "[categoryname]", "Lists the categories, or the commands in one."),
-    command("acl|deluser", -3).admin().no_script().any_state().secrets(Secrets::All)
+    command("acl|deluser", -3).admin().no_script().any_state().secrets(Secrets::All).audited(Audit::Users)
         .about("6.0.0", "username...", "Deletes users and closes their connections."),
     command("acl|dryrun", -4).admin().no_script().any_state()
         .about("7.0.0", "username command [arg...]", "Says whether a user may run a command."),
@@ -28,7 +28,7 @@ const ROWS: &[Row] = &[
         .about("6.0.0", "[count|RESET]", "Lists, or clears, recent denials."),
     command("acl|save", 2).admin().no_script().any_state()
         .about("6.0.0", "", "Writes the users to the ACL file."),
-    command("acl|setuser", -3).admin().no_script().any_state().secrets(Secrets::All)
+    command("acl|setuser", -3).admin().no_script().any_state().secrets(Secrets::All).audited(Audit::Users)
         .about("6.0.0", "username [rule...]", "Creates a user or changes its rules."),
     command("acl|users", 2).admin().no_script().any_state()
         .about("6.0.0", "", "Lists the users' names."),
@@ -75,7 +75,7 @@ const ROWS: &[Row] = &[
         .about("2.0.0", "", "Zeroes the counters in INFO."),
     command("config|rewrite", 2).admin().no_script().any_state()
         .about("2.8.0", "", "Saves the current settings in the configuration file."),
-    command("config|set", -4).admin().no_script().any_state().secrets(Secrets::Settings)
+    command("config|set", -4).admin().no_script().any_state().secrets(Secrets::Settings).audited(Audit::Settings)
         .about("2.0.0", "<parameter value>...", "Changes settings, all or none."),
     command("dbsize", 1).read().fast().category(KEYSPACE).whole_keyspace(Across::Split(Join::Sum))
         .about("1.0.0", "", "Counts the keys in this database."),
@@ -84,10 +84,10 @@ const ROWS: &[Row] = &[
     command("failover", -1).admin().no_script().while_stale()
         .about("6.2.0", "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
             "Hands the primary's role to a replica."),
-    command("flushall", -1).write().category(DANGEROUS | KEYSPACE)
+    command("flushall", -1).write().category(DANGEROUS | KEYSPACE).audited(Audit::Data)
         .whole_keyspace(Across::Split(Join::First)).effect(Effect::FlushAll)
         .about("1.0.0", "[ASYNC|SYNC]", "Deletes the keys of all databases."),
-    command("flushdb", -1).write().category(DANGEROUS | KEYSPACE)
+    command("flushdb", -1).write().category(DANGEROUS | KEYSPACE).audited(Audit::Data)
         .whole_keyspace(Across::Split(Join::First)).effect(Effect::FlushDatabase)
         .about("1.0.0", "[ASYNC|SYNC]", "Deletes the keys of this database."),
     command("hotkeys", -2).second_level()
@@ -182,7 +182,7 @@ const ROWS: &[Row] = &[
         .about("2.2.12", "", "Counts the logged commands."),
     command("slowlog|reset", 2).admin().any_state()
         .about("2.2.12", "", "Empties the log."),
-    command("swapdb", 3).write().fast().category(DANGEROUS | KEYSPACE)
+    command("swapdb", 3).write().fast().category(DANGEROUS | KEYSPACE).audited(Audit::Databases)
         .whole_keyspace(Across::Split(Join::First)).effect(Effect::SwapDatabases).named_database(NamedDatabase::AllArguments)
         .about("4.0.0", "index1 index2", "Exchanges the keys of two databases."),
     command("sync", 1).admin().no_script().no_async_loading().no_multi()

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use kiloslot_proto::commands::Audit;
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::{Request, write_command};
 use kiloslot_proto::slot::SlotSet;
@@ -32,6 +33,7 @@ enum Stored {
     Slots { db: usize, slots: Box<SlotSet> },
     Effect { db: usize, frame: Range<usize> },
     Message { topic: Topic, channel: Range<usize>, payload: Range<usize> },
+    Audited { audit: Audit, message: Range<usize> },
 }
 
 #[derive(Clone, Copy)]
@@ -59,6 +61,11 @@ pub enum Record<'a> {
         channel: &'a [u8],
         payload: &'a [u8],
     },
+    /// A command that operators get an event about.
+    Audited {
+        audit: Audit,
+        message: &'a [u8],
+    },
 }
 
 impl Journal {
@@ -78,6 +85,7 @@ impl Journal {
             Record::Message { topic, channel, payload } => {
                 Stored::Message { topic, channel: self.keep(channel), payload: self.keep(payload) }
             }
+            Record::Audited { audit, message } => Stored::Audited { audit, message: self.keep(message) },
         };
         self.records.push(stored);
     }
@@ -108,6 +116,7 @@ impl Journal {
             Stored::Message { topic, channel, payload } => {
                 Record::Message { topic: *topic, channel: bytes(channel), payload: bytes(payload) }
             }
+            Stored::Audited { audit, message } => Record::Audited { audit: *audit, message: bytes(message) },
         })
     }
 

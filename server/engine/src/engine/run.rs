@@ -4,7 +4,8 @@ use std::io::Write;
 
 use kiloslot_data::db::{Caller, Record, Wait};
 use kiloslot_data::error::Error;
-use kiloslot_proto::commands::{Command, Flags, Touches};
+use kiloslot_proto::audit;
+use kiloslot_proto::commands::{Audit, Command, Flags, Touches};
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::Request;
 
@@ -59,6 +60,11 @@ pub fn execute(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
         Runner::Host => host.run_command(call.reborrow()).map(|()| None),
         Runner::Wrapper(_) => Err(Error::fixed("ERR this command cannot run inside another")),
     };
+    if let Some(kind) = command.audit
+        && outcome.is_ok()
+    {
+        note_change(host.engine(), kind, &call);
+    }
     outcome.unwrap_or_else(|error| {
         call.out.truncate(mark);
         call.out.error(error.text());
@@ -81,7 +87,9 @@ pub fn account(
     let took = shard.clock_mut().read_unless_alike().map(|now| now.saturating_sub(started));
     stats.counts.count_call(command, took);
     let micros = took.unwrap_or(0) / 1000;
-    if stats.heat.is_due() {
+    if session.kind == Kind::Log || origin.is_in_script() {
+        stats.counts.count_as_no_request();
+    } else if stats.heat.is_due() {
         stats.heat.sample(session.db, command.keys(&request).map(|key| request.arg(key.position)));
     }
     if micros >= shard.config().slowlog_log_slower_than as u64 && !origin.is_in_script() {
@@ -92,6 +100,23 @@ pub fn account(
     }
     if engine.subscriptions.has_monitors() && !command.is(Flags::ADMIN | Flags::SKIP_MONITOR | Flags::INTERNAL) {
         show_monitors(engine, session, origin, command, request);
+    }
+}
+
+/// Has operators told of a command once it commits.
+#[cold]
+fn note_change(Engine { shard, .. }: &mut Engine, kind: Audit, Call { session, origin, args, .. }: &Call) {
+    let is_ours_to_tell = match origin.source {
+        Source::Client if session.kind == Kind::Client => true,
+        // A proxy tells of what it passes on to all servers. Keys change at every group, and one speaks for all.
+        Source::Client | Source::Branch => kind.changes_keys() && shard.ownership().owned().contains(0),
+        _ => false,
+    };
+    if is_ours_to_tell && shard.is_grouped() {
+        let sender = audit::Sender { user: session.user_name(), addr: &session.addr, db: session.db };
+        let mut message = audit::describe(args.command(), &args.request(), &sender);
+        message += if origin.is_in_script() { ", in a script" } else { "" };
+        shard.journal().push(Record::Audited { audit: kind, message: message.as_bytes() });
     }
 }
 

@@ -111,6 +111,9 @@ impl Shard {
                 }
                 Record::Slots { db, slots } => self.slots_replaced(db, slots),
                 Record::Message { .. } => is_news = true,
+                Record::Audited { audit, message } => {
+                    self.outbox.push(Event::Audited(audit, String::from_utf8_lossy(message).into()))
+                }
                 Record::Effect { .. } => {}
             }
         }

@@ -128,6 +128,6 @@ pub(super) fn has_held_victims(data: &Data, ownership: &Ownership, counted_bytes
     slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadlines().is_empty()))
 }
 
-fn is_volatile(policy: EvictionPolicy) -> bool {
+pub(super) fn is_volatile(policy: EvictionPolicy) -> bool {
     matches!(policy, VolatileLru | VolatileLrm | VolatileLfu | VolatileRandom | VolatileTtl)
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use kiloslot_data::db::{Events, Journal};
 use kiloslot_data::error::Error;
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Audit, Command};
 use kiloslot_proto::link::{Cancel, Notice, Refusal};
 use kiloslot_proto::resp::{Protocol, Reply};
 
@@ -34,6 +34,8 @@ pub enum Event {
     Replaced,
     /// FLUSHALL has left the server with no key.
     Emptied,
+    /// Operators are to hear of a command that has committed.
+    Audited(Audit, String),
     /// With `logs_out`, any password may have changed.
     UsersChanged {
         logs_out: bool,

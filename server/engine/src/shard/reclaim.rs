@@ -9,7 +9,7 @@ use kiloslot_data::db::entry_bytes;
 use kiloslot_host::time::Instant;
 use kiloslot_store::Key;
 
-use super::evict::has_held_victims;
+use super::evict::{has_held_victims, is_volatile};
 use super::expire::{Expired, has_deadlines};
 use super::{Alarm, Shard};
 
@@ -42,6 +42,14 @@ impl Shard {
     fn is_over_memory(&self) -> bool {
         let limit = self.config().maxmemory;
         limit > 0 && used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
+    }
+
+    /// Whether the policy and the keys are such that it would evict at `maxmemory`, rather than refuse writes.
+    pub fn can_evict(&self) -> bool {
+        match self.config().maxmemory_policy {
+            EvictionPolicy::NoEviction => false,
+            policy => !is_volatile(policy) || self.keyspace().databases().iter().any(|it| it.deadline_count() > 0),
+        }
     }
 
     /// Evicts keys until there is room. Returns false if there is none and none can be made. Not inside a command.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::stats::Histogram;
 
 use crate::info::Info;
@@ -13,6 +13,8 @@ pub struct Counts {
     /// By the command's id.
     commands: Vec<CommandCounts>,
     calls: u64,
+    /// Those that came from a log or from a script.
+    indirect_calls: u64,
     errors: BTreeMap<String, u64>,
     error_replies: u64,
 }
@@ -32,6 +34,7 @@ impl Default for Counts {
         Self {
             commands: vec![CommandCounts::default(); commands::COUNT],
             calls: 0,
+            indirect_calls: 0,
             errors: BTreeMap::new(),
             error_replies: 0,
         }
@@ -41,6 +44,18 @@ impl Default for Counts {
 impl Counts {
     pub fn calls(&self) -> u64 {
         self.calls
+    }
+
+    /// The commands that clients have sent. A script is one, whatever it runs.
+    pub fn requests(&self) -> u64 {
+        let public = self.by_command().filter(|(command, _)| !command.is(Flags::INTERNAL));
+        public.map(|(_, it)| it.calls + it.rejected).sum::<u64>().saturating_sub(self.indirect_calls)
+    }
+
+    /// The call that was just counted came from a log or from a script.
+    #[inline]
+    pub(crate) fn count_as_no_request(&mut self) {
+        self.indirect_calls += 1;
     }
 
     pub fn error_replies(&self) -> u64 {

@@ -7,10 +7,12 @@
 use std::collections::HashMap;
 
 use kiloslot_host::time::Instant;
+use kiloslot_proto::insight::SampledRequest;
 use kiloslot_proto::slot::SLOT_COUNT;
 use kiloslot_store::Key;
 
 use super::known::Known;
+use super::recent::Recent;
 
 /// The gap doubles with every so many samples in one tick, and halves after a tick with under a quarter of them.
 const SAMPLES_PER_TICK: u32 = 200;
@@ -35,6 +37,7 @@ pub struct Heat {
     ticked: Option<Instant>,
     slots: Box<[f64; SLOT_COUNT]>,
     keys: HashMap<(usize, u64), Demand>,
+    recent: Option<Recent>,
 }
 
 struct Demand {
@@ -46,7 +49,17 @@ struct Demand {
 impl Default for Heat {
     fn default() -> Self {
         let (slots, keys) = (Box::new([0.0; SLOT_COUNT]), HashMap::new());
-        Self { countdown: 1, gap: 1, mean_gap: 1, samples_this_tick: 0, seconds: 0.0, ticked: None, slots, keys }
+        Self {
+            countdown: 1,
+            gap: 1,
+            mean_gap: 1,
+            samples_this_tick: 0,
+            seconds: 0.0,
+            ticked: None,
+            slots,
+            keys,
+            recent: None,
+        }
     }
 }
 
@@ -64,6 +77,9 @@ impl Heat {
         let mut counted = 0;
         for name in names.take(KEYS_PER_SAMPLE) {
             self.count(db, Key::new(name));
+            if let Some(recent) = &mut self.recent {
+                recent.add(name, self.gap, Instant::now());
+            }
             counted += 1;
         }
         let before = self.samples_this_tick;
@@ -91,6 +107,7 @@ impl Heat {
 
     /// Called about ten times a second.
     pub fn tick(&mut self, now: Instant) {
+        self.recent.take_if(|recent| !recent.is_wanted(now));
         let seconds = self.ticked.replace(now).map_or(0.0, |last| (now - last).as_secs_f64());
         if std::mem::take(&mut self.samples_this_tick) < SAMPLES_PER_TICK / 4 {
             self.mean_gap = self.mean_gap.div_ceil(2);
@@ -120,6 +137,11 @@ impl Heat {
     pub fn of_key(&self, key: &Known) -> f64 {
         let demand = self.keys.get(&(key.db, key.hash)).filter(|demand| demand.samples >= LEAST_SAMPLES);
         demand.map_or(0.0, |demand| self.rate(demand.requests))
+    }
+
+    /// The keys of up to `count` sampled requests, and the seconds that those cover. They are kept from the first call on.
+    pub fn latest(&mut self, count: usize, now: Instant) -> (Vec<SampledRequest>, f64) {
+        self.recent.get_or_insert_with(|| Recent::new(now)).latest(count, now)
     }
 
     pub fn hottest(&self) -> Vec<&Known> {

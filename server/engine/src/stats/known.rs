@@ -1,7 +1,7 @@
 //! Remembers a key at a bounded cost, however long its name, and describes it later.
 
 use kiloslot_data::db::{entry_bytes, type_name};
-use kiloslot_proto::insight::{KeyFacts, KeyValue, LONGEST_NAME_BYTES};
+use kiloslot_proto::insight::{KeyFacts, KeyId, KeyValue, LONGEST_NAME_BYTES};
 use kiloslot_proto::printable;
 use kiloslot_store::{Entry, Held, Key, Keyspace, UnixMs};
 
@@ -43,6 +43,7 @@ impl Known {
             ttl_ms: entry.deadline().map(|deadline| deadline.saturating_sub(now).max(0) as u64),
         });
         let name = printable::escape_start(&self.name_start, LONGEST_NAME_BYTES);
-        KeyFacts { name, db: self.db, slot: self.slot, value, requests_per_second }
+        let id = (self.name_len > LONGEST_NAME_BYTES).then(|| KeyId { slot: self.slot, hash: self.hash }.to_string());
+        KeyFacts { name, id, db: self.db, slot: self.slot, value, requests_per_second }
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod costs;
 mod heat;
 pub(crate) mod hot_keys;
 mod known;
+mod recent;
 
 pub use self::calls::Counts;
 pub use self::command_log::CommandLog;

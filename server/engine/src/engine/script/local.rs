@@ -7,6 +7,9 @@ use kiloslot_data::error::{Error, Result};
 use kiloslot_host::time::Instant;
 use kiloslot_lua::{Destinations, Ending, Program, Stop};
 use kiloslot_proto::commands::{Command, Flags, Renames};
+use kiloslot_proto::insight::{BusyScript, LONGEST_NAME_BYTES};
+use kiloslot_proto::number::parse_integer;
+use kiloslot_proto::printable::escape_start;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 
 use super::{ScriptRun, logs_for};
@@ -23,6 +26,8 @@ pub(in crate::engine) struct Busy {
     pub program: Program,
     pub request: OwnedRequest,
     pub started: Instant,
+    /// The user and the address of its client.
+    sender: [String; 2],
     has_written: bool,
     is_killed: bool,
 }
@@ -125,11 +130,15 @@ impl<H: Host> kiloslot_lua::Host for Local<'_, H> {
                 "the script {} has run for {threshold:?}; clients are told BUSY",
                 program.name().escape_ascii()
             );
-            let busy = Busy { program, request, started: *started, has_written: false, is_killed: false };
+            let sender = [self.session.user_name(), &self.session.addr].map(|it| escape_start(it, LONGEST_NAME_BYTES));
+            let busy = Busy { program, request, started: *started, sender, has_written: false, is_killed: false };
             engine.shard.change_gates(|gates| gates.busy = Some(busy.error()));
             busy
         });
-        busy.has_written = self.has_written;
+        if std::mem::replace(&mut busy.has_written, self.has_written) != self.has_written {
+            // For dashboards, whose advice depends on it.
+            engine.shard.change_gates(|_| {});
+        }
         let suspended = engine.shard.suspend();
         self.host.serve_while_busy();
         let engine = self.host.engine();
@@ -156,4 +165,18 @@ pub fn kill(engine: &mut Engine, is_function: bool) -> Result<()> {
     tracing::warn!("killing the script {}", busy.program.name().escape_ascii());
     busy.is_killed = true;
     Ok(())
+}
+
+/// The script that has made the server busy, as operators are told of it.
+pub fn describe_busy(engine: &Engine) -> Option<BusyScript> {
+    let (busy, shown) = (engine.scripts.busy.as_ref()?, |bytes: &[u8]| escape_start(bytes, LONGEST_NAME_BYTES));
+    let (request, [user, client]) = (busy.request.request(), busy.sender.clone());
+    Some(BusyScript {
+        name: shown(busy.program.name()),
+        is_function: busy.is_function(),
+        first_key: request.get(3).filter(|_| parse_integer(request.arg(2)) > Some(0)).map(shown),
+        user,
+        client,
+        has_written: busy.has_written,
+    })
 }

@@ -3,8 +3,8 @@
 mod local;
 mod run;
 
-pub use self::local::kill;
 pub(super) use self::local::run;
+pub use self::local::{describe_busy, kill};
 pub(super) use self::run::flags_of;
 pub use self::run::{ScriptRun, logs_for};
 
