@@ -40,7 +40,7 @@ pub struct Config {
     pub drain_timeout_ms: u64,
     /// The most requests of one client that are on their way at once.
     pub max_in_flight: usize,
-    /// The most that a pass of a worker and the pause after it take together. See `pace`.
+    /// The most that a pass of a worker and the pause after it take together. See `scheduler::batching`.
     pub batch_window_us: u64,
     pub maxclients: usize,
     /// Closes clients that are idle for so many seconds; 0 never does.

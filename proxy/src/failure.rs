@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use bytes::Bytes;
+use kiloslot_proto::commands::Command;
 use kiloslot_proto::resp::{Protocol, Reply};
 
 /// The text of an error reply, starting with its code.
@@ -23,6 +24,10 @@ impl Failure {
     /// A server may have run the request. A second INCR would count twice, so the client is told.
     pub fn outcome_unknown(why: impl Display) -> Self {
         format!("ERR outcome unknown: {why}; the command may or may not have run").into()
+    }
+
+    pub fn not_through_proxy(command: &Command, why: &str) -> Self {
+        format!("ERR {} is not available through a proxy: {why}", command.spoken_name()).into()
     }
 
     /// An error that quotes bytes from the client.

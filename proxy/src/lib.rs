@@ -1,35 +1,40 @@
 //! The proxy: it takes Redis clients and sends their requests to the groups that own the keys.
 //!
-//! Each core runs one [`worker`], a loop that shares nothing with the others. A request takes one of three ways:
+//! Each core runs one [`worker`], a loop over parts that share nothing with other workers' but messages. Each part uses
+//! only those to its right:
 //!
 //! ```text
-//!                        ┌─ keys in one group, MGET ─▶ pipeline ──▶ shared link ─┐ in order, many at once
-//!  client ─▶ dispatch ───┼─ all else for servers ────▶ errand ────▶ call links ──┤ one at a time for each client
-//!    ▲                   └─ PING, SELECT, CLIENT ────▶ commands ─────────────────┤
-//!    └───────────────────────────────── replies ◀────────────────────────────────┘
+//!  worker ─▶ dispatch ─▶ commands ─▶ pushes ─▶ clients
+//!               │            └─────▶ tasks ──┐
+//!               └──────▶ scheduler ──────────┴─▶ routes ─▶ links
 //! ```
 //!
-//! The [`pipeline`] is the hot path: it takes no lock and allocates nothing. An [`errand`] is an `async fn` that the
-//! worker polls, for commands that take several steps. Beside the workers, [`control`] follows the coordinator.
+//! The [`scheduler`] is the hot path: it takes no lock and allocates nothing. [`tasks`] are the slow path. Beside the
+//! workers, [`control`] follows the coordinator. docs/architecture.md says what each part may touch.
 
-mod alarm;
-mod client;
+mod acceptor;
+mod clients;
+mod clock;
 mod commands;
 mod config;
 mod control;
 mod dispatch;
-mod errand;
+mod eviction;
 mod failure;
-mod link;
+mod ids;
+mod links;
+mod mail;
 mod monitor;
 mod net;
 mod options;
-mod pace;
-mod pipeline;
+mod process;
+mod pushes;
 mod routes;
-mod shared;
+mod scheduler;
+mod session;
 mod stats;
-mod subscriptions;
+mod tasks;
+mod value;
 mod view;
 mod worker;
 

@@ -2,7 +2,6 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 use kiloslot_host::net::{AsyncListener, ListenOptions};
@@ -11,8 +10,8 @@ use kiloslot_proto::stats::Totals;
 use kiloslot_tls::Tls;
 
 use crate::config::Config;
-use crate::shared::Shared;
-use crate::stats::Stats;
+use crate::process::Process;
+use crate::stats::{Counter, Stats};
 
 pub struct Port {
     listener: AsyncListener,
@@ -41,39 +40,43 @@ impl Port {
         Ok(Self { listener, tls, addr })
     }
 
-    pub async fn serve(self, shared: Arc<Shared>) {
-        let routes = kiloslot_monitor::routes(shared.clone());
+    pub async fn serve(self, process: Arc<Process>) {
+        let routes = kiloslot_monitor::routes(process.clone());
         let totals = kiloslot_monitor::totals::routes(move || {
-            let shared = shared.clone();
-            async move { totals(&shared, &shared.stats().await) }
+            let process = process.clone();
+            async move { totals(&process, &process.workers.stats().await) }
         });
         kiloslot_monitor::serve(self.listener, self.tls, routes.merge(totals)).await
     }
 }
 
-fn totals(shared: &Shared, stats: &Stats) -> Totals {
+fn totals(process: &Process, stats: &Stats) -> Totals {
     Totals {
         commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).collect(),
-        clients: shared.clients.load(Relaxed) as u64,
-        topology_version: shared.view.load().topology.version,
+        clients: process.client_count() as u64,
+        topology_version: process.view().topology.version,
         ..Totals::default()
     }
 }
 
-impl Monitored for Shared {
+impl Monitored for Process {
     async fn write_metrics(&self, metrics: &mut Metrics) {
-        let stats = self.stats().await;
+        let stats = self.workers.stats().await;
         let totals = totals(self, &stats);
         let figures = [
             ("clients", "Clients connected", totals.clients),
             ("topology_version", "The topology that it routes by", totals.topology_version),
-            ("connections_total", "Connections accepted", stats.connections),
-            ("rejected_connections_total", "Connections turned away", stats.rejected_connections),
-            ("input_bytes_total", "Bytes read from clients", stats.input_bytes),
-            ("output_bytes_total", "Bytes written to clients", stats.output_bytes),
-            ("refusals_total", "Requests that a server refused, and that were held to be sent again", stats.refusals),
-            ("timeouts_total", "Requests that passed their deadline", stats.timeouts),
-            ("links_lost_total", "Links to servers that broke", stats.links_lost),
+            ("connections_total", "Connections accepted", stats.get(Counter::Connections)),
+            ("rejected_connections_total", "Connections turned away", stats.get(Counter::RejectedConnections)),
+            ("input_bytes_total", "Bytes read from clients", stats.get(Counter::InputBytes)),
+            ("output_bytes_total", "Bytes written to clients", stats.get(Counter::OutputBytes)),
+            (
+                "refusals_total",
+                "Requests that a server refused, and that were held to be sent again",
+                stats.get(Counter::Refusals),
+            ),
+            ("timeouts_total", "Requests that passed their deadline", stats.get(Counter::Timeouts)),
+            ("links_lost_total", "Links to servers that broke", stats.get(Counter::LinksLost)),
         ];
         metrics.figures("proxy", &figures);
         metrics.commands("proxy", &totals.commands);
@@ -81,9 +84,9 @@ impl Monitored for Shared {
 
     /// A group that is down does not count: every proxy would leave the load balancer, and the other groups with them.
     async fn readiness(&self) -> Result<(), String> {
-        if self.draining.load(Relaxed) {
+        if self.is_draining() {
             return Err("it is stopping".into());
         }
-        self.view.load().topology.is_assigned().then_some(()).ok_or_else(|| "no slot has an owner yet".into())
+        self.view().topology.is_assigned().then_some(()).ok_or_else(|| "no slot has an owner yet".into())
     }
 }

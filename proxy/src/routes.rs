@@ -1,29 +1,29 @@
-//! A worker's routing table: from a slot to its group, and from there to this worker's links.
+//! A worker's routing table: from a key to its slot, from there to its group, and so to this worker's links.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use kiloslot_proto::link::LinkKind;
-use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
-use kiloslot_proto::topology::{Group, GroupId, Server, ServerId};
+use kiloslot_proto::slot::{SLOT_COUNT, SlotSet, slot_of};
+use kiloslot_proto::topology::{Group, GroupId, Server, ServerId, Topology};
 
-use crate::client::ClientMemory;
-use crate::config::ReadFrom;
-use crate::link::{Link, LinkId};
-use crate::worker::{Micros, Worker};
+use crate::config::{Config, ReadFrom};
+use crate::failure::{Failure, Result};
+use crate::ids::LinkId;
+use crate::links::{Assignment, Links, Unready};
 
 const NO_LINK: u32 = u32::MAX;
 
+/// It never changes: each topology makes a new one.
 pub struct Routes {
     /// For each slot, an index into `groups`.
-    owners: Box<[u16; SLOT_COUNT]>,
+    owners: [u16; SLOT_COUNT],
     /// For each slot, the shared link to its primary: what `owners` and `groups` say, in one step.
-    shared_links: Box<[u32; SLOT_COUNT]>,
+    shared_links: [u32; SLOT_COUNT],
     /// In the order of their numbers.
-    pub groups: Vec<Route>,
-    /// The links to every server of the topology, replicas included. They open when first used.
-    pub servers: HashMap<(ServerId, String), Links>,
-    /// Raised whenever some slot's requests start to take another link.
-    pub generation: u32,
+    groups: Vec<Route>,
+    /// The links to every server of the topology, replicas included.
+    servers: BTreeMap<(ServerId, String), LinkPair>,
+    generation: u32,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -31,26 +31,93 @@ pub struct Route {
     /// 0 stands for no group: slots have no owner until a dashboard assigns them.
     pub group: GroupId,
     pub slots: SlotSet,
-    pub primary: Option<Links>,
+    pub primary: Option<LinkPair>,
     /// The shared link to the replica that takes reads, if one does.
     pub reader: Option<LinkId>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Links {
+pub struct LinkPair {
     pub shared: LinkId,
     pub call: LinkId,
 }
 
+/// Whose primary gets a call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Slot(u16),
+    Group(GroupId),
+    /// The first that owns slots and is not known to be down.
+    Any,
+}
+
 impl Default for Routes {
     fn default() -> Self {
-        let (owners, shared_links) = (Box::new([0; SLOT_COUNT]), Box::new([NO_LINK; SLOT_COUNT]));
-        Self { owners, shared_links, groups: Vec::new(), servers: HashMap::new(), generation: 0 }
+        let (owners, shared_links) = ([0; SLOT_COUNT], [NO_LINK; SLOT_COUNT]);
+        Self { owners, shared_links, groups: Vec::new(), servers: BTreeMap::new(), generation: 0 }
     }
 }
 
 impl Routes {
-    /// The index in `groups` of the slot's owner.
+    /// The routes for a newer topology, whose servers get links. Workers differ in `turn`, and so spread their reads.
+    pub fn next(&self, topology: &Topology, config: &Config, turn: usize, links: &mut Links) -> Self {
+        let (mut next, mut departed, mut slots) = (Self::default(), self.servers.clone(), topology.slots_by_group());
+        if !topology.is_assigned() {
+            next.groups.push(Route { slots: SlotSet::ALL, ..Route::default() });
+        }
+        for (&id, group) in &topology.groups {
+            let mut route = Route { group: id, slots: slots.remove(&id).unwrap_or_default(), ..Route::default() };
+            let reader = choose_reader(group, config, turn);
+            let has_successor = group.replicas().any(|replica| replica.standing.is_in_sync() && replica.priority > 0);
+            for server in &group.servers {
+                let key = (server.id, server.addr.clone());
+                let pair = departed.remove(&key).unwrap_or_else(|| LinkPair {
+                    shared: links.add(LinkKind::Shared, &server.addr),
+                    call: links.add(LinkKind::Call, &server.addr),
+                });
+                let (is_primary, is_reader) = (group.primary == Some(server.id), reader == Some(server.id));
+                let assignment = Assignment { group: id, run: server.run, is_serving: is_primary, has_successor };
+                links.assign(pair.call, assignment);
+                links.assign(pair.shared, Assignment { is_serving: is_primary || is_reader, ..assignment });
+                route.primary = route.primary.or(is_primary.then_some(pair));
+                route.reader = route.reader.or(is_reader.then_some(pair.shared));
+                next.servers.insert(key, pair);
+            }
+            next.groups.push(route);
+        }
+        departed.into_values().flat_map(|pair| [pair.shared, pair.call]).for_each(|id| links.retire(id));
+        for (index, route) in next.groups.iter().enumerate() {
+            for slot in route.slots.iter().map(usize::from) {
+                next.owners[slot] = index as u16;
+                next.shared_links[slot] = route.primary.map_or(NO_LINK, |pair| pair.shared as u32);
+            }
+        }
+        next.generation = self.generation.wrapping_add((next.groups != self.groups).into());
+        next
+    }
+
+    /// It differs whenever some slot's requests take another link.
+    #[inline]
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    /// The one place where the proxy finds a key's slot.
+    #[inline]
+    pub fn slot_of(&self, key: &[u8]) -> u16 {
+        slot_of(key)
+    }
+
+    pub fn groups(&self) -> &[Route] {
+        &self.groups
+    }
+
+    /// The groups that own slots.
+    pub fn owners(&self) -> impl Iterator<Item = &Route> + Clone {
+        self.groups.iter().filter(|route| !route.slots.is_empty())
+    }
+
+    /// The index in [`Routes::groups`] of the slot's owner.
     #[inline]
     pub fn owner(&self, slot: u16) -> usize {
         self.owners[usize::from(slot) % SLOT_COUNT].into()
@@ -70,83 +137,46 @@ impl Routes {
     pub fn of_group(&self, group: GroupId) -> Option<&Route> {
         self.groups.binary_search_by_key(&group, |route| route.group).ok().map(|index| &self.groups[index])
     }
+
+    pub fn owns_slots(&self, group: GroupId) -> bool {
+        self.of_group(group).is_some_and(|route| !route.slots.is_empty())
+    }
+
+    /// The call links to all servers.
+    pub fn call_links(&self) -> impl Iterator<Item = LinkId> {
+        self.servers.values().map(|pair| pair.call)
+    }
+
+    pub fn is_to_primary(&self, call_link: LinkId, links: &Links) -> bool {
+        self.of_group(links.group(call_link)).and_then(|route| route.primary).is_some_and(|pair| pair.call == call_link)
+    }
+
+    /// The prepared call link to a target, or `None` if it is worth waiting for.
+    pub fn call_link(&self, target: Target, links: &mut Links) -> Result<Option<LinkId>> {
+        let route = match target {
+            Target::Slot(slot) => Some(self.of_slot(slot)),
+            Target::Group(group) => self.of_group(group),
+            Target::Any => self.owners().min_by_key(|route| route.primary.is_none_or(|it| links.is_failing(it.call))),
+        };
+        let route = route.ok_or_else(|| Failure::unavailable("its group was removed"))?;
+        let primary = route.primary.ok_or_else(|| Unready::no_primary(route.group));
+        match primary.and_then(|pair| links.prepare(pair.call).map(|()| pair.call)) {
+            Ok(link) => Ok((!links.is_congested(link)).then_some(link)),
+            Err(Unready::Down(failure)) => Err(failure),
+            Err(Unready::Reconnecting | Unready::Resuming(_)) => Ok(None),
+        }
+    }
 }
 
-impl Worker {
-    /// Takes up the newest topology.
-    pub fn follow_view(&mut self) {
-        let view = self.shared.view.load_full();
-        let old = std::mem::replace(&mut self.view, view.clone());
-        let limit = view.topology.settings.get("maxmemory");
-        if limit != old.topology.settings.get("maxmemory") {
-            self.trouble.may_be_full = limit.is_some_and(|limit| limit != "0");
-        }
-        self.follow_owners(&old.topology, &view.topology);
-        if (&old.renames, old.topology.level()) != (&view.renames, view.topology.level()) {
-            self.plans = crate::commands::plans(&view);
-        }
-        if old.limits.client_memory_bytes != view.limits.client_memory_bytes {
-            ClientMemory::review(&self.shared);
-        }
-        if old.users != view.users {
-            self.follow_users();
-        }
-        let mut departed = std::mem::take(&mut self.routes.servers);
-        let mut slots = view.topology.slots_by_group();
-        let mut groups = Vec::new();
-        if !view.topology.is_assigned() {
-            groups.push(Route { slots: SlotSet::ALL, ..Route::default() });
-        }
-        for (&id, group) in &view.topology.groups {
-            let mut route = Route { group: id, slots: slots.remove(&id).unwrap_or_default(), ..Route::default() };
-            let reader = self.choose_reader(group);
-            let has_successor = group.replicas().any(|replica| replica.standing.is_in_sync() && replica.priority > 0);
-            for server in &group.servers {
-                let key = (server.id, server.addr.clone());
-                let links = departed.remove(&key).unwrap_or_else(|| self.add_links(server));
-                let (is_primary, is_reader) = (group.primary == Some(server.id), reader == Some(server.id));
-                self.links[links.shared].assign(id, server.run, is_primary || is_reader, has_successor, self.now);
-                self.links[links.call].assign(id, server.run, is_primary, has_successor, self.now);
-                route.primary = route.primary.or(is_primary.then_some(links));
-                route.reader = route.reader.or(is_reader.then_some(links.shared));
-                self.routes.servers.insert(key, links);
-            }
-            groups.push(route);
-        }
-        for id in departed.into_values().flat_map(|links| [links.shared, links.call]) {
-            self.links[id].depart(self.now);
-        }
-        if groups != self.routes.groups {
-            for (index, route) in groups.iter().enumerate() {
-                for slot in route.slots.iter().map(usize::from) {
-                    self.routes.owners[slot] = index as u16;
-                    self.routes.shared_links[slot] = route.primary.map_or(NO_LINK, |links| links.shared as u32);
-                }
-            }
-            self.routes.groups = groups;
-            self.routes.generation = self.routes.generation.wrapping_add(1);
-        }
-        self.check_subscriptions();
-        self.end_naps(Micros::MAX);
+/// Only an in-sync replica is read from.
+fn choose_reader(group: &Group, config: &Config, turn: usize) -> Option<ServerId> {
+    let is_near = |server: &Server| server.zone == config.zone;
+    let mut replicas: Vec<_> = group.replicas().filter(|server| server.standing.is_in_sync()).collect();
+    match config.read_from {
+        ReadFrom::Primary => return None,
+        ReadFrom::Replica => {}
+        ReadFrom::Nearest if group.primary().is_some_and(is_near) => return None,
+        ReadFrom::Nearest => replicas.retain(|server| is_near(server)),
     }
-
-    fn add_links(&mut self, server: &Server) -> Links {
-        let [shared, call] = [LinkKind::Shared, LinkKind::Call].map(|kind| self.links.insert(Link::new(kind, server)));
-        Links { shared, call }
-    }
-
-    /// Only an in-sync replica is read from. Workers spread over those that are equally good.
-    fn choose_reader(&self, group: &Group) -> Option<ServerId> {
-        let config = &self.shared.config;
-        let is_near = |server: &Server| server.zone == config.zone;
-        let mut replicas: Vec<_> = group.replicas().filter(|server| server.standing.is_in_sync()).collect();
-        match config.read_from {
-            ReadFrom::Primary => return None,
-            ReadFrom::Replica => {}
-            ReadFrom::Nearest if group.primary().is_some_and(is_near) => return None,
-            ReadFrom::Nearest => replicas.retain(|server| is_near(server)),
-        }
-        let turn = usize::from(self.shared.run.0[0]) + self.index;
-        turn.checked_rem(replicas.len()).map(|index| replicas[index].id)
-    }
+    turn.checked_rem(replicas.len()).map(|index| replicas[index].id)
 }

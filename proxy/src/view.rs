@@ -72,8 +72,14 @@ impl View {
             tracked_keys: setting("tracking-table-max-keys", 1_000_000),
             logged_refusals: setting("acllog-max-len", 128),
         };
-        Self { users: crate::commands::users_in(&topology), topology, addrs, limits, renames }
+        Self { users: users_in(&topology), topology, addrs, limits, renames }
     }
+}
+
+pub fn users_in(topology: &Topology) -> Users {
+    let mut users = Users::from_rules(&topology.users);
+    users.start_with_all_channels = topology.settings.get("acl-pubsub-default").is_some_and(|it| it == "allchannels");
+    users
 }
 
 async fn resolve(addr: &str) -> std::io::Result<Vec<SocketAddr>> {

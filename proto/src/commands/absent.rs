@@ -60,7 +60,7 @@ impl Command {
 
     /// The reply to a command that is absent.
     pub fn absence_error(&self) -> Option<String> {
-        let name = self.name.replace('|', " ").to_uppercase();
+        let name = self.spoken_name();
         Some(format!("ERR {name} is not supported: {}", self.reason_for_absence()?))
     }
 }

@@ -81,6 +81,11 @@ impl Command {
         self.name.split_at(self.own_name_start as usize).1
     }
 
+    /// The name as people write it: `CONFIG GET`.
+    pub fn spoken_name(&self) -> String {
+        self.name.replace('|', " ").to_uppercase()
+    }
+
     /// The container of a subcommand; any other command is its own.
     pub fn top_level(&self) -> &'static Command {
         ALL[..=self.id].iter().rfind(|command| !command.is_subcommand()).expect("a container precedes its subcommands")

@@ -1,11 +1,22 @@
 //! Finds the end and the arguments of a request, resuming where the last read stopped.
 
+use bytes::Bytes;
+
 use super::{OwnedRequest, Request, Span, parse_length, plain_header, split_words};
 
 /// The longest inline command, and the longest header line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
 /// Spans count in 32 bits.
 const MAX_FRAME_BYTES: usize = u32::MAX as usize;
+
+impl OwnedRequest {
+    /// `None` unless the frame is one RESP array of strings, and no more.
+    pub fn from_frame(frame: Bytes) -> Option<Self> {
+        let mut spans = Vec::new();
+        let scan = RequestScanner::default().scan(&frame, &Limits::new(frame.len()), &mut spans);
+        (scan == Ok(Scan::Request { len: frame.len() })).then(|| Self::from_parts(frame, &spans))
+    }
+}
 
 /// What a connection may announce.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

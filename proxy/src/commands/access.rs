@@ -1,154 +1,106 @@
 //! Logging in, and what each user may do. The users are the topology's, so they are the same on every proxy.
 
-use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
-use kiloslot_coordinator::Role;
 use kiloslot_host::time::Instant;
-use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, Edit, Place, Refused, User, Users};
+use kiloslot_proto::acl::{self, DEFAULT_USER, Edit, Place, Refused, User, Users};
 use kiloslot_proto::commands::{self, Command, Flags};
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::number::{parse_integer, scan_double};
 use kiloslot_proto::protections::import_pass;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 use kiloslot_proto::secret::is_same;
-use kiloslot_proto::topology::Topology;
+use kiloslot_proto::session::{Block, exec_aborted};
 
-use super::config::change_topology;
-use crate::client::{ClientId, Session};
-use crate::errand::{Errand, Retries, Target, value};
+use super::handler::Env;
+use crate::clients::Client;
 use crate::failure::{Result, SYNTAX};
-use crate::worker::Worker;
-
+use crate::process::Process;
+use crate::session::Session;
+use crate::tasks::{Backoff, Task};
+use crate::value;
+use crate::view::{View, users_in};
 /// How long a change of users waits for the other processes. One that is slower learns of it all the same.
 const SPREAD_TIME: Duration = Duration::from_secs(2);
 const DEFAULT_LOG_ENTRIES: i64 = 10;
 
-/// Who a client is.
-#[derive(Default)]
-pub struct Login {
-    /// `None` only until the client has been adopted.
-    user: Option<Arc<User>>,
-    pub is_authenticated: bool,
-    /// It has logged in and may do anything, so its requests need no look.
-    pub is_trusted: bool,
+/// Makes a client the default user, as it is on connecting.
+pub fn log_out(session: &mut Session, view: &View, process: &Process) {
+    session.log_in(view.users.default_user(), view.users.is_open() && !is_protected_from(session, view, process));
 }
 
-impl Login {
-    fn new(user: &Arc<User>, is_authenticated: bool) -> Self {
-        Self { user: Some(user.clone()), is_authenticated, is_trusted: is_authenticated && user.is_unrestricted() }
-    }
-
-    pub fn name(&self) -> &str {
-        self.user.as_ref().map_or(DEFAULT_USER, |user| user.name())
-    }
-
-    pub fn check(&self, command: &Command, request: &Request, db: usize) -> std::result::Result<(), Denial> {
-        self.user.as_ref().ok_or(Denial::Command)?.check(command, request, db)
-    }
+/// The users have changed. Says whether the client may stay: not if its user is gone, or it listens where that no
+/// longer may.
+pub fn follow_users(session: &mut Session, view: &View, process: &Process) -> bool {
+    let is_open = view.users.is_open() && !is_protected_from(session, view, process);
+    let user = view.users.get(session.login().name().as_bytes()).filter(|user| may_stay(user, session));
+    user.inspect(|user| session.log_in(user, session.login().is_authenticated() || is_open)).is_some()
 }
 
-pub fn users_in(topology: &Topology) -> Users {
-    let mut users = Users::from_rules(&topology.users);
-    users.start_with_all_channels = topology.settings.get("acl-pubsub-default").is_some_and(|it| it == "allchannels");
-    users
+fn is_protected_from(session: &Session, view: &View, process: &Process) -> bool {
+    process.config.protected_mode && view.users.default_user().needs_no_password() && !session.is_on_this_machine()
 }
 
-impl Worker {
-    /// Makes a client the default user, as it is on connecting.
-    pub fn log_out(&mut self, id: ClientId) {
-        let is_open = self.view.users.is_open() && !self.is_protected_from(id);
-        self.clients[id].session.login = Login::new(self.view.users.default_user(), is_open);
-    }
-
-    fn is_protected_from(&self, id: ClientId) -> bool {
-        let is_exposed = self.shared.config.protected_mode && self.view.users.default_user().needs_no_password();
-        is_exposed && !self.clients[id].is_on_this_machine()
-    }
-
-    /// Judges a request of a client that is not trusted. Earlier requests must have been answered if it is refused.
-    #[cold]
-    pub fn admit(&mut self, id: ClientId, command: &Command, request: &Request) -> Result<()> {
-        let (client, is_protected) = (&self.clients[id], self.is_protected_from(id));
-        let session = &client.session;
-        if !session.login.is_authenticated {
-            if is_protected {
-                self.close_intake(id);
-                return Err(acl::PROTECTED_MODE.into());
-            } else if !command.is(Flags::NO_AUTH) {
-                return Err(acl::NO_AUTH.into());
-            }
-        }
-        let db = session.transaction.as_ref().and_then(|block| block.selects).unwrap_or(session.db as usize);
-        let Err(denial) = session.login.check(command, request, db) else { return Ok(()) };
-        // Otherwise the request is offered again, and would be counted twice.
-        if client.is_settled() {
-            let place = if session.transaction.is_some() { Place::Multi } else { Place::TopLevel };
-            self.log_refusal(id, Refused::request(session.login.name(), denial, command, request, place));
-        }
-        Err(denial.error(command).into())
-    }
-
-    /// Judges a block again at EXEC, since the rules may have changed. It runs whole or not at all.
-    pub fn admit_block(&self, id: ClientId, block: &[(&'static Command, OwnedRequest)]) -> Result<()> {
-        let (login, mut db) = (&self.clients[id].session.login, self.clients[id].session.db as usize);
-        for (command, request) in block.iter().filter(|_| !login.is_trusted) {
-            if let Err(denial) = login.check(command, &request.request(), db) {
-                self.log_refusal(id, Refused::request(login.name(), denial, command, &request.request(), Place::Multi));
-                return Err(format!("EXECABORT Transaction discarded because of: {}", denial.error_in_exec()).into());
-            }
-            db = command.selected_database(&request.request(), self.shared.config.databases as usize).unwrap_or(db);
-        }
-        Ok(())
-    }
-
-    fn log_refusal(&self, id: ClientId, refused: Refused) {
-        let client_info = self.describe_client(id).to_string().trim_end().into();
-        let mut log = self.shared.refusals.lock().unwrap_or_else(PoisonError::into_inner);
-        log.record(refused, client_info, self.view.limits.logged_refusals, Instant::now().0);
-    }
-
-    /// `request` is AUTH or HELLO.
-    pub fn log_in(&mut self, id: ClientId, request: &Request, name: &[u8], password: &[u8]) -> Result<()> {
-        let Some(user) = self.view.users.authenticate(name, password) else {
-            self.log_refusal(id, Refused::login(name, request, Place::TopLevel));
-            return Err(acl::WRONG_PASSWORD.into());
-        };
-        let session = &mut self.clients[id].session;
-        session.login = Login::new(user, true);
-        let number = session.id;
-        self.forget_speaker(number);
-        Ok(())
-    }
-
-    /// The users have changed. Clients of one that is gone, or that listen where it no longer may, are closed.
-    pub fn follow_users(&mut self) {
-        for id in self.client_ids() {
-            let is_open = self.view.users.is_open() && !self.is_protected_from(id);
-            let session = &mut self.clients[id].session;
-            match self.view.users.get(session.login.name().as_bytes()).filter(|user| may_stay(user, session)) {
-                Some(user) => session.login = Login::new(user, session.login.is_authenticated || is_open),
-                None => {
-                    self.close_intake(id);
-                    self.touch(id);
-                }
-            }
+/// Judges a request of a client that is not trusted. `is_final` says that a refused one will not be offered again.
+#[cold]
+pub fn admit(client: &mut Client, env: &Env, command: &Command, request: &Request, is_final: bool) -> Result<()> {
+    let session = &client.session;
+    if !session.login().is_authenticated() {
+        if is_protected_from(session, env.view, env.process) {
+            client.close_intake();
+            return Err(acl::PROTECTED_MODE.into());
+        } else if !command.is(Flags::NO_AUTH) {
+            return Err(acl::NO_AUTH.into());
         }
     }
+    let db = session.multi.selected_database().unwrap_or(session.db as usize);
+    let Err(denial) = session.login().check(command, request, db) else { return Ok(()) };
+    if is_final {
+        let place = if session.multi.is_open() { Place::Multi } else { Place::TopLevel };
+        log_refusal(client, env, Refused::request(session.login().name(), denial, command, request, place));
+    }
+    Err(denial.error(command).into())
 }
 
+/// Judges a block again at EXEC, since the rules may have changed. It runs whole or not at all.
+pub fn admit_block(client: &Client, env: &Env, block: &Block) -> Result<()> {
+    let (login, mut db) = (client.session.login(), client.session.db as usize);
+    for (command, request) in block.iter().filter(|_| !login.is_trusted()) {
+        if let Err(denial) = login.check(command, &request, db) {
+            log_refusal(client, env, Refused::request(login.name(), denial, command, &request, Place::Multi));
+            return Err(exec_aborted(denial.error_in_exec().as_bytes()).into());
+        }
+        db = command.selected_database(&request, env.process.config.databases as usize).unwrap_or(db);
+    }
+    Ok(())
+}
+
+fn log_refusal(client: &Client, env: &Env, refused: Refused) {
+    let client_info = env.describe(client).to_string().trim_end().into();
+    env.process.acl_log().record(refused, client_info, env.view.limits.logged_refusals, Instant::now().0);
+}
+
+/// `request` is AUTH or HELLO.
+pub fn log_in(client: &mut Client, env: &Env, request: &Request, name: &[u8], password: &[u8]) -> Result<()> {
+    let Some(user) = env.view.users.authenticate(name, password) else {
+        log_refusal(client, env, Refused::login(name, request, Place::TopLevel));
+        return Err(acl::WRONG_PASSWORD.into());
+    };
+    client.session.log_in(user, true);
+    Ok(())
+}
 fn may_stay(user: &User, session: &Session) -> bool {
-    let may_listen = |topic| session.names(topic).iter().all(|name| user.may_listen_to(name, topic == Topic::Pattern));
+    let may_listen =
+        |topic| session.topics.names(topic).iter().all(|name| user.may_listen_to(name, topic == Topic::Pattern));
     [Topic::Channel, Topic::Pattern, Topic::Shard].into_iter().all(may_listen)
 }
 
-pub fn auth(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
+pub fn auth(client: &mut Client, env: &Env, request: &Request, out: &mut Reply) -> Result<()> {
     match request.len() {
-        2 if worker.view.users.default_user().needs_no_password() => return Err(acl::NO_PASSWORD_SET.into()),
-        2 => worker.log_in(id, request, DEFAULT_USER.as_bytes(), request.arg(1))?,
-        3 => worker.log_in(id, request, request.arg(1), request.arg(2))?,
+        2 if env.view.users.default_user().needs_no_password() => return Err(acl::NO_PASSWORD_SET.into()),
+        2 => log_in(client, env, request, DEFAULT_USER.as_bytes(), request.arg(1))?,
+        3 => log_in(client, env, request, request.arg(1), request.arg(2))?,
         _ => return Err(SYNTAX.into()),
     }
     out.ok();
@@ -156,63 +108,51 @@ pub fn auth(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Repl
 }
 
 /// Whether this is `KS.IMPORT pass` with the right pass. Without that it is as unknown as any internal command.
-pub fn shows_import_pass(command: &Command, request: &Request, topology: &Topology) -> bool {
+pub fn shows_import_pass(command: &Command, request: &Request, view: &View) -> bool {
     command.id == const { commands::id("ks.import") }
         && command.accepts(request.len())
-        && is_same(import_pass(topology).as_bytes(), request.arg(1))
+        && is_same(import_pass(&view.topology).as_bytes(), request.arg(1))
 }
 
 /// The subcommands of ACL that change no user.
-pub fn answer(worker: &mut Worker, id: ClientId, request: &Request, out: &mut Reply) -> Result<()> {
-    let (command, session) = (commands::resolve_public(request)?, &worker.clients[id].session);
-    let mut log = worker.shared.refusals.lock().unwrap_or_else(PoisonError::into_inner);
-    acl::answer(
-        command,
-        request,
-        &worker.view.users,
-        (session.login.name().as_bytes(), session.db as usize),
-        &mut log,
-        out,
-    );
+pub fn answer(client: &mut Client, env: &Env, request: &Request, out: &mut Reply) -> Result<()> {
+    let me = (client.session.login().name().as_bytes(), client.session.db as usize);
+    acl::answer(commands::resolve_public(request)?, request, &env.view.users, me, &mut env.process.acl_log(), out);
     Ok(())
 }
-
 /// This proxy's refusals, and the servers', which are those of commands in scripts.
-pub async fn log(errand: Errand) -> Result<Bytes> {
-    let (mut own, protocol) = (Vec::new(), errand.session().protocol);
-    answer(&mut errand.worker(), errand.client, &errand.args(), &mut Reply::new(&mut own, protocol))?;
-    let theirs = errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &errand.request));
-    let theirs = join_all(theirs).await;
+pub async fn log(task: Task) -> Result<Bytes> {
+    let (mut own, process) = (Vec::new(), task.process());
+    let mut out = Reply::new(&mut own, task.protocol());
+    acl::answer(task.command, &task.args(), &process.view().users, (b"", 0), &mut process.acl_log(), &mut out);
+    let theirs = task.try_primaries(&task.request).await;
     if !own.starts_with(b"*") {
         return Ok(own.into());
     }
-    let lists = theirs.iter().flatten().map(|reply| &reply[..]).filter(|reply| reply.starts_with(b"*"));
+    let lists = theirs.iter().map(|reply| &reply[..]).filter(|reply| reply.starts_with(b"*"));
     let mut entries = Vec::from_iter([&own[..]].into_iter().chain(lists).flat_map(value::elements));
     let age = |entry: &[u8]| {
         let field = value::pairs(entry).find(|(name, _)| value::text(name) == b"age-seconds");
         field.map_or(0.0, |(_, age)| scan_double(value::text(age)).0)
     };
     entries.sort_by(|one, other| age(one).total_cmp(&age(other)));
-    entries.truncate(errand.args().get(2).and_then(parse_integer).unwrap_or(DEFAULT_LOG_ENTRIES).max(0) as usize);
-    errand.reply(|out| {
-        out.array(entries.len());
-        entries.iter().for_each(|entry| out.raw(entry));
-    })
+    entries.truncate(task.args().get(2).and_then(parse_integer).unwrap_or(DEFAULT_LOG_ENTRIES).max(0) as usize);
+    task.reply(|out| value::write_array(&entries, out))
 }
 
 /// ACL SETUSER and ACL DELUSER.
-pub async fn edit(errand: Errand) -> Result<Bytes> {
-    let request = errand.request.clone();
-    let edit = change_users(&errand, move |users| Edit::apply(users, &request.request())).await??;
-    errand.reply(|out| edit.write_to(out))
+pub async fn edit(task: Task) -> Result<Bytes> {
+    let request = task.request.clone();
+    let edit = change_users(&task, move |users| Edit::apply(users, &request.request())).await??;
+    task.reply(|out| edit.write_to(out))
 }
 
 /// Swaps the users in the topology, and gives the other proxies and the primaries time to act on that.
 pub async fn change_users<T: Send + 'static>(
-    errand: &Errand,
+    task: &Task,
     change: impl Fn(&mut Users) -> T + Send + 'static,
 ) -> Result<T> {
-    let outcome = change_topology(errand, move |topology| {
+    let outcome = task.process().change_topology(move |topology| {
         let mut users = users_in(topology);
         let outcome = change(&mut users);
         users.check_level(topology.level())?;
@@ -220,25 +160,21 @@ pub async fn change_users<T: Send + 'static>(
         Ok::<_, String>(outcome)
     });
     let outcome = outcome.await??;
-    let (version, deadline) = (errand.worker().view.topology.version, Instant::now() + SPREAD_TIME);
-    let mut retries = Retries::default();
-    while !has_spread(errand, version).await && Instant::now() < deadline && retries.pause(errand).await.is_ok() {}
+    let (version, deadline) = (task.process().view().topology.version, Instant::now() + SPREAD_TIME);
+    let mut backoff = Backoff::default();
+    while !has_spread(task, version).await && Instant::now() < deadline && backoff.wait(task).await.is_ok() {}
     Ok(outcome)
 }
 
 /// Whether every proxy and primary that answers has this version of the topology.
-async fn has_spread(errand: &Errand, version: u64) -> bool {
-    let (shared, question) = (errand.shared(), OwnedRequest::from_args(["INFO", "server"]));
-    let proxies = shared.runtime.clone().spawn(async move {
-        let members = shared.coordinator.members(Role::Proxy).await.unwrap_or_default();
-        members.iter().all(|member| member.run == shared.run || member.topology_version >= version)
-    });
+async fn has_spread(task: &Task, version: u64) -> bool {
+    let (run, peers) = (task.process().run, task.process().current_peers());
     let is_behind = |info: &Bytes| {
         let field = value::text(info)
             .split(|&byte| byte == b'\n')
             .find_map(|it| it.strip_prefix(b"kiloslot_topology_version:"));
         field.and_then(|number| parse_integer(number.trim_ascii_end())).is_some_and(|known| (known as u64) < version)
     };
-    let infos = join_all(errand.groups().into_iter().map(|group| errand.try_briefly(Target::Group(group), &question)));
-    !infos.await.iter().flatten().any(is_behind) && proxies.await.unwrap_or(true)
+    let infos = task.try_primaries(&OwnedRequest::from_args(["INFO", "server"])).await;
+    !infos.iter().any(is_behind) && peers.await.iter().all(|peer| peer.run == run || peer.topology_version >= version)
 }

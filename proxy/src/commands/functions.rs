@@ -7,47 +7,50 @@ use bytes::Bytes;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::topology::GroupId;
 
-use crate::errand::{Errand, Target, Terms, value};
 use crate::failure::Result;
+use crate::routes::Target;
+use crate::tasks::{CallOptions, Task};
+use crate::value;
 
 const KEEPER: Target = Target::Slot(0);
 
 /// FUNCTION LIST and FUNCTION DUMP.
-pub async fn read(errand: Errand) -> Result<Bytes> {
-    errand.call(KEEPER, &errand.request, Terms::REPEATABLE).await
+pub async fn read(task: Task) -> Result<Bytes> {
+    task.call(KEEPER, &task.request, CallOptions::REPEATABLE).await
 }
 
-/// FUNCTION LOAD, DELETE, FLUSH and RESTORE.
-pub async fn change(errand: Errand) -> Result<Bytes> {
-    let reply = value::checked(errand.call(KEEPER, &errand.request, Terms::ONCE).await?)?;
-    if matches!(errand.command.own_name(), "delete" | "flush") {
-        // A server that is out of memory takes these, and would refuse a copy.
-        let others = others(&errand).map(|group| errand.try_briefly(Target::Group(group), &errand.request));
-        futures_util::future::join_all(others).await;
-    }
-    copy_to_all(&errand).await?;
-    Ok(reply)
+/// FUNCTION LOAD and RESTORE.
+pub async fn add(task: Task) -> Result<Bytes> {
+    let reply = value::checked(task.call(KEEPER, &task.request, CallOptions::ONCE).await?)?;
+    copy_to_all(&task).await.map(|()| reply)
 }
 
-fn others(errand: &Errand) -> impl Iterator<Item = GroupId> + use<> {
-    let keeper = errand.worker().routes.of_slot(0).group;
-    errand.groups().into_iter().filter(move |&group| group != keeper)
+/// FUNCTION DELETE and FLUSH.
+pub async fn remove(task: Task) -> Result<Bytes> {
+    let reply = value::checked(task.call(KEEPER, &task.request, CallOptions::ONCE).await?)?;
+    // A server that is out of memory takes these, and would refuse a copy.
+    futures_util::future::join_all(others(&task).map(|group| task.try_briefly(Target::Group(group), &task.request)))
+        .await;
+    copy_to_all(&task).await.map(|()| reply)
+}
+fn others(task: &Task) -> impl Iterator<Item = GroupId> + use<> {
+    let keeper = task.routes().of_slot(0).group;
+    task.groups().into_iter().filter(move |&group| group != keeper)
 }
 
 /// Returns once every group has what the keeper has.
-pub async fn copy_to_all(errand: &Errand) -> Result<()> {
+pub async fn copy_to_all(task: &Task) -> Result<()> {
     let dump = OwnedRequest::from_args(["FUNCTION", "DUMP"]);
     loop {
-        let wanted = value::checked(errand.call(KEEPER, &dump, Terms::REPEATABLE).await?)?;
+        let wanted = value::checked(task.call(KEEPER, &dump, CallOptions::REPEATABLE).await?)?;
         let restore = OwnedRequest::from_args([b"FUNCTION", &b"RESTORE"[..], value::text(&wanted), b"FLUSH"]);
-        let copies = others(errand).map(async |group| {
+        let copies = others(task).map(async |group| {
             let target = Target::Group(group);
-            let serves = errand.worker().routes.of_group(group).is_some_and(|route| !route.slots.is_empty());
-            if !serves {
+            if !task.routes().owns_slots(group) {
                 // It may be stopped at any time, and gets a copy with its first slots.
-                errand.try_briefly(target, &restore).await;
-            } else if errand.call(target, &dump, Terms::REPEATABLE).await? != wanted {
-                return value::checked(errand.call(target, &restore, Terms::REPEATABLE).await?).map(|_| true);
+                task.try_briefly(target, &restore).await;
+            } else if task.call(target, &dump, CallOptions::REPEATABLE).await? != wanted {
+                return value::checked(task.call(target, &restore, CallOptions::REPEATABLE).await?).map(|_| true);
             }
             Ok(false)
         });

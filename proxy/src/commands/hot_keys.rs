@@ -6,17 +6,18 @@ use bytes::Bytes;
 use kiloslot_proto::resp::Reply;
 
 use super::admin::from_every_primary;
-use crate::errand::{Errand, value};
 use crate::failure::Result;
+use crate::tasks::Task;
+use crate::value;
 
-pub async fn stop(errand: Errand) -> Result<Bytes> {
-    Ok(from_every_primary(&errand).await?.into_iter().min_by_key(|reply| value::is_null(reply)).unwrap_or_default())
+pub async fn stop(task: Task) -> Result<Bytes> {
+    Ok(from_every_primary(&task).await?.into_iter().min_by_key(|reply| value::is_null(reply)).unwrap_or_default())
 }
 
-pub async fn get(errand: Errand) -> Result<Bytes> {
-    let replies = from_every_primary(&errand).await?;
+pub async fn get(task: Task) -> Result<Bytes> {
+    let replies = from_every_primary(&task).await?;
     let reports = Vec::from_iter(replies.iter().filter(|it| !value::is_null(it)).map(|it| value::element(it, 0)));
-    errand.reply(|out| {
+    task.reply(|out| {
         let Some(first) = reports.first() else { return out.null() };
         // To a link, a server gives the count that START was given after its report.
         let count = replies.iter().map(|reply| value::integer(value::element(reply, 1))).fold(0, i64::max) as usize;

@@ -3,35 +3,36 @@
 use std::fmt::Write;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+
 use kiloslot_proto::across::info::{Fields, SECTIONS, fields_of, merged};
 use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::resp::OwnedRequest;
 
-use crate::errand::{Errand, Target, value};
 use crate::failure::Result;
-use crate::worker::Worker;
+use crate::mail::{ClientCounts, Message};
+use crate::stats::Counter;
+use crate::tasks::Task;
+use crate::value;
 
 macro_rules! fields {
     ($($name:literal => $value:expr),* $(,)?) => { vec![$(($name.to_string(), $value.to_string())),*] };
 }
 
-pub async fn info(errand: Errand) -> Result<Bytes> {
-    let args = errand.args();
+pub async fn info(task: Task) -> Result<Bytes> {
+    let args = task.args();
     let is_named = |name: &str| (1..args.len()).any(|at| args.arg_is(at, name));
     let (all, usual) = (is_named("all") || is_named("everything"), args.len() == 1 || is_named("default"));
     let wanted = Vec::from_iter(SECTIONS.iter().filter(|it| all || (usual && it.is_default) || is_named(it.name)));
     // Clients ask before their first command, so a group that is down must not make INFO fail.
     let theirs = wanted.iter().filter(|section| section.is_merged).map(|section| section.name);
     let request = OwnedRequest::from_args(Vec::from_iter(["INFO"].into_iter().chain(theirs)));
-    let groups = if request.request().len() > 1 { errand.groups() } else { Vec::new() };
-    let replies = join_all(groups.iter().map(|&group| errand.try_briefly(Target::Group(group), &request))).await;
-    let texts: Vec<_> = replies.iter().flatten().map(|reply| String::from_utf8_lossy(value::text(reply))).collect();
+    let replies = if request.request().len() > 1 { task.try_primaries(&request).await } else { Vec::new() };
+    let texts: Vec<_> = replies.iter().map(|reply| String::from_utf8_lossy(value::text(reply))).collect();
 
     let mut text = String::new();
     for name in wanted.iter().map(|section| section.name) {
         let mut fields = merged(texts.iter().flat_map(|text| fields_of(text, name)));
-        for (field, own) in own_fields(&errand, name, fields.is_empty()).await {
+        for (field, own) in own_fields(&task, name, fields.is_empty()).await {
             match fields.iter_mut().find(|(name, _)| *name == field) {
                 Some((_, value)) => *value = own,
                 None => fields.push((field, own)),
@@ -40,12 +41,12 @@ pub async fn info(errand: Errand) -> Result<Bytes> {
         let _ = write!(text, "{}# {name}\r\n", if text.is_empty() { "" } else { "\r\n" });
         fields.iter().for_each(|(name, value)| text.extend([name, ":", value, "\r\n"]));
     }
-    errand.reply(|out| out.verbatim(text))
+    task.reply(|out| out.verbatim(text))
 }
 
-async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
-    let (shared, view) = (errand.shared(), errand.worker().view.clone());
-    let uptime = shared.started.elapsed().as_secs();
+async fn own_fields(task: &Task, section: &str, is_empty: bool) -> Fields {
+    let (process, view) = (task.process(), task.process().view());
+    let uptime = process.started.elapsed().as_secs();
     match section {
         "Server" => fields! {
             "redis_version" => REDIS_VERSION,
@@ -53,35 +54,35 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             "kiloslot_role" => "proxy",
             "redis_git_sha1" => "00000000",
             "redis_git_dirty" => 0,
-            "redis_mode" => shared.config.redis_mode(),
+            "redis_mode" => process.config.redis_mode(),
             "os" => format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
             "arch_bits" => usize::BITS,
             "multiplexing_api" => "epoll",
             "process_id" => kiloslot_host::process::id(),
-            "run_id" => format!("{:0>40}", shared.run),
-            "tcp_port" => shared.bound.port(),
+            "run_id" => format!("{:0>40}", process.run),
+            "tcp_port" => process.bound.port(),
             "server_time_usec" => kiloslot_host::time::unix_time().as_micros(),
             "uptime_in_seconds" => uptime,
             "uptime_in_days" => uptime / 86_400,
             "hz" => 10,
         },
         "Clients" => {
-            let counts = shared.ask_all(count_clients).await;
-            let total = |index: usize| counts.iter().map(|counts| counts[index]).sum::<usize>();
+            let counts = process.workers.ask_all(Message::CountClients).await;
+            let total = |count: fn(&ClientCounts) -> usize| counts.iter().map(count).sum::<usize>();
             fields! {
-                "connected_clients" => total(0),
+                "connected_clients" => total(|it| it.connected),
                 "maxclients" => view.limits.maxclients,
-                "blocked_clients" => total(1),
-                "pubsub_clients" => total(2),
+                "blocked_clients" => total(|it| it.blocked),
+                "pubsub_clients" => total(|it| it.subscribed),
             }
         }
         "Persistence" if is_empty => fields! { "loading" => 0 },
         "Stats" => {
-            let stats = shared.stats().await;
+            let stats = process.workers.stats().await;
             fields! {
-                "total_connections_received" => stats.connections,
-                "rejected_connections" => stats.rejected_connections,
-                "evicted_clients" => stats.evicted_clients,
+                "total_connections_received" => stats.get(Counter::Connections),
+                "rejected_connections" => stats.get(Counter::RejectedConnections),
+                "evicted_clients" => stats.get(Counter::EvictedClients),
             }
         }
         "Replication" => fields! {
@@ -91,29 +92,22 @@ async fn own_fields(errand: &Errand, section: &str, is_empty: bool) -> Fields {
             "master_replid" => format!("{:0>40}", view.topology.id),
             "master_repl_offset" => 0,
         },
-        "Cluster" => fields! { "cluster_enabled" => u8::from(shared.config.cluster_mode) },
+        "Cluster" => fields! { "cluster_enabled" => u8::from(process.config.cluster_mode) },
         "Proxy" => {
-            let stats = shared.stats().await;
+            let stats = process.workers.stats().await;
             fields! {
-                "proxy_threads" => shared.workers.len(),
+                "proxy_threads" => process.workers.count(),
                 "proxy_topology_version" => view.topology.version,
-                "proxy_groups" => view.topology.groups.len(),
                 "proxy_renamed_commands" => view.renames.iter().count(),
+                "proxy_groups" => view.topology.groups.len(),
                 "proxy_commands" => stats.commands().map(|(_, command)| command.calls).sum::<u64>(),
-                "proxy_input_bytes" => stats.input_bytes,
-                "proxy_output_bytes" => stats.output_bytes,
-                "proxy_refusals" => stats.refusals,
-                "proxy_timeouts" => stats.timeouts,
-                "proxy_links_lost" => stats.links_lost,
+                "proxy_input_bytes" => stats.get(Counter::InputBytes),
+                "proxy_output_bytes" => stats.get(Counter::OutputBytes),
+                "proxy_refusals" => stats.get(Counter::Refusals),
+                "proxy_timeouts" => stats.get(Counter::Timeouts),
+                "proxy_links_lost" => stats.get(Counter::LinksLost),
             }
         }
         _ => Vec::new(),
     }
-}
-
-/// All, the blocked and the subscribed.
-fn count_clients(worker: &mut Worker) -> [usize; 3] {
-    let open = || worker.clients.iter().map(|(_, client)| client).filter(|client| client.socket.is_some());
-    let blocked = open().filter(|client| client.is_blocked()).count();
-    [open().count(), blocked, open().filter(|client| client.session.is_subscribed()).count()]
 }

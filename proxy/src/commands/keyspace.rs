@@ -1,37 +1,39 @@
-//! Commands about all keys.
+//! Commands about keys that no one group has.
 
 use bytes::Bytes;
+use kiloslot_proto::commands::Flags;
 use kiloslot_proto::link::{self, CURSOR_HASH_BITS};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
 
-use crate::errand::{Errand, Retries, Target, Terms, value};
 use crate::failure::Result;
+use crate::routes::Target;
+use crate::tasks::{Backoff, CallOptions, Task};
+use crate::value;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 
-pub async fn size(errand: Errand) -> Result<Bytes> {
-    let total = errand.call_parts(&errand.request).await?.iter().map(|reply| value::integer(reply)).sum();
-    errand.reply(|out| out.integer(total))
+pub async fn size(task: &Task) -> Result<Bytes> {
+    let total = task.call_parts(&task.request).await?.iter().map(|reply| value::integer(reply)).sum();
+    task.reply(|out| out.integer(total))
 }
 
-/// KEYS and SLOTSINFO.
-pub async fn concatenated(errand: Errand) -> Result<Bytes> {
-    let replies = errand.call_parts(&errand.request).await?;
-    let mut elements: Vec<_> = replies.iter().flat_map(|reply| value::elements(reply)).collect();
-    if errand.command.name == "slotsinfo" {
-        elements.sort_by_key(|slot| value::integer(value::element(slot, 0)));
-    }
-    errand.reply(|out| {
-        out.array(elements.len());
-        elements.iter().for_each(|element| out.raw(element));
-    })
+pub async fn keys(task: &Task) -> Result<Bytes> {
+    let replies = task.call_parts(&task.request).await?;
+    task.reply(|out| value::write_array(&Vec::from_iter(replies.iter().flat_map(|reply| value::elements(reply))), out))
 }
 
+/// SLOTSINFO.
+pub async fn slots(task: Task) -> Result<Bytes> {
+    let replies = task.call_parts(&task.request).await?;
+    let mut slots: Vec<_> = replies.iter().flat_map(|reply| value::elements(reply)).collect();
+    slots.sort_by_key(|slot| value::integer(value::element(slot, 0)));
+    task.reply(|out| value::write_array(&slots, out))
+}
 /// Walks the slots in order, one run of adjacent slots with the same owner at a time.
-pub async fn scan(errand: Errand) -> Result<Bytes> {
-    let args = errand.args();
+pub async fn scan(task: &Task) -> Result<Bytes> {
+    let args = task.args();
     let mut words: Vec<Vec<u8>> = args.args().map(Vec::from).collect();
     let count_at = (2..args.len() - 1).step_by(2).rfind(|&at| args.arg_is(at, "count"));
     let wanted = count_at.and_then(|at| link::number(args.arg(at + 1))).unwrap_or(DEFAULT_SCAN_COUNT);
@@ -40,16 +42,16 @@ pub async fn scan(errand: Errand) -> Result<Bytes> {
     let mut cursor = if args.arg(1).is_empty() { Some(0) } else { link::number::<u64>(args.arg(1)) };
     if cursor.and_then(slot_at).is_none() {
         // No cursor of ours: a server knows what to say to it, and it names no slot.
-        return errand.call(Target::Any, &errand.request, Terms::REPEATABLE).await;
+        return task.call(Target::Any, &task.request, CallOptions::REPEATABLE).await;
     }
-    let (mut replies, mut found, mut retries) = (Vec::new(), 0, Retries::default());
+    let (mut replies, mut found, mut backoff) = (Vec::new(), 0, Backoff::default());
     while let Some((position, first)) = cursor.zip(cursor.and_then(slot_at)) {
-        let owned = errand.worker().routes.of_slot(first).slots;
+        let owned = task.routes().of_slot(first).slots;
         let last = (first..).take_while(|&slot| owned.contains(slot)).last().unwrap_or(first);
         words[1] = position.to_string().into();
         let part = SlotSet::from_range(first..=last);
-        let Some(reply) = errand.attempt_part(&part, &OwnedRequest::from_args(&words)).await? else {
-            retries.pause(&errand).await?;
+        let Some(reply) = task.attempt_part(&part, &OwnedRequest::from_args(&words)).await? else {
+            backoff.wait(task).await?;
             continue;
         };
         let next = value::integer(value::element(&reply, 0)) as u64;
@@ -61,7 +63,7 @@ pub async fn scan(errand: Errand) -> Result<Bytes> {
             break;
         }
     }
-    errand.reply(|out| {
+    task.reply(|out| {
         out.array(2);
         out.bulk_integer(cursor.filter(|&cursor| slot_at(cursor).is_some()).unwrap_or(0));
         out.array(found);
@@ -69,23 +71,23 @@ pub async fn scan(errand: Errand) -> Result<Bytes> {
     })
 }
 
-pub async fn scan_slot(errand: Errand) -> Result<Bytes> {
-    let Some(slot) = parse_integer(errand.args().arg(1)).filter(|slot| (0..SLOT_COUNT as i64).contains(slot)) else {
-        return errand.call(Target::Any, &errand.request, Terms::REPEATABLE).await;
+pub async fn scan_slot(task: Task) -> Result<Bytes> {
+    let Some(slot) = parse_integer(task.args().arg(1)).filter(|slot| (0..SLOT_COUNT as i64).contains(slot)) else {
+        return task.call(Target::Any, &task.request, CallOptions::REPEATABLE).await;
     };
-    let (part, mut retries) = (SlotSet::from_iter([slot as u16]), Retries::default());
+    let (part, mut backoff) = (SlotSet::from_iter([slot as u16]), Backoff::default());
     loop {
-        match errand.attempt_part(&part, &errand.request).await? {
+        match task.attempt_part(&part, &task.request).await? {
             Some(reply) => return Ok(reply),
-            None => retries.pause(&errand).await?,
+            None => backoff.wait(&task).await?,
         }
     }
 }
 
 /// Picks a group in proportion to its keys, so that each key is about as likely as any other.
-pub async fn random_key(errand: Errand) -> Result<Bytes> {
-    let sizes = errand.call_parts(&OwnedRequest::from_args(["DBSIZE"])).await?;
-    let keys = errand.call_parts(&errand.request).await?;
+pub async fn random_key(task: Task) -> Result<Bytes> {
+    let sizes = task.call_parts(&OwnedRequest::from_args(["DBSIZE"])).await?;
+    let keys = task.call_parts(&task.request).await?;
     // If slots moved between the two rounds the weights are off, which is harmless.
     let weights = sizes.iter().map(|size| value::integer(size).max(1)).chain(std::iter::repeat(1));
     let (mut chosen, mut total) = (None, 0);
@@ -95,11 +97,17 @@ pub async fn random_key(errand: Errand) -> Result<Bytes> {
             chosen = Some(key);
         }
     }
-    chosen.map_or_else(|| errand.reply(|out| out.null()), Ok)
+    chosen.map_or_else(|| task.reply(|out| out.null()), Ok)
 }
 
 /// FLUSHALL, FLUSHDB and SWAPDB, which any primary runs as a transaction over all slots.
-pub async fn change_all(errand: Errand) -> Result<Bytes> {
-    errand.reach(SlotSet::ALL, true)?;
-    errand.call(Target::Any, &errand.request, Terms::ONCE).await
+pub async fn change_all(task: Task) -> Result<Bytes> {
+    task.home_of(SlotSet::ALL.iter()).await?;
+    task.call(Target::Any, &task.request, CallOptions::ONCE).await
+}
+
+/// Has the owner of the first key run the command, across groups if need be.
+pub async fn at_home(task: Task) -> Result<Bytes> {
+    let options = CallOptions { repeatable: task.command.is(Flags::READONLY), deadlines: None };
+    task.call(task.home().await?, &task.request, options).await
 }

@@ -1,72 +1,71 @@
 //! Subscribing and MONITOR. They are answered once the primaries have confirmed.
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use kiloslot_proto::commands::{self, Command, Control};
 use kiloslot_proto::link::Topic;
-use kiloslot_proto::resp::Reply;
+use kiloslot_proto::resp::{Reply, Request};
 
-use crate::client::Session;
-use crate::errand::{Errand, value};
+use super::handler::Env;
+use crate::clients::Client;
 use crate::failure::Result;
-use crate::subscriptions::Confirmations;
+use crate::links::{Confirmation, Links};
+use crate::pushes::Pushes;
+use crate::session::Topics;
 
-pub async fn subscribe(errand: Errand) -> Result<Bytes> {
-    let (topic, mut out, mut confirmations) = (topic_of(errand.command.name), Vec::new(), Vec::new());
-    for name in errand.args().args().skip(1) {
-        confirmations.extend(errand.worker().subscribe(errand.client, topic, name));
-        acknowledge(&mut out, errand.command.name, Some(name), &errand.session());
+/// SUBSCRIBE, UNSUBSCRIBE and their like.
+pub fn change_subscriptions(
+    client: &mut Client,
+    _: &Env,
+    pushes: &mut Pushes,
+    links: &mut Links,
+    request: &Request,
+    out: &mut Reply,
+) -> Result<Vec<Confirmation>> {
+    let (command, mut confirmations) = (commands::resolve_public(request)?, Vec::new());
+    let mut names = Vec::from_iter(request.args().skip(1).map(Bytes::copy_from_slice));
+    match command.control {
+        // One server may send a message while another has yet to confirm. That message waits for the reply.
+        Control::Subscribe(_) => client.defer_pushes(),
+        Control::Unsubscribe(topic) if names.is_empty() => {
+            names.extend(client.session.topics.names(topic).iter().cloned())
+        }
+        _ => {}
     }
-    confirmed(&errand, confirmations).await;
-    Ok(out.into())
-}
-
-pub async fn unsubscribe(errand: Errand) -> Result<Bytes> {
-    let (topic, mut out, mut confirmations) = (topic_of(errand.command.name), Vec::new(), Vec::new());
-    let mut names: Vec<_> = errand.args().args().skip(1).map(Bytes::copy_from_slice).collect();
     if names.is_empty() {
-        names.extend(errand.session().names(topic).iter().cloned());
-    }
-    if names.is_empty() {
-        acknowledge(&mut out, errand.command.name, None, &errand.session());
+        acknowledge(command, None, &client.session.topics, out);
     }
     for name in names {
-        confirmations.extend(errand.worker().unsubscribe(errand.client, topic, &name));
-        acknowledge(&mut out, errand.command.name, Some(&name), &errand.session());
+        match command.control {
+            Control::Subscribe(topic) => confirmations.extend(pushes.subscribe(client, topic, &name, links)),
+            Control::Unsubscribe(topic) => confirmations.extend(pushes.unsubscribe(client, topic, &name, links)),
+            _ => {}
+        }
+        acknowledge(command, Some(&name), &client.session.topics, out);
     }
-    join_all(confirmations).await;
-    Ok(out.into())
+    Ok(confirmations)
 }
 
-pub async fn monitor(errand: Errand) -> Result<Bytes> {
-    if errand.session().is_monitor() {
-        return Ok(Bytes::new());
+pub fn monitor(
+    client: &mut Client,
+    _: &Env,
+    pushes: &mut Pushes,
+    links: &mut Links,
+    _: &Request,
+    out: &mut Reply,
+) -> Result<Vec<Confirmation>> {
+    if !client.session.topics.is_monitor() {
+        client.defer_pushes();
+        out.ok();
     }
-    let confirmations = errand.worker().subscribe(errand.client, Topic::Monitor, b"");
-    confirmed(&errand, confirmations).await;
-    Ok(value::OK)
+    Ok(pushes.subscribe(client, Topic::Monitor, b"", links))
 }
 
-/// One server may send a message while another has yet to confirm. That message waits for the reply.
-async fn confirmed(errand: &Errand, confirmations: Confirmations) {
-    errand.worker().clients[errand.client].deferred_pushes.get_or_insert_default();
-    join_all(confirmations).await;
-}
-
-fn topic_of(command: &str) -> Topic {
-    match command {
-        "psubscribe" | "punsubscribe" => Topic::Pattern,
-        "ssubscribe" | "sunsubscribe" => Topic::Shard,
-        _ => Topic::Channel,
-    }
-}
-
-fn acknowledge(out: &mut Vec<u8>, command: &str, name: Option<&[u8]>, session: &Session) {
-    let mut reply = Reply::new(out, session.protocol);
-    reply.push(3);
-    reply.bulk(command);
-    reply.bulk_or_null(name);
-    reply.count(match topic_of(command) {
-        Topic::Shard => session.names(Topic::Shard).len(),
-        _ => session.names(Topic::Channel).len() + session.names(Topic::Pattern).len(),
+fn acknowledge(command: &Command, name: Option<&[u8]>, topics: &Topics, out: &mut Reply) {
+    out.push(3);
+    out.bulk(command.name);
+    out.bulk_or_null(name);
+    out.count(match command.control {
+        Control::Subscribe(Topic::Shard) | Control::Unsubscribe(Topic::Shard) => topics.names(Topic::Shard).len(),
+        _ => topics.names(Topic::Channel).len() + topics.names(Topic::Pattern).len(),
     });
 }

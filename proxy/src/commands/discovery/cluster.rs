@@ -1,27 +1,28 @@
-//! CLUSTER, under `cluster-mode`. Redis Cluster's 16,384 hash slots are shared out evenly among the proxies. That only
+//! CLUSTER, under `cluster-mode`. Redis Cluster's 16,384 hash slots are process out evenly among the proxies. That only
 //! spreads the clients' connections: any proxy takes any key, so none ever redirects.
 
 use std::fmt::Write;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use kiloslot_proto::resp::{Reply, Request};
 
-use super::Node;
-use crate::client::ClientId;
+use super::nodes::{Node, nodes};
+use crate::clients::Client;
+use crate::commands::handler::Env;
 use crate::commands::keyspace;
-use crate::dispatch::refusal;
-use crate::errand::{Errand, value};
-use crate::failure::Result;
-use crate::worker::Worker;
+use crate::failure::{Failure, Result};
+use crate::tasks::Task;
+use crate::value;
 
 const HASH_SLOTS: usize = 16_384;
 const DISABLED: &str = "ERR This instance has cluster support disabled";
 
 type Share = (Node, RangeInclusive<usize>);
 
-async fn shares(errand: &Errand) -> Vec<Share> {
-    let nodes = Vec::from_iter(super::nodes(errand).await.into_iter().filter(|node| node.is_in_cluster_mode));
+async fn shares(task: &Task, local: Option<SocketAddr>) -> Vec<Share> {
+    let nodes = Vec::from_iter(nodes(task.process(), local).await.into_iter().filter(|node| node.is_in_cluster_mode));
     let count = nodes.len();
     let start = move |index: usize| index * HASH_SLOTS / count;
     nodes.into_iter().enumerate().map(|(index, node)| (node, start(index)..=start(index + 1) - 1)).collect()
@@ -37,25 +38,23 @@ fn hash_slot(key: &[u8]) -> usize {
 }
 
 /// ASKING, READONLY and READWRITE, which have nothing to change.
-pub fn agree(worker: &mut Worker, _: ClientId, _: &Request, out: &mut Reply) -> Result<()> {
-    if worker.shared.config.cluster_mode { Ok(()) } else { Err(DISABLED.into()) }.map(|()| out.ok())
+pub fn agree(_: &mut Client, env: &Env, _: &Request, out: &mut Reply) -> Result<()> {
+    if env.process.config.cluster_mode { Ok(()) } else { Err(DISABLED.into()) }.map(|()| out.ok())
 }
 
-pub async fn answer(errand: Errand) -> Result<Bytes> {
-    if !errand.shared().config.cluster_mode {
+pub async fn answer(task: Task, local: Option<SocketAddr>) -> Result<Bytes> {
+    if !task.process().config.cluster_mode {
         return Err(DISABLED.into());
     }
-    let shares = shares(&errand).await;
-    match errand.command.own_name() {
-        "keyslot" => errand.reply(|out| out.count(hash_slot(errand.args().arg(2)))),
-        "myid" | "myshardid" => {
-            errand.reply(|out| out.bulk_or_null(shares.iter().find(|it| it.0.is_this).map(|it| &it.0.id)))
-        }
-        "slots" => errand.reply(|out| write_each(&shares, write_slots, out)),
-        "shards" => errand.reply(|out| write_each(&shares, write_shard, out)),
-        "replicas" | "slaves" | "links" => errand.reply(|out| out.array(0)),
-        "nodes" => errand.reply(|out| out.verbatim(node_lines(&shares))),
-        "info" => errand.reply(|out| {
+    let shares = shares(&task, local).await;
+    match task.command.own_name() {
+        "keyslot" => task.reply(|out| out.count(hash_slot(task.args().arg(2)))),
+        "myid" | "myshardid" => task.reply(|out| out.bulk_or_null(shares.iter().find(|it| it.0.is_this).map(|it| &it.0.id))),
+        "slots" => task.reply(|out| write_each(&shares, write_slots, out)),
+        "shards" => task.reply(|out| write_each(&shares, write_shard, out)),
+        "replicas" | "slaves" | "links" => task.reply(|out| out.array(0)),
+        "nodes" => task.reply(|out| out.verbatim(node_lines(&shares))),
+        "info" => task.reply(|out| {
             let count = shares.len();
             out.verbatim(format!(
                 "cluster_state:ok\r\ncluster_slots_assigned:{HASH_SLOTS}\r\ncluster_slots_ok:{HASH_SLOTS}\r\n\
@@ -63,7 +62,7 @@ pub async fn answer(errand: Errand) -> Result<Bytes> {
                  cluster_current_epoch:1\r\ncluster_my_epoch:1\r\n"
             ));
         }),
-        _ => Err(refusal(errand.command, "hash slots hold no data here; see `kiloslot admin`")),
+        _ => Err(Failure::not_through_proxy(task.command, "hash slots hold no data here; see `kiloslot admin`")),
     }
 }
 
@@ -108,37 +107,47 @@ fn node_lines(shares: &[Share]) -> String {
     text
 }
 
-/// KEYS, SCAN and DBSIZE. A cluster client asks every node and joins the answers, so each proxy gives only its share.
-pub async fn own_share(errand: Errand) -> Result<Bytes> {
-    let whole = errand.with(errand.command, errand.request.clone());
-    let reply = match errand.command.name {
-        "keys" => keyspace::concatenated(whole).await,
-        "scan" => keyspace::scan(whole).await,
-        _ => keyspace::size(whole).await,
-    };
-    if !errand.shared().config.cluster_mode {
-        return reply;
+/// A cluster client asks every node about the keyspace and joins the answers, so each proxy gives only its share of
+/// the `whole` reply.
+async fn own_share(
+    task: &Task,
+    local: Option<SocketAddr>,
+    whole: Bytes,
+    write: impl FnOnce(&[u8], &RangeInclusive<usize>, &mut Reply),
+) -> Result<Bytes> {
+    if !task.process().config.cluster_mode {
+        return Ok(whole);
     }
-    let reply = value::checked(reply?)?;
-    let share = shares(&errand).await.into_iter().find(|(node, _)| node.is_this).map_or(0..=HASH_SLOTS - 1, |it| it.1);
-    let write_own = |keys: &[u8], out: &mut Reply| {
-        out.bulks(Vec::from_iter(value::elements(keys).map(value::text).filter(|key| share.contains(&hash_slot(key)))));
-    };
-    errand.reply(|out| match errand.command.name {
-        "keys" => write_own(&reply, out),
-        "scan" => {
-            out.array(2);
-            out.raw(value::element(&reply, 0));
-            write_own(value::element(&reply, 1), out);
-        }
-        // Counting by hash slot would read every key. These parts are in proportion, and add up exactly.
-        _ => {
-            let below = |slot: usize| value::integer(&reply) as usize * slot / HASH_SLOTS;
-            out.count(below(share.end() + 1) - below(*share.start()));
-        }
-    })
+    let whole = value::checked(whole)?;
+    let share = shares(task, local).await.into_iter().find(|(node, _)| node.is_this);
+    task.reply(|out| write(&whole, &share.map_or(0..=HASH_SLOTS - 1, |it| it.1), out))
 }
 
+fn write_own_keys(keys: &[u8], share: &RangeInclusive<usize>, out: &mut Reply) {
+    out.bulks(Vec::from_iter(value::elements(keys).map(value::text).filter(|key| share.contains(&hash_slot(key)))));
+}
+
+pub async fn keys(task: Task, local: Option<SocketAddr>) -> Result<Bytes> {
+    own_share(&task, local, keyspace::keys(&task).await?, write_own_keys).await
+}
+
+pub async fn scan(task: Task, local: Option<SocketAddr>) -> Result<Bytes> {
+    let write = |whole: &[u8], share: &RangeInclusive<usize>, out: &mut Reply| {
+        out.array(2);
+        out.raw(value::element(whole, 0));
+        write_own_keys(value::element(whole, 1), share, out);
+    };
+    own_share(&task, local, keyspace::scan(&task).await?, write).await
+}
+
+/// Counting by hash slot would read every key. These parts are in proportion, and add up exactly.
+pub async fn size(task: Task, local: Option<SocketAddr>) -> Result<Bytes> {
+    let write = |whole: &[u8], share: &RangeInclusive<usize>, out: &mut Reply| {
+        let below = |slot: usize| value::integer(whole) as usize * slot / HASH_SLOTS;
+        out.count(below(share.end() + 1) - below(*share.start()));
+    };
+    own_share(&task, local, keyspace::size(&task).await?, write).await
+}
 #[cfg(test)]
 mod tests {
     #[test]

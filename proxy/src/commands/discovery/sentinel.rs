@@ -1,18 +1,18 @@
 //! SENTINEL. Every proxy is a sentinel, and names itself as the master: a client that got an answer has found one that
 //! is alive, and when that one dies the client asks the next in its list.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::net::SocketAddr;
 
 use bytes::Bytes;
 use kiloslot_proto::resp::Reply;
 
-use super::{Node, nodes};
-use crate::errand::Errand;
+use super::nodes::{Node, nodes};
 use crate::failure::{Failure, Result};
+use crate::tasks::Task;
 
-pub async fn answer(errand: Errand) -> Result<Bytes> {
-    let (args, shared, nodes) = (errand.args(), errand.shared(), nodes(&errand).await);
-    let is_leaving = shared.draining.load(Relaxed);
+pub async fn answer(task: Task, local: Option<SocketAddr>) -> Result<Bytes> {
+    let (args, process, nodes) = (task.args(), task.process(), nodes(task.process(), local).await);
+    let is_leaving = process.is_draining();
     let master =
         nodes.iter().min_by_key(|node| node.is_this == is_leaving).ok_or("ERR this proxy has no TCP address")?;
     let others = Vec::from_iter(nodes.iter().filter(|node| !node.is_this));
@@ -23,21 +23,19 @@ pub async fn answer(errand: Errand) -> Result<Bytes> {
         describe(master, name, "master", &facts, out);
     };
     match (&args.arg(1).to_ascii_lowercase()[..], args.len()) {
-        (b"get-master-addr-by-name", 3) => errand.reply(|out| out.bulks([&master.host, &master.port.to_string()])),
-        (b"master", 3) => errand.reply(|out| write_master(args.arg(2), out)),
-        (b"masters", 2) => errand.reply(|out| {
-            out.array(shared.config.sentinel_names.len());
-            shared.config.sentinel_names.iter().for_each(|name| write_master(name.as_bytes(), out));
+        (b"get-master-addr-by-name", 3) => task.reply(|out| out.bulks([&master.host, &master.port.to_string()])),
+        (b"master", 3) => task.reply(|out| write_master(args.arg(2), out)),
+        (b"masters", 2) => task.reply(|out| {
+            out.array(process.config.sentinel_names.len());
+            process.config.sentinel_names.iter().for_each(|name| write_master(name.as_bytes(), out));
         }),
-        (b"replicas" | b"slaves", 3) => errand.reply(|out| out.array(0)),
-        (b"sentinels", 3) => errand.reply(|out| {
+        (b"replicas" | b"slaves", 3) => task.reply(|out| out.array(0)),
+        (b"sentinels", 3) => task.reply(|out| {
             out.array(others.len());
             others.iter().for_each(|node| describe(node, node.id.as_bytes(), "sentinel", &[], out));
         }),
-        (b"myid", 2) => {
-            errand.reply(|out| out.bulk_or_null(nodes.iter().find(|node| node.is_this).map(|node| &node.id)))
-        }
-        (b"ckquorum", 3) => errand.reply(|out| out.simple(format!("OK {} usable Sentinels.", nodes.len()))),
+        (b"myid", 2) => task.reply(|out| out.bulk_or_null(nodes.iter().find(|node| node.is_this).map(|node| &node.id))),
+        (b"ckquorum", 3) => task.reply(|out| out.simple(format!("OK {} usable Sentinels.", nodes.len()))),
         _ => Err(Failure::quoting(
             "ERR unknown subcommand or wrong number of arguments for '",
             args.arg(1),

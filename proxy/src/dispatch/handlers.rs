@@ -1,0 +1,172 @@
+//! Running handlers, and taking up what tasks end with.
+
+use bytes::Bytes;
+use futures_util::TryFutureExt;
+use futures_util::future::join_all;
+use kiloslot_proto::commands::{Command, Flags, Touches};
+use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
+use kiloslot_proto::slot::SlotSet;
+
+use super::turn::Turn;
+use crate::clients::Flow;
+use crate::commands::{Completion, Plan, at_home};
+use crate::failure::Result;
+use crate::links::Confirmation;
+use crate::scheduler::Escalated;
+use crate::tasks::Task;
+use crate::value;
+
+/// How far a handler has got.
+#[derive(PartialEq, Eq)]
+pub(super) enum Ran {
+    /// Its reply is written.
+    Done,
+    InTask,
+}
+
+impl Turn<'_> {
+    /// Runs a handler, once the client's earlier requests are answered.
+    pub(super) fn run_alone(
+        &mut self,
+        plan: Plan,
+        command: &'static Command,
+        request: &Request,
+        shared: Option<&Bytes>,
+    ) -> Flow {
+        if !self.is_settled() {
+            return Flow::Wait;
+        }
+        let mut reply = std::mem::take(&mut self.dispatcher.reply);
+        match self.run(plan, command, (request, shared), &mut reply) {
+            Ran::Done => {
+                self.answer(Some(command), &reply);
+                self.client.release_pushes();
+            }
+            Ran::InTask => self.begin_task(command, Some(command)),
+        }
+        reply.clear();
+        self.dispatcher.reply = reply;
+        Flow::Taken
+    }
+
+    /// Has the client's later requests wait for the task that has just been started.
+    pub(super) fn begin_task(&mut self, command: &'static Command, ran: Option<&Command>) {
+        self.scheduler.begin_task(self.client.id(), command, self.client.session.replies.drops(ran));
+    }
+
+    /// Appends the reply to `out`, or starts a task.
+    pub(super) fn run(
+        &mut self,
+        plan: Plan,
+        command: &'static Command,
+        (request, shared): (&Request, Option<&Bytes>),
+        out: &mut Vec<u8>,
+    ) -> Ran {
+        self.client.session.last_command = Some(command);
+        let (start, mut reply) = (out.len(), Reply::new(out, self.client.session.protocol));
+        let env = self.dispatcher.env(self.client.id(), self.pushes.tracking());
+        let outcome = match plan {
+            Plan::Local(run) => run(self.client, &env, request, &mut reply).map(|()| Ran::Done),
+            Plan::Push(run) => run(self.client, &env, self.pushes, self.links, request, &mut reply)
+                .map(|confirmations| self.reply_after(confirmations, out, start)),
+            Plan::Transaction => self.control_transaction(command, request, &mut reply),
+            Plan::Task(run) => {
+                self.note_writes(command, request);
+                let task = self.task(command, own(request, shared));
+                self.tasks.start(self.client.id(), run(self.client, task));
+                Ok(Ran::InTask)
+            }
+            Plan::Forward | Plan::ByArguments | Plan::Refused(_) | Plan::AboveLevel => {
+                self.check_plan(plan, command).and(Err("ERR this command has no handler in the proxy".into()))
+            }
+        };
+        let ran = outcome.unwrap_or_else(|failure| {
+            out.truncate(start);
+            out.extend(failure.to_reply());
+            Ran::Done
+        });
+        if ran == Ran::Done {
+            self.dispatcher.stats.record(command, &out[start..]);
+        }
+        ran
+    }
+
+    /// Holds back what `out` has from `start` on, until these have come.
+    fn reply_after(&mut self, confirmations: Vec<Confirmation>, out: &mut Vec<u8>, start: usize) -> Ran {
+        if confirmations.is_empty() {
+            return Ran::Done;
+        }
+        let reply = Bytes::from(out.split_off(start));
+        self.tasks.start(self.client.id(), async move {
+            join_all(confirmations).await;
+            Ok(reply.into())
+        });
+        Ran::InTask
+    }
+
+    pub(super) fn task(&mut self, command: &'static Command, request: OwnedRequest) -> Task {
+        self.tasks.handle(self.client.id(), self.client.session.sender(true), command, request)
+    }
+
+    /// Keeps track, for WAIT, of the slots that a task may write to.
+    pub(super) fn note_writes(&mut self, command: &Command, request: &Request) {
+        let (written, routes) = (&mut self.client.session.written, self.scheduler.routes());
+        if !command.is(Flags::MAY_WRITE) || command.is(Flags::READONLY) {
+            return;
+        }
+        if command.is_script() || command.touches == Touches::WholeKeyspace {
+            *written = SlotSet::ALL;
+        } else {
+            command.keys(request).for_each(|key| written.insert(routes.slot_of(request.arg(key.position))));
+        }
+    }
+
+    /// Starts the task for a request that has left the shared links.
+    #[cold]
+    pub(super) fn escalate(&mut self, Escalated { command, request }: Escalated) {
+        let task = self.task(command, request);
+        self.tasks.start(self.client.id(), at_home(task).ok_into());
+    }
+
+    /// The client's task has ended.
+    pub fn complete(&mut self, completion: Result<Completion>) {
+        let reply = completion.and_then(|it| self.take_up(it)).unwrap_or_else(|failure| Some(failure.to_reply()));
+        let Some(reply) = reply.and_then(|reply| self.continue_block(reply)) else { return };
+        self.scheduler.end_task(self.client.id(), &reply);
+        self.deliver();
+        self.client.release_pushes();
+        self.client.note_activity(self.dispatcher.clock.now());
+    }
+
+    /// Gives the reply, unless another task has been started for it.
+    fn take_up(&mut self, completion: Completion) -> Result<Option<Bytes>> {
+        match completion {
+            Completion::Reply(reply) => Ok(Some(reply)),
+            Completion::Watched(watches, outcome) => {
+                self.client.session.watches.extend(watches);
+                outcome.map(|()| Some(value::OK))
+            }
+            Completion::Executed(block, outcome) => self.take_exec_reply(block, outcome).map(Some),
+            Completion::MemoryChecked(command, request, refusal) => {
+                self.queue_unless_full(command, &request.request(), refusal).map(Some)
+            }
+            Completion::Tracking(None) => {
+                self.pushes.stop_tracking(self.client, self.links);
+                Ok(Some(value::OK))
+            }
+            // It is answered once every primary has promised its changes.
+            Completion::Tracking(Some((options, target))) => {
+                let confirmations = self.pushes.start_tracking(self.client, options, target, self.links)?;
+                let ran = self.reply_after(confirmations, &mut value::OK.to_vec(), 0);
+                Ok((ran == Ran::Done).then_some(value::OK))
+            }
+        }
+    }
+}
+
+pub(super) fn own(request: &Request, shared: Option<&Bytes>) -> OwnedRequest {
+    OwnedRequest::from_parts(
+        shared.cloned().unwrap_or_else(|| Bytes::copy_from_slice(request.frame())),
+        request.spans(),
+    )
+}

@@ -1,0 +1,10 @@
+//! Decides which way each request takes: to the scheduler, to a handler, into a MULTI block, or back with an error.
+
+mod dispatcher;
+mod gates;
+mod handlers;
+mod multi;
+mod turn;
+
+pub use self::dispatcher::Dispatcher;
+pub use self::turn::Turn;

@@ -1,0 +1,6 @@
+//! One core's loop, the only code that knows all the parts.
+
+mod messages;
+mod passes;
+
+pub use self::passes::{Setup, run};
