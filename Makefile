@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test compare test-upgrade memcheck bench lint
+.PHONY: up build deb test compare cases test-upgrade memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -21,7 +21,12 @@ test:
 # The tests that need Redis 8.8 and Valkey 9.1.
 compare:
 	@scripts/install-tools compare
-	cargo test --workspace --locked --test compat -- --ignored $(ARGS)
+	cargo test --workspace --locked --test compat -- --ignored --skip cases:: $(ARGS)
+
+# The public case list, which is not in this repository: `make cases CASES=path/to/cts.json`.
+cases:
+	@scripts/install-tools build
+	KILOSLOT_CASES=$(abspath $(CASES)) cargo test --workspace --locked --test compat -- --ignored cases::
 
 # 87c8609 is the release of level 1.
 test-upgrade:

@@ -1,8 +1,10 @@
-//! What a dashboard asks of a server.
+//! Peers' connections to a server, and what a dashboard asks on one.
 //!
-//! A peer sends `KS.PEER 2 <secret> <purpose> <run>` to a server's ordinary port. After `+OK` the connection leaves the
-//! keyspace thread, so a long command does not silence it. With the purpose `control`, each line from then on is a
-//! JSON [`Request`], answered by a line with `{"Ok": ...}` or `{"Err": "reason"}`. Both sides ignore unknown fields.
+//! A dashboard or another server sends `KS.PEER 2 <secret> <purpose> [<run>]` to a server's ordinary port. After `+OK`
+//! the connection leaves the keyspace thread, so a long command does not silence it. With the purpose `control`, each
+//! line from then on is a JSON [`Request`], answered by a line with `{"Ok": ...}` or `{"Err": "reason"}`. Unknown fields
+//! are ignored, except within the topology's own types, such as an [`Attempt`].
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -136,4 +138,22 @@ pub struct SlotUsage {
     pub memory: u64,
     /// A mean over the last ten seconds or so.
     pub requests_per_second: f64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn requests_of_version_1_keep_their_form() {
+        let samples = [
+            (Request::Steer { wait_ms: 100 }, r#"{"ask":"steer","wait_ms":100}"#),
+            (Request::Key { db: 1, name: b"a".into() }, r#"{"ask":"key","db":1,"name":[97]}"#),
+            (Request::HandOver { to: None }, r#"{"ask":"hand_over","to":null}"#),
+        ];
+        for (request, line) in samples {
+            assert_eq!(serde_json::to_string(&request).unwrap(), line);
+            assert_eq!(serde_json::from_str::<Request>(&line.replace('{', r#"{"newer":1,"#)).unwrap(), request);
+        }
+    }
 }

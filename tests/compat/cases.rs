@@ -1,28 +1,27 @@
 //! Runs the case list of tair-opensource/resp-compatibility, which is not in this repository.
 
-use std::path::PathBuf;
-
 use kiloslot_testkit::{Client, Value, words};
 use serde_json::Value as Json;
 
 use crate::target::{Start, on_both};
 
-on_both!(the_public_cases_pass);
+on_both!(
+    #[ignore = "needs the case list of `make cases`"]
+    the_public_cases_pass
+);
 
-/// The file in `KILOSLOT_CASES`, which must exist; or else `../shared/compat/cts.json`, if it does.
-fn case_list() -> Option<PathBuf> {
-    let beside = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared/compat/cts.json");
-    std::env::var_os("KILOSLOT_CASES").map(PathBuf::from).or_else(|| beside.exists().then_some(beside))
-}
+/// So many of the list's cases apply to one Redis 7.0.
+const LEAST_CASES: usize = 350;
 
 fn the_public_cases_pass(start: Start) {
-    let Some(path) = case_list() else { return eprintln!("no cases were run: set KILOSLOT_CASES to a cts.json") };
+    let path = std::env::var_os("KILOSLOT_CASES").expect("set KILOSLOT_CASES to a cts.json");
     let mut cases: Vec<Json> = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
     cases.retain(applies_to_one_redis_7);
+    assert!(cases.len() >= LEAST_CASES, "the list has only {} cases that apply", cases.len());
     let target = start(&[]);
     let failures = Vec::from_iter(cases.iter().filter_map(|case| run(case, &mut target.client()).err()));
     println!("{} of {} cases pass", cases.len() - failures.len(), cases.len());
-    assert!(!cases.is_empty() && failures.is_empty(), "{}", failures.join("\n"));
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
 fn applies_to_one_redis_7(case: &Json) -> bool {
@@ -32,7 +31,9 @@ fn applies_to_one_redis_7(case: &Json) -> bool {
 
 fn run(case: &Json, client: &mut Client) -> Result<(), String> {
     client.expect(&[("FLUSHALL", "OK")]);
-    for (line, expected) in case["command"].as_array().unwrap().iter().zip(case["result"].as_array().unwrap()) {
+    let [lines, results] = ["command", "result"].map(|field| case[field].as_array().unwrap());
+    assert!(!lines.is_empty() && lines.len() <= results.len(), "{} lacks a result", case["name"]);
+    for (line, expected) in lines.iter().zip(results) {
         let line = line.as_str().unwrap();
         let reply = client.call_args(&split(line, case["command_binary"] == true));
         let (mut got, mut expected) = (as_json(&reply), expected.clone());

@@ -18,7 +18,11 @@ fn a_server_answers_only_for_its_slots_and_keeps_to_its_group() {
     let mut cluster = Cluster::start();
     let (own, other, url) = (cluster.key_in(1, "key"), cluster.key_in(2, "key"), cluster.coordinator.clone());
     let server = cluster.primary(1);
-    server.client().expect(&[(&format!("SET {own} 1"), "OK"), (&format!("SET {other} 1"), "-..."), ("DBSIZE", "1")]);
+    server.client().expect(&[
+        (&format!("SET {own} 1"), "OK"),
+        (&format!("SET {other} 1"), "-NOTOWNER..."),
+        ("DBSIZE", "1"),
+    ]);
     server.client().expect(&[("KS.PEER 1 guess control", "-NOPERM...")]);
 
     server.kill();

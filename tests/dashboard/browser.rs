@@ -10,7 +10,8 @@ fn run(file: &str) {
     node.args(["--test-reporter=spec", file]).env("KILOSLOT_BIN", kiloslot().get_program());
     let output = node.output().expect("cannot run node: `make test` installs it");
     let (report, errors) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-    assert!(output.status.success() && report.contains(" fail 0\n"), "{report}{errors}");
+    let is_whole = [" fail 0\n", " skipped 0\n", " cancelled 0\n"].iter().all(|count| report.contains(count));
+    assert!(output.status.success() && is_whole && !report.contains(" pass 0\n"), "{report}{errors}");
 }
 
 #[test]

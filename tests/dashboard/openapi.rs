@@ -18,6 +18,7 @@ fn each_path_has_the_methods_and_answers_described() {
     let document = get(addr, "/api/v1/openapi.json").json();
     let paths = document["paths"].as_object().unwrap();
     assert!(paths.len() > 15);
+    let mut answers = 0;
     for (path, operations) in paths {
         let url = format!("/api/v1{}?name=a", path.replace("{id}", "1").replace("{server}", "1"));
         let refusal = http(addr, &format!("OPTIONS {url}"), &[], "").unwrap();
@@ -30,12 +31,14 @@ fn each_path_has_the_methods_and_answers_described() {
             let (answer, schema) = (get(addr, &url).json(), document.pointer(&reference[1..]).unwrap());
             let required: BTreeSet<String> = serde_json::from_value(schema["required"].clone()).unwrap();
             let fields = names(&answer);
+            answers += 1;
             assert!(
                 fields.is_superset(&required) && fields.is_subset(&names(&schema["properties"])),
                 "{path}: {answer}"
             );
         }
     }
+    assert!(answers > 3, "only {answers} answers were compared with their schema");
     let text = document.to_string();
     for reference in text.split("\"$ref\":\"#").skip(1).filter_map(|rest| rest.split('"').next()) {
         assert!(document.pointer(reference).is_some(), "{reference} is not described");

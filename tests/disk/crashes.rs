@@ -14,7 +14,11 @@ fn write_until_killed(server: &mut Server, background: &str, writes: i64) -> [i6
     let (total, clients) = (AtomicI64::new(0), [(); WRITERS].map(|()| server.client()));
     let mut other = server.client();
     std::thread::scope(|scope| {
-        scope.spawn(|| while other.try_call(background).is_ok() {});
+        scope.spawn(|| {
+            while let Ok(reply) = other.try_call(background) {
+                assert!(!reply.is_error() || reply.matches("-ERR Background ... already in progress"), "{reply}");
+            }
+        });
         let (total, mut numbers) = (&total, 0..);
         let writers = clients.map(|mut client| {
             let number = numbers.next().unwrap();

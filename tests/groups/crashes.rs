@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::TryRecvError;
 
-use kiloslot_testkit::{Client, Cluster, DEADLINE, Shape, wait_for};
+use kiloslot_testkit::{Client, Cluster, DEADLINE, Shape, Value, wait_for};
 
 use crate::expect_nothing_left;
 
@@ -18,7 +18,8 @@ fn relayed_cluster() -> (Cluster, [String; 3], Vec<String>) {
 /// The counters' common value, once all can be read.
 fn agreed_value(client: &mut Client, keys: &[String; 3]) -> i64 {
     let read = format!("MGET {}", keys.join(" "));
-    let values = wait_for("the keys to be served", || Some(client.call(&read)).filter(|reply| !reply.is_error()));
+    let is_outage = |reply: &Value| reply.matches("-ERR unavailable...") || reply.matches("-ERR outcome unknown...");
+    let values = wait_for("the keys to be served", || Some(client.call(&read)).filter(|reply| !is_outage(reply)));
     assert!(values.items().iter().all(|value| *value == values.items()[0]), "a torn transaction: {values}");
     values.items()[0].integer()
 }

@@ -191,3 +191,78 @@ impl Dumped {
         rdb::restore(&self.payload, name, self.deadline, rdb::ReadOptions::new(config.packing())).map_err(Error::new)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use kiloslot_engine::codec::encode;
+
+    use super::*;
+
+    fn blob(text: &str) -> Blob {
+        text.as_bytes().to_vec().into()
+    }
+
+    #[test]
+    fn asks_keep_their_form() {
+        let (tx, setting) =
+            (TxId { home: 1, epoch: 2, serial: 3 }, Setting { db: 4, is_resp3: true, in_script: false });
+        let value = Some(Dumped { payload: blob("p"), deadline: Some(3) });
+        let round = Round {
+            tx,
+            age: 9,
+            opens: true,
+            is_empty_handed: false,
+            heeds_memory: true,
+            votes: false,
+            client: Client { user: Some(blob("u")), addr: blob("a"), name: blob("") },
+            steps: vec![
+                Step::Lock(blob("k")),
+                Step::LockAll(blob("s")),
+                Step::Check(blob("w")),
+                Step::Command { setting, frame: blob("g"), part: Part::Shown },
+                Step::Fetch { db: 4, name: blob("k"), with_value: true },
+                Step::Put { db: 4, name: blob("k"), value, events: vec![(8, "set".into())] },
+            ],
+        };
+        let asks = [
+            Ask::Round(round),
+            Ask::Decide { tx, voters: vec![5] },
+            Ask::Finish { tx, commits: true },
+            Ask::Inquire(tx),
+            Ask::Hint { db: 4, frame: blob("g") },
+        ];
+        let samples: [&[u8]; _] = [
+            b"\x01\0\x01\x02\x03\x09\x01\0\x01\0\x01\x01u\x01a\0\x06\0\x01k\x01\x01s\x02\x01w\x03\x04\x01\0\x01g\x02\
+              \x04\x04\x01k\x01\x05\x04\x01k\x01\x01p\x01\x06\x01\x08\x03set",
+            b"\x01\x01\x01\x02\x03\x01\x05",
+            b"\x01\x02\x01\x02\x03\x01",
+            b"\x01\x03\x01\x02\x03",
+            b"\x01\x04\x04\x01g",
+        ];
+        assert_eq!(asks.map(|ask| encode(&ask)), samples);
+    }
+
+    #[test]
+    fn answers_keep_their_form() {
+        let wait = Some(Waiting { timeout_ms: Some(7), retry: None });
+        let answers = [
+            Answer::Ran(vec![Outcome { reply: blob("r"), wait, value: None }]),
+            Answer::Conflict(Some(blob("k"))),
+            Answer::Lost,
+            Answer::Voided,
+            Answer::Failed(blob("x")),
+            Answer::Done(true),
+            Answer::Undecided,
+        ];
+        let samples: [&[u8]; _] = [
+            b"\x01\0\x01\x01r\x01\x01\x07\0\0",
+            b"\x01\x01\x01\x01k",
+            b"\x01\x02",
+            b"\x01\x03",
+            b"\x01\x04\x01x",
+            b"\x01\x05\x01",
+            b"\x01\x06",
+        ];
+        assert_eq!(answers.map(|answer| encode(&answer)), samples);
+    }
+}

@@ -294,12 +294,12 @@ impl Entry {
         Some(result)
     }
 
-    /// Whether the string was last changed by [`Entry::edit_string`]; Redis calls such a string `raw`.
+    /// Whether the string was last changed by [`Entry::edit_string`], or counts as such; Redis calls such a string `raw`.
     pub fn was_edited(&self) -> bool {
         self.header().flags & EDITED != 0
     }
 
-    fn set_edited(&mut self, edited: bool) {
+    pub fn set_edited(&mut self, edited: bool) {
         if edited && !self.was_edited() {
             self.unshare();
             // SAFETY: we are the only sharer, and this flag says nothing about the layout.

@@ -11,7 +11,48 @@ use crate::target::same_type;
 /// The two servers run a step at different times, and the pools' times to live are further apart than this.
 const CLOCK_SLACK_SECONDS: u64 = 300;
 
-pub fn agree(oracle: Oracle, step: &Step, theirs: &Value, ours: &Value) -> bool {
+/// Where Redis 8 has another name than Redis 7.0, whose names we keep.
+const ENCODINGS_OF_REDIS_8: [[&str; 2]; 3] =
+    [["listpack", "hashtable"], ["listpack", "quicklist"], ["listpackex", "listpack"]];
+
+/// Redis keeps the first of each pair for a value that has once needed it. After DUMP and RESTORE it has the second.
+const FORGOTTEN_ENCODINGS: [[&str; 2]; 5] =
+    [["raw", "embstr"], ["raw", "int"], ["skiplist", "listpack"], ["hashtable", "listpack"], ["hashtable", "intset"]];
+
+/// The pairs of Redis's encoding and ours that may stand for each other.
+pub struct Encodings(Vec<[&'static str; 2]>);
+
+impl Encodings {
+    pub fn after(steps: &[Step], oracle: Oracle, values_travel: bool) -> Self {
+        let mut pairs = if oracle == Oracle::Redis8 { ENCODINGS_OF_REDIS_8.to_vec() } else { Vec::new() };
+        if values_travel {
+            pairs.extend(FORGOTTEN_ENCODINGS);
+        } else if steps.iter().any(|step| step.command.name.starts_with("sort")) {
+            // Redis unpacks a sorted set to sort it.
+            pairs.push(["skiplist", "listpack"]);
+        }
+        Self(pairs)
+    }
+
+    fn agree(&self, theirs: &str, ours: &str) -> bool {
+        theirs == ours || self.0.contains(&[theirs, ours])
+    }
+}
+
+#[derive(Debug)]
+pub struct Stored {
+    expires: bool,
+    encoding: String,
+    value: Value,
+}
+
+impl Stored {
+    pub fn agrees(&self, ours: &Self, encodings: &Encodings) -> bool {
+        (self.expires, &self.value) == (ours.expires, &ours.value) && encodings.agree(&self.encoding, &ours.encoding)
+    }
+}
+
+pub fn agree(oracle: Oracle, encodings: &Encodings, step: &Step, theirs: &Value, ours: &Value) -> bool {
     // An old call keeps the words of Redis 7.0's errors.
     if oracle == Oracle::Redis8 && !step.is_new() && theirs.is_error() {
         return ours.is_error();
@@ -26,11 +67,25 @@ pub fn agree(oracle: Oracle, step: &Step, theirs: &Value, ours: &Value) -> bool 
         "ttl" | "expiretime" | "httl" | "hexpiretime" => is_near(theirs, ours, 1),
         "pttl" | "pexpiretime" | "hpttl" | "hpexpiretime" => is_near(theirs, ours, 1000),
         "spop" | "srandmember" | "hrandfield" | "zrandmember" | "randomkey" => same(&outline),
-        "dump" | "object|encoding" | "object|refcount" | "object|idletime" => true,
+        "object|encoding" => encodings.agree(&theirs.text(), &ours.text()),
+        // Redis shares the small integers.
+        "object|refcount" => theirs.integer() == i64::from(i32::MAX) && ours.integer() == 1,
+        // A shared integer's is that of its last use under any key.
+        "object|idletime" => (0..CLOCK_SLACK_SECONDS as i64).contains(&ours.integer()),
+        // The bytes may differ in order and in packing. tests/disk/dump.rs has Redis restore them.
+        "dump" => oracle == Oracle::Redis8 || same(&format_version),
         "scan" | "sscan" | "hscan" | "zscan" => {
             let is_whole = |reply: &Value| reply.items()[0].bytes() == b"0";
             let elements = |it: &Value| if oracle == Oracle::Redis8 { by_value(it) } else { it.clone() }.sorted();
-            !is_whole(theirs) || !is_whole(ours) || same(&|it| elements(&it.items()[1]))
+            let [all, some] =
+                if is_whole(theirs) { [theirs, ours] } else { [ours, theirs] }.map(|it| elements(&it.items()[1]));
+            // Where a walk stands after some steps is each server's own affair.
+            let is_first_step = step.args.get(if step.command.has_keys() { 2 } else { 1 }).is_some_and(|it| it == b"0");
+            match (is_whole(theirs), is_whole(ours)) {
+                (true, true) => all == some,
+                (false, false) => true,
+                _ => !is_first_step || some.items().iter().all(|element| all.items().contains(element)),
+            }
         }
         "xreadgroup" if step.has("claim") => same(&without_idle_times),
         "xinfo|groups" | "xinfo|stream" if oracle == Oracle::Redis8 => same(&|it| without_lag(timeless(it, false))),
@@ -84,6 +139,11 @@ fn by_value(reply: &Value) -> Value {
         }
         other => other.clone(),
     }
+}
+
+/// The two bytes before a DUMP's checksum.
+fn format_version(payload: &Value) -> Value {
+    Value::Bulk(payload.bytes().iter().rev().skip(8).take(2).copied().collect())
 }
 
 fn in_pairs(reply: &Value) -> Value {
@@ -153,11 +213,11 @@ fn expiring_fields(client: &mut Client, key: &[u8], hash: &Value) -> Value {
     Value::Array(fields.iter().zip(times).filter(|(_, time)| time.integer() >= 0).map(|it| it.0.clone()).collect())
 }
 
-/// By database and key: whether it expires, and its value.
-pub fn contents(oracle: Oracle, client: &mut Client) -> BTreeMap<(u8, Vec<u8>), (bool, Value)> {
+/// By database and key.
+pub fn contents(oracle: Oracle, client: &mut Client) -> BTreeMap<(u8, Vec<u8>), Stored> {
     let mut found = BTreeMap::new();
     for db in 0..2 {
-        client.call(&format!("SELECT {db}"));
+        client.expect(&[(&format!("SELECT {db}"), "OK")]);
         for key in client.call("KEYS *").items().iter().map(Value::bytes) {
             let mut ask = |before: &str, after: &str| {
                 let words = |text: &str| kiloslot_testkit::words(text);
@@ -175,7 +235,9 @@ pub fn contents(oracle: Oracle, client: &mut Client) -> BTreeMap<(u8, Vec<u8>), 
                 _ => timeless(&ask("XINFO STREAM", "FULL COUNT 0"), false),
             };
             let value = if oracle == Oracle::Redis8 { without_lag(value) } else { value };
-            found.insert((db, key.to_vec()), (client.call_args(&[b"TTL", key]).integer() >= 0, value));
+            let encoding = client.call_args(&[b"OBJECT", &b"ENCODING"[..], key]).text();
+            let expires = client.call_args(&[b"TTL", key]).integer() >= 0;
+            found.insert((db, key.to_vec()), Stored { expires, encoding, value });
         }
     }
     found

@@ -79,8 +79,10 @@ fn compare_replies(
         // As after Redis's restart, entries that were delivered in one millisecond are in the order of their ids.
         steps.retain(|step| !(has_moves && step.has("claim") && step.has("count")));
         let (theirs, ours) = (run(&mut theirs, &steps), run_ours(&mut ours, &steps, round));
-        let agreed =
-            (0..steps.len()).take_while(|&at| compare::agree(oracle, &steps[at], &theirs[at], &ours[at])).count();
+        let encodings = compare::Encodings::after(&steps, oracle, matches!(target, Target::Cluster(_)));
+        let agreed = (0..steps.len())
+            .take_while(|&at| compare::agree(oracle, &encodings, &steps[at], &theirs[at], &ours[at]))
+            .count();
         succeeded.extend((0..agreed).filter(|&at| !theirs[at].is_error()).map(|at| steps[at].command.name));
         if let Some(step) = steps.get(agreed) {
             let (history, theirs, ours) = (history(&steps[..=agreed]), &theirs[agreed], &ours[agreed]);
@@ -93,7 +95,8 @@ fn compare_replies(
         } else if differences.is_empty() {
             let [theirs, ours] =
                 [redis.client(), target.client()].map(|mut client| compare::contents(oracle, &mut client));
-            let differing = theirs.keys().chain(ours.keys()).find(|key| theirs.get(*key) != ours.get(*key));
+            let agrees = |key| theirs.get(key).zip(ours.get(key)).is_some_and(|(it, ours)| it.agrees(ours, &encodings));
+            let differing = theirs.keys().chain(ours.keys()).find(|key| !agrees(*key));
             if let Some(key) = differing {
                 let writes = steps.iter().filter(|step| step.args.contains(&key.1)).map(|step| format!("{step}\n"));
                 let (writes, theirs, ours) = (String::from_iter(writes), theirs.get(key), ours.get(key));

@@ -79,7 +79,11 @@ fn random_picks_are_distinct_when_asked_and_reach_every_member() {
             assert_eq!((picks.items().len(), BTreeSet::from_iter(picks.items()).len()), (len * 60, len), "{command}");
         }
         for command in ["HRANDFIELD hash 5 WITHVALUES", "ZRANDMEMBER zset -5 WITHSCORES"] {
-            assert!(client.call(command).pairs().iter().all(|(name, value)| name.text()[1..] == value.text()));
+            let pairs = client.call(command).pairs();
+            assert!(
+                pairs.len() == 5 && pairs.iter().all(|(name, value)| name.text()[1..] == value.text()),
+                "{pairs:?}"
+            );
         }
     }
     client

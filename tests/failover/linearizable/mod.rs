@@ -45,7 +45,11 @@ const FAULTS: [(&str, Strike); 10] = [
         cluster.network.heal();
     }),
     ("restart a replica empty", |cluster, group, _| cluster.replica(group).restart()),
-    ("switch a primary", |cluster, group, _| drop(cluster.try_admin(&format!("promote {group}")))),
+    ("switch a primary", |cluster, group, _| {
+        let before = epoch(cluster, group);
+        cluster.admin(&format!("promote {group}"));
+        wait_until("a new primary", || epoch(cluster, group) > before);
+    }),
     ("kill a member of etcd and a primary", |cluster, group, clients| {
         let member = epoch(cluster, group) as usize % 3;
         cluster.etcd.as_mut().unwrap().members[member].kill();
@@ -89,8 +93,8 @@ fn the_history_is_linearizable_under_faults() {
     let (mut struck, mut moves) = (BTreeMap::<&str, usize>::new(), 0);
     for round in (0..).take_while(|&round| round < FAULTS.len() || started.elapsed() < duration) {
         if cluster.status()["moves"][0].is_null() {
-            moves +=
-                usize::from(cluster.try_admin(&format!("migrate 256-767 --to {} --rate 40kb", 1 + moves % 2)).is_ok());
+            cluster.admin(&format!("migrate 256-767 --to {} --rate 40kb", 1 + moves % 2));
+            moves += 1;
         }
         clients.wait_for_answers(rng.usize(20..200));
         let (name, strike) = FAULTS[if round < FAULTS.len() { round } else { rng.usize(..FAULTS.len()) }];
@@ -103,6 +107,7 @@ fn the_history_is_linearizable_under_faults() {
     let audits = clients.audits();
     let operations = clients.finish(cluster.client());
     wait_until("a last audit", || bank::audit(&mut cluster.client()).unwrap());
+    assert!(bank::has_been_used(&mut cluster.client()));
     assert_eq!(illegal_counters(&operations), [0; 0]);
     kiloslot_testkit::expect_filled(&mut cluster.client(), 2000);
     let unknown = operations.iter().filter(|it| matches!(it.step, Step::Add { sum: None, .. })).count();

@@ -69,7 +69,9 @@ impl Load {
 
 impl Drop for Load {
     fn drop(&mut self) {
+        let has_failed = self.thread.as_ref().is_some_and(JoinHandle::is_finished);
         self.stop.store(true, Relaxed);
+        assert!(thread::panicking() || !has_failed, "a client failed");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, PipeReader};
 use std::net::SocketAddr;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, mpsc};
@@ -189,12 +189,15 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
         let log = self.log();
-        let has_panicked = log.contains(" panicked at ");
+        let signal = self.child.wait().ok().and_then(|status| status.signal());
+        let has_crashed =
+            matches!(signal, Some(libc::SIGSEGV | libc::SIGBUS | libc::SIGILL | libc::SIGFPE | libc::SIGABRT));
+        let has_panicked = has_crashed || log.contains(" panicked at ");
         if thread::panicking() || has_panicked {
             let lines: Vec<_> = log.lines().collect();
             eprintln!("---- {} ----\n{}", self.name, lines[lines.len().saturating_sub(SHOWN_LINES)..].join("\n"));
         }
-        assert!(thread::panicking() || !has_panicked, "{} panicked", self.name);
+        assert!(thread::panicking() || !has_panicked, "{} panicked or crashed", self.name);
     }
 }
 

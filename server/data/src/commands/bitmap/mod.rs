@@ -212,7 +212,9 @@ fn bitop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let len = sources.iter().map(|source| source.len()).max().unwrap_or(0);
     let result = logic.apply(&sources, len);
     if len > 0 {
-        db.insert(target, Entry::from_vec(target.name, result, None));
+        let mut entry = Entry::from_vec(target.name, result, None);
+        entry.set_edited(true);
+        db.insert(target, entry);
         db.changed(target, Events::STRING, "set");
     } else if db.remove(target) {
         db.changed(target, Events::GENERIC, "del");
