@@ -65,3 +65,17 @@ export async function confirm(page, verb) {
   await button(page.getByRole("dialog"), verb).click();
   await page.getByRole("dialog").waitFor({ state: "hidden" });
 }
+
+/**
+ * @param {import("playwright-core").Locator} within
+ * @param {string | RegExp} row some of its text
+ * @param {string} heading
+ */
+export const cell = (within, row, heading) =>
+  within.locator("tr", { hasText: row }).locator(`[data-heading="${heading}"]`);
+
+/**
+ * @param {import("playwright-core").Page} page
+ * @param {string} name
+ */
+export const openTab = (page, name) => page.getByRole("navigation").getByRole("link", { name, exact: true }).click();

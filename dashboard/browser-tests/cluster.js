@@ -37,6 +37,13 @@ export async function start(args, ready, variables) {
   return { found, stop: () => (child.kill("SIGINT"), ended) };
 }
 
+/**
+ * @param {string} port a proxy's or a server's
+ * @param {string[]} lines commands as redis-cli reads them
+ */
+export const redisAt = (port, ...lines) =>
+  execFileSync("redis-cli", ["-p", port], { input: lines.join("\n"), encoding: "utf8" }).trim();
+
 /** @param {string[]} args for `kiloslot up` */
 export async function startCluster(...args) {
   const dir = mkdtempSync(join(tmpdir(), "kiloslot-page-"));
@@ -48,12 +55,13 @@ export async function startCluster(...args) {
   /** @returns {Promise<Api["Status"]>} */
   const status = async () => (await fetch(`${url}/api/v1/status`)).json();
   return {
+    dir,
     port,
     url,
     coordinator,
     status,
     /** @param {string[]} lines commands as redis-cli reads them */
-    redis: (...lines) => execFileSync("redis-cli", ["-p", port], { input: lines.join("\n"), encoding: "utf8" }).trim(),
+    redis: (...lines) => redisAt(port, ...lines),
     /** @param {string} line */
     admin: (line) => execFileSync(BINARY, ["admin", "--dashboard", url, ...line.split(" ")], { encoding: "utf8" }),
     /** @param {number} id */

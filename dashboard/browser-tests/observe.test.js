@@ -4,8 +4,9 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { after, test } from "node:test";
-import { button, card, launch, sees, visit } from "./browser.js";
-import { start, startCluster, waitUntil } from "./cluster.js";
+import { button, card, cell, confirm, launch, openTab, sees, visit } from "./browser.js";
+import { redisAt, start, startCluster, waitUntil } from "./cluster.js";
+import { send } from "./traffic.js";
 
 const starting = startCluster("--replicas=0", "--slowlog-log-slower-than", "0");
 const [cluster, browser] = await Promise.all([starting, launch()]);
@@ -30,6 +31,69 @@ test("a key named like an HTML tag, and a binary one, stay text", () =>
     await card(page, "Biggest keys").getByRole("link", { name: binary }).click();
     await sees(facts, "5,000 bytes");
     assert.equal(await page.locator("main img").count(), 0);
+  }));
+
+test("a listed key with a long name is looked up, and a look-up never shows an earlier one", () =>
+  visit(browser, `${cluster.url}/#keys`, async (page) => {
+    const name = `{}${"long".repeat(30_000)}`;
+    cluster.redis("SELECT 4", `SETRANGE ${name} 76 x`);
+    const [row, facts] = [card(page, "Biggest keys"), card(page, "Look up a key").getByRole("status")];
+    assert.deepEqual(
+      [await cell(row, "longlong", "DB").innerText(), await cell(row, "longlong", "Slot").innerText()],
+      ["4", "0"],
+    );
+    await row.getByRole("link", { name: "longlong" }).click();
+    await sees(facts, "77 bytes");
+    await page.getByRole("textbox", { name: "Key" }).fill(name);
+    assert.equal(await facts.innerText(), "");
+    await page.keyboard.press("Enter");
+    await sees(facts, "77 bytes");
+  }));
+
+test("a setting shows where it comes from, and the cluster's is unset", () =>
+  visit(browser, `${cluster.url}/#settings`, async (page) => {
+    const addr = (await cluster.group(1))?.servers[0].addr ?? "";
+    const row = card(page, "Settings").locator("tr", { hasText: "maxmemory-samples" });
+    redisAt(addr.split(":")[1], "CONFIG SET maxmemory-samples 7");
+    await sees(row, "Servers differ");
+    cluster.redis("CONFIG SET maxmemory-samples 9");
+    await sees(row, "9 the cluster's, at 2 servers");
+    await sees(row, "Overrides a server's own");
+    await button(page, "Unset maxmemory-samples").click();
+    await confirm(page, "Unset");
+    await sees(row, "Servers differ");
+    await sees(row, `7 the server's own, at ${addr}`);
+  }));
+
+test("at a phone's width nothing scrolls sideways or is cut off", (context) =>
+  visit(browser, cluster.url, async (page) => {
+    await page.setViewportSize({ width: 360, height: 740 });
+    const first = [`CLIENT SETNAME ${"worker".repeat(20)}`, `SET ${"session".repeat(20)}:1 1`];
+    await send(context, cluster.port, { first, round: [`GET ${"session".repeat(20)}:1`], perSecond: 20 });
+    const overflowing = () =>
+      [...document.querySelectorAll("body *")]
+        .filter(
+          (element) => !element.closest("thead, .unseen, svg") && element.getBoundingClientRect().right > innerWidth,
+        )
+        .map((element) => element.outerHTML.slice(0, 100));
+    const tabs = {
+      Overview: "session",
+      Slots: "session",
+      Groups: "Serving",
+      Keys: "All keys",
+      Clients: "worker",
+      Settings: "slowlog",
+      Events: "slots",
+    };
+    for (const [tab, text] of Object.entries(tabs)) {
+      await openTab(page, tab);
+      await sees(page.getByRole("main"), text);
+      assert.deepEqual(await page.evaluate(overflowing), [], tab);
+    }
+    await openTab(page, "Groups");
+    await button(page, "Drain group 1").click();
+    await sees(page.getByRole("dialog"), "would move");
+    assert.deepEqual(await page.evaluate(overflowing), []);
   }));
 
 test("the overview tells which group is hot and why, without a reload", () =>
@@ -83,7 +147,7 @@ test("a password is asked for, and the read-only one can only look", async (cont
     { KILOSLOT_DASHBOARD_PASSWORD: "may act", KILOSLOT_DASHBOARD_READ_ONLY_PASSWORD: "may look" },
   );
   context.after(dashboard.stop);
-  await visit(browser, `http://${dashboard.found[1]}/#groups`, async (page) => {
+  await visit(browser, `http://${dashboard.found[1]}/#keys?name=absent`, async (page) => {
     const signIn = async (/** @type {string} */ password) => {
       await page.getByLabel("Password").fill(password);
       await page.keyboard.press("Enter");
@@ -91,6 +155,9 @@ test("a password is asked for, and the read-only one can only look", async (cont
     await signIn("a guess");
     await sees(page.getByRole("alert"), "The password is wrong");
     await signIn("may look");
+    await sees(card(page, "Look up a key"), "No such key");
+    assert.equal(await page.getByRole("alert").count(), 0);
+    await openTab(page, "Groups");
     assert.ok(await button(page, "Drain group 1").isDisabled());
     await button(page, "Sign out").click();
     await signIn("may act");

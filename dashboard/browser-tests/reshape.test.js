@@ -2,8 +2,8 @@
 
 import assert from "node:assert/strict";
 import { after, before, beforeEach, test } from "node:test";
-import { button, card, confirm, launch, sees, visit } from "./browser.js";
-import { startCluster, waitUntil } from "./cluster.js";
+import { button, card, cell, confirm, launch, openTab, sees, visit } from "./browser.js";
+import { redisAt, startCluster, waitUntil } from "./cluster.js";
 
 const KEY_COUNT = 2000;
 const [cluster, browser] = await Promise.all([startCluster("--replicas=1", "--appendonly", "no"), launch()]);
@@ -17,6 +17,7 @@ before(() => {
 
 beforeEach(() => {
   cluster.admin("cancel");
+  for (const id of [1, 2]) cluster.admin(`group weight ${id} 100`);
   cluster.admin("migrate 0-511 --to 1 --wait");
   cluster.admin("migrate 512-1023 --to 2 --wait");
 });
@@ -66,7 +67,8 @@ test("a move shows its pace, is paused, and is cancelled after a question", () =
     await page.getByRole("combobox", { name: "Speed" }).selectOption("1 MiB/s");
     await confirm(page, "Start the move");
     const moves = card(page, "Moves");
-    await sees(moves, /iB\/s · .* left/);
+    await sees(moves, /of about (2[89]|3\d)(\.\d)? MiB sent/);
+    await sees(moves, /iB\/s · \d\d s left/);
     await moves.getByRole("button", { name: /^Pause move/ }).click();
     await sees(moves, "Paused");
 
@@ -77,7 +79,45 @@ test("a move shows its pace, is paused, and is cancelled after a question", () =
     await button(moves, `Cancel move ${move.id}`).click();
     await confirm(page, `Cancel move ${move.id}`);
     await moves.waitFor({ state: "hidden" });
+    await sees(card(page, "Ended moves").locator("tbody tr").first(), "Cancelled");
     await expectSlots({ 1: [[0, 511]], 2: [[512, 1023]] });
+  }));
+
+test("a rebalance whose weights have changed is refused, and the new plan is shown", () =>
+  visit(browser, `${cluster.url}/#slots`, async (page) => {
+    cluster.admin("group weight 2 300");
+    await button(page, "Rebalance…").click();
+    await sees(page.getByRole("dialog"), "256 slots would move");
+    cluster.admin("group weight 2 700");
+    await button(page, "Start the rebalance").click();
+    await sees(page.getByRole("dialog").getByRole("alert"), "nothing was started");
+    await sees(page.getByRole("dialog"), "384 slots would move");
+    await expectSlots({ 1: [[0, 511]], 2: [[512, 1023]] });
+    await confirm(page, "Start the rebalance");
+    await expectSlots({ 1: [[0, 127]], 2: [[128, 1023]] });
+  }));
+
+test("a drain shows its progress and its speed, and one that is given up says why and gives the weight back", () =>
+  visit(browser, `${cluster.url}/#groups`, async (page) => {
+    cluster.admin("group drain 1 --rate 300kb");
+    const [{ id }] = (await cluster.status()).moves;
+    await sees(card(page, "Groups and servers"), /Draining, \d+%/);
+    await sees(card(page, "Moves"), `Move ${id}`);
+    await button(page, `Limit 300 KiB/s for move ${id}`).click();
+    await page.getByRole("combobox", { name: "Speed" }).selectOption("1 MiB/s");
+    await confirm(page, "Set the speed");
+    assert.equal((await cluster.status()).moves[0].max_bytes_per_second, 1 << 20);
+
+    const target = (await cluster.group(2))?.servers[0].addr.split(":")[1] ?? "";
+    redisAt(target, "CONFIG SET maxmemory 1mb");
+    try {
+      await sees(cell(card(page, "Ended moves"), "Given up", "Outcome"), "no room left under its maxmemory of 1 MiB");
+    } finally {
+      redisAt(target, "CONFIG SET maxmemory 0");
+    }
+    await button(page, "Weight 100 of group 1").waitFor();
+    await openTab(page, "Overview");
+    await sees(card(page, "Health"), `Move ${id} was given up`);
   }));
 
 test("a bad range, and a move that does not fit, give their reasons in place", () =>

@@ -6,6 +6,16 @@ import { redraw, state } from "./state.js";
 const PASSWORD_ITEM = "kiloslot-password";
 const ACTION_TIMEOUT_MS = 60_000;
 
+/** The API's "no". */
+export class Refusal extends Error {
+  /** @param {Api["ErrorBody"]} body */
+  constructor({ error, plan }) {
+    super(error);
+    /** The plan that holds now, if the one that was confirmed no longer does. */
+    this.plan = plan ?? null;
+  }
+}
+
 /** @param {string | null} password kept until the tab is closed */
 export function usePassword(password) {
   if (password === null) sessionStorage.removeItem(PASSWORD_ITEM);
@@ -31,11 +41,44 @@ export async function call(method, path, { body, timeoutMs = ACTION_TIMEOUT_MS }
   }
   if (response.ok) return response.status === 204 ? null : response.json();
   const refusal = await response.json().catch(() => null);
-  throw new Error(refusal?.error ?? `the dashboard answered ${response.status} ${response.statusText}`);
+  throw new Refusal({ error: `the dashboard answered ${response.status} ${response.statusText}`, ...refusal });
 }
 
 /** @param {unknown} error */
 export function reasonOf(error) {
   const reason = error instanceof Error ? error.message : String(error);
   return capitalized(reason) + (/[.?]$/.test(reason) ? "" : ".");
+}
+
+/**
+ * A question whose answer a view shows. Asking again forgets the last answer, and one that comes too late is dropped.
+ * @template Answer
+ */
+export class Inquiry {
+  /** @type {Answer | null} */
+  answer = null;
+  error = "";
+  /** @type {Promise<Answer> | null} */
+  #awaited = null;
+
+  get isPending() {
+    return this.#awaited !== null;
+  }
+
+  clear() {
+    [this.answer, this.error, this.#awaited] = [null, "", null];
+  }
+
+  /** @param {Promise<Answer>} request */
+  async follow(request) {
+    this.clear();
+    this.#awaited = request;
+    redraw();
+    const [answer, error] = await request.then(
+      (answer) => /** @type {const} */ ([answer, ""]),
+      (error) => /** @type {const} */ ([null, reasonOf(error)]),
+    );
+    if (this.#awaited === request) [this.answer, this.error, this.#awaited] = [answer, error, null];
+    redraw();
+  }
 }

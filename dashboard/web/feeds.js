@@ -6,13 +6,14 @@ import { redraw, state } from "./state.js";
 const HOUR_MS = 3_600_000;
 
 /** @template Answer */
-class Feed {
+export class Feed {
   /** @type {Answer | null} */
   answer = null;
-  /** Why the last request failed. The answer before it is kept. */
+  /** Why the last request failed. Its figures are then unknown, so there is no answer. */
   error = "";
   #dueAt = 0;
   #isAsking = false;
+  #isOutdated = false;
 
   /**
    * @param {number} periodMs
@@ -32,21 +33,22 @@ class Feed {
       this.answer = await this.ask(this.answer);
       this.error = "";
     } catch (error) {
-      this.error = reasonOf(error);
+      [this.answer, this.error] = [null, state.needsPassword ? "" : reasonOf(error)];
     }
-    this.#isAsking = false;
+    if (this.#isOutdated || state.needsPassword) this.#dueAt = 0;
+    this.#isAsking = this.#isOutdated = false;
     redraw();
   }
 
   /** For after an action, whose effect should show at once. */
   refresh() {
-    this.#dueAt = 0;
+    [this.#dueAt, this.#isOutdated] = [0, this.#isAsking];
     return this.poll();
   }
 }
 
 /** @param {string} path */
-const get = (path, timeoutMs = 15_000) => call("GET", path, { timeoutMs });
+export const get = (path, timeoutMs = 15_000) => call("GET", path, { timeoutMs });
 
 export const statusFeed = new Feed(1000, async () => {
   try {
@@ -78,4 +80,10 @@ export const slowLogFeed = new Feed(4000, () => get("/slow-log?limit=50"));
 /** @type {Feed<Api["Events"]>} */
 export const recentEventsFeed = new Feed(2000, () => get("/events?limit=6"));
 /** @type {Feed<Api["Events"]>} */
-export const eventsFeed = new Feed(2000, () => get("/events?limit=1000"));
+export const eventsFeed = new Feed(2000, () => get("/events?limit=2000"));
+/** @type {Feed<Api["Prefixes"]>} */
+export const prefixesFeed = new Feed(5000, () => get("/prefixes"));
+/** @type {Feed<Api["RateLimits"]>} */
+export const rateLimitsFeed = new Feed(3000, () => get("/rate-limits"));
+/** @type {Feed<Api["Settings"]>} */
+export const settingsFeed = new Feed(4000, () => get("/settings"));

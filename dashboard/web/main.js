@@ -4,15 +4,17 @@ import { h, render } from "./dom.js";
 import { statusFeed } from "./feeds.js";
 import { drawDialog } from "./parts/dialog.js";
 import { drawWith, redraw, state } from "./state.js";
+import { clients } from "./views/clients.js";
 import { events } from "./views/events.js";
 import { frame } from "./views/frame.js";
 import { groups } from "./views/groups.js";
 import { keys } from "./views/keys.js";
 import { overview } from "./views/overview.js";
+import { settings } from "./views/settings.js";
 import { signIn } from "./views/sign-in.js";
 import { slots } from "./views/slots.js";
 
-const VIEWS = [overview, slots, groups, keys, events];
+const VIEWS = [overview, slots, groups, keys, clients, settings, events];
 const app = /** @type {HTMLElement} */ (document.getElementById("app"));
 let view = overview;
 
@@ -34,7 +36,7 @@ function poll() {
 drawWith(() => {
   document.title = [view.title, state.status?.cluster, "Kiloslot"].filter(Boolean).join(" · ");
   const content = state.status ? view.draw(state.status) : !state.lost && h("p.empty", {}, "Connecting…");
-  render(app, state.needsPassword ? signIn() : frame(VIEWS, view, content));
+  render(app, state.needsPassword ? signIn(navigate) : frame(VIEWS, view, content));
   drawDialog();
 });
 addEventListener("hashchange", navigate);

@@ -59,12 +59,15 @@ groups:
           description: The dashboard's events say why.
 
       - alert: KiloslotMemoryNearlyFull
-        expr: max by (cluster, group) (kiloslot_group_memory_bytes / (kiloslot_group_max_memory_bytes > 0)) > 0.9
+        # A cache is meant to be full.
+        expr: >
+          max by (cluster, group) (kiloslot_group_memory_bytes / (kiloslot_group_max_memory_bytes > 0)) > 0.9
+          unless max by (cluster, group) (kiloslot_group_evicts) == 1
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: Group {{ $labels.group }} is at {{ $value | humanizePercentage }} of maxmemory.
-          description: At the limit, keys are evicted or writes refused. Move slots away, or raise maxmemory.
+          description: It has no keys to evict, so at the limit it refuses writes. Move slots away, or raise maxmemory.
 
       - alert: KiloslotManyErrors
         expr: >

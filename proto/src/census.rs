@@ -1,6 +1,6 @@
 //! The clients of a proxy and what they do, as it tells dashboards on its HTTP port.
 //!
-//! `POST /clients` takes a [`Query`] and gives a [`Census`]. `DELETE /clients/{id}` gives whether it had that client.
+//! `POST /clients` takes a [`Query`] and gives a [`Census`]. `DELETE /clients/{id}` gives that client, or `null`.
 //! Both need the proxy's [`pass`] as a bearer token.
 
 use std::collections::BTreeMap;
@@ -102,7 +102,12 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    fn add(&mut self, other: &Self) {
+pub fn times(self, factor: f64) -> Self {
+let [requests, errors, input_bytes, output_bytes] = [self.requests, self.errors, self.input_bytes, self.output_bytes].map(|it| it * factor);
+Self { requests, errors, input_bytes, output_bytes }
+}
+
+pub fn add(&mut self, other: &Self) {
         self.requests += other.requests;
         self.errors += other.errors;
         self.input_bytes += other.input_bytes;

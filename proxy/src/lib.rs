@@ -13,6 +13,7 @@
 //! workers, [`control`] follows the coordinator. docs/architecture.md says what each part may touch.
 
 mod acceptor;
+mod census;
 mod clients;
 mod clock;
 mod commands;
@@ -29,6 +30,7 @@ mod net;
 mod options;
 mod process;
 mod pushes;
+mod rate_limit;
 mod routes;
 mod scheduler;
 mod session;

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use kiloslot_host::mpsc;
 use kiloslot_host::poll::Waker;
+use kiloslot_proto::census::{self, Census};
 use kiloslot_proto::client::Filter;
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::session::Pause;
@@ -36,7 +37,11 @@ pub enum Message {
     FindClient(u64, oneshot::Sender<Option<ClientRef>>),
     /// Answered with each one's number and line.
     ListClients(Filter, oneshot::Sender<Vec<(u64, String)>>),
-    /// The asker, if it is among them, still gets its reply.
+    /// Answered with nothing until the worker has watched its clients for long enough.
+TakeCensus(census::Query, oneshot::Sender<Option<Census>>),
+/// An operator's. Answered with the client of this number, if it was here.
+Disconnect(u64, oneshot::Sender<Option<census::Clients>>),
+/// The asker, if it is among them, still gets its reply.
     KillClients {
         filter: Filter,
         asker: u64,

@@ -1,15 +1,27 @@
-//! The proxy's HTTP port: metrics, health routes, and its totals for dashboards.
+//! The proxy's HTTP port: metrics, health routes, and its totals and its clients for dashboards.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use axum::extract::{Path, Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, post};
+use axum::{Json, Router};
+use kiloslot_host::time;
+use kiloslot_proto::census::{self, Census, Query};
+use kiloslot_proto::secret::is_same;
 use kiloslot_host::net::{AsyncListener, ListenOptions};
 use kiloslot_monitor::{Metrics, Monitored};
-use kiloslot_proto::stats::Totals;
+use kiloslot_proto::stats::{CommandStats, Totals};
 use kiloslot_tls::Tls;
 
+use crate::census::SHORTEST_SPAN;
 use crate::config::Config;
+use crate::mail::Message;
 use crate::process::Process;
 use crate::stats::{Counter, Stats};
 
@@ -41,7 +53,7 @@ impl Port {
     }
 
     pub async fn serve(self, process: Arc<Process>) {
-        let routes = kiloslot_monitor::routes(process.clone());
+        let routes = kiloslot_monitor::routes(process.clone()).merge(client_routes(process.clone()));
         let totals = kiloslot_monitor::totals::routes(move || {
             let process = process.clone();
             async move { totals(&process, &process.workers.stats().await) }
@@ -50,9 +62,43 @@ impl Port {
     }
 }
 
+fn client_routes(process: Arc<Process>) -> Router {
+    Router::new()
+        .route(census::PATH, post(take_census))
+        .route(&format!("{}/{{id}}", census::PATH), delete(disconnect))
+        .route_layer(from_fn_with_state(process.clone(), check_pass))
+        .with_state(process)
+}
+
+async fn check_pass(State(process): State<Arc<Process>>, request: Request, next: Next) -> Response {
+    let pass = format!("Bearer {}", census::pass(&process.view().topology, process.run));
+    match request.headers().get(header::AUTHORIZATION).is_some_and(|shown| is_same(shown.as_bytes(), pass.as_bytes())) {
+        true => next.run(request).await,
+        false => (StatusCode::FORBIDDEN, "only the cluster's dashboards may ask about clients\n").into_response(),
+    }
+}
+
+async fn take_census(State(process): State<Arc<Process>>, Json(query): Json<Query>) -> Json<Census> {
+    loop {
+        let answers = process.workers.ask_all(|answer| Message::TakeCensus(query.clone(), answer)).await;
+        if let Some(parts) = answers.into_iter().collect::<Option<Vec<_>>>() {
+            let connections = parts.iter().map(|part| part.connections).sum();
+            return Json(Census { clients: query.summarize(parts.into_iter().flat_map(|it| it.clients)), connections });
+        }
+        time::sleep(Duration::from_micros(SHORTEST_SPAN)).await;
+    }
+}
+
+async fn disconnect(State(process): State<Arc<Process>>, Path(id): Path<u64>) -> Json<Option<census::Clients>> {
+    Json(process.workers.ask_all(|answer| Message::Disconnect(id, answer)).await.into_iter().flatten().next())
+}
+
 fn totals(process: &Process, stats: &Stats) -> Totals {
+    let unknown = Some(stats.unknown_commands()).filter(|&calls| calls > 0);
+    let unknown = unknown.map(|calls| ("unknown".into(), CommandStats { calls, errors: calls, ..Default::default() }));
     Totals {
-        commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).collect(),
+        commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).chain(unknown).collect(),
+        errors: stats.errors().map(|(kind, count)| (kind.into(), count)).collect(),
         clients: process.client_count() as u64,
         topology_version: process.view().topology.version,
         ..Totals::default()

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use kiloslot_coordinator::{Coordinator, Member, Role};
+use kiloslot_coordinator::{Auditor, Coordinator, Member, Role};
 use kiloslot_host::task::Handle;
 use kiloslot_host::time::{self, Instant};
 use kiloslot_proto::acl;
@@ -27,7 +27,8 @@ pub struct Process {
     pub bound: SocketAddr,
     pub started: Instant,
     pub workers: Mailboxes,
-    view: ArcSwap<View>,
+pub auditor: Auditor,
+view: ArcSwap<View>,
     coordinator: Coordinator,
     /// Where the coordinator's futures must run.
     runtime: Handle,
@@ -55,7 +56,8 @@ impl Process {
             bound,
             started: Instant::now(),
             workers,
-            view: ArcSwap::from_pointee(view),
+            auditor: Auditor::new(coordinator.clone(), Handle::current()),
+view: ArcSwap::from_pointee(view),
             coordinator,
             runtime: Handle::current(),
             clients: 0.into(),

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::errors::{KINDS, kind_of};
 use kiloslot_proto::stats::CommandStats;
 
 use crate::clock::Micros;
@@ -27,12 +28,33 @@ const COUNTERS: usize = Counter::LinksLost as usize + 1;
 pub struct Stats {
     /// The latency runs from a request's arrival at the proxy until its reply is ready to leave.
     commands: Box<[CommandStats]>,
-    counters: [u64; COUNTERS],
+    /// Requests that name no command.
+unknown_commands: u64,
+/// Error replies, those among an EXEC's too.
+errors: [u64; KINDS.len()],
+counters: [u64; COUNTERS],
+}
+
+/// What one client has done since it connected.
+#[derive(Clone, Copy, Default)]
+pub struct ClientTotals {
+    pub requests: u64,
+    pub errors: u64,
+    pub input_bytes: u64,
+    pub output_bytes: u64,
+}
+
+impl ClientTotals {
+    #[inline]
+    pub fn count_replies(&mut self, count: u32, errors: u32) {
+        self.requests += u64::from(count);
+        self.errors += u64::from(errors);
+    }
 }
 
 impl Default for Stats {
     fn default() -> Self {
-        Self { commands: vec![CommandStats::default(); commands::COUNT].into(), counters: [0; COUNTERS] }
+        Self { commands: vec![CommandStats::default(); commands::COUNT].into(), unknown_commands: 0, errors: [0; KINDS.len()], counters: [0; COUNTERS] }
     }
 }
 
@@ -46,7 +68,18 @@ impl Stats {
         commands::ALL.iter().zip(&self.commands).filter(|(_, stats)| stats.calls > 0)
     }
 
-    pub fn add(&mut self, other: &Self) {
+    pub fn unknown_commands(&self) -> u64 {
+self.unknown_commands
+}
+
+/// By the names of [`KINDS`].
+pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
+KINDS.iter().map(|kind| kind.name).zip(self.errors)
+}
+
+pub fn add(&mut self, other: &Self) {
+self.unknown_commands += other.unknown_commands;
+self.errors.iter_mut().zip(other.errors).for_each(|(ours, theirs)| *ours += theirs);
         self.commands.iter_mut().zip(&other.commands).for_each(|(ours, theirs)| ours.add(theirs));
         self.counters.iter_mut().zip(other.counters).for_each(|(ours, theirs)| *ours += theirs);
     }
@@ -62,10 +95,22 @@ impl Recorder {
         self.0.borrow_mut().counters[counter as usize] += amount as u64;
     }
 
-    /// A request that the proxy answered at once.
-    pub fn record(&self, command: &Command, reply: &[u8]) {
-        self.record_many(command, 0, 1, u64::from(reply.first() == Some(&b'-')));
+/// A request that the proxy answered at once. It says nothing of latency, which it would only dilute.
+pub fn record(&self, command: Option<&Command>, reply: &[u8]) {
+    let is_error = reply.starts_with(b"-");
+    if is_error {
+        self.record_error(reply);
     }
+    let stats = &mut *self.0.borrow_mut();
+    let Some(command) = command else { return stats.unknown_commands += 1 };
+    stats.commands[command.id].calls += 1;
+    stats.commands[command.id].errors += u64::from(is_error);
+}
+
+#[cold]
+pub fn record_error(&self, reply: &[u8]) {
+    self.0.borrow_mut().errors[kind_of(reply)] += 1;
+}
 
     #[inline]
     pub fn record_many(&self, command: &Command, took: Micros, calls: u64, errors: u64) {

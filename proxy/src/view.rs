@@ -14,6 +14,7 @@ use kiloslot_proto::topology::Topology;
 use tracing::warn;
 
 use crate::config::Config;
+use crate::rate_limit::Schedules;
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -25,6 +26,7 @@ pub struct View {
     pub limits: Limits,
     pub users: Users,
     pub renames: Renames,
+pub rate_limits: Schedules,
 }
 
 /// The settings that the proxy shares with Redis. `CONFIG SET` overrides the proxy's own values.
@@ -72,7 +74,8 @@ impl View {
             tracked_keys: setting("tracking-table-max-keys", 1_000_000),
             logged_refusals: setting("acllog-max-len", 128),
         };
-        Self { users: users_in(&topology), topology, addrs, limits, renames }
+        let rate_limits = Schedules::new(&topology.rate_limits, previous.map(|previous| &previous.rate_limits));
+Self { users: users_in(&topology), topology, addrs, limits, renames, rate_limits }
     }
 }
 

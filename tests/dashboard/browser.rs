@@ -23,3 +23,8 @@ fn an_operator_observes_the_cluster() {
 fn an_operator_reshapes_the_cluster() {
     run("reshape.test.js");
 }
+
+#[test]
+fn the_figures_are_those_of_known_traffic() {
+    run("figures.test.js");
+}

@@ -1,12 +1,10 @@
 //! Keys, the slow log, history and health, through `admin` and so through the API.
 
 use kiloslot_proto::slot::slot_of;
-use kiloslot_testkit::{Cluster, Shape, wait_for, wait_until};
+use kiloslot_testkit::{Cluster, Process, Shape, assert_says, http, kiloslot, wait_for, wait_until};
 use serde_json::{Value, json};
 
-fn ask(cluster: &Cluster, line: &str) -> Value {
-    serde_json::from_str(&cluster.admin(&format!("{line} --json"))).unwrap()
-}
+use crate::ask;
 
 #[test]
 fn a_key_is_described_without_being_touched() {
@@ -102,6 +100,66 @@ fn health_names_a_lost_group_and_the_rest_still_answers() {
     wait_until("the loss to show", || cluster.admin("status").contains("Critical: Group 2 has no working primary."));
     assert!(cluster.try_admin("health").is_err());
     assert_eq!(ask(&cluster, "hot-keys")["silent_groups"], json!([2]));
-    let refusal = cluster.try_admin(&format!("key {}", cluster.key_in(2, "k"))).unwrap_err();
+    assert_eq!(cluster.admin("slots 600").lines().nth(1).unwrap().split_whitespace().collect::<String>(), "600???");
+assert_eq!(cluster.group_status(2)["requests_per_second"], Value::Null);
+assert!(!crate::get(cluster.dashboards[0].addr(), "/metrics").body.contains(r#"kiloslot_group_keys{group="2"}"#));
+let refusal = cluster.try_admin(&format!("key {}", cluster.key_in(2, "k"))).unwrap_err();
     assert!(refusal.contains("group 2"), "{refusal}");
+}
+
+#[test]
+fn a_key_with_a_long_name_is_found_from_a_list_and_by_its_name() {
+    let cluster = Cluster::start();
+    let name = "n".repeat(100_000);
+    cluster.client().expect(&[("SELECT 2", "OK"), (&format!("SET {name} abc"), "OK")]);
+    let listed = &ask(&cluster, "big-keys")["keys"][0];
+    for which in [format!("--id {}", listed["id"].as_str().unwrap()), name] {
+        assert_eq!(ask(&cluster, &format!("key {which} --db 2"))["value"]["length"], 3);
+    }
+    assert_says(&cluster.try_admin("key --id 5-ff").unwrap_err(), "no longer exists");
+    assert_says(&cluster.try_admin("key --id 5000-ff").unwrap_err(), "is not the id of a listed key");
+}
+
+#[test]
+fn a_log_that_is_replayed_makes_no_key_hot() {
+    let mut cluster = Shape { groups: 1, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
+    cluster.client().pipeline(vec!["INCR counter"; 3000]);
+    assert_eq!(ask(&cluster, "hot-keys")["keys"][0]["name"], "counter");
+    cluster.server(1, 0).terminate();
+    cluster.server(1, 0).restart();
+    cluster.wait_until_ready();
+    assert_eq!(ask(&cluster, "key counter")["value"]["length"], 4);
+    assert_eq!(ask(&cluster, "hot-keys")["keys"], json!([]));
+}
+
+#[test]
+fn the_prefixes_of_more_keys_than_a_sample_are_within_their_errors() {
+    let cluster = Cluster::start();
+    let mut client = cluster.client();
+    client.pipeline((0..20_000).map(|number| format!("SET cache:{number} small EX 1000")));
+    client.pipeline((0..5000).map(|number| format!("SET user:{number}:cart small")));
+    client.expect(&[("SETRANGE report 3999999 x", "4000000")]);
+    let answer = ask(&cluster, "prefixes");
+    let of = |pattern: &str| answer["prefixes"].as_array().unwrap().iter().find(|it| it["pattern"] == pattern).unwrap();
+    for (pattern, keys, without_deadline) in [("cache:*", 20_000.0, 0.0), ("user:*:cart", 5000.0, 1.0)] {
+        let [value, error] = ["value", "error"].map(|name| of(pattern)["keys"][name].as_f64().unwrap());
+        // The error is two standard deviations.
+        assert!((value - keys).abs() < 3.0 * error && error < keys / 10.0, "{answer}");
+        assert_eq!(of(pattern)["share_without_deadline"], without_deadline);
+    }
+    assert_eq!(of("report")["keys"], json!({"value": 1.0, "error": 0.0}));
+    assert_says(&cluster.admin("prefixes"), "cache:*");
+}
+
+#[test]
+fn a_reader_sees_no_value_in_the_slow_log() {
+    let cluster = Shape { groups: 1, server_args: &["--slowlog-log-slower-than", "0"], ..Shape::default() }.start();
+cluster.client().expect(&[("SET card 4111-1111", "OK")]);
+    let mut command = kiloslot();
+    command.args(["dashboard", "--listen=127.0.0.1:0", "--coordinator", &cluster.coordinator]);
+    command.env("KILOSLOT_DASHBOARD_READ_ONLY_PASSWORD", "look");
+    let guarded = Process::spawn("dashboard", command);
+    let log = http(guarded.wait_until_listening(), "GET /api/v1/slow-log", &["Authorization: Bearer look"], "").unwrap();
+    assert!(log.body.contains(r#"["SET","card","?"]"#) && !log.body.contains("4111-"), "{}", log.body);
+    assert_says(&cluster.admin("slow-log"), "SET card 4111-1111");
 }

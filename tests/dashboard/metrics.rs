@@ -7,7 +7,7 @@ use kiloslot_testkit::{Cluster, Port, Server, Shape, wait_for, wait_until};
 
 use crate::get;
 
-fn proxy_http_addr(cluster: &Cluster) -> SocketAddr {
+pub fn proxy_http_addr(cluster: &Cluster) -> SocketAddr {
     wait_for("the proxy to be listed", || cluster.status()["proxies"][0]["http_addr"].as_str()?.parse().ok())
 }
 
@@ -82,4 +82,18 @@ fn every_metric_that_the_alerts_and_the_grafana_dashboard_name_exists() {
         assert!(named.len() >= 10);
         assert_eq!(&named - &metric_names(&samples), BTreeSet::new());
     }
+}
+
+#[test]
+fn a_proxy_counts_each_command_of_a_block_and_those_that_it_does_not_know() {
+    let cluster = Cluster::start();
+    let (addr, mut client) = (proxy_http_addr(&cluster), cluster.client());
+    client.pipeline(["MULTI", "SET {}a text", "INCR {}a", "SET {}b 1", "CLIENT ID", "EXEC", "NOPE", "NOPE 1"]);
+    let metrics = get(addr, "/metrics").body;
+    let of = |name: &str, command: &str| value(&metrics, &format!(r#"kiloslot_proxy_{name}{{command="{command}"}}"#));
+    let calls = ["multi", "set", "incr", "client|id", "exec", "unknown"].map(|command| of("commands_total", command));
+    assert_eq!(calls, [1.0, 2.0, 1.0, 1.0, 1.0, 2.0].map(Some), "{metrics}");
+    assert_eq!(["exec", "unknown"].map(|command| of("command_errors_total", command)), [1.0, 2.0].map(Some));
+    let timed = ["multi", "set", "exec"].map(|command| of("command_duration_seconds_count", command));
+    assert_eq!(timed, [0.0, 0.0, 1.0].map(Some));
 }

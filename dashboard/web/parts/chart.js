@@ -7,10 +7,12 @@ import { changing } from "../state.js";
 /**
  * @typedef {object} Chart
  * @property {string} title
- * @property {[label: string, value: (point: Api["Point"]) => number | null][]} lines the first is the headline
+ * @property {[label: string, field: Field][]} lines the first is the headline
+ * @property {(point: Api["Point"]) => string | false} [remark] stands after the figures
  * @property {(value: number) => string} format
  * @property {(values: number[]) => Scale} [scale]
  */
+/** @typedef {Exclude<keyof Api["Point"], "unknown">} Field */
 /** @typedef {{marks: number[], share: (value: number) => number}} Scale `marks` are top, middle and bottom */
 /** @typedef {{from: number, to: number}} Span in Unix milliseconds */
 
@@ -64,15 +66,17 @@ export function logScale(values) {
  * @param {Api["Point"][]} points those within `span`
  * @param {Span} span
  */
-export function chart({ title, lines, format, scale = countScale }, points, span) {
-  const runs = lines.map(([, value]) => runsOf(points, value, span));
+export function chart({ title, lines, remark, format, scale = countScale }, points, span) {
+  const runs = lines.map(([, field]) => runsOf(points, field, span));
   const { marks, share } = scale(runs.flat(2).map((step) => step.value));
   const pointedMs = pointer === null ? null : span.from + pointer * (span.to - span.from);
   const shown = pointedMs === null ? points.at(-1) : points.find((it) => Math.abs(it.unix_ms - pointedMs) < 2000);
-  const readings = lines.map(([label, valueOf], at) => {
-    const value = shown ? valueOf(shown) : null;
-    const name = label && h("span.muted", { class: lines.length > 1 && `legend line-${at}` }, label);
-    return h("span", {}, h(at === 0 ? "strong" : "span", {}, value === null ? "–" : format(value)), name);
+  const readings = lines.map(([label, field], at) => {
+    const value = shown?.[field] ?? null;
+    const text = shown?.unknown.includes(field) ? "Unknown" : value === null ? "–" : format(value);
+    const name =
+      label && text !== "Unknown" && h("span.muted", { class: lines.length > 1 && `legend line-${at}` }, label);
+    return h("span", {}, h(at === 0 ? "strong" : "span", {}, text), name);
   });
   const paths = runs.map((line, at) => {
     const strokes = line.map((run) => run.map(({ x, value }) => `${x},${(HEIGHT * (1 - share(value))).toFixed(1)}`));
@@ -90,7 +94,7 @@ export function chart({ title, lines, format, scale = countScale }, points, span
     "section.card.chart",
     { "aria-label": title },
     h("header", {}, h("h3", {}, title), pointedMs !== null && h("span.muted", {}, clock(pointedMs))),
-    h("div.readings", {}, readings),
+    h("div.readings", {}, readings, shown && remark && h("span.muted", {}, remark(shown))),
     h("div.axes", {}, plot, labels("values", marks.map(format)), labels("times", [span.from, span.to].map(clock))),
   );
 }
@@ -107,17 +111,18 @@ function labels(axis, texts) {
 /**
  * The line's unbroken stretches. Each step is the highest of its points, so that a spike is never averaged away.
  * @param {Api["Point"][]} points
- * @param {Chart["lines"][0][1]} valueOf
+ * @param {Field} field
  * @param {Span} span
  */
-function runsOf(points, valueOf, { from, to }) {
+function runsOf(points, field, { from, to }) {
   const stepMs = 2000 * Math.ceil((to - from) / MOST_STEPS / 2000);
   /** @type {{x: number, value: number}[][]} */
   const runs = [];
   let lastMs = -Infinity;
   for (const it of points) {
-    const value = valueOf(it);
-    if (value === null) continue;
+    const value = it[field];
+    if (it.unknown.includes(field)) lastMs = -Infinity;
+    if (value === null || it.unknown.includes(field)) continue;
     if (it.unix_ms - lastMs > Math.max(GAP_MS, stepMs)) runs.push([]);
     const run = runs[runs.length - 1];
     const merged = Math.floor(it.unix_ms / stepMs) === Math.floor(lastMs / stepMs) ? run.pop() : undefined;

@@ -1,10 +1,11 @@
 // The questions asked before a group or a server is changed.
 
-import { call } from "../api.js";
+import { Inquiry, call } from "../api.js";
 import { h } from "../dom.js";
-import { changing, state } from "../state.js";
+import { capitalized } from "../format.js";
+import { state } from "../state.js";
 import { ask } from "./dialog.js";
-import { input } from "./widgets.js";
+import { checkbox, empty, failure, input } from "./widgets.js";
 
 /** @param {string} text */
 const say = (text) => h("p", {}, text);
@@ -91,21 +92,33 @@ export function removeServer(group, { id, addr }) {
  * @param {number} group
  * @param {Api["ServerStatus"]} server
  */
-export function promote(group, { id, addr, in_sync }) {
+export function promote(group, { id, addr }) {
+  const path = `/groups/${group}/promote`;
+  /** @type {Inquiry<Api["Promoted"]>} */
+  const preview = new Inquiry();
   let force = false;
-  const onchange = changing(() => (force = !force));
-  const risky = () => [
-    say("This server is not in sync, so it may lack writes that were acknowledged to clients."),
-    h("label.row", {}, h("input", { type: "checkbox", checked: force, onchange }), "Lose whatever it lacks"),
-  ];
-  const safe = () =>
-    say("The present primary becomes a replica. Requests wait for a moment, and no acknowledged write is lost.");
+  const foresee = () => {
+    force = false;
+    void preview.follow(call("POST", path, { body: { server: id, dry_run: true } }));
+  };
+  /** @param {Api["Promoted"]} promoted */
+  const consequence = ({ loss }) =>
+    loss
+      ? [h("p.loss", {}, `${capitalized(loss)}.`), checkbox("Accept this loss", force, (checked) => (force = checked))]
+      : say("It holds every acknowledged write, so none is lost. Requests wait for a moment.");
+  foresee();
   ask({
     title: `Make ${addr} the primary of group ${group}?`,
-    body: in_sync ? safe : risky,
+    body: () => (preview.answer ? consequence(preview.answer) : failure(preview.error) || empty("Checking…")),
     verb: "Promote",
     destructive: true,
-    unless: () => !in_sync && !force && "Accept the loss first",
-    act: () => call("POST", `/groups/${group}/promote`, { body: { server: id, force } }),
+    unless: () =>
+      (!preview.answer && "It is not known what would be lost") ||
+      (!!preview.answer?.loss && !force && "Accept the loss first"),
+    act: () =>
+      call("POST", path, { body: { server: id, force, accepted_loss: preview.answer?.loss } }).catch((error) => {
+        foresee();
+        throw error;
+      }),
   });
 }

@@ -18,7 +18,12 @@ const PLACES = new Map([
   ["no_share", ["#slots", "Open the slot map"]],
   ["move_stuck", ["#slots", "See the moves"]],
   ["move_paused", ["#slots", "See the moves"]],
-  ["many_errors", []],
+  ["move_failed", ["#slots", "See the moves"]],
+  ["cache_misses", ["#keys", "See the prefixes"]],
+  ["many_errors", ["#clients?sort=errors", "See who gets them"]],
+  ["requests_failing", ["#clients?sort=errors", "See who gets them"]],
+  ["script_busy", []],
+  ["long_command", ["#keys", "See the slow log"]],
   ["coordinator_down", []],
   ["coordinator_refuses", []],
 ]);

@@ -1,16 +1,33 @@
-// The moves under way: progress, rate and time left, with pause and cancel.
+// The moves under way: progress, rate and time left, with pause, speed and cancel. And how the latest have ended.
 
 import { call, reasonOf } from "../api.js";
 import { h } from "../dom.js";
 import { statusFeed } from "../feeds.js";
-import { bytes, count, duration } from "../format.js";
+import { ago, bytes, count, duration, moment } from "../format.js";
 import { summaryOf } from "../slots.js";
-import { redraw } from "../state.js";
+import { redraw, state } from "../state.js";
 import { ask } from "./dialog.js";
 import { icon } from "./icons.js";
-import { action, card, failure, groupName, hueOf, muted } from "./widgets.js";
+import { table } from "./table.js";
+import { action, card, failure, groupName, hueOf, known, mark, muted, select } from "./widgets.js";
 
 const MOST_SHOWN = 8;
+const MIB = 1 << 20;
+/** In bytes a second; 0 is no limit. */
+const SPEEDS = [0, 100 * MIB, 10 * MIB, MIB];
+
+/** @param {number | null} limit */
+const speedOf = (limit) => (limit ? `${bytes(limit)}/s` : "No limit");
+
+/**
+ * @param {number} chosen
+ * @param {(speed: number) => unknown} choose
+ */
+export function speedField(chosen, choose, present = 0) {
+  /** @type {[number, string][]} */
+  const options = [...new Set([...SPEEDS, present])].map((speed) => [speed, speedOf(speed)]);
+  return h("label.row", {}, muted("Speed"), select("Speed", options, chosen, choose));
+}
 
 /** @type {Map<string, string>} why the last pause or resume at each path failed */
 const errors = new Map();
@@ -31,19 +48,25 @@ export function movesCard(moves) {
 
 /** @param {Api["MoveStatus"]} move */
 function row(move) {
-  const { id, from, to, slots_done, slots_total, bytes_done, bytes_left } = move;
-  const share = bytes_left > 0 ? bytes_done / (bytes_done + bytes_left) : slots_done / slots_total;
+  const { id, from, to, slots_done, slots_total, bytes_done } = move;
+  const bytesLeft = known(move, "bytes_left");
+  const share = bytesLeft ? bytes_done / (bytes_done + bytesLeft) : slots_done / slots_total;
   const done = Math.floor(share * 100);
   const progress = { role: "progressbar", "aria-label": `Move ${id}`, "aria-valuenow": done };
-  const sent = `${done}% · ${bytes(bytes_done)} sent · ${slots_done} of ${count(slots_total, "slot")} handed over`;
+  const amount =
+    bytesLeft === null
+      ? `${bytes(bytes_done)} sent, of an unknown size`
+      : `${done}% · ${bytes(bytes_done)} of about ${bytes(bytes_done + bytesLeft)} sent`;
+  const sent = `${amount} · ${slots_done} of ${count(slots_total, "slot")} handed over`;
   return h(
     "li",
     { key: id },
     h(
       "div",
       {},
-      h("div.row", {}, groupName(from), icon("arrow"), groupName(to)),
-      muted(`Slots ${summaryOf(move.slots, 2)}`),
+      route(from, to),
+      h("strong", {}, `Move ${id}`),
+      muted(` · Slots ${summaryOf(move.slots, 2)}`, move.evicts && " · may evict"),
     ),
     h(
       "div",
@@ -55,6 +78,9 @@ function row(move) {
     failure(errors.get(`/moves/${id}`)),
   );
 }
+
+/** @type {(from: number, to: number) => import("../dom.js").Tag} */
+const route = (from, to) => h("div.row.route", {}, groupName(from), icon("arrow"), groupName(to));
 
 /** @param {Api["MoveStatus"]} move */
 function pace({ phase, waiting_for_group, bytes_per_second, seconds_left, retries }) {
@@ -74,9 +100,12 @@ function pace({ phase, waiting_for_group, bytes_per_second, seconds_left, retrie
 function controls(path, name, moves, suffix = "") {
   const isPaused = moves.every((move) => move.phase === "paused");
   const verb = isPaused ? "Resume" : "Pause";
+  const limits = moves.map((move) => move.max_bytes_per_second);
+  const speed = moves.length > 1 ? "Speed" : limits[0] ? `Limit ${speedOf(limits[0])}` : "No limit";
   return [
     action(verb + suffix, () => pause(path, !isPaused), { name: `${verb} ${name}` }),
-    action(`Cancel${suffix}…`, () => cancel(path, name), { name: `Cancel ${name}` }),
+    action(`${speed}…`, () => limit(path, name, limits[0] ?? 0), { name: `${speed} for ${name}` }),
+    action(`Cancel${suffix}…`, () => cancel(path, name, moves), { name: `Cancel ${name}` }),
   ];
 }
 
@@ -94,18 +123,61 @@ async function pause(path, paused) {
 /**
  * @param {string} path
  * @param {string} name
+ * @param {number} present
  */
-function cancel(path, name) {
+function limit(path, name, present) {
+  let speed = present;
+  ask({
+    title: `The speed of ${name}`,
+    body: () => [
+      h("p", {}, "The most that a move sends in a second."),
+      speedField(speed, (chosen) => (speed = chosen), present),
+    ],
+    verb: "Set the speed",
+    act: () => call("PATCH", path, { body: { max_bytes_per_second: speed } }),
+  });
+}
+
+/**
+ * @param {string} path
+ * @param {string} name
+ * @param {Api["MoveStatus"][]} moves those that begin while the question is open are spared
+ */
+function cancel(path, name, moves) {
+  const fate =
+    "Slots that were handed over stay with their new group, and the rest with their old one. No data is lost.";
+  const drained = state.status?.groups.filter(({ id, drain }) => drain && moves.some((move) => move.from === id)) ?? [];
+  const weights = drained.map(({ id, drain }) =>
+    typeof drain?.weight_before === "number"
+      ? `That ends the drain of group ${id}, which gets its weight of ${drain.weight_before} back.`
+      : `Group ${id} keeps the weight 0, so the next rebalance empties it. Set a weight to prevent that.`,
+  );
   ask({
     title: `Cancel ${name}?`,
-    body: () =>
-      h(
-        "p",
-        {},
-        "Slots that were handed over stay with their new group, and the rest with their old one. No data is lost.",
-      ),
+    body: () => [fate, ...weights].map((text) => h("p", {}, text)),
     verb: `Cancel ${name}`,
     destructive: true,
-    act: () => call("DELETE", path),
+    act: () => call("DELETE", `${path}?up_to=${Math.max(...moves.map((move) => move.id))}`),
   });
+}
+
+/** @param {Api["EndedMove"][]} oldestFirst */
+export function endedMovesCard(oldestFirst) {
+  /** @param {Api["EndedMove"]} move */
+  const ending = ({ outcome, reason }) =>
+    outcome === "given_up"
+      ? [mark("critical", "Given up"), `: ${reason}`]
+      : outcome === "cancelled"
+        ? mark("notice", "Cancelled")
+        : mark("good", "Finished");
+  /** @type {Column<Api["EndedMove"]>[]} */
+  const columns = [
+    ["Move", (move) => move.id],
+    ["Groups", (move) => route(move.from, move.to)],
+    ["Handed over", (move) => `${move.slots_done} of ${count(move.slots_total, "slot")}`],
+    ["Outcome", ending, "wraps"],
+    ["Ended", (move) => h("time.muted", { title: moment(move.unix_ms) }, ago(move.unix_ms)), "number"],
+  ];
+  const list = h("div.limited", {}, table(columns, oldestFirst.toReversed()));
+  return oldestFirst.length > 0 && card("Ended moves", muted("In the last 15 minutes"), list);
 }

@@ -1,23 +1,16 @@
 // Shows what a move, a rebalance or a drain would do, before and after, and starts it once that is confirmed.
 
-import { call, reasonOf } from "../api.js";
+import { Inquiry, Refusal, call } from "../api.js";
 import { h } from "../dom.js";
 import { bytes, count, rate, short, whole } from "../format.js";
 import { groupsBySlot, ownersOf } from "../slots.js";
-import { redraw, state } from "../state.js";
+import { state } from "../state.js";
 import { ask } from "./dialog.js";
 import { icon } from "./icons.js";
+import { speedField } from "./moves.js";
 import { table } from "./table.js";
-import { choice, empty, failure, groupName, hueOf, mark, muted, select } from "./widgets.js";
+import { checkbox, choice, empty, failure, groupName, hueOf, mark, muted } from "./widgets.js";
 
-const MIB = 1 << 20;
-/** @type {[number, string][]} */
-const SPEEDS = [
-  [0, "No limit"],
-  [100 * MIB, "100 MiB/s"],
-  [10 * MIB, "10 MiB/s"],
-  [MIB, "1 MiB/s"],
-];
 /** @type {[Api["Measure"], string][]} */
 const MEASURES = [
   ["slots", "Slots"],
@@ -31,7 +24,7 @@ const MEASURES = [
  * @param {() => void} started
  */
 export function planMove(slots, to, started) {
-  /** @type {Omit<Api["Migrate"], "dry_run">} */
+  /** @type {Pick<Api["Migrate"], "slots" | "to">} */
   const request = { slots, to };
   review({ title: `Move slots to group ${to}`, verb: "Start the move", path: "/moves", request, started });
 }
@@ -52,7 +45,14 @@ export function planRebalance() {
 
 /** @param {number} group */
 export function planDrain(group) {
-  review({ title: `Drain group ${group}`, verb: "Start draining", path: `/groups/${group}/drain`, request: {} });
+  const options = () => h("p", {}, "It gets the weight 0, so that no rebalance gives it slots again.");
+  review({
+    title: `Drain group ${group}`,
+    verb: "Start draining",
+    path: `/groups/${group}/drain`,
+    request: {},
+    options,
+  });
 }
 
 /**
@@ -65,43 +65,44 @@ export function planDrain(group) {
  * @param {() => void} [order.started]
  */
 function review({ title, verb, path, request, options, started }) {
-  /** @type {{plan?: Api["Plan"], error?: string}} */
-  let preview = {};
-  let speed = 0;
-  const replan = async () => {
-    // An answer that comes after the next question fills an object that is no longer shown.
-    const asked = /** @type {typeof preview} */ ({});
-    preview = asked;
+  /** @type {Inquiry<Api["Plan"]>} */
+  const preview = new Inquiry();
+  let [speed, evict] = [0, false];
+  const replan = () => void preview.follow(call("POST", path, { body: { ...request, evict, dry_run: true } }));
+  const start = async () => {
+    const body = { ...request, evict, max_bytes_per_second: speed || null, plan: preview.answer?.token };
     try {
-      asked.plan = await call("POST", path, { body: { ...request, dry_run: true } });
+      await call("POST", path, { body });
     } catch (error) {
-      asked.error = reasonOf(error);
+      if (!(error instanceof Refusal && error.plan)) throw error;
+      preview.answer = error.plan;
+      throw new Error(`${error.message}. This is the plan that holds now`, { cause: error });
     }
-    redraw();
+    started?.();
   };
-  const limit = () =>
-    h(
-      "label.row",
-      {},
-      muted("Speed"),
-      select("Speed", SPEEDS, speed, (chosen) => (speed = chosen)),
-    );
-  void replan();
+  const isCache = state.status?.groups.some(({ servers }) => servers[0]?.evicts && servers[0].max_memory > 0);
+  const allowEviction = (/** @type {boolean} */ checked) => {
+    evict = checked;
+    replan();
+  };
+  replan();
   ask({
     title,
     verb,
     wide: true,
-    aside: limit,
+    aside: () => speedField(speed, (chosen) => (speed = chosen)),
     body: () => [
       options?.(replan),
+      isCache && checkbox("Let a group that is full evict keys to make room", evict, allowEviction),
       failure(preview.error),
-      preview.plan && state.status ? describe(preview.plan, state.status) : !preview.error && empty("Measuring…"),
+      preview.answer && state.status
+        ? describe(preview.answer, state.status)
+        : preview.isPending && empty("Measuring…"),
     ],
-    unless: () => !preview.plan?.moves.length && "There is nothing to start",
-    act: () => call("POST", path, { body: { ...request, max_bytes_per_second: speed || null } }).then(started),
+    unless: () => !preview.answer?.moves.length && "There is nothing to start",
+    act: start,
   });
 }
-
 /**
  * @param {Api["Plan"]} plan
  * @param {Api["Status"]} status
@@ -146,7 +147,8 @@ function describe({ moves, groups }, status) {
  * @param {Api["GroupChange"]} group
  * @param {Api["Status"]} status
  */
-function room({ id, before, after }, status) {
+function room({ id, before, after, evicted_memory }, status) {
+  if (evicted_memory > 0) return mark("warning", `Evicts about ${bytes(evicted_memory)}`);
   const primary = status.groups.find((group) => group.id === id)?.servers[0];
   if (!primary || (after.slots <= before.slots && after.memory <= before.memory)) return "";
   if (primary.max_memory === 0) return mark("good", "No maxmemory");

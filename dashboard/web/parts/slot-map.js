@@ -8,23 +8,24 @@ import { SLOT_COUNT, listOf } from "../slots.js";
 import { changing, redraw } from "../state.js";
 import { hueOf } from "./widgets.js";
 
-const COLUMNS = 64;
-/** @type {Record<string, number>} */
-const STEPS = {
+const narrow = matchMedia("(width < 960px)");
+narrow.addEventListener("change", redraw);
+const columns = () => (narrow.matches ? 32 : 64);
+/** @returns {Record<string, number>} */
+const steps = () => ({
   ArrowLeft: -1,
   ArrowRight: 1,
-  ArrowUp: -COLUMNS,
-  ArrowDown: COLUMNS,
+  ArrowUp: -columns(),
+  ArrowDown: columns(),
   Home: -SLOT_COUNT,
   End: SLOT_COUNT,
-};
-
+});
 /**
  * @typedef {object} Picture
  * @property {number[]} owners
  * @property {number[]} targets where each slot is moving, or 0
  * @property {Set<number>} down the groups that do not serve
- * @property {number[] | null} heat from 0 to 1, or `null` to colour by group
+ * @property {(number | null)[] | null} heat each slot's from 0 to 1, where it is known; or `null` to colour by group
  * @property {Set<number>} selected
  * @property {(slots: number[]) => void} select
  */
@@ -36,9 +37,10 @@ let stretch = null;
 
 /** @param {Picture} picture */
 export function slotMap(picture) {
-  const rows = Array.from({ length: SLOT_COUNT / COLUMNS }, (_, row) => h("span", {}, row * COLUMNS));
+  const rows = Array.from({ length: SLOT_COUNT / columns() }, (_, row) => h("span", {}, row * columns()));
   const props = {
     tabindex: 0,
+    "--columns": columns(),
     role: "application",
     "aria-label": "Slot map. Arrow keys go from slot to slot, Shift selects a range, Space adds a slot, Escape clears.",
     class: picture.selected.size > 0 && "has-selection",
@@ -49,40 +51,42 @@ export function slotMap(picture) {
     onkeydown: changing((/** @type {KeyboardEvent} */ event) => type(event, picture)),
   };
   const cells = picture.owners.map((_, slot) => cell(slot, picture));
-  return h(
-    "div.scrolls",
-    {},
-    h("div.slot-map", {}, h("div.rows", { "aria-hidden": true }, rows), h("div.cells", props, cells)),
-  );
+  return h("div.slot-map", {}, h("div.rows", { "aria-hidden": true }, rows), h("div.cells", props, cells));
 }
-
 /**
  * @param {number} slot
  * @param {Picture} picture
  */
 function cell(slot, { owners, targets, down, heat, selected }) {
   const owner = owners[slot];
-  const column = slot % COLUMNS;
+  const column = slot % columns();
   const starts = owner !== owners[slot - 1];
+  const shade = heat?.[slot] ?? null;
   const edge = (/** @type {string} */ side, /** @type {boolean} */ isEdge) => selected.has(slot) && isEdge && side;
   const classes = [
-    owner === 0 || down.has(owner) ? "unserved" : heat && (heat[slot] > 0.55 ? "heat hot" : "heat"),
+    owner === 0 || down.has(owner)
+      ? "unserved"
+      : heat && (shade === null ? "unserved" : shade > 0.55 ? "heat hot" : "heat"),
     starts && column > 0 && "starts",
     targets[slot] > 0 && "moving",
     slot === pointedSlot && "pointed",
     selected.has(slot) && "selected",
-    edge("top", !selected.has(slot - COLUMNS)),
-    edge("bottom", !selected.has(slot + COLUMNS)),
+    edge("top", !selected.has(slot - columns())),
+    edge("bottom", !selected.has(slot + columns())),
     edge("left", column === 0 || !selected.has(slot - 1)),
-    edge("right", column === COLUMNS - 1 || !selected.has(slot + 1)),
+    edge("right", column === columns() - 1 || !selected.has(slot + 1)),
   ];
   const style = {
     "--hue": hueOf(owner),
     "--to": targets[slot] ? hueOf(targets[slot]) : null,
-    "--heat": heat?.[slot].toFixed(2),
+    "--heat": shade?.toFixed(2),
   };
   const props = { "data-slot": slot, class: classes.filter(Boolean).join(" "), ...style };
-  return h("span", props, owner > 0 && (starts || column === 0) ? owner : down.has(owner) && "×");
+  return h(
+    "span",
+    props,
+    owner > 0 && (starts || column === 0) ? owner : down.has(owner) ? "×" : heat && shade === null && "?",
+  );
 }
 
 /**
@@ -93,7 +97,9 @@ function slotAt({ currentTarget, clientX, clientY }) {
   const { left, top, width, height } = /** @type {Element} */ (currentTarget).getBoundingClientRect();
   /** @type {(share: number, count: number) => number} */
   const index = (share, count) => Math.min(count - 1, Math.max(0, Math.floor(share * count)));
-  return index((clientY - top) / height, SLOT_COUNT / COLUMNS) * COLUMNS + index((clientX - left) / width, COLUMNS);
+  return (
+    index((clientY - top) / height, SLOT_COUNT / columns()) * columns() + index((clientX - left) / width, columns())
+  );
 }
 
 /**
@@ -125,9 +131,9 @@ function drag(event, picture) {
  */
 function type(event, picture) {
   const from = pointedSlot ?? 0;
-  if (event.key in STEPS) {
+  if (event.key in steps()) {
     stretch = event.shiftKey ? (stretch ?? { anchor: from, kept: [...picture.selected] }) : null;
-    goTo(Math.min(SLOT_COUNT - 1, Math.max(0, from + STEPS[event.key])), picture);
+    goTo(Math.min(SLOT_COUNT - 1, Math.max(0, from + steps()[event.key])), picture);
   } else if (event.key === " ") {
     const others = [...picture.selected].filter((slot) => slot !== from);
     picture.select(picture.selected.has(from) ? others : [...others, from]);

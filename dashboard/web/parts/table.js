@@ -37,7 +37,7 @@ export function sectionedTable(columns, bodies) {
  */
 export function tableRows(columns, rows, keyOf) {
   return rows.map((row) => {
-    const cells = columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row)));
+    const cells = columns.map(([heading, cell, kind]) => h("td", { class: kind, "data-heading": heading }, cell(row)));
     return h("tr", { key: keyOf?.(row) }, cells);
   });
 }

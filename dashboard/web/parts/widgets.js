@@ -33,6 +33,46 @@ export const failure = (reason) => !!reason && h("p.failure", { role: "alert" },
  */
 export const mark = (tone, text, detail) => h(`span.mark.${tone}`, { title: detail }, icon(tone), text);
 
+/** Stands where a figure would, if anybody could give it. */
+export const unknown = () => h("span.muted.unknown", {}, "unknown");
+
+/**
+ * A figure of an answer that lists which of its figures are unknown.
+ * @template {string} Name
+ * @param {{unknown: string[]} & Record<NoInfer<Name>, number>} holder
+ * @param {Name} name
+ * @returns {number | null}
+ */
+export const known = (holder, name) => (holder.unknown.includes(name) ? null : holder[name]);
+
+/**
+ * @template Shown
+ * @param {number | null | undefined} value
+ * @param {(value: number) => Shown} format
+ */
+export const figure = (value, format) => (typeof value === "number" ? format(value) : unknown());
+
+/**
+ * What a list lacks: all, if its request has failed, or some groups' part.
+ * @param {{answer: {silent_groups: number[]} | null, error: string}} feed
+ */
+export function gaps({ answer, error }) {
+  const silent = answer?.silent_groups ?? [];
+  return failure(
+    error || (silent.length > 0 ? `Without group ${silent.join(", ")}: its primary gives no answer.` : ""),
+  );
+}
+
+/**
+ * What stands in place of a list with no rows. It says `none` only where that is known.
+ * @param {{answer: object | null, error: string}} feed
+ * @param {string} none
+ */
+export function noRows({ answer, error }, none) {
+  const isPartial = Object.entries(answer ?? {}).some(([name, list]) => name.startsWith("silent_") && list.length > 0);
+  return !error && !isPartial && empty(answer ? none : "Asking…");
+}
+
 /** Neighbours are far apart, and the first two differ for every kind of colour blindness. */
 const HUES = [258, 62, 172, 312, 22, 218, 132, 348, 95, 288];
 
@@ -93,6 +133,16 @@ export function input(value, change, props) {
 
 /**
  * @param {string} label
+ * @param {boolean} checked
+ * @param {(checked: boolean) => unknown} change
+ */
+export function checkbox(label, checked, change) {
+  const onchange = changing(() => change(!checked));
+  return h("label.row.tick", {}, h("input", { type: "checkbox", checked, onchange }), label);
+}
+
+/**
+ * @param {string} label
  * @param {[number, string][]} options
  * @param {number} chosen
  * @param {(value: number) => unknown} choose
@@ -116,7 +166,8 @@ export function form(selector, submit, ...content) {
   return h(selector, { onsubmit }, ...content);
 }
 
-/** @param {string} name a key's, as the API writes it */
-export function keyLink(name, db = 0) {
-  return h("a.key", { href: `#keys?${new URLSearchParams({ name, db: String(db) })}`, title: name }, name || '""');
+/** @param {Api["Key"]} key whose name may be cut */
+export function keyLink({ name, id, db }) {
+  const query = new URLSearchParams({ ...(id ? { id } : { name }), db: String(db) });
+  return h("a.key", { href: `#keys?${query}`, title: name }, name || '""');
 }

@@ -20,12 +20,13 @@ export const events = {
   title: "Events",
   feeds: [eventsFeed],
   draw() {
-    const matches = (/** @type {Api["Event"]} */ event) =>
-      event.severity.includes(severity) && event.message.toLowerCase().includes(filter.trim().toLowerCase());
+    const matches = (/** @type {Api["ListedEvent"]} */ event) =>
+      event.severity.includes(severity) &&
+      [event.topic, event.kind, event.message].some((text) => text.toLowerCase().includes(filter.trim().toLowerCase()));
     const tools = [
       input(filter, (typed) => (filter = typed), {
         type: "search",
-        placeholder: "Filter",
+        placeholder: "Topic or text",
         "aria-label": "Filter events",
       }),
       choice("Severity", SEVERITIES, severity, (chosen) => (severity = chosen)),
@@ -35,15 +36,16 @@ export const events = {
   },
 };
 
-/** @param {Api["Event"][]} oldestFirst */
+/** @param {Api["ListedEvent"][]} oldestFirst */
 export function eventList(oldestFirst) {
-  const rows = oldestFirst.toReversed().map(({ severity, message, unix_ms }) => {
+  const rows = oldestFirst.toReversed().map(({ severity, topic, message, unix_ms }) => {
     const tone = severity === "warning" ? "warning" : "notice";
     return h(
       "li",
       {},
       h(`span.mark.${tone}`, { role: "img", "aria-label": severity }, icon(tone)),
       h("span", {}, capitalized(message)),
+      h("span.topic.exact", {}, topic),
       h("time.muted.exact", {}, moment(unix_ms)),
       h("time.muted", { title: moment(unix_ms) }, ago(unix_ms)),
     );

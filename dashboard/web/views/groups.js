@@ -1,12 +1,13 @@
 // Groups and their servers, then the proxies and the dashboards.
 
 import { h } from "../dom.js";
-import { bytes, count, duration, rate, short, whole } from "../format.js";
+import { bytes, count, duration, percent, rate, short, whole } from "../format.js";
 import { addGroup, addServer, promote, removeGroup, removeServer, weigh } from "../parts/group-actions.js";
 import { icon } from "../parts/icons.js";
+import { endedMovesCard, movesCard } from "../parts/moves.js";
 import { planDrain } from "../parts/plan.js";
 import { sectionedTable, table, tableRows } from "../parts/table.js";
-import { action, card, choice, empty, groupName, input, mark, meter, muted } from "../parts/widgets.js";
+import { action, card, choice, empty, figure, groupName, input, known, mark, meter, muted } from "../parts/widgets.js";
 import { summaryOf } from "../slots.js";
 
 /** @typedef {Api["ServerStatus"] & {group: Api["GroupStatus"]}} Server */
@@ -29,8 +30,8 @@ const SERVER_COLUMNS = [
   ["State", serverState],
   ["Zone", (server) => server.zone || muted("–")],
   ["Lag", (server) => (typeof server.lag_bytes === "number" ? bytes(server.lag_bytes) : muted("–")), "number"],
-  ["Keys", (server) => short(server.keys), "number"],
-  ["Requests", (server) => rate(server.requests_per_second), "number"],
+  ["Keys", (server) => figure(known(server, "keys"), short), "number"],
+  ["Requests", (server) => figure(known(server, "requests_per_second"), rate), "number"],
   ["Memory", memory],
   ["Persistence", persistence],
   ["", serverActions, "number"],
@@ -40,7 +41,12 @@ const SERVER_COLUMNS = [
 export const groups = {
   title: "Groups",
   feeds: [],
-  draw: (status) => [groupsCard(status), h("div.columns.wider-first", {}, proxies(status), controlPlane(status))],
+  draw: (status) => [
+    groupsCard(status),
+    movesCard(status.moves),
+    endedMovesCard(status.ended_moves),
+    h("div.columns.wider-first", {}, proxies(status), controlPlane(status)),
+  ],
 };
 
 /** @param {Api["Status"]} status */
@@ -70,19 +76,24 @@ function matches({ id, ready, servers }) {
 
 /** @param {Api["GroupStatus"]} group */
 function section(group) {
-  const { id, slot_count, weight } = group;
+  const { id, slot_count, weight, drain } = group;
   const title = [
     groupName(id),
     muted(slot_count > 0 ? `${count(slot_count, "slot")}: ${summaryOf(group.slots)}` : "No slots"),
     slot_count > 0 && !group.ready && mark("critical", "Not serving"),
     group.servers.length === 0 && mark("notice", "Waiting for a server"),
+    drain && meter(drain.share_done, `Draining, ${Math.floor(drain.share_done * 100)}%`, id),
   ];
   const kind = "quiet";
   const actions = [
     action(`Weight ${weight}`, () => weigh(group), { kind, name: `Weight ${weight} of group ${id}` }),
     action("Add a server…", () => addServer(id), { kind, name: `Add a server to group ${id}` }),
     slot_count > 0
-      ? action("Drain…", () => planDrain(id), { kind, name: `Drain group ${id}` })
+      ? action("Drain…", () => planDrain(id), {
+          kind,
+          name: `Drain group ${id}`,
+          unless: !!drain && "It is being drained",
+        })
       : action("Remove…", () => removeGroup(id), { kind, name: `Remove group ${id}` }),
   ];
   const line = h("div.row.apart", {}, h("div.row", {}, title), h("div.row.tight", {}, actions));
@@ -96,19 +107,25 @@ function section(group) {
 }
 
 /** @param {Server} server */
-function serverState({ up, in_sync, ready, role, error }) {
+function serverState({ up, in_sync, ready, role, error, busy_script, stalled_ms }) {
   if (!up) return mark("critical", "Down", error);
+  if (busy_script || stalled_ms) return mark("critical", "Busy", busy_script && `With ${busy_script.name}`);
   if (!in_sync) return mark("warning", "Not in sync");
   if (!ready) return mark("warning", "Loading");
   return mark("good", role === "primary" ? "Serving" : "In sync");
 }
 
 /** @param {Server} server */
-function memory({ used_memory, max_memory }) {
-  const used = bytes(used_memory);
-  return max_memory > 0 ? meter(used_memory / max_memory, [used, muted(` of ${bytes(max_memory)}`)]) : used;
+function memory(server) {
+  const { max_memory, evictions_per_second, hit_rate } = server;
+  const hits = hit_rate === null ? "" : `, ${percent(hit_rate)} hits`;
+  const eviction = !!evictions_per_second && h("div.muted", {}, `Evicts ${rate(evictions_per_second)}${hits}`);
+  return figure(known(server, "used_memory"), (used) =>
+    max_memory > 0
+      ? [meter(used / max_memory, [bytes(used), muted(` of ${bytes(max_memory)}`)]), eviction]
+      : bytes(used),
+  );
 }
-
 /** @param {Server} server */
 function persistence({ persistence }) {
   if (!persistence) return muted("–");
@@ -141,8 +158,8 @@ function proxies(status) {
   const columns = [
     ["Proxy", (proxy) => h("code", {}, proxy.addr)],
     ["State", state],
-    ["Clients", (proxy) => whole(proxy.clients), "number"],
-    ["Requests", (proxy) => rate(proxy.requests_per_second), "number"],
+    ["Clients", (proxy) => figure(known(proxy, "clients"), whole), "number"],
+    ["Requests", (proxy) => figure(known(proxy, "requests_per_second"), rate), "number"],
     ["Topology", (proxy) => proxy.topology_version, "number"],
     ["Version", (proxy) => proxy.version],
     ["Up for", uptime, "number"],

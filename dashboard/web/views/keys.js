@@ -1,61 +1,67 @@
-// One key looked up by name, the hottest and the biggest keys, and the slow log.
+// One key looked up by name, the tree of prefixes, the hottest and the biggest keys, and the slow log.
 
-import { call, reasonOf } from "../api.js";
+import { Inquiry, call } from "../api.js";
 import { h } from "../dom.js";
-import { biggestFeed, hottestFeed, slowLogFeed } from "../feeds.js";
+import { biggestFeed, hottestFeed, prefixesFeed, slowLogFeed } from "../feeds.js";
 import { ago, bytes, count, duration, micros, moment, rate, short } from "../format.js";
+import { prefixesCard } from "../parts/prefixes.js";
 import { table } from "../parts/table.js";
-import { card, empty, failure, form, groupName, input, keyLink, meter, muted } from "../parts/widgets.js";
-import { redraw } from "../state.js";
+import { card, failure, form, gaps, groupName, input, keyLink, meter, muted, noRows } from "../parts/widgets.js";
+import { state } from "../state.js";
 
+/** A longer look-up is left out of the page's address. */
+const LONGEST_QUERY = 2000;
 const HOTTEST_SHOWN = 10;
 
 let name = "";
 let db = "0";
-/** @type {{key?: Api["Key"], error?: string}} */
-let found = {};
+/** @type {Inquiry<Api["Key"]>} */
+const found = new Inquiry();
 
 /** @type {Column<Api["Key"]>[]} */
 const PLACE_COLUMNS = [
-  ["Key", (key) => keyLink(key.name, key.db), "fills"],
+  ["Key", (key) => keyLink(key), "fills"],
   ["Type", (key) => key.value?.type ?? muted("absent")],
+  ["DB", (key) => key.db, "number"],
+  ["Slot", (key) => h("a", { href: `#slots?select=${key.slot}` }, key.slot), "number"],
   ["Group", (key) => groupName(key.group)],
 ];
 
 /** @type {View} */
 export const keys = {
   title: "Keys",
-  feeds: [hottestFeed, biggestFeed, slowLogFeed],
+  feeds: [prefixesFeed, hottestFeed, biggestFeed, slowLogFeed],
   enter(query) {
-    if (!query.has("name")) return;
+    const id = query.get("id");
     [name, db] = [query.get("name") ?? "", query.get("db") ?? "0"];
-    void lookUp();
+    if (id !== null) lookUp({ id });
+    else if (query.has("name")) lookUp({ name });
+    else found.clear();
   },
-  draw: () => [lookUpCard(), h("div.columns", {}, hottest(), biggest()), slowLog()],
+  draw: () => [lookUpCard(), prefixesCard(), h("div.columns", {}, hottest(), biggest()), slowLog()],
 };
 
-async function lookUp() {
-  const query = new URLSearchParams({ name, db });
-  // An answer that comes after the next question fills an object that is no longer shown.
-  const asked = { ...found };
-  found = asked;
-  history.replaceState(null, "", `#keys?${query}`);
-  try {
-    Object.assign(asked, { key: await call("GET", `/key?${query}`), error: "" });
-  } catch (error) {
-    Object.assign(asked, { key: undefined, error: reasonOf(error) });
-  }
-  redraw();
+/** @param {{name: string} | {id: string}} which */
+function lookUp(which) {
+  const query = String(new URLSearchParams({ ...which, db }));
+  history.replaceState(null, "", query.length > LONGEST_QUERY ? "#keys" : `#keys?${query}`);
+  void found.follow(call("POST", "/key", { body: { ...which, db: Number(db) } }));
+}
+
+/** What is shown is always the answer to what the fields hold. */
+function edit(/** @type {string} */ typedName, /** @type {string} */ typedDb) {
+  [name, db] = [typedName, typedDb];
+  found.clear();
 }
 
 function lookUpCard() {
   const fields = [
-    input(name, (typed) => (name = typed), { class: "grows", "aria-label": "Key", placeholder: "user:{42}:cart" }),
+    input(name, (typed) => edit(typed, db), { class: "grows", "aria-label": "Key", placeholder: "user:{42}:cart" }),
     h(
       "label.row",
       {},
       muted("Database"),
-      input(db, (typed) => (db = typed), { type: "number", min: 0, required: true }),
+      input(db, (typed) => edit(name, typed), { type: "number", min: 0, required: true }),
     ),
     h("button.primary", {}, "Look up"),
   ];
@@ -63,14 +69,14 @@ function lookUpCard() {
   return card(
     "Look up a key",
     hint,
-    form("form.row.padded", lookUp, fields),
+    form("form.row.padded", () => lookUp({ name }), fields),
     failure(found.error),
-    h("div", { role: "status" }, found.key && facts(found.key)),
+    h("div", { role: "status" }, found.answer && facts(found.answer)),
   );
 }
 
 /** @param {Api["Key"]} key */
-function facts({ name, slot, group, value }) {
+function facts({ name, db, slot, group, value }) {
   /** @type {(term: string, detail: import("../dom.js").Content) => import("../dom.js").Tag} */
   const fact = (term, detail) => h("div", {}, h("dt", {}, term), h("dd", {}, detail));
   const held = value && [
@@ -82,18 +88,11 @@ function facts({ name, slot, group, value }) {
     "dl.facts",
     {},
     fact("Key", h("code", {}, name || '""')),
+    fact("Database", db),
     fact("Slot", h("a", { href: `#slots?select=${slot}` }, slot)),
     fact("Group", groupName(group)),
     fact("Type", value?.type ?? "No such key"),
     held,
-  );
-}
-
-/** @param {{answer: {silent_groups: number[]} | null, error: string}} feed */
-function gaps({ answer, error }) {
-  const silent = answer?.silent_groups ?? [];
-  return failure(
-    error || (silent.length > 0 ? `Without group ${silent.join(", ")}: its primary does not answer.` : ""),
   );
 }
 
@@ -104,7 +103,7 @@ function hottest() {
     "Requests",
     (key) => meter(key.requests_per_second / rows[0].requests_per_second, rate(key.requests_per_second)),
   ];
-  const list = rows.length > 0 ? table([...PLACE_COLUMNS, load], rows) : empty("No key is in demand.");
+  const list = rows.length > 0 ? table([...PLACE_COLUMNS, load], rows) : noRows(hottestFeed, "No key is in demand.");
   return card("Hottest keys", muted("From sampled requests"), gaps(hottestFeed), list);
 }
 
@@ -115,8 +114,7 @@ function biggest() {
   const size = ["Memory", (key) => meter(memoryOf(key) / memoryOf(rows[0]), bytes(memoryOf(key)))];
   const reach =
     examined < total ? `Among ${short(examined)} of ${short(total)} keys so far` : `Among all ${short(total)} keys`;
-  const list =
-    rows.length > 0 ? table([...PLACE_COLUMNS, size], rows) : empty(biggestFeed.answer ? "No keys." : "Searching…");
+  const list = rows.length > 0 ? table([...PLACE_COLUMNS, size], rows) : noRows(biggestFeed, "No keys.");
   return card("Biggest keys", total > 0 && muted(reach), gaps(biggestFeed), list);
 }
 
@@ -131,6 +129,9 @@ function slowLog() {
   ];
   const rows = slowLogFeed.answer?.entries ?? [];
   const list =
-    rows.length > 0 ? table(columns, rows) : empty("No command has taken longer than slowlog-log-slower-than.");
-  return card("Slow log", muted("Of all groups"), gaps(slowLogFeed), list);
+    rows.length > 0
+      ? table(columns, rows)
+      : noRows(slowLogFeed, "No command has taken longer than slowlog-log-slower-than.");
+  const scope = state.session?.read_only ? "Of all groups. A reader sees ? for each value" : "Of all groups";
+  return card("Slow log", muted(scope), gaps(slowLogFeed), list);
 }

@@ -7,7 +7,7 @@ import { bytesScale, chart, logScale, upTo } from "../parts/chart.js";
 import { health } from "../parts/health.js";
 import { movesCard } from "../parts/moves.js";
 import { table } from "../parts/table.js";
-import { card, choice, empty, failure, groupName, keyLink, meter, muted } from "../parts/widgets.js";
+import { card, choice, empty, failure, figure, groupName, keyLink, known, meter, muted } from "../parts/widgets.js";
 import { eventList } from "./events.js";
 
 const MINUTE_MS = 60_000;
@@ -21,21 +21,27 @@ const SPANS = [
 
 /** @type {import("../parts/chart.js").Chart[]} */
 const CHARTS = [
-  { title: "Requests", lines: [["a second", (point) => point.requests_per_second]], format: short },
+  { title: "Requests", lines: [["a second", "requests_per_second"]], format: short },
   {
     title: "Latency",
     lines: [
-      ["p50", (point) => point.p50_micros],
-      ["p99", (point) => point.p99_micros],
-      ["p99.9", (point) => point.p999_micros],
+      ["p50", "p50_micros"],
+      ["p99", "p99_micros"],
+      ["p99.9", "p999_micros"],
     ],
     format: micros,
     scale: logScale,
   },
-  { title: "Errors", lines: [["a second", (point) => point.errors_per_second]], format: short },
-  { title: "Memory", lines: [["on primaries", (point) => point.used_memory]], format: bytes, scale: bytesScale },
-  { title: "Hit rate", lines: [["of reads", (point) => point.hit_rate]], format: percent, scale: () => upTo(1) },
-  { title: "Keys", lines: [["", (point) => point.keys]], format: short },
+  { title: "Errors", lines: [["a second", "errors_per_second"]], format: short },
+  { title: "Memory", lines: [["on primaries", "used_memory"]], format: bytes, scale: bytesScale },
+  {
+    title: "Hit rate",
+    lines: [["of reads", "hit_rate"]],
+    format: percent,
+    scale: () => upTo(1),
+    remark: ({ evictions_per_second: evicted }) => !!evicted && `${short(evicted)} evictions a second`,
+  },
+  { title: "Keys", lines: [["", "keys"]], format: short },
 ];
 
 let minutes = 60;
@@ -53,6 +59,7 @@ export const overview = {
       h("h2", {}, "Traffic"),
       choice("Time span", SPANS, minutes, (chosen) => (minutes = chosen)),
     ),
+    failure(historyFeed.error),
     charts(historyFeed.answer ?? []),
     h("div.columns.wider-first", {}, busiestGroups(status), recentEvents()),
   ],
@@ -64,26 +71,26 @@ function charts(points) {
   // A young history fills the charts rather than huddling at their right edge.
   const from = Math.max(to - minutes * MINUTE_MS, Math.min(points[0]?.unix_ms ?? to, to - MINUTE_MS));
   const within = points.filter((point) => point.unix_ms >= from);
-  const drawn = CHARTS.map((figure) => chart(figure, within, { from, to }));
+  const drawn = CHARTS.map((it) => chart(it, within, { from, to }));
   return h("div.charts", {}, drawn);
 }
 
 /** @param {Api["Status"]} status */
 function busiestGroups(status) {
-  const rows = status.groups.map(({ id, servers }) => ({
+  const rows = status.groups.map(({ id, servers, requests_per_second }) => ({
     id,
-    requests: servers.reduce((sum, server) => sum + server.requests_per_second, 0),
-    memory: servers[0]?.used_memory ?? 0,
+    requests: requests_per_second,
+    memory: servers[0]?.role === "primary" ? known(servers[0], "used_memory") : null,
     hottest: hottestFeed.answer?.keys.find((key) => key.group === id),
   }));
-  rows.sort((a, b) => b.requests - a.requests || a.id - b.id);
-  const mostMemory = Math.max(...rows.map((row) => row.memory));
+  rows.sort((a, b) => (b.requests ?? -1) - (a.requests ?? -1) || a.id - b.id);
+  const mostMemory = Math.max(...rows.map((row) => row.memory ?? 0));
   /** @type {Column<(typeof rows)[0]>[]} */
   const columns = [
     ["Group", ({ id }) => groupName(id)],
-    ["Requests", ({ id, requests }) => meter(requests / rows[0].requests, rate(requests), id)],
-    ["Memory", ({ id, memory }) => meter(memory / mostMemory, bytes(memory), id)],
-    ["Hottest key", ({ hottest }) => (hottest ? keyLink(hottest.name, hottest.db) : muted("–")), "fills"],
+    ["Requests", ({ id, requests }) => figure(requests, (it) => meter(it / (rows[0].requests ?? 0), rate(it), id))],
+    ["Memory", ({ id, memory }) => figure(memory, (it) => meter(it / mostMemory, bytes(it), id))],
+    ["Hottest key", ({ hottest }) => (hottest ? keyLink(hottest) : muted("–")), "fills"],
     ["", ({ hottest }) => hottest && muted(rate(hottest.requests_per_second)), "number"],
   ];
   return card(

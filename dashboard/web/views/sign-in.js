@@ -9,7 +9,8 @@ import { redraw, state } from "../state.js";
 let password = "";
 let error = "";
 
-export function signIn() {
+/** @param {() => void} signedIn */
+export function signIn(signedIn) {
   const props = {
     type: "password",
     autocomplete: "current-password",
@@ -19,7 +20,7 @@ export function signIn() {
   };
   return form(
     "form.card.stack.sign-in",
-    submit,
+    () => submit(signedIn),
     h("h1.brand", {}, h("img", { src: "icon.svg", alt: "" }), "Kiloslot"),
     h(
       "label.field",
@@ -32,11 +33,13 @@ export function signIn() {
   );
 }
 
-async function submit() {
+/** @param {() => void} signedIn */
+async function submit(signedIn) {
   usePassword(password.trim());
   try {
     Object.assign(state, { session: await call("GET", "/session"), needsPassword: false, lost: "" });
     [password, error] = ["", ""];
+    signedIn();
     await statusFeed.refresh();
   } catch (refusal) {
     usePassword(null);

@@ -4,7 +4,7 @@ import { h } from "../dom.js";
 import { biggestFeed, hottestFeed, slotsFeed } from "../feeds.js";
 import { bytes, count, percent, rate, short } from "../format.js";
 import { icon } from "../parts/icons.js";
-import { movesCard } from "../parts/moves.js";
+import { endedMovesCard, movesCard } from "../parts/moves.js";
 import { planMove, planRebalance } from "../parts/plan.js";
 import { pointedSlot, slotMap } from "../parts/slot-map.js";
 import { table } from "../parts/table.js";
@@ -12,19 +12,22 @@ import {
   action,
   card,
   choice,
-  empty,
   failure,
+  figure,
   form,
+  gaps,
   groupName,
   input,
   keyLink,
   meter,
   muted,
+  noRows,
   select,
 } from "../parts/widgets.js";
 import { groupsBySlot, listOf, ownersOf, parse, rangesOf, textOf } from "../slots.js";
 import { changing } from "../state.js";
 
+/** @typedef {(Api["SlotUsage"] | null)[]} Usage by slot, as far as it is known */
 /** @typedef {{figure: "keys" | "memory" | "requests_per_second", format: (value: number) => string}} Heat */
 /** @type {Record<string, Heat | undefined>} */
 const HEATS = {
@@ -61,7 +64,8 @@ export const slots = {
     typed = query.get("select") ?? typed;
   },
   draw(status) {
-    const usage = slotsFeed.answer?.slots ?? [];
+    const unknown = new Set(listOf(slotsFeed.answer?.unknown_slots ?? []));
+    const usage = (slotsFeed.answer?.slots ?? []).map((it) => (unknown.has(it.slot) ? null : it));
     const owners = ownersOf(status);
     const targets = groupsBySlot(status.moves, (move) => move.to);
     const down = new Set(status.groups.filter((group) => !group.ready).map((group) => group.id));
@@ -71,8 +75,8 @@ export const slots = {
     // An even spread should look mild, so the scale ends well above the mean.
     const most = Math.max(...values, (5 * values.reduce((all, value) => all + value)) / values.length);
     // The square root keeps ordinary slots apart beside one that dwarfs them.
-    const shades = heat ? values.map((value) => Math.sqrt(value / (most || 1))) : null;
-    const silent = slotsFeed.answer?.silent_groups ?? [];
+    const shades = heat ? values.map((value, slot) => (usage[slot] ? Math.sqrt(value / (most || 1)) : null)) : null;
+
     const tools = [
       choice("Colour by", PAINTS, paint, (chosen) => (paint = chosen)),
       action([icon("balance"), "Rebalance…"], planRebalance),
@@ -82,38 +86,48 @@ export const slots = {
         "Slot map",
         tools,
         slotMap({ owners, targets, down, heat: shades, selected: selection.slots, select: selectSlots }),
-        h("div.row.apart.caption", {}, readout(owners, targets, usage), heat && scale(heat.format(most))),
-        failure(silent.length > 0 ? `No answer, and so no figures, from group ${silent.join(", ")}.` : ""),
+        h(
+          "div.row.apart.caption",
+          {},
+          readout(owners, targets, usage),
+          heat && usage.some(Boolean) && scale(heat.format(most)),
+        ),
+        gaps(slotsFeed),
         moveForm(status, selection, owners, usage),
       ),
       movesCard(status.moves),
+      endedMovesCard(status.ended_moves),
       h("div.columns", {}, shares(status, usage), busiestSlots(owners, usage)),
     ];
   },
 };
 
 /**
- * @param {Api["SlotUsage"][]} usage
+ * It is `null` if any of them is unknown.
+ * @param {Usage} usage
  * @param {Iterable<number>} slots
  */
 function sum(usage, slots) {
   const total = { keys: 0, memory: 0, requests: 0 };
   for (const slot of slots) {
-    total.keys += usage[slot]?.keys ?? 0;
-    total.memory += usage[slot]?.memory ?? 0;
-    total.requests += usage[slot]?.requests_per_second ?? 0;
+    const it = usage[slot];
+    if (!it) return null;
+    total.keys += it.keys;
+    total.memory += it.memory;
+    total.requests += it.requests_per_second;
   }
   return total;
 }
 
 /** @param {ReturnType<typeof sum>} total */
-const inWords = ({ keys, memory, requests }) =>
-  `${count(keys, "key")} · ${bytes(memory)} · ${short(requests)} requests/s`;
-
+const inWords = (total) =>
+  total
+    ? `${count(total.keys, "key")} · ${bytes(total.memory)} · ${short(total.requests)} requests/s`
+    : "keys and memory unknown";
 /**
  * @param {number[]} owners
  * @param {number[]} targets
- * @param {Api["SlotUsage"][]} usage
+ * @param {Usage} usage
  */
 function readout(owners, targets, usage) {
   const slot = pointedSlot;
@@ -136,7 +150,7 @@ const scale = (most) => h("span.row.muted", {}, "0", h("span.scale"), `${most} i
  * @param {Api["Status"]} status
  * @param {ReturnType<typeof parse>} selection
  * @param {number[]} owners
- * @param {Api["SlotUsage"][]} usage
+ * @param {Usage} usage
  */
 function moveForm(status, { slots, error }, owners, usage) {
   const sources = new Set([...slots].map((slot) => owners[slot]));
@@ -164,17 +178,17 @@ function moveForm(status, { slots, error }, owners, usage) {
 /**
  * The map's legend, with each group's figures.
  * @param {Api["Status"]} status
- * @param {Api["SlotUsage"][]} usage
+ * @param {Usage} usage
  */
 function shares(status, usage) {
-  const rows = status.groups.map((group) => ({ ...group, ...sum(usage, listOf(group.slots)) }));
+  const rows = status.groups.map((group) => ({ ...group, total: sum(usage, listOf(group.slots)) }));
   /** @type {Column<(typeof rows)[0]>[]} */
   const columns = [
     ["Group", ({ id }) => groupName(id)],
     ["Slots", (row) => row.slot_count, "number"],
-    ["Keys", (row) => short(row.keys), "number"],
-    ["Memory", (row) => bytes(row.memory), "number"],
-    ["Requests", (row) => rate(row.requests), "number"],
+    ["Keys", (row) => figure(row.total?.keys, short), "number"],
+    ["Memory", (row) => figure(row.total?.memory, bytes), "number"],
+    ["Requests", (row) => figure(row.total?.requests, rate), "number"],
     ["", (row) => selector(listOf(row.slots), `the slots of group ${row.id}`), "number"],
   ];
   return card("Shares", null, h("div.limited", {}, table(columns, rows)));
@@ -182,11 +196,12 @@ function shares(status, usage) {
 
 /**
  * @param {number[]} owners
- * @param {Api["SlotUsage"][]} usage
+ * @param {Usage} usage
  */
 function busiestSlots(owners, usage) {
-  const all = sum(usage, usage.keys()).requests;
-  const busy = usage.filter((it) => it.requests_per_second >= 0.1);
+  const measured = usage.filter((it) => it !== null);
+  const all = measured.reduce((total, it) => total + it.requests_per_second, 0);
+  const busy = measured.filter((it) => it.requests_per_second >= 0.1);
   const rows = busy.sort((a, b) => b.requests_per_second - a.requests_per_second).slice(0, BUSIEST_SHOWN);
   const hottestIn = (/** @type {number} */ slot) =>
     hottestFeed.answer?.keys.filter((key) => key.slot === slot).slice(0, 1);
@@ -198,13 +213,14 @@ function busiestSlots(owners, usage) {
       "Of all requests",
       (it) => meter(it.requests_per_second / rows[0].requests_per_second, percent(it.requests_per_second / all)),
     ],
-    ["Hottest key", ({ slot }) => hottestIn(slot)?.map((key) => keyLink(key.name, key.db)), "fills"],
+    ["Hottest key", ({ slot }) => hottestIn(slot)?.map(keyLink), "fills"],
     ["", ({ slot }) => selector([slot], `slot ${slot}`), "number"],
   ];
   return card(
     "Busiest slots",
     null,
-    rows.length > 0 ? table(columns, rows) : empty("No requests in the last few seconds."),
+    gaps(slotsFeed),
+    rows.length > 0 ? table(columns, rows) : noRows(slotsFeed, "No requests in the last few seconds."),
   );
 }
 

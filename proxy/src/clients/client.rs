@@ -14,6 +14,7 @@ use crate::clock::{Micros, SECOND};
 use crate::ids::ClientId;
 use crate::net::Socket;
 use crate::session::Session;
+use crate::stats::ClientTotals;
 
 /// With so much output unread, no further request is taken.
 pub const UNREAD_BYTES: usize = 1024 * 1024;
@@ -22,6 +23,7 @@ const UNCOUNTED_BYTES: usize = 4096;
 
 pub struct Client {
     pub session: Session,
+pub totals: ClientTotals,
     id: ClientId,
     /// `None` once the connection is closed.
     pub(super) socket: Option<Socket>,
@@ -75,8 +77,9 @@ impl Client {
     pub(super) fn new(id: ClientId, socket: Socket, session: Session, most_push_bytes: usize, now: Micros) -> Self {
         Self {
             session,
-            id,
-            socket: Some(socket),
+totals: ClientTotals::default(),
+id,
+socket: Some(socket),
             connected_at: now,
             active_at: now,
             input: Input::default(),
@@ -128,7 +131,12 @@ impl Client {
     }
 
     #[inline]
-    pub fn unread_bytes(&self) -> usize {
+pub fn output_and_totals(&mut self) -> (&mut OutputQueue, &mut ClientTotals) {
+(&mut self.output.queue, &mut self.totals)
+}
+
+#[inline]
+pub fn unread_bytes(&self) -> usize {
         self.output.queue.len()
     }
 

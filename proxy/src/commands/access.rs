@@ -156,7 +156,7 @@ pub async fn change_users<T: Send + 'static>(
         let mut users = users_in(topology);
         let outcome = change(&mut users);
         users.check_level(topology.level())?;
-        topology.users = users.to_rules();
+        topology.set_users(users.to_rules());
         Ok::<_, String>(outcome)
     });
     let outcome = outcome.await??;

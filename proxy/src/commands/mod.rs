@@ -2,6 +2,7 @@
 
 pub mod access;
 mod admin;
+mod audit;
 mod blocking;
 mod clients;
 mod config;

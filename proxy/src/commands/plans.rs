@@ -9,7 +9,7 @@ use self::Plan::{Local, Push, Refused};
 use super::discovery::{cluster, sentinel};
 use super::handler::{LocalHandler, PushHandler, TaskHandler};
 use super::{
-    access, admin, blocking, clients, config, connection, functions, hot_keys, info, keyspace, pubsub, scripts,
+    access, admin, audit, blocking, clients, config, connection, functions, hot_keys, info, keyspace, pubsub, scripts,
     transaction,
 };
 use crate::clients::Client;
@@ -42,6 +42,13 @@ macro_rules! task {
     };
 }
 
+/// Like `task!`, for a change that operators get an event about.
+macro_rules! audited {
+    ($handler:path) => {
+        Plan::Task(|client, task| Box::pin(audit::run(client, task, $handler).ok_into()))
+    };
+}
+
 /// The commands that have a handler of their own.
 const HANDLERS: &[(&[&str], Plan)] = &[
     (&["ping"], Local(connection::ping)),
@@ -57,7 +64,7 @@ const HANDLERS: &[(&[&str], Plan)] = &[
         Local(access::answer),
     ),
     (&["acl|log"], task!(access::log)),
-    (&["acl|setuser", "acl|deluser"], task!(access::edit)),
+    (&["acl|setuser", "acl|deluser"], audited!(access::edit)),
     (&["acl|load", "acl|save"], Refused("a cluster keeps its users in the topology, and each change is saved there")),
     // Clients
     (&["client|id"], Local(clients::id)),
@@ -90,8 +97,8 @@ const HANDLERS: &[(&[&str], Plan)] = &[
     (&["script|load", "script|flush"], task!(admin::on_every_server)),
     (&["script|kill", "function|kill"], task!(scripts::kill)),
     (&["function|stats"], task!(scripts::function_stats)),
-    (&["function|load", "function|restore"], task!(functions::add)),
-    (&["function|delete", "function|flush"], task!(functions::remove)),
+    (&["function|load", "function|restore"], audited!(functions::add)),
+    (&["function|delete", "function|flush"], audited!(functions::remove)),
     (&["function|list", "function|dump"], task!(functions::read)),
     // The keyspace
     (&["dbsize"], task!(cluster::size, Client::local_addr)),
@@ -106,7 +113,7 @@ const HANDLERS: &[(&[&str], Plan)] = &[
     (&["info"], task!(info::info)),
     (&["role"], Local(admin::role)),
     (&["config|get"], task!(config::get)),
-    (&["config|set"], task!(config::set)),
+    (&["config|set"], audited!(config::set)),
     (&["config|resetstat"], task!(admin::reset_stats)),
     (&["save"], task!(admin::save)),
     (&["bgsave"], task!(admin::background_save)),

@@ -12,6 +12,7 @@ use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
 use crate::process::Process;
 use crate::pushes::Tracking;
+use crate::rate_limit::RateLimiter;
 use crate::stats::Recorder;
 use crate::view::View;
 
@@ -19,6 +20,7 @@ pub struct Dispatcher {
     pub(super) view: Arc<View>,
     pub(super) plans: Plans,
     pub(super) gates: Gates,
+pub rate_limiter: RateLimiter,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
     /// Where a handler writes its reply.
     pub(super) reply: Vec<u8>,
@@ -38,12 +40,13 @@ pub(super) struct BlockTail {
 
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
-        let (gates, block_tails, reply) = Default::default();
-        Self { plans: Plans::new(&view), view, gates, block_tails, reply, process, clock, stats }
+        let (gates, rate_limiter, block_tails, reply) = Default::default();
+        Self { plans: Plans::new(&view), view, gates, rate_limiter, block_tails, reply, process, clock, stats }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {
         let old = std::mem::replace(&mut self.view, view.clone());
+self.rate_limiter.set_schedules(&view.rate_limits);
         let limit = view.topology.settings.get("maxmemory");
         if limit != old.topology.settings.get("maxmemory") {
             self.gates.set_may_be_full(limit.is_some_and(|limit| limit != "0"));

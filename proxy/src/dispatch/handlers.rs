@@ -86,7 +86,7 @@ impl Turn<'_> {
             Ran::Done
         });
         if ran == Ran::Done {
-            self.dispatcher.stats.record(command, &out[start..]);
+            self.count(Some(command), &out[start..]);
         }
         ran
     }

@@ -61,7 +61,8 @@ impl<'a> Turn<'a> {
     #[inline]
     pub(super) fn deliver(&mut self) {
         let has_backlog = self.client.has_backlog();
-        if self.scheduler.deliver(self.client.id(), self.client.output(), has_backlog) {
+        let (id, (output, totals)) = (self.client.id(), self.client.output_and_totals());
+if self.scheduler.deliver(id, output, totals, has_backlog) {
             self.client.hurry();
         }
     }
@@ -94,7 +95,39 @@ impl<'a> Turn<'a> {
     }
 
     #[inline]
-    fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+fn is_rate_limited(&self) -> bool {
+    self.dispatcher.rate_limiter.limits(|| self.client.session.login().name())
+}
+
+/// A login is never held back, since its client is not yet the user that it means to be.
+#[cold]
+fn take_at_limited_rate(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+    let (id, user, now) = (self.client.id(), self.client.session.login().name(), self.dispatcher.clock.now());
+    let is_exempt = commands::identify(request).is_some_and(|command| command.is(Flags::NO_AUTH));
+    if !is_exempt && !self.dispatcher.rate_limiter.admits(id, user, now) {
+        return Flow::Wait;
+    }
+    let flow = self.take_by_given_name(request, shared);
+    if flow == Flow::Taken {
+        self.dispatcher.rate_limiter.forget(id);
+        self.client.note_activity(now);
+    }
+    flow
+}
+
+#[inline]
+fn take_by_given_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+let renames = &self.dispatcher.view.renames;
+        match if renames.is_empty() || self.client.session.is_import { Renamed::No } else { renames.translate(request) }
+        {
+            Renamed::No => self.take_by_original_name(request, shared),
+            Renamed::Away => self.reject(None, commands::unknown_command_error(request).into()),
+            Renamed::To(request) => self.take_by_original_name(&request.request(), None),
+        }
+    }
+
+#[inline]
+fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
         match commands::resolve_public(request) {
             Ok(command) if self.client.session.tracking == TrackingMode::Off => {
                 self.take_command(command, request, shared)
@@ -204,12 +237,18 @@ impl<'a> Turn<'a> {
             self.client.session.drop_watches(self.links);
         }
         let reply = aborted.map_or(failure, Failure::from).to_reply();
-        command.filter(|command| !command.is(Flags::INTERNAL)).inspect(|it| self.dispatcher.stats.record(it, &reply));
+        self.count(command.filter(|command| !command.is(Flags::INTERNAL)), &reply);
         self.answer(None, &reply);
         Flow::Taken
     }
 
-    /// `ran` is the command, unless it was rejected or queued.
+    /// Counts a request that the proxy has answered at once. It may name no command.
+pub(super) fn count(&mut self, command: Option<&Command>, reply: &[u8]) {
+    self.dispatcher.stats.record(command, reply);
+    self.client.totals.count_replies(1, reply.starts_with(b"-").into());
+}
+
+/// `ran` is the command, unless it was rejected or queued.
     pub(super) fn answer(&mut self, ran: Option<&Command>, reply: &[u8]) {
         if !self.client.session.replies.drops(ran) {
             self.client.output().extend(reply);
@@ -233,7 +272,7 @@ impl Consumer for Turn<'_> {
     fn take_usual(&mut self, input: &[u8]) -> usize {
         let session = &self.client.session;
         let is_plain = session.replies == Replies::On && session.tracking == TrackingMode::Off;
-        if !is_plain || !session.login().is_trusted() || self.may_intercept() {
+        if !is_plain || !session.login().is_trusted() || self.may_intercept() || self.is_rate_limited() {
             return 0;
         }
         let (id, plans) = (self.client.id(), &self.dispatcher.plans);
@@ -243,20 +282,16 @@ impl Consumer for Turn<'_> {
 
     #[inline]
     fn take(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
-        let renames = &self.dispatcher.view.renames;
-        match if renames.is_empty() || self.client.session.is_import { Renamed::No } else { renames.translate(request) }
-        {
-            Renamed::No => self.take_by_original_name(request, shared),
-            Renamed::Away => self.reject(None, commands::unknown_command_error(request).into()),
-            Renamed::To(request) => self.take_by_original_name(&request.request(), None),
-        }
-    }
+        if self.is_rate_limited() { self.take_at_limited_rate(request, shared) } else { self.take_by_given_name(request, shared) }
+}
 
-    fn take_protocol_error(&mut self, error: String) -> Flow {
+fn take_protocol_error(&mut self, error: String) -> Flow {
         if !self.is_settled() {
             return Flow::Wait;
         }
-        self.client.output().extend(&Failure::from(error).to_reply());
+        let reply = Failure::from(error).to_reply();
+self.count(None, &reply);
+self.client.output().extend(&reply);
         Flow::Taken
     }
 }

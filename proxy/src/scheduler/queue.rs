@@ -6,12 +6,14 @@ use std::ops::{Index, IndexMut, RangeBounds};
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Command, Control};
 
 use super::op::{Kept, Op, Stash, State};
 use super::spread::SpreadPool;
 use crate::clock::Micros;
 use crate::ids::{ClientId, OpId};
+use crate::stats::Recorder;
+use crate::value;
 
 /// How many requests a new client may have in flight before the size of its replies is known.
 const FIRST_WINDOW: usize = 16;
@@ -179,7 +181,7 @@ impl Queue {
 
     /// Moves the next replies whose turn has come to `output`. Those that took the same time go together.
     #[inline]
-    pub fn deliver(&mut self, output: &mut OutputQueue, spreads: &mut SpreadPool) -> Option<Delivered> {
+    pub fn deliver(&mut self, output: &mut OutputQueue, spreads: &mut SpreadPool, stats: &Recorder) -> Option<Delivered> {
         let &Op { state: State::Answered, command, taken_at, .. } = self.ops.front()? else { return None };
         let is_alike =
             |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
@@ -189,7 +191,10 @@ impl Queue {
                 self.stash.append(&op.reply, output);
             }
             count += 1;
-            errors += u32::from(self.stash.get(&op.reply).first() == Some(&b'-'));
+            let reply = self.stash.get(&op.reply);
+if reply.first() == Some(&b'-') || command.control == Control::Exec {
+errors += record_errors(reply, stats);
+}
             self.request_bytes -= op.request.len();
             op.spread.into_iter().for_each(|spread| spreads.give_back(spread));
         }
@@ -210,4 +215,11 @@ impl Queue {
             (self.ops, self.stash) = Default::default();
         }
     }
+}
+
+/// Counts the reply if it is an error, or else the errors among its elements.
+#[cold]
+fn record_errors(reply: &[u8], stats: &Recorder) -> u32 {
+    let errors = [reply].into_iter().chain(value::elements(reply)).filter(|it| it.starts_with(b"-"));
+    errors.map(|error| stats.record_error(error)).count() as u32
 }

@@ -12,6 +12,7 @@ use kiloslot_tls::Tls;
 use tracing::warn;
 
 use crate::acceptor::Acceptor;
+use crate::census::Census;
 use crate::clients::{Clients, Reader};
 use crate::clock::{Alarm, Clock, MILLISECOND, Micros, SECOND};
 use crate::commands::{Completion, access};
@@ -52,6 +53,7 @@ pub(super) struct Worker {
     pub tasks: Tasks<Result<Completion>>,
     pub pushes: Pushes,
     pub links: Links,
+pub census: Census,
 
     pub index: usize,
     process: Arc<Process>,
@@ -103,11 +105,12 @@ impl Worker {
             tasks: Tasks::new(process.clone(), process.workers.waker(index), clock.clone(), stats.clone()),
             pushes: Pushes::new(index, process.workers.clone(), monitors),
             links: Links::new(dialer, config.request_timeout_ms * MILLISECOND, clock.clone(), stats.clone()),
-            index,
-            process,
-            eviction,
-            inbox,
-            view,
+            census: Census::default(),
+index,
+process,
+eviction,
+inbox,
+view,
             routes: Rc::default(),
             clock,
             stats,
@@ -120,7 +123,7 @@ impl Worker {
 
     /// Gives the timeout for the wait for events.
     fn prepare_to_wait(&mut self, alarm: &mut Alarm) -> io::Result<Option<Duration>> {
-        let timers = [self.scheduler.next_timer(), self.tasks.next_timer(), self.clients.next_linger_end()];
+        let timers = [self.scheduler.next_timer(), self.tasks.next_timer(), self.dispatcher.rate_limiter.next_timer(), self.clients.next_linger_end()];
         let wake_at = timers.into_iter().flatten().fold(self.next_tick, Micros::min);
         let has_work = !self.unfinished.is_empty() || self.clients.has_awake() || self.tasks.is_woken();
         if has_work || self.links.has_unflushed() || self.links.has_events() || wake_at <= self.clock.now() {
@@ -150,6 +153,9 @@ impl Worker {
         let now = self.clock.now();
         self.scheduler.end_backoffs(now);
         self.tasks.wake_sleepers(now);
+while let Some(id) = self.dispatcher.rate_limiter.pop_due(now) {
+self.clients.wake(id);
+}
         if now >= self.next_tick {
             self.tick(now);
         }
@@ -246,6 +252,8 @@ impl Worker {
 
     fn remove(&mut self, id: ClientId) {
         let mut client = self.clients.remove(id);
+self.census.note_departure(&client);
+self.dispatcher.rate_limiter.forget(id);
         client.session.drop_watches(&mut self.links);
         self.pushes.forget(&mut client, &mut self.links);
         self.scheduler.release(id);
@@ -308,7 +316,9 @@ impl Worker {
         self.next_tick = now + if has_deadlines { TICK } else { SECOND };
         if now - self.swept_at >= SECOND {
             self.swept_at = now;
-            self.clients.sweep(self.view.limits.idle_seconds, |id| self.scheduler.release(id));
+            let is_idle = |id| self.scheduler.release(id) && !self.dispatcher.rate_limiter.holds_back(id, now);
+self.clients.sweep(self.view.limits.idle_seconds, is_idle);
+self.census.sweep(now);
             // An accept that failed for want of memory or descriptors brings no new event.
             self.accept_all();
             self.reader.release();
