@@ -102,12 +102,13 @@ pub struct Traffic {
 }
 
 impl Traffic {
-pub fn times(self, factor: f64) -> Self {
-let [requests, errors, input_bytes, output_bytes] = [self.requests, self.errors, self.input_bytes, self.output_bytes].map(|it| it * factor);
-Self { requests, errors, input_bytes, output_bytes }
-}
+    pub fn times(self, factor: f64) -> Self {
+        let [requests, errors, input_bytes, output_bytes] =
+            [self.requests, self.errors, self.input_bytes, self.output_bytes].map(|it| it * factor);
+        Self { requests, errors, input_bytes, output_bytes }
+    }
 
-pub fn add(&mut self, other: &Self) {
+    pub fn add(&mut self, other: &Self) {
         self.requests += other.requests;
         self.errors += other.errors;
         self.input_bytes += other.input_bytes;

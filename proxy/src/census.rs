@@ -30,7 +30,13 @@ struct Mark {
 
 impl Census {
     /// Gives nothing until it has watched for [`SHORTEST_SPAN`].
-    pub fn take(&mut self, query: &Query, clients: &Clients, is_slowed: impl Fn(&Client) -> bool, now: Micros) -> Option<census::Census> {
+    pub fn take(
+        &mut self,
+        query: &Query,
+        clients: &Clients,
+        is_slowed: impl Fn(&Client) -> bool,
+        now: Micros,
+    ) -> Option<census::Census> {
         if self.marks.last().is_none_or(|newest| now - newest.at >= SHORTEST_SPAN) {
             let totals = clients.iter().map(|client| (client.session.number(), client.totals)).collect();
             self.marks.push(Mark { at: now, totals, departed: BTreeMap::new() });

@@ -38,10 +38,10 @@ pub enum Message {
     /// Answered with each one's number and line.
     ListClients(Filter, oneshot::Sender<Vec<(u64, String)>>),
     /// Answered with nothing until the worker has watched its clients for long enough.
-TakeCensus(census::Query, oneshot::Sender<Option<Census>>),
-/// An operator's. Answered with the client of this number, if it was here.
-Disconnect(u64, oneshot::Sender<Option<census::Clients>>),
-/// The asker, if it is among them, still gets its reply.
+    TakeCensus(census::Query, oneshot::Sender<Option<Census>>),
+    /// An operator's. Answered with the client of this number, if it was here.
+    Disconnect(u64, oneshot::Sender<Option<census::Clients>>),
+    /// The asker, if it is among them, still gets its reply.
     KillClients {
         filter: Filter,
         asker: u64,

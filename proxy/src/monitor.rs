@@ -11,11 +11,11 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, post};
 use axum::{Json, Router};
+use kiloslot_host::net::{AsyncListener, ListenOptions};
 use kiloslot_host::time;
+use kiloslot_monitor::{Metrics, Monitored};
 use kiloslot_proto::census::{self, Census, Query};
 use kiloslot_proto::secret::is_same;
-use kiloslot_host::net::{AsyncListener, ListenOptions};
-use kiloslot_monitor::{Metrics, Monitored};
 use kiloslot_proto::stats::{CommandStats, Totals};
 use kiloslot_tls::Tls;
 
@@ -97,7 +97,11 @@ fn totals(process: &Process, stats: &Stats) -> Totals {
     let unknown = Some(stats.unknown_commands()).filter(|&calls| calls > 0);
     let unknown = unknown.map(|calls| ("unknown".into(), CommandStats { calls, errors: calls, ..Default::default() }));
     Totals {
-        commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).chain(unknown).collect(),
+        commands: stats
+            .commands()
+            .map(|(command, stats)| (command.name.into(), stats.clone()))
+            .chain(unknown)
+            .collect(),
         errors: stats.errors().map(|(kind, count)| (kind.into(), count)).collect(),
         clients: process.client_count() as u64,
         topology_version: process.view().topology.version,

@@ -92,7 +92,7 @@ impl RateLimiter {
     }
 
     pub fn holds_back(&self, id: ClientId, now: Micros) -> bool {
-self.bookings.get(&id).is_some_and(|&at| at >= now)
+        self.bookings.get(&id).is_some_and(|&at| at >= now)
     }
 
     pub fn next_timer(&self) -> Option<Micros> {

@@ -29,10 +29,10 @@ pub struct Stats {
     /// The latency runs from a request's arrival at the proxy until its reply is ready to leave.
     commands: Box<[CommandStats]>,
     /// Requests that name no command.
-unknown_commands: u64,
-/// Error replies, those among an EXEC's too.
-errors: [u64; KINDS.len()],
-counters: [u64; COUNTERS],
+    unknown_commands: u64,
+    /// Error replies, those among an EXEC's too.
+    errors: [u64; KINDS.len()],
+    counters: [u64; COUNTERS],
 }
 
 /// What one client has done since it connected.
@@ -54,7 +54,12 @@ impl ClientTotals {
 
 impl Default for Stats {
     fn default() -> Self {
-        Self { commands: vec![CommandStats::default(); commands::COUNT].into(), unknown_commands: 0, errors: [0; KINDS.len()], counters: [0; COUNTERS] }
+        Self {
+            commands: vec![CommandStats::default(); commands::COUNT].into(),
+            unknown_commands: 0,
+            errors: [0; KINDS.len()],
+            counters: [0; COUNTERS],
+        }
     }
 }
 
@@ -69,17 +74,17 @@ impl Stats {
     }
 
     pub fn unknown_commands(&self) -> u64 {
-self.unknown_commands
-}
+        self.unknown_commands
+    }
 
-/// By the names of [`KINDS`].
-pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
-KINDS.iter().map(|kind| kind.name).zip(self.errors)
-}
+    /// By the names of [`KINDS`].
+    pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        KINDS.iter().map(|kind| kind.name).zip(self.errors)
+    }
 
-pub fn add(&mut self, other: &Self) {
-self.unknown_commands += other.unknown_commands;
-self.errors.iter_mut().zip(other.errors).for_each(|(ours, theirs)| *ours += theirs);
+    pub fn add(&mut self, other: &Self) {
+        self.unknown_commands += other.unknown_commands;
+        self.errors.iter_mut().zip(other.errors).for_each(|(ours, theirs)| *ours += theirs);
         self.commands.iter_mut().zip(&other.commands).for_each(|(ours, theirs)| ours.add(theirs));
         self.counters.iter_mut().zip(other.counters).for_each(|(ours, theirs)| *ours += theirs);
     }
@@ -95,22 +100,22 @@ impl Recorder {
         self.0.borrow_mut().counters[counter as usize] += amount as u64;
     }
 
-/// A request that the proxy answered at once. It says nothing of latency, which it would only dilute.
-pub fn record(&self, command: Option<&Command>, reply: &[u8]) {
-    let is_error = reply.starts_with(b"-");
-    if is_error {
-        self.record_error(reply);
+    /// A request that the proxy answered at once. It says nothing of latency, which it would only dilute.
+    pub fn record(&self, command: Option<&Command>, reply: &[u8]) {
+        let is_error = reply.starts_with(b"-");
+        if is_error {
+            self.record_error(reply);
+        }
+        let stats = &mut *self.0.borrow_mut();
+        let Some(command) = command else { return stats.unknown_commands += 1 };
+        stats.commands[command.id].calls += 1;
+        stats.commands[command.id].errors += u64::from(is_error);
     }
-    let stats = &mut *self.0.borrow_mut();
-    let Some(command) = command else { return stats.unknown_commands += 1 };
-    stats.commands[command.id].calls += 1;
-    stats.commands[command.id].errors += u64::from(is_error);
-}
 
-#[cold]
-pub fn record_error(&self, reply: &[u8]) {
-    self.0.borrow_mut().errors[kind_of(reply)] += 1;
-}
+    #[cold]
+    pub fn record_error(&self, reply: &[u8]) {
+        self.0.borrow_mut().errors[kind_of(reply)] += 1;
+    }
 
     #[inline]
     pub fn record_many(&self, command: &Command, took: Micros, calls: u64, errors: u64) {

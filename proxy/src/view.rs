@@ -26,7 +26,7 @@ pub struct View {
     pub limits: Limits,
     pub users: Users,
     pub renames: Renames,
-pub rate_limits: Schedules,
+    pub rate_limits: Schedules,
 }
 
 /// The settings that the proxy shares with Redis. `CONFIG SET` overrides the proxy's own values.
@@ -75,7 +75,7 @@ impl View {
             logged_refusals: setting("acllog-max-len", 128),
         };
         let rate_limits = Schedules::new(&topology.rate_limits, previous.map(|previous| &previous.rate_limits));
-Self { users: users_in(&topology), topology, addrs, limits, renames, rate_limits }
+        Self { users: users_in(&topology), topology, addrs, limits, renames, rate_limits }
     }
 }
 

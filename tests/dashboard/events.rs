@@ -34,7 +34,8 @@ fn each_sweeping_change_is_told_once_with_its_sender_and_no_secret() {
 
 #[test]
 fn a_change_of_primary_is_found_as_a_failover_and_a_clean_restart_warns_of_nothing() {
-    let mut cluster = Shape { groups: 1, replicas: 1, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
+    let mut cluster =
+        Shape { groups: 1, replicas: 1, server_args: &["--appendonly", "yes"], ..Shape::default() }.start();
     cluster.client().expect(&[("SET a 1", "OK")]);
     for index in [1, 0] {
         cluster.server(1, index).terminate();

@@ -101,9 +101,9 @@ fn health_names_a_lost_group_and_the_rest_still_answers() {
     assert!(cluster.try_admin("health").is_err());
     assert_eq!(ask(&cluster, "hot-keys")["silent_groups"], json!([2]));
     assert_eq!(cluster.admin("slots 600").lines().nth(1).unwrap().split_whitespace().collect::<String>(), "600???");
-assert_eq!(cluster.group_status(2)["requests_per_second"], Value::Null);
-assert!(!crate::get(cluster.dashboards[0].addr(), "/metrics").body.contains(r#"kiloslot_group_keys{group="2"}"#));
-let refusal = cluster.try_admin(&format!("key {}", cluster.key_in(2, "k"))).unwrap_err();
+    assert_eq!(cluster.group_status(2)["requests_per_second"], Value::Null);
+    assert!(!crate::get(cluster.dashboards[0].addr(), "/metrics").body.contains(r#"kiloslot_group_keys{group="2"}"#));
+    let refusal = cluster.try_admin(&format!("key {}", cluster.key_in(2, "k"))).unwrap_err();
     assert!(refusal.contains("group 2"), "{refusal}");
 }
 
@@ -154,12 +154,13 @@ fn the_prefixes_of_more_keys_than_a_sample_are_within_their_errors() {
 #[test]
 fn a_reader_sees_no_value_in_the_slow_log() {
     let cluster = Shape { groups: 1, server_args: &["--slowlog-log-slower-than", "0"], ..Shape::default() }.start();
-cluster.client().expect(&[("SET card 4111-1111", "OK")]);
+    cluster.client().expect(&[("SET card 4111-1111", "OK")]);
     let mut command = kiloslot();
     command.args(["dashboard", "--listen=127.0.0.1:0", "--coordinator", &cluster.coordinator]);
     command.env("KILOSLOT_DASHBOARD_READ_ONLY_PASSWORD", "look");
     let guarded = Process::spawn("dashboard", command);
-    let log = http(guarded.wait_until_listening(), "GET /api/v1/slow-log", &["Authorization: Bearer look"], "").unwrap();
+    let log =
+        http(guarded.wait_until_listening(), "GET /api/v1/slow-log", &["Authorization: Bearer look"], "").unwrap();
     assert!(log.body.contains(r#"["SET","card","?"]"#) && !log.body.contains("4111-"), "{}", log.body);
     assert_says(&cluster.admin("slow-log"), "SET card 4111-1111");
 }

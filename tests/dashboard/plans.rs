@@ -18,7 +18,8 @@ fn a_plan_counts_one_big_key_among_many_small_ones() {
 #[test]
 fn a_plan_that_no_longer_holds_starts_nothing() {
     let cluster = Cluster::start();
-    let confirm = || format!("rebalance --wait --plan {}", ask(&cluster, "rebalance --dry-run")["token"].as_str().unwrap());
+    let confirm =
+        || format!("rebalance --wait --plan {}", ask(&cluster, "rebalance --dry-run")["token"].as_str().unwrap());
     cluster.admin("group weight 1 300");
     let outdated = confirm();
     cluster.admin("group weight 2 900");

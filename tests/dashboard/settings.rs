@@ -16,7 +16,10 @@ fn a_setting_of_the_cluster_overrides_in_the_open_and_can_be_unset() {
     cluster.add_server(1, &["--maxmemory", "2gb"]);
     cluster.wait_until_ready();
     let before = maxmemory(&cluster);
-    assert_eq!(json!([before["differs"], before["cluster"], before["values"][1]["source"]]), json!([true, null, "server"]));
+    assert_eq!(
+        json!([before["differs"], before["cluster"], before["values"][1]["source"]]),
+        json!([true, null, "server"])
+    );
 
     cluster.client().expect(&[("CONFIG SET maxmemory 1gb", "OK")]);
     wait_until("all to follow", || maxmemory(&cluster)["differs"] == false);

@@ -23,7 +23,7 @@ const UNCOUNTED_BYTES: usize = 4096;
 
 pub struct Client {
     pub session: Session,
-pub totals: ClientTotals,
+    pub totals: ClientTotals,
     id: ClientId,
     /// `None` once the connection is closed.
     pub(super) socket: Option<Socket>,
@@ -77,9 +77,9 @@ impl Client {
     pub(super) fn new(id: ClientId, socket: Socket, session: Session, most_push_bytes: usize, now: Micros) -> Self {
         Self {
             session,
-totals: ClientTotals::default(),
-id,
-socket: Some(socket),
+            totals: ClientTotals::default(),
+            id,
+            socket: Some(socket),
             connected_at: now,
             active_at: now,
             input: Input::default(),
@@ -131,12 +131,12 @@ socket: Some(socket),
     }
 
     #[inline]
-pub fn output_and_totals(&mut self) -> (&mut OutputQueue, &mut ClientTotals) {
-(&mut self.output.queue, &mut self.totals)
-}
+    pub fn output_and_totals(&mut self) -> (&mut OutputQueue, &mut ClientTotals) {
+        (&mut self.output.queue, &mut self.totals)
+    }
 
-#[inline]
-pub fn unread_bytes(&self) -> usize {
+    #[inline]
+    pub fn unread_bytes(&self) -> usize {
         self.output.queue.len()
     }
 

@@ -130,7 +130,7 @@ impl Reader {
         let has_more = filled || input.hung_up;
         (input.is_readable, client.active_at) = (has_more, self.clock.now());
         self.stats.count(Counter::InputBytes, count);
-client.totals.input_bytes += count as u64;
+        client.totals.input_bytes += count as u64;
         if input.buffer.len() > self.most_input_bytes {
             warn!(
                 "closing client {}: its unprocessed input passed client-query-buffer-limit",

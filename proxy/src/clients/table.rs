@@ -190,7 +190,7 @@ impl Clients {
             Some(Ok(emptied)) => {
                 output.socket_is_full = !emptied;
                 self.stats.count(Counter::OutputBytes, waiting - output.queue.len());
-totals.output_bytes += (waiting - output.queue.len()) as u64;
+                totals.output_bytes += (waiting - output.queue.len()) as u64;
             }
             // What it sent before it left may still be unread, and must run all the same.
             Some(Err(_)) => (output.queue, input.is_readable, input.hung_up) = (Default::default(), true, true),

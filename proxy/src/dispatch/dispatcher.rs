@@ -20,7 +20,7 @@ pub struct Dispatcher {
     pub(super) view: Arc<View>,
     pub(super) plans: Plans,
     pub(super) gates: Gates,
-pub rate_limiter: RateLimiter,
+    pub rate_limiter: RateLimiter,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
     /// Where a handler writes its reply.
     pub(super) reply: Vec<u8>,
@@ -46,7 +46,7 @@ impl Dispatcher {
 
     pub fn set_view(&mut self, view: &Arc<View>) {
         let old = std::mem::replace(&mut self.view, view.clone());
-self.rate_limiter.set_schedules(&view.rate_limits);
+        self.rate_limiter.set_schedules(&view.rate_limits);
         let limit = view.topology.settings.get("maxmemory");
         if limit != old.topology.settings.get("maxmemory") {
             self.gates.set_may_be_full(limit.is_some_and(|limit| limit != "0"));

@@ -26,7 +26,7 @@ impl Turn<'_> {
             return self.reject(Some(command), failure);
         } else {
             self.answer(None, QUEUED);
-}
+        }
         Flow::Taken
     }
 
@@ -47,13 +47,13 @@ impl Turn<'_> {
         let (session, limits) = (&mut self.client.session, &self.dispatcher.view.limits);
         session.last_command = Some(command);
         session.multi.queue(command, request, limits.input_bytes.min(MOST_BLOCK_BYTES), limits.databases as usize)?;
-// The proxy's own commands count when it runs them.
-if !command.is(Flags::ABOUT_PROCESS) {
-    self.count(Some(command), QUEUED);
-}
-Ok(())
-}
-/// EXEC, DISCARD and UNWATCH.
+        // The proxy's own commands count when it runs them.
+        if !command.is(Flags::ABOUT_PROCESS) {
+            self.count(Some(command), QUEUED);
+        }
+        Ok(())
+    }
+    /// EXEC, DISCARD and UNWATCH.
     pub(super) fn control_transaction(
         &mut self,
         command: &'static Command,

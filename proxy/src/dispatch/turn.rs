@@ -62,7 +62,7 @@ impl<'a> Turn<'a> {
     pub(super) fn deliver(&mut self) {
         let has_backlog = self.client.has_backlog();
         let (id, (output, totals)) = (self.client.id(), self.client.output_and_totals());
-if self.scheduler.deliver(id, output, totals, has_backlog) {
+        if self.scheduler.deliver(id, output, totals, has_backlog) {
             self.client.hurry();
         }
     }
@@ -95,29 +95,29 @@ if self.scheduler.deliver(id, output, totals, has_backlog) {
     }
 
     #[inline]
-fn is_rate_limited(&self) -> bool {
-    self.dispatcher.rate_limiter.limits(|| self.client.session.login().name())
-}
-
-/// A login is never held back, since its client is not yet the user that it means to be.
-#[cold]
-fn take_at_limited_rate(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
-    let (id, user, now) = (self.client.id(), self.client.session.login().name(), self.dispatcher.clock.now());
-    let is_exempt = commands::identify(request).is_some_and(|command| command.is(Flags::NO_AUTH));
-    if !is_exempt && !self.dispatcher.rate_limiter.admits(id, user, now) {
-        return Flow::Wait;
+    fn is_rate_limited(&self) -> bool {
+        self.dispatcher.rate_limiter.limits(|| self.client.session.login().name())
     }
-    let flow = self.take_by_given_name(request, shared);
-    if flow == Flow::Taken {
-        self.dispatcher.rate_limiter.forget(id);
-        self.client.note_activity(now);
-    }
-    flow
-}
 
-#[inline]
-fn take_by_given_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
-let renames = &self.dispatcher.view.renames;
+    /// A login is never held back, since its client is not yet the user that it means to be.
+    #[cold]
+    fn take_at_limited_rate(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+        let (id, user, now) = (self.client.id(), self.client.session.login().name(), self.dispatcher.clock.now());
+        let is_exempt = commands::identify(request).is_some_and(|command| command.is(Flags::NO_AUTH));
+        if !is_exempt && !self.dispatcher.rate_limiter.admits(id, user, now) {
+            return Flow::Wait;
+        }
+        let flow = self.take_by_given_name(request, shared);
+        if flow == Flow::Taken {
+            self.dispatcher.rate_limiter.forget(id);
+            self.client.note_activity(now);
+        }
+        flow
+    }
+
+    #[inline]
+    fn take_by_given_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+        let renames = &self.dispatcher.view.renames;
         match if renames.is_empty() || self.client.session.is_import { Renamed::No } else { renames.translate(request) }
         {
             Renamed::No => self.take_by_original_name(request, shared),
@@ -126,8 +126,8 @@ let renames = &self.dispatcher.view.renames;
         }
     }
 
-#[inline]
-fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
+    #[inline]
+    fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
         match commands::resolve_public(request) {
             Ok(command) if self.client.session.tracking == TrackingMode::Off => {
                 self.take_command(command, request, shared)
@@ -243,12 +243,12 @@ fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -
     }
 
     /// Counts a request that the proxy has answered at once. It may name no command.
-pub(super) fn count(&mut self, command: Option<&Command>, reply: &[u8]) {
-    self.dispatcher.stats.record(command, reply);
-    self.client.totals.count_replies(1, reply.starts_with(b"-").into());
-}
+    pub(super) fn count(&mut self, command: Option<&Command>, reply: &[u8]) {
+        self.dispatcher.stats.record(command, reply);
+        self.client.totals.count_replies(1, reply.starts_with(b"-").into());
+    }
 
-/// `ran` is the command, unless it was rejected or queued.
+    /// `ran` is the command, unless it was rejected or queued.
     pub(super) fn answer(&mut self, ran: Option<&Command>, reply: &[u8]) {
         if !self.client.session.replies.drops(ran) {
             self.client.output().extend(reply);
@@ -282,16 +282,20 @@ impl Consumer for Turn<'_> {
 
     #[inline]
     fn take(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
-        if self.is_rate_limited() { self.take_at_limited_rate(request, shared) } else { self.take_by_given_name(request, shared) }
-}
+        if self.is_rate_limited() {
+            self.take_at_limited_rate(request, shared)
+        } else {
+            self.take_by_given_name(request, shared)
+        }
+    }
 
-fn take_protocol_error(&mut self, error: String) -> Flow {
+    fn take_protocol_error(&mut self, error: String) -> Flow {
         if !self.is_settled() {
             return Flow::Wait;
         }
         let reply = Failure::from(error).to_reply();
-self.count(None, &reply);
-self.client.output().extend(&reply);
+        self.count(None, &reply);
+        self.client.output().extend(&reply);
         Flow::Taken
     }
 }

@@ -240,11 +240,17 @@ impl Scheduler {
     /// Moves the replies whose turn has come to the client's output. Says whether they end a batch: the requests that
     /// were taken in one pass.
     #[inline]
-    pub fn deliver(&mut self, id: ClientId, output: &mut OutputQueue, totals: &mut ClientTotals, has_backlog: bool) -> bool {
+    pub fn deliver(
+        &mut self,
+        id: ClientId,
+        output: &mut OutputQueue,
+        totals: &mut ClientTotals,
+        has_backlog: bool,
+    ) -> bool {
         let (Pipeline { queue, retry, is_busy, .. }, now) = (&mut self.pipelines[id], self.clock.now());
         let mut first_taken_at = None;
         while let Some(it) = queue.deliver(output, &mut self.spreads, &self.stats) {
-totals.count_replies(it.count, it.errors);
+            totals.count_replies(it.count, it.errors);
             self.stats.record_many(it.command, now - it.taken_at, it.count.into(), it.errors.into());
             first_taken_at.get_or_insert(it.taken_at);
         }

@@ -181,7 +181,12 @@ impl Queue {
 
     /// Moves the next replies whose turn has come to `output`. Those that took the same time go together.
     #[inline]
-    pub fn deliver(&mut self, output: &mut OutputQueue, spreads: &mut SpreadPool, stats: &Recorder) -> Option<Delivered> {
+    pub fn deliver(
+        &mut self,
+        output: &mut OutputQueue,
+        spreads: &mut SpreadPool,
+        stats: &Recorder,
+    ) -> Option<Delivered> {
         let &Op { state: State::Answered, command, taken_at, .. } = self.ops.front()? else { return None };
         let is_alike =
             |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
@@ -192,9 +197,9 @@ impl Queue {
             }
             count += 1;
             let reply = self.stash.get(&op.reply);
-if reply.first() == Some(&b'-') || command.control == Control::Exec {
-errors += record_errors(reply, stats);
-}
+            if reply.first() == Some(&b'-') || command.control == Control::Exec {
+                errors += record_errors(reply, stats);
+            }
             self.request_bytes -= op.request.len();
             op.spread.into_iter().for_each(|spread| spreads.give_back(spread));
         }

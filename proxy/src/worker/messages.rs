@@ -33,15 +33,16 @@ impl Worker {
                 _ = answer.send(self.select(&filter).map(|(_, line)| (line.id, line.to_string())).collect());
             }
             Message::TakeCensus(query, answer) => {
-let is_slowed = |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id(), self.clock.now());
-_ = answer.send(self.census.take(&query, &self.clients, is_slowed, self.clock.now()));
-}
-Message::Disconnect(number, answer) => {
-let found = self.find(number).map(|client| census::describe(&self.clients[client.id]));
-self.kill(&Filter::of_id(number), 0);
-_ = answer.send(found);
-}
-Message::KillClients { filter, asker, answer } => _ = answer.send(self.kill(&filter, asker)),
+                let is_slowed =
+                    |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id(), self.clock.now());
+                _ = answer.send(self.census.take(&query, &self.clients, is_slowed, self.clock.now()));
+            }
+            Message::Disconnect(number, answer) => {
+                let found = self.find(number).map(|client| census::describe(&self.clients[client.id]));
+                self.kill(&Filter::of_id(number), 0);
+                _ = answer.send(found);
+            }
+            Message::KillClients { filter, asker, answer } => _ = answer.send(self.kill(&filter, asker)),
             Message::Unblock(number, how, answer) => {
                 let unblocked = self.find(number).filter(|client| self.tasks.unblock(client.id, how, &mut self.links));
                 _ = answer.send(unblocked.and_then(|client| self.tasks.end_of_wait(client.id)));

@@ -53,7 +53,7 @@ pub(super) struct Worker {
     pub tasks: Tasks<Result<Completion>>,
     pub pushes: Pushes,
     pub links: Links,
-pub census: Census,
+    pub census: Census,
 
     pub index: usize,
     process: Arc<Process>,
@@ -106,11 +106,11 @@ impl Worker {
             pushes: Pushes::new(index, process.workers.clone(), monitors),
             links: Links::new(dialer, config.request_timeout_ms * MILLISECOND, clock.clone(), stats.clone()),
             census: Census::default(),
-index,
-process,
-eviction,
-inbox,
-view,
+            index,
+            process,
+            eviction,
+            inbox,
+            view,
             routes: Rc::default(),
             clock,
             stats,
@@ -123,7 +123,12 @@ view,
 
     /// Gives the timeout for the wait for events.
     fn prepare_to_wait(&mut self, alarm: &mut Alarm) -> io::Result<Option<Duration>> {
-        let timers = [self.scheduler.next_timer(), self.tasks.next_timer(), self.dispatcher.rate_limiter.next_timer(), self.clients.next_linger_end()];
+        let timers = [
+            self.scheduler.next_timer(),
+            self.tasks.next_timer(),
+            self.dispatcher.rate_limiter.next_timer(),
+            self.clients.next_linger_end(),
+        ];
         let wake_at = timers.into_iter().flatten().fold(self.next_tick, Micros::min);
         let has_work = !self.unfinished.is_empty() || self.clients.has_awake() || self.tasks.is_woken();
         if has_work || self.links.has_unflushed() || self.links.has_events() || wake_at <= self.clock.now() {
@@ -153,9 +158,9 @@ view,
         let now = self.clock.now();
         self.scheduler.end_backoffs(now);
         self.tasks.wake_sleepers(now);
-while let Some(id) = self.dispatcher.rate_limiter.pop_due(now) {
-self.clients.wake(id);
-}
+        while let Some(id) = self.dispatcher.rate_limiter.pop_due(now) {
+            self.clients.wake(id);
+        }
         if now >= self.next_tick {
             self.tick(now);
         }
@@ -252,8 +257,8 @@ self.clients.wake(id);
 
     fn remove(&mut self, id: ClientId) {
         let mut client = self.clients.remove(id);
-self.census.note_departure(&client);
-self.dispatcher.rate_limiter.forget(id);
+        self.census.note_departure(&client);
+        self.dispatcher.rate_limiter.forget(id);
         client.session.drop_watches(&mut self.links);
         self.pushes.forget(&mut client, &mut self.links);
         self.scheduler.release(id);
@@ -317,8 +322,8 @@ self.dispatcher.rate_limiter.forget(id);
         if now - self.swept_at >= SECOND {
             self.swept_at = now;
             let is_idle = |id| self.scheduler.release(id) && !self.dispatcher.rate_limiter.holds_back(id, now);
-self.clients.sweep(self.view.limits.idle_seconds, is_idle);
-self.census.sweep(now);
+            self.clients.sweep(self.view.limits.idle_seconds, is_idle);
+            self.census.sweep(now);
             // An accept that failed for want of memory or descriptors brings no new event.
             self.accept_all();
             self.reader.release();
