@@ -12,6 +12,7 @@ pub const AS: &[u8] = b"KS.AS";
 pub const RESUME: &[u8] = b"KS.RESUME";
 pub const PART: &[u8] = b"KS.PART";
 pub const EXEC: &[u8] = b"KS.EXEC";
+pub const RUN: &[u8] = b"KS.RUN";
 pub const CALL: &[u8] = b"KS.CALL";
 pub const CANCEL: &[u8] = b"KS.CANCEL";
 pub const WATCH: &[u8] = b"KS.WATCH";

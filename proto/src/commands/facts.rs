@@ -15,6 +15,8 @@ pub enum Control {
     Multi,
     /// EXEC, and a whole block that is sent on a link.
     Exec,
+    /// Pipelined requests that are sent on a link to commit as one.
+    Run,
     Discard,
     Watch,
     Unwatch,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::commands::{self, Command, Flags};
+use crate::commands::{self, Command, Control, Flags};
 use crate::link;
 use crate::resp::{Limits, Request, RequestScanner, Scan, Span, write_bulk, write_header};
 
@@ -89,14 +89,40 @@ impl Block {
         let count = link::number(request.arg(1)).filter(|&count: &usize| count <= request.len() - 2).ok_or(SYNTAX)?;
         let mut spans = Vec::new();
         for frame in request.skip(2 + count).args() {
-            spans.clear();
-            let scan = RequestScanner::default().scan(frame, &Limits::new(frame.len()), &mut spans);
-            if scan != Ok(Scan::Request { len: frame.len() }) {
-                return Err(SYNTAX.into());
-            }
-            let queued = Request::new(frame, &spans);
-            self.push(commands::resolve_public(&queued)?, &queued);
+            self.push_frame(frame, &mut spans)?;
         }
         Ok(request.skip(2).args().take(count).collect())
     }
+
+    /// Adds the commands of a `KS.RUN`, each of whose arguments is a request or a `KS.EXEC` without tokens. Gives the
+    /// commands of each, and whether it is a block.
+    pub fn read_run(&mut self, run: Request) -> Option<Vec<(Range<usize>, bool)>> {
+        let mut spans = Vec::new();
+        let read = |frame| {
+            let (request, first) = (scan(frame, &mut spans)?, self.len());
+            let command = commands::resolve(&request).ok()?;
+            let is_block = command.is(Flags::INTERNAL);
+            if !is_block {
+                self.push(command, &request);
+            } else if command.control != Control::Exec || !self.read_exec(request).ok()?.is_empty() {
+                return None;
+            }
+            Some((first..self.len(), is_block))
+        };
+        run.args().skip(1).map(read).collect()
+    }
+
+    /// Adds the command that is one whole frame. The error is the text of the reply.
+    pub fn push_frame(&mut self, frame: &[u8], spans: &mut Vec<Span>) -> Result<(), Vec<u8>> {
+        let request = scan(frame, spans).ok_or(SYNTAX)?;
+        self.push(commands::resolve_public(&request)?, &request);
+        Ok(())
+    }
+}
+
+/// `spans` is room for the request's.
+fn scan<'a>(frame: &'a [u8], spans: &'a mut Vec<Span>) -> Option<Request<'a>> {
+    spans.clear();
+    let scan = RequestScanner::default().scan(frame, &Limits::new(frame.len()), spans);
+    (scan == Ok(Scan::Request { len: frame.len() })).then(|| Request::new(frame, spans))
 }

@@ -60,6 +60,11 @@ impl Access {
         (self.has_limits, self.users) = (has_limits(&users), users);
     }
 
+    /// For checking the commands of a script that runs on another thread.
+    pub fn user(&self, session: &Session) -> Option<Arc<User>> {
+        self.users.get(session.user_name()).cloned()
+    }
+
     fn user_of(&self, session: &Session) -> Option<&User> {
         self.users.get(session.user_name()).map(AsRef::as_ref)
     }

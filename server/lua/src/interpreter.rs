@@ -96,6 +96,12 @@ impl Interpreter {
     /// Limits Lua's memory, together with the reply that a script is making. 0 means no limit.
     pub fn set_memory_limit(&mut self, bytes: usize) {
         self.vm.context().limit_bytes.set(if bytes == 0 { usize::MAX } else { bytes });
+        self.vm.context().has_met_limit.set(false);
+    }
+
+    /// Whether the limit has refused anything since it was set. A script may have caught that.
+    pub fn has_met_memory_limit(&self) -> bool {
+        self.vm.context().has_met_limit.get()
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -204,7 +210,7 @@ impl Interpreter {
         context.place.take();
         let was_stopped = context.stop.take().is_some();
         // Lua 5.1 does not collect when an allocation fails, so garbage must not be left close to the limit.
-        let is_cramped = !context.has_room_for(context.used_bytes());
+        let is_cramped = context.used_bytes() > context.limit_bytes.get() / 2;
         if context.settings_changed.take() || is_cramped || (outcome == Err(Failure::OutOfMemory) && !was_stopped) {
             self.vm.enter(|stack| {
                 library::reset_settings(stack);

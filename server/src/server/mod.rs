@@ -191,6 +191,7 @@ impl Server {
         self.clients.flush(&self.engine.shard).into_iter().for_each(|connection| self.close(connection));
         self.clients.over_memory_limit(self.engine.config()).into_iter().for_each(|id| self.kill(id));
         self.settle();
+        self.node.iter_mut().for_each(|node| node.transactions_mut().end_pass());
     }
 
     /// Does what the last step has left in the outbox, and runs the rounds of transactions that can run now. No handler

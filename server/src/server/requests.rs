@@ -7,10 +7,11 @@ use kiloslot_engine::engine::{Call, Engine, Flow, Host, dispatch, reject, turn_a
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{Ending, Stop};
 use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
-use kiloslot_proto::commands::{self, Command, Flags, Renamed, id};
+use kiloslot_proto::commands::{self, Command, Control, Flags, Renamed, id};
 use kiloslot_proto::link::{Notice, Refusal};
 use kiloslot_proto::resp::{Reply, Request};
 use kiloslot_proto::session::Replies;
+use kiloslot_proto::topology::Level;
 use kiloslot_store::Key;
 
 use super::{Server, routes};
@@ -149,6 +150,7 @@ impl Server {
         let outcome = match (command.id, &mut self.node) {
             (TX, Some(node)) => node.transactions_mut().take_ask(&mut self.engine, session, request, out),
             (RECALL, _) => self.recall(session, request, out),
+            _ if command.control == Control::Run => self.admit_run(session),
             _ => dispatch(self, session, command, request, None, out),
         };
         if let Err(stop) = outcome {
@@ -169,11 +171,19 @@ impl Server {
         let may_escalate =
             matches!(stop, Stop::Refused(Refusal::Locked)) || (matches!(stop, Stop::Beyond) && session.is_link());
         let node = self.node.as_mut().filter(|_| may_escalate);
-        if node.is_some_and(|node| node.transactions_mut().escalate(&mut self.engine.shard, session, command, request))
-        {
+        if node.is_some_and(|node| node.transactions_mut().escalate(&mut self.engine, session, command, request)) {
             return Flow::Taken;
         }
         turn_away(&mut self.engine, session, command, request, stop, out)
+    }
+
+    /// A run is always a transaction. Whatever stands in its way, its requests are then sent one at a time.
+    fn admit_run(&mut self, session: &Session) -> Result<(), Stop> {
+        let shard = &mut self.engine.shard;
+        match shard.data().level() >= Level::SECOND && shard.check_gates(session, Flags::READONLY).is_ok() {
+            true => Err(Stop::Beyond),
+            false => Err(Refusal::NotPrimary.into()),
+        }
     }
 
     fn recall(&mut self, session: &mut Session, request: Request, out: &mut Reply) -> Result<(), Stop> {
@@ -195,7 +205,9 @@ impl Server {
             match queued {
                 Queued::Call(mut session, request) => self.run_call(&mut session, request.request(), &mut reply),
                 Queued::Cancel(ticket, how) => _ = self.end_wait(ticket, Ending::Cancelled(how)),
-                Queued::Abandon(ticket) => self.node.iter().for_each(|node| node.transactions().abandon(ticket)),
+                Queued::Abandon(ticket) => {
+                    self.node.iter_mut().for_each(|node| node.transactions_mut().abandon(ticket))
+                }
                 Queued::Unwatch(request) => request
                     .request()
                     .skip(1)

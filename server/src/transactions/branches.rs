@@ -17,10 +17,10 @@ use kiloslot_proto::commands::Flags;
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
-use kiloslot_store::Key;
+use kiloslot_store::{Key, hash_of};
 
-use super::turn::{Parsed, Turn, Workspace, parse};
-use super::wire::{Answer, Blob, Part, Round, Step, TxId};
+use super::turn::{Parsed, Turn, Workspace, names_of, parse};
+use super::wire::{Answer, Blob, Part, Round, Sharing, Step, TxId};
 
 /// A branch that has heard nothing for half a second asks its home.
 const PATIENCE_TICKS: u32 = 5;
@@ -52,6 +52,7 @@ struct Queued {
     ticket: Ticket,
     session: Session,
     round: Round,
+    sharing: Option<Sharing>,
 }
 
 /// Why a round does not run now.
@@ -91,13 +92,20 @@ impl Branches {
     }
 
     /// Queues a round for [`Branches::next_turn`].
-    pub fn take_round(&mut self, shard: &mut Shard, session: &mut Session, round: Round) {
+    pub fn take_round(
+        &mut self,
+        shard: &mut Shard,
+        session: &mut Session,
+        round: Round,
+        sharing: Option<Sharing>,
+    ) -> Result<(), Stop> {
         if round.opens {
             self.open(round.tx, round.age, Some(session.connection), Vec::new());
         }
         round.client.lend_to(session);
         let ticket = shard.outbox_mut().defer(session);
-        self.ready.push_back(Queued { ticket, session: session.fork(session.kind), round });
+        self.ready.push_back(Queued { ticket, session: session.fork(session.kind), round, sharing });
+        Ok(())
     }
 
     /// The sender of a request has given up. Any ticket that is no waiting round's is passed over.
@@ -113,15 +121,9 @@ impl Branches {
         while let Some(queued) = self.ready.pop_front() {
             match self.admit(shard, &queued) {
                 Ok((holder, parsed)) => {
-                    let (Queued { ticket, session, round }, branch) = (queued, self.all.get_mut(&holder)?);
-                    return Some(Turn::new(
-                        ticket,
-                        session,
-                        round,
-                        parsed,
-                        holder,
-                        std::mem::take(&mut branch.workspace),
-                    ));
+                    let (Queued { ticket, session, round, sharing }, branch) = (queued, self.all.get_mut(&holder)?);
+                    let workspace = std::mem::take(&mut branch.workspace);
+                    return Some(Turn::new(ticket, session, round, sharing.is_some(), parsed, holder, workspace));
                 }
                 Err(Held::By(other)) => self.waiting.entry(other).or_default().push(queued),
                 Err(Held::Answer(it)) => answer(shard, queued.ticket, &queued.round, &it),
@@ -148,11 +150,20 @@ impl Branches {
     fn admit(
         &mut self,
         shard: &mut Shard,
-        Queued { session, round, .. }: &Queued,
+        Queued { session, round, sharing, .. }: &Queued,
     ) -> Result<(Holder, Vec<Parsed>), Held> {
         let &holder = self.holders.get(&round.tx).ok_or(Held::Answer(Answer::Lost))?;
         let parsed = round.steps.iter().map(parse).collect::<Result<Vec<_>>>().map_err(failed)?;
         self.check_gates(shard, session, round, &parsed)?;
+        if *sharing == Some(Sharing::Yields) && shard.locks().is_held_by_others(holder, self.all[&holder].names.len()) {
+            let names = round.steps.iter().zip(&parsed).flat_map(|(step, parsed)| names_of(step, parsed));
+            let busy = names.filter(|name| shard.locks().holder(hash_of(name)).is_some_and(|other| other != holder));
+            let busy = Vec::from_iter(busy.map(|name| Blob::from(name.to_vec())));
+            if !busy.is_empty() {
+                self.conflicts += 1;
+                return Err(Held::Answer(Answer::Busy(busy)));
+            }
+        }
         round
             .steps
             .iter()
@@ -189,22 +200,15 @@ impl Branches {
         step: &Step,
         parsed: &Parsed,
     ) -> Result<(), Held> {
-        match (step, parsed) {
-            (Step::Lock(name) | Step::Fetch { name, .. } | Step::Put { name, .. }, _) => {
-                self.lock_keys(shard, holder, round, [name.as_slice()].into_iter())
-            }
-            (Step::LockAll(slots), _) => self.lock_all(shard, holder, round, slots),
-            (Step::Check(token), _) => {
+        match step {
+            Step::LockAll(slots) => self.lock_all(shard, holder, round, slots),
+            Step::Check(token) => {
                 let watch = shard.watches().watch_of(token).unwrap_or(0);
                 let names = Vec::from_iter(shard.watches().names(watch).into_iter().flatten().map(<[u8]>::to_vec));
                 self.lock_keys(shard, holder, round, names.iter().map(Vec::as_slice))?;
                 shard.watches().holds(watch, shard.clock().unix_ms()).then_some(()).ok_or(Held::Answer(Answer::Voided))
             }
-            (Step::Command { part: Part::Whole | Part::Piece, .. }, Some((command, request))) => {
-                let request = request.request();
-                self.lock_keys(shard, holder, round, command.keys(&request).map(|key| request.arg(key.position)))
-            }
-            (Step::Command { .. }, _) => Ok(()),
+            _ => self.lock_keys(shard, holder, round, names_of(step, parsed)),
         }
     }
 
@@ -289,17 +293,17 @@ impl Branches {
     /// Commits or aborts a branch as its home says. Returns whether it was there.
     pub fn finish(&mut self, engine: &mut Engine, tx: TxId, commits: bool) -> bool {
         let has_voted = engine.shard.ledger().votes().contains_key(&tx);
-        self.end(engine, tx, commits, has_voted.then_some(Note::Finished(tx)), None)
+        self.end(engine, tx, commits, has_voted.then_some(Note::Finished(tx)), Vec::new())
     }
 
-    /// Logs the branch's effects, the note and the receipt as one block. Returns whether the branch was there.
+    /// Logs the branch's effects, the note and the receipts as one block. Returns whether the branch was there.
     pub fn end(
         &mut self,
         engine: &mut Engine,
         tx: TxId,
         commits: bool,
         note: Option<Note>,
-        receipt: Option<Receipt>,
+        receipts: Vec<Receipt>,
     ) -> bool {
         let Some((holder, branch)) = self.holders.remove(&tx).and_then(|holder| self.all.remove_entry(&holder)) else {
             return false;
@@ -318,7 +322,7 @@ impl Branches {
             shard.make_real(&mut private);
         }
         note.into_iter().for_each(|note| shard.note(note));
-        receipt.into_iter().for_each(|receipt| shard.issue(receipt));
+        receipts.into_iter().for_each(|receipt| shard.issue(receipt));
         shard.unlock(holder, &branch.names, &databases);
         match restored {
             Some(effects) => apply_restored(engine, effects),

@@ -39,7 +39,7 @@ impl Decisions {
         branches: &mut Branches,
         tx: TxId,
         voters: Vec<GroupId>,
-        receipt: Option<Receipt>,
+        receipts: Vec<Receipt>,
     ) -> Answer {
         // A group is removed once it owns no slots and keeps no decision, so it must not come to keep one then.
         let may_keep_decision = voters.is_empty() || !engine.shard.ownership().served().is_empty();
@@ -51,7 +51,7 @@ impl Decisions {
             return Answer::Failed(error.text().to_vec().into());
         }
         let decision = (!voters.is_empty()).then_some(Note::Decided(tx, voters));
-        Answer::Done(branches.end(engine, tx, true, decision, receipt))
+        Answer::Done(branches.end(engine, tx, true, decision, receipts))
     }
 
     pub fn outcome_of(&self, shard: &Shard, tx: TxId) -> Answer {

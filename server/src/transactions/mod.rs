@@ -52,7 +52,9 @@ pub struct Transactions {
     decisions: Decisions,
     calls: DrivenCalls,
     attempts: Arc<Attempts>,
-    driver: mpsc::UnboundedSender<Task>,
+    driver: mpsc::UnboundedSender<Vec<Task>>,
+    /// They go together at the end of the pass, so that the driver finds all that can share a transaction.
+    tasks: Vec<Task>,
     events: Sender<Event>,
 }
 
@@ -69,7 +71,15 @@ impl Transactions {
         let attempts = Arc::<Attempts>::default();
         let driver = driver::start(cluster.clone(), tls, attempts.clone(), events.clone())?;
         let decisions = Decisions::new(attempts.clone(), cluster);
-        Ok(Self { branches: Branches::default(), decisions, calls: DrivenCalls::default(), attempts, driver, events })
+        Ok(Self {
+            branches: Branches::default(),
+            decisions,
+            calls: DrivenCalls::default(),
+            attempts,
+            driver,
+            tasks: Vec::new(),
+            events,
+        })
     }
 
     /// Whether the driver has yet to answer some call.
@@ -102,13 +112,13 @@ impl Transactions {
     /// Makes a transaction of a request that met a lock or needs other groups. Returns false if it cannot be one.
     pub fn escalate(
         &mut self,
-        shard: &mut Shard,
+        engine: &mut Engine,
         session: &mut Session,
         command: &'static Command,
         request: Request,
     ) -> bool {
         let may_wait = matches!(session.kind, Kind::Client | Kind::Call(_));
-        may_wait && self.calls.begin(shard, session, command, request).map(|task| self.send(task)).is_some()
+        may_wait && self.calls.begin(engine, session, command, request).map(|task| self.send(task)).is_some()
     }
 
     /// `KS.TX message`. A round is only queued here.
@@ -127,14 +137,15 @@ impl Transactions {
             _ => Refusal::Locked,
         })?;
         let answer = match ask {
-            Ask::Round(round) => {
-                self.branches.take_round(&mut engine.shard, session, round);
-                return Ok(());
+            Ask::Round(round) => return self.branches.take_round(&mut engine.shard, session, round, None),
+            Ask::SharedRound(round, sharing) => {
+                return self.branches.take_round(&mut engine.shard, session, round, Some(sharing));
             }
-            Ask::Hint { db, frame } => return engine.shard.take_hint(session, db, &frame),
-            Ask::Decide { tx, voters } => self.decisions.decide(engine, &mut self.branches, tx, voters, None),
-            Ask::DecideWithReceipt { tx, voters, receipt } => {
-                self.decisions.decide(engine, &mut self.branches, tx, voters, Some(receipt))
+            Ask::Hint { db, frame } => return engine.shard.take_hint(session, db, &frame, None),
+            Ask::HintForLine { db, frame, waited } => return engine.shard.take_hint(session, db, &frame, Some(waited)),
+            Ask::Decide { tx, voters } => self.decisions.decide(engine, &mut self.branches, tx, voters, Vec::new()),
+            Ask::DecideWithReceipts { tx, voters, receipts } => {
+                self.decisions.decide(engine, &mut self.branches, tx, voters, receipts)
             }
             Ask::Finish { tx, commits } => Answer::Done(self.finish_and_vouch(engine, tx, commits)?),
             Ask::Inquire(tx) => self.decisions.outcome_of(&engine.shard, tx),
@@ -167,11 +178,13 @@ impl Transactions {
 
     pub fn handle(&mut self, event: Event, engine: &mut Engine) {
         match event {
-            Event::Answered(ticket, outcome) => {
-                self.calls.end(ticket);
-                match outcome {
-                    Ok(reply) => engine.shard.outbox_mut().answer_raw(ticket, reply, false),
-                    Err(refusal) => engine.shard.outbox_mut().refuse(ticket, refusal),
+            Event::Answered(answers) => {
+                for (ticket, outcome) in answers {
+                    self.calls.end(ticket);
+                    match outcome {
+                        Ok(reply) => engine.shard.outbox_mut().answer_raw(ticket, reply, false),
+                        Err(refusal) => engine.shard.outbox_mut().refuse(ticket, refusal),
+                    }
                 }
             }
             Event::Learnt { tx, commits, reply_to } => reply(reply_to, self.branches.finish(engine, tx, commits)),
@@ -183,12 +196,17 @@ impl Transactions {
 
     /// The sender of a request has given up. Any ticket that is no transaction's is passed over.
     pub fn end_wait(&mut self, shard: &mut Shard, ticket: Ticket, ending: Ending) {
-        self.calls.cancel(ticket, ending);
+        if self.calls.contains(ticket) {
+            self.send(Task::Cancel(ticket, ending));
+        }
         self.branches.cancel(shard, ticket);
     }
 
-    pub fn abandon(&self, ticket: Ticket) {
-        self.calls.abandon(ticket);
+    /// The call's client has left.
+    pub fn abandon(&mut self, ticket: Ticket) {
+        if self.calls.contains(ticket) {
+            self.send(Task::Abandon(ticket));
+        }
     }
 
     /// A driver's link has closed. What has not voted is dropped, and what has asks at once. Not from here, which may be
@@ -200,7 +218,7 @@ impl Transactions {
     /// The server has begun or ceased to lead, or its data has been replaced.
     pub fn reset(&mut self, shard: &mut Shard, leads: bool) {
         if !leads {
-            self.calls.cancel_all();
+            self.send(Task::CancelAll);
         }
         if shard.gates().replica {
             self.decisions.forget_offsets();
@@ -221,8 +239,15 @@ impl Transactions {
         self.attempts.kill_scripts(is_function, threshold)
     }
 
-    /// The driver's thread ends only with the process.
-    fn send(&self, task: Task) {
-        let _ = self.driver.send(task);
+    fn send(&mut self, task: Task) {
+        self.tasks.push(task);
+    }
+
+    #[inline]
+    pub fn end_pass(&mut self) {
+        if !self.tasks.is_empty() {
+            // The driver's thread ends only with the process.
+            let _ = self.driver.send(std::mem::take(&mut self.tasks));
+        }
     }
 }

@@ -1,16 +1,16 @@
 //! Running a round's steps on a branch's private copies.
 
 use kiloslot_data::args::Args;
-use kiloslot_data::db::{Db, Events, Holder};
+use kiloslot_data::db::{Db, Events, Holder, entry_bytes};
 use kiloslot_data::error::{Error, Result};
 use kiloslot_engine::codec::parse_frame;
 use kiloslot_engine::engine::{Call, Host, account, execute, show_monitors};
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::{Origin, PrivateCopies, Source, Within};
-use kiloslot_proto::commands::{self, Command, Flags};
+use kiloslot_proto::commands::{self, Command, Flags, Touches};
 use kiloslot_proto::resp::{OwnedRequest, Reply};
-use kiloslot_store::{Held, Key, UnixMs};
+use kiloslot_store::{Entry, Held, Key, UnixMs};
 
 use super::wire::{Blob, Dumped, Outcome, Part, Round, Setting, Step};
 
@@ -33,6 +33,7 @@ pub struct Turn {
     /// `None` if a step has failed. What has run cannot be taken back by itself, so the attempt must end.
     pub(super) outcomes: Option<Vec<Outcome>>,
     session: Session,
+    is_shared: bool,
     parsed: Vec<Parsed>,
 }
 
@@ -44,24 +45,42 @@ pub(super) fn parse(step: &Step) -> Result<Parsed> {
     Ok(Some((commands::resolve_public(&request.request()).map_err(Error::with_code)?, request)))
 }
 
+/// The keys that a step names.
+pub(super) fn names_of<'a>(step: &'a Step, parsed: &'a Parsed) -> impl Iterator<Item = &'a [u8]> {
+    let (name, command) = match step {
+        Step::Lock(name) | Step::Fetch { name, .. } | Step::Put { name, .. } | Step::Peek { name, .. } => {
+            (Some(name), None)
+        }
+        Step::Command { part: Part::Whole | Part::Piece, .. } => (None, parsed.as_ref()),
+        _ => (None, None),
+    };
+    let keys = |(command, request): &'a (&Command, OwnedRequest)| {
+        command.keys(&request.request()).map(|key| request.request().arg(key.position))
+    };
+    name.map(|name| name.as_slice()).into_iter().chain(command.into_iter().flat_map(keys))
+}
+
 impl Turn {
     pub(super) fn new(
         ticket: Ticket,
         session: Session,
         round: Round,
+        is_shared: bool,
         parsed: Vec<Parsed>,
         holder: Holder,
         workspace: Workspace,
     ) -> Self {
-        Self { ticket, round, holder, workspace, outcomes: None, session, parsed }
+        Self { ticket, round, holder, workspace, outcomes: None, session, is_shared, parsed }
     }
 
     pub fn run(&mut self, host: &mut impl Host) {
-        let (Self { round, holder, workspace, outcomes: result, session, parsed, .. }, shard) =
+        let (Self { round, holder, workspace, outcomes: result, session, is_shared, parsed, .. }, shard) =
             (self, &mut host.engine().shard);
         let origin =
             Origin { source: Source::Branch, now: *workspace.now.get_or_insert(shard.origin().now), ..shard.origin() };
-        shard.enter_private(*holder, &mut workspace.private);
+        let may_stray = parsed.iter().flatten().any(|(command, _)| command.touches != Touches::NamedKeys);
+        let names = round.steps.iter().zip(&*parsed).flat_map(|(step, parsed)| names_of(step, parsed));
+        shard.enter_private(*holder, &mut workspace.private, (!may_stray).then_some(names));
         let mut total = 0;
         let outcomes = round.steps.iter().zip(parsed).map(|(step, parsed)| {
             let mut outcome = run_step(host, session, origin, step, parsed, &mut workspace.databases)?;
@@ -69,6 +88,9 @@ impl Turn {
             if data.trial_has_missed() {
                 return Err(Error::fixed("ERR it used a key that it had not locked"));
             } else if let Some(error) = data.stand_in_for_reply(len, total + len) {
+                if *is_shared {
+                    return Err(Error::fixed("ERR the replies of several requests are too long together"));
+                }
                 outcome.reply = Blob::new();
                 Reply::new(&mut outcome.reply, session.protocol).error(error.text());
             }
@@ -90,9 +112,17 @@ fn run_step(
     databases: &mut Vec<usize>,
 ) -> Result<Outcome> {
     let (shard, mut outcome) = (&mut host.engine().shard, Outcome::default());
-    let (Step::Command { setting: Setting { db, .. }, .. } | Step::Fetch { db, .. } | Step::Put { db, .. }) = *step
-    else {
-        return Ok(outcome);
+    let db = match *step {
+        Step::Command { setting: Setting { db, .. }, .. }
+        | Step::Fetch { db, .. }
+        | Step::Put { db, .. }
+        | Step::Peek { db, .. } => db,
+        Step::As(ref client) => {
+            client.lend_to(session);
+            return Ok(outcome);
+        }
+        Step::Time => return Ok(Outcome { reply: origin.now.to_string().into_bytes().into(), ..outcome }),
+        Step::Lock(_) | Step::LockAll(_) | Step::Check(_) => return Ok(outcome),
     };
     shard.data().database_number(db as i64)?;
     if !databases.contains(&db) {
@@ -121,6 +151,9 @@ fn run_step(
         (Step::Fetch { name, with_value, .. }, _) => {
             outcome.value = fetch(shard.open(origin, db, Default::default()), Key::new(name), *with_value)
         }
+        (Step::Peek { name, most_bytes, .. }, _) => {
+            outcome = peek(shard.open(origin, db, Default::default()), Key::new(name), *most_bytes)
+        }
         (Step::Put { name, value, events, .. }, _) => {
             put(shard.open(origin, db, Default::default()), Key::new(name), value.as_ref(), events)?
         }
@@ -128,6 +161,7 @@ fn run_step(
     }
     Ok(outcome)
 }
+
 /// Without its value, a key that exists is given as the empty string.
 fn fetch(mut db: Db, key: Key, with_value: bool) -> Option<Dumped> {
     db.expire_due_fields(key, usize::MAX);
@@ -137,6 +171,19 @@ fn fetch(mut db: Db, key: Key, with_value: bool) -> Option<Dumped> {
     };
     db.finish();
     dumped
+}
+
+fn peek(db: Db, key: Key, most_bytes: usize) -> Outcome {
+    let is_small = |entry: &Entry| match entry.held() {
+        Held::Collection(value) if value.len() > most_bytes => false,
+        _ => entry_bytes(entry) <= most_bytes,
+    };
+    let outcome = match db.lookup_quietly(key) {
+        Some(entry) if !is_small(entry) => Outcome::too_big(),
+        entry => Outcome { value: entry.map(|it| Dumped::of(it.held(), it.deadline())), ..Outcome::default() },
+    };
+    db.finish();
+    outcome
 }
 
 fn put(mut db: Db, key: Key, value: Option<&Dumped>, events: &[(u32, String)]) -> Result<()> {

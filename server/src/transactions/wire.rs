@@ -2,6 +2,9 @@
 //!
 //! They are in the form of [`kiloslot_engine::codec`].
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use kiloslot_data::config::Config;
 use kiloslot_data::error::{Error, Result};
 use kiloslot_data::rdb;
@@ -32,12 +35,30 @@ pub enum Ask {
         db: usize,
         frame: Blob,
     },
-    /// As `Decide`, for a blocking pop. Only above the first level.
-    DecideWithReceipt {
+    /// As `Decide`, for blocking pops. From here on, only above the first level.
+    DecideWithReceipts {
         tx: TxId,
         voters: Vec<GroupId>,
-        receipt: Receipt,
+        receipts: Vec<Receipt>,
     },
+    /// A round for several requests.
+    SharedRound(Round, Sharing),
+    /// As `Hint`, for a line of commands whose first has waited so long. Answered with how many elements there are, and for
+    /// how many microseconds the next in the owner's line has waited.
+    HintForLine {
+        db: usize,
+        frame: Blob,
+        waited: Duration,
+    },
+}
+
+/// What a round for several requests does when it meets a lock.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sharing {
+    /// It answers `Busy`.
+    Yields,
+    /// What any round does.
+    Waits,
 }
 
 /// Takes the locks that the steps need, and then runs them all.
@@ -58,22 +79,20 @@ pub struct Round {
 }
 
 /// Whom MONITOR and the slow log name.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Client {
-    pub user: Option<Blob>,
-    pub addr: Blob,
-    pub name: Blob,
+    pub user: Option<Bytes>,
+    pub addr: Bytes,
+    pub name: Bytes,
 }
 
 impl Client {
     pub fn of(session: &Session) -> Self {
-        let copy = |bytes: &bytes::Bytes| Blob::from(bytes.to_vec());
-        Client { user: session.user.as_ref().map(copy), addr: copy(&session.addr), name: copy(&session.name) }
+        Client { user: session.user.clone(), addr: session.addr.clone(), name: session.name.clone() }
     }
 
     pub fn lend_to(&self, session: &mut Session) {
-        let copy = |blob: &Blob| bytes::Bytes::copy_from_slice(blob);
-        (session.user, session.addr, session.name) = (self.user.as_ref().map(copy), copy(&self.addr), copy(&self.name));
+        Client { user: session.user, addr: session.addr, name: session.name } = self.clone();
     }
 
     /// For asking the engine what this client may do.
@@ -93,6 +112,10 @@ pub struct Setting {
 }
 
 impl Setting {
+    pub fn new(db: usize, protocol: Protocol) -> Self {
+        Setting { db, is_resp3: protocol == Protocol::Resp3, in_script: false }
+    }
+
     pub fn protocol(self) -> Protocol {
         if self.is_resp3 { Protocol::Resp3 } else { Protocol::Resp2 }
     }
@@ -121,6 +144,16 @@ pub enum Step {
         name: Blob,
         value: Option<Dumped>,
         events: Vec<(u32, String)>,
+    },
+    /// The steps that follow run for this client. From here on, only above the first level.
+    As(Client),
+    /// The branch's time, in Unix milliseconds.
+    Time,
+    /// As `Fetch`, but it counts as no use of the key, and leaves out a value that takes more memory than this.
+    Peek {
+        db: usize,
+        name: Blob,
+        most_bytes: usize,
     },
 }
 
@@ -157,6 +190,8 @@ pub enum Answer {
     Done(bool),
     /// The attempt is still live.
     Undecided,
+    /// Others hold these keys. No step has run.
+    Busy(Vec<Blob>),
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -165,6 +200,19 @@ pub struct Outcome {
     pub reply: Blob,
     pub wait: Option<Waiting>,
     pub value: Option<Dumped>,
+}
+
+impl Outcome {
+    const TOO_BIG: &[u8] = b"big";
+
+    /// For a key whose value is left out.
+    pub fn too_big() -> Self {
+        Outcome { reply: Self::TOO_BIG.to_vec().into(), ..Outcome::default() }
+    }
+
+    pub fn is_too_big(&self) -> bool {
+        self.reply == Self::TOO_BIG
+    }
 }
 
 /// A blocking command has found nothing.

@@ -33,8 +33,10 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "link", "Has the replies of this link's blocking pops kept under a number."),
     command("ks.received", 3).internal().while_busy()
         .about("7.0.0", "link id", "Says that the reply of a blocking pop has arrived."),
-command("ks.resume", -2).internal().while_busy()
+    command("ks.resume", -2).internal().while_busy()
         .about("7.0.0", "slot...", "Lets a link use slots again after a refusal."),
+    command("ks.run", -2).internal().control(Control::Run)
+        .about("7.0.0", "frame...", "Runs a client's pipelined requests as one transaction."),
     command("ks.script", 2).internal()
         .about("7.0.0", "sha1", "Gives a loaded script's source."),
     command("ks.sub", 4).internal().while_busy()

@@ -24,7 +24,7 @@ fn edit<R>(db: &mut Db, key: Key, change: impl FnOnce(Counter<&mut Vec<u8>>) -> 
     if as_counter(db.lookup_quietly(key))?.is_none() {
         db.set_string(key, hyperloglog::EMPTY, None);
     }
-    db.edit_string(key, |string| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?)?))?
+    db.edit_string(key, Some(0..usize::MAX), |string| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?)?))?
 }
 
 fn pfadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
@@ -75,7 +75,9 @@ fn pfcount(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let estimate = hyperloglog::estimate(&counter.registers()?);
     // The cache is part of the string, so filling it is a write, which a replica's client may not make.
     if !db.is_copy() {
-        db.edit_string(key, |string| Counter::new(string).map(|mut counter| counter.cache_estimate(estimate)))?;
+        db.edit_string(key, Some(0..usize::MAX), |string| {
+            Counter::new(string).map(|mut counter| counter.cache_estimate(estimate))
+        })?;
         db.changed(key, Events::empty(), "");
     }
     out.integer(estimate);

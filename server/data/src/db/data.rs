@@ -47,12 +47,17 @@ pub struct Suspended(Journal, Option<Box<Trial>>);
 
 impl Data {
     pub fn new(config: Arc<Config>) -> std::io::Result<Data> {
+        Ok(Data { freer: Freer::start()?, ..Data::scratch(config) })
+    }
+
+    /// One that holds a few keys for a moment. It has no thread of its own.
+    pub fn scratch(config: Arc<Config>) -> Data {
         let mut data = Data {
             keyspace: Keyspace::new(config.databases),
             journal: Journal::default(),
             locks: Locks::default(),
             config: config.clone(),
-            freer: Freer::start()?,
+            freer: Freer::default(),
             counters: Counters::default(),
             usage: Usage::Recency,
             reads_touch: true,
@@ -62,7 +67,7 @@ impl Data {
             made_name: Vec::new(),
         };
         data.set_config(config);
-        Ok(data)
+        data
     }
 
     #[inline]

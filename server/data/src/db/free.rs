@@ -31,8 +31,10 @@ struct Garbage {
     bytes: usize,
 }
 
+#[derive(Default)]
 pub struct Freer {
-    sender: Sender<Garbage>,
+    /// `None` for a keyspace that serves no client, and so may free at once.
+    sender: Option<Sender<Garbage>>,
     backlog: Arc<Backlog>,
 }
 
@@ -61,7 +63,7 @@ impl Freer {
                 shared.objects.fetch_sub(objects, Ordering::Relaxed);
             }
         })?;
-        Ok(Freer { sender, backlog })
+        Ok(Freer { sender: Some(sender), backlog })
     }
 
     pub fn backlog(&self) -> &Backlog {
@@ -97,10 +99,11 @@ impl Freer {
     }
 
     fn send(&self, garbage: Garbage) {
+        let Some(sender) = &self.sender else { return };
         self.backlog.objects.fetch_add(garbage.objects, Ordering::Relaxed);
         self.backlog.bytes.fetch_add(garbage.bytes, Ordering::Relaxed);
         // Should the thread be gone, the error holds the garbage, which is then freed here.
-        let _ = self.sender.send(garbage);
+        let _ = sender.send(garbage);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Which keys are held by transactions across groups.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
 
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_store::Key;
@@ -12,9 +13,27 @@ pub type Holder = u64;
 /// is safe.
 #[derive(Default)]
 pub struct Locks {
-    keys: HashMap<u64, (Holder, u16)>,
+    keys: HashMap<u64, (Holder, u16), BuildHasherDefault<KeyedAlready>>,
     /// Holds every key that no other holds, as FLUSHALL needs.
     whole: Option<Holder>,
+}
+
+/// Passes on a hash that no client can predict.
+#[derive(Default)]
+struct KeyedAlready(u64);
+
+impl Hasher for KeyedAlready {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
 }
 
 impl Locks {
@@ -26,6 +45,11 @@ impl Locks {
     #[inline]
     pub fn holder(&self, hash: u64) -> Option<Holder> {
         if self.keys.is_empty() { self.whole } else { self.keys.get(&hash).map(|&(holder, _)| holder).or(self.whole) }
+    }
+
+    /// Whether anybody holds a lock but `holder`, which has so many keys.
+    pub fn is_held_by_others(&self, holder: Holder, own_keys: usize) -> bool {
+        self.keys.len() > own_keys || self.whole.is_some_and(|whole| whole != holder)
     }
 
     pub fn whole_holder(&self) -> Option<Holder> {

@@ -3,6 +3,7 @@
 //! Expiry, usage, statistics, trials and the journal are looked after here, so that a handler need only say what it
 //! changed. Reads take `&self`, so a handler can hold many values at once.
 
+mod copies;
 mod data;
 mod fields;
 mod free;
@@ -12,11 +13,12 @@ mod limits;
 mod locks;
 mod report;
 mod trial;
-
 mod whole;
 
+use std::ops::Range;
 use std::time::Duration;
 
+pub use copies::Copies;
 pub use data::{Counters, Data, Suspended};
 pub use free::{Freer, entry_bytes, slot_bytes};
 pub use journal::{Journal, Record};
@@ -25,7 +27,7 @@ use kiloslot_proto::slot::SlotSet;
 use kiloslot_store::{Collection, Entry, Held, Key, Keyspace, UnixMs};
 pub use lifecycle::Expiry;
 pub use locks::{Holder, Locks};
-pub use trial::{Copies, Missing, Reach};
+pub use trial::{Missing, Reach};
 
 use crate::config::Config;
 pub use crate::config::Events;
@@ -298,15 +300,23 @@ impl Db<'_> {
         }
     }
 
-    /// Changes a string in place. A key that is absent starts as the empty string.
-    pub fn edit_string<R>(&mut self, key: Key, edit: impl FnOnce(&mut Vec<u8>) -> R) -> Result<R> {
+    /// Changes a string in place: within `ranges`, or by padding it with zeros. A key that is absent starts as the empty
+    /// string.
+    pub fn edit_string<R>(
+        &mut self,
+        key: Key,
+        ranges: impl IntoIterator<Item = Range<usize>>,
+        edit: impl FnOnce(&mut Vec<u8>) -> R,
+    ) -> Result<R> {
         if self.lookup_mut(key).is_none() {
             self.set_string(key, b"", None);
         }
-        self.data.keyspace[self.view.index]
-            .get_mut(key)
-            .and_then(|entry| entry.edit_string(edit))
-            .ok_or(Error::WRONG_TYPE)
+        let index = self.view.index;
+        let edited = self.data.keyspace[index].get_mut(key).and_then(|entry| match &mut self.data.trial {
+            Some(trial) => trial.before.edit_string(index, key, entry, ranges.into_iter(), edit),
+            None => entry.edit_string(edit),
+        });
+        edited.ok_or(Error::WRONG_TYPE)
     }
 
     /// Stores the result of a command such as SINTERSTORE, and reports the change. An empty result deletes the key.

@@ -63,7 +63,7 @@ pub fn dispatch(
     }
     if let Some(wait) = wait {
         out.truncate(mark);
-        shard.block(session, command, request, *wait, false);
+        shard.block(session, command, request, *wait, None);
     } else if let Some(id) = pop_id(session, command) {
         shard.keep_receipt(id, out.written_since(mark));
     }
@@ -113,7 +113,10 @@ fn admit(
         }
         None if !shard.is_grouped() => Ok(()),
         None => {
-            shard.admit_keys(barred, command, request, &mut true)?;
+            // A proxy may send a call to the owner of any of its keys.
+            let is_owned = |key: commands::Key| shard.ownership().owned().contains(slot_of(request.arg(key.position)));
+            let is_home = matches!(session.kind, Kind::Call(_)) && command.keys(&request).any(is_owned);
+            shard.admit_keys(barred, command, request, &mut !is_home)?;
             if session.is_link() && is_split_read(command) {
                 let age = shard.ownership().stamp_age(request.skip(1).args().map(slot_of));
                 let micros = age.map(|age| age.as_micros() as u64).filter(|&micros| micros <= MAX_AGE_MICROS);

@@ -1,7 +1,7 @@
 //! Blocked commands. Each waits in a line for each of its keys, and is run again when that key may satisfy it.
 //!
 //! A command that is blocked on keys of several groups stands in the same lines as a *hint*: it is run on trial, taken
-//! back, and its sender is told to come and try in earnest. An element is kept for it for a moment.
+//! back, and its sender is told to come and try in earnest. What it may pop is kept for it for a moment.
 
 use std::time::Duration;
 
@@ -14,10 +14,10 @@ use kiloslot_proto::link::{Cancel, Refusal};
 use kiloslot_proto::resp::{Reply, Request};
 use kiloslot_proto::slot::slot_of;
 use kiloslot_store::stream::Stream;
-use kiloslot_store::{Collection, Key, List, SortedSet};
+use kiloslot_store::{Collection, Held, Key, List, SortedSet};
 
 use super::receipts::pop_id;
-use super::waiters::{Place, Waiter};
+use super::waiters::{Hint, Place, Waiter};
 use super::{Alarm, Ending, Event, News, Shard, Stop};
 use crate::codec::parse_frame;
 use crate::ids::Ticket;
@@ -42,7 +42,7 @@ impl Shard {
         command: &'static Command,
         request: Request,
         wait: Wait,
-        is_hint: bool,
+        hint: Option<Hint>,
     ) -> Option<u64> {
         let (handler, ticket) = (handler_of(command)?, self.outbox.defer(session));
         let timeout = wait.timeout.map(|timeout| self.timers.set(timeout, Alarm::Timeout(ticket)));
@@ -60,9 +60,9 @@ impl Shard {
             type_name: wait.type_name,
             timeout,
             recheck: wait.recheck.map(|delay| self.timers.set(delay, Alarm::Recheck(ticket))),
-            is_hint,
+            hint,
         };
-        Some(self.waiters.add(Box::new(waiter), wait.keys))
+        Some(self.waiters.add(Box::new(waiter), wait.keys, self.clock.unix_nanos()))
     }
 
     /// Ends a blocked command whose sender has given up, or whose time is over. Any other ticket is passed over.
@@ -108,28 +108,41 @@ impl Shard {
             return self.waiters.stall(place);
         }
         while let Some(number) = self.waiters.next_in_line(place, self.data.keyspace[place.0].get(key), from) {
-            self.try_waiter(number, place);
+            self.try_waiter(number, place, key);
             from = number + 1;
         }
     }
 
-    fn try_waiter(&mut self, number: u64, place: Place) {
+    fn try_waiter(&mut self, number: u64, place: Place, key: Key) {
         let Some(mut waiter) = self.waiters.take(number) else { return };
         let reply = self.run_waiter(&mut waiter, place).unwrap_or_else(|_| {
             self.waiters.stall(place);
             None
         });
-        if let Some((id, reply)) = waiter.pop_id.zip(reply.as_ref()).filter(|_| !waiter.is_hint) {
+        if let Some((id, reply)) = waiter.pop_id.zip(reply.as_ref()).filter(|_| waiter.hint.is_none()) {
             self.keep_receipt(id, reply);
         }
         self.commit_journal(self.origin().source, 0);
-        let Some(reply) = reply else { return self.waiters.put_back(number, waiter) };
-        if waiter.is_hint && waiter.type_name.is_some_and(|name| name != Stream::TYPE_NAME) {
-            self.waiters.promise(place);
+        let Some(mut reply) = reply else { return self.waiters.put_back(number, waiter) };
+        if let Some(hint) = waiter.hint.filter(|_| waiter.type_name.is_some_and(|name| name != Stream::TYPE_NAME)) {
+            self.waiters.promise(place, hint);
             self.timers.set(HINT_PATIENCE, Alarm::PromiseLapsed(place));
         }
+        if let Some(Hint::ForLine(_)) = waiter.hint {
+            reply = self.offer(place, key, number);
+        }
         self.leave_lines(number, &waiter);
-        self.outbox.answer_raw(waiter.ticket, reply, !waiter.is_hint);
+        self.outbox.answer_raw(waiter.ticket, reply, waiter.hint.is_none());
+    }
+
+    /// How many elements there are, and for how many microseconds the one behind this waiter has waited.
+    fn offer(&self, place: Place, key: Key, number: u64) -> Vec<u8> {
+        let elements = match self.data.keyspace[place.0].get(key).map(|entry| entry.held()) {
+            Some(Held::Collection(value)) => value.len(),
+            _ => 0,
+        };
+        let waited = self.waiters.wait_behind(place, number, self.clock.unix_nanos());
+        format!("*2\r\n:{elements}\r\n:{}\r\n", waited.as_micros()).into_bytes()
     }
 
     /// Gives its reply, if it has one now. A hint is run on trial, and taken back.
@@ -139,7 +152,7 @@ impl Shard {
             return Err(Refusal::Sealed.into());
         }
         self.admit_keys(None, command, request, &mut true)?;
-        if waiter.is_hint {
+        if waiter.hint.is_some() {
             self.data.begin_trial(Reach::Unlocked { slots: self.ownership.owned(), whole: false }, Copies::default());
         }
         let caller = Caller { no_touch: waiter.no_touch, woken_by: Some(place.1), ..Caller::default() };
@@ -150,7 +163,7 @@ impl Shard {
             &mut Reply::new(&mut reply, waiter.protocol),
         );
         let wait = db.finish_command(request).filter(|_| outcome.is_ok());
-        if waiter.is_hint {
+        if waiter.hint.is_some() {
             self.data.end_trial().0.swap(&mut self.data.keyspace);
             self.data.journal.clear();
             reply = b"+OK\r\n".to_vec();
@@ -166,8 +179,14 @@ impl Shard {
         Ok(wait.is_none().then_some(reply))
     }
 
-    /// Puts a hint in line for the one key of a blocking command.
-    pub fn take_hint(&mut self, session: &mut Session, db: usize, frame: &[u8]) -> Result<(), Stop> {
+    /// Puts a hint in line for the one key of a blocking command. With `waited`, it stands for a whole line of them.
+    pub fn take_hint(
+        &mut self,
+        session: &mut Session,
+        db: usize,
+        frame: &[u8],
+        waited: Option<Duration>,
+    ) -> Result<(), Stop> {
         let request = parse_frame(frame).ok_or(Error::SYNTAX)?;
         let request = request.request();
         let command = commands::resolve_public(&request).map_err(Error::with_code)?;
@@ -181,7 +200,9 @@ impl Shard {
             Awaited::List => Some(List::TYPE_NAME),
         };
         let wait = Wait { keys: vec![key.name.to_vec()], type_name, timeout: None, retry: None, recheck: None };
-        let number = self.block(session, command, request, wait, true).ok_or(Error::SYNTAX)?;
+        let number = self
+            .block(session, command, request, wait, Some(waited.map_or(Hint::ForOne, Hint::ForLine)))
+            .ok_or(Error::SYNTAX)?;
         self.serve_line((db, key.hash), key, number);
         self.commit();
         Ok(())

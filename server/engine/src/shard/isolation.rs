@@ -2,7 +2,7 @@
 
 use kiloslot_data::db::{Copies, Holder, Journal, Locks, Reach, Suspended};
 use kiloslot_proto::link::Refusal;
-use kiloslot_store::Key;
+use kiloslot_store::{Key, hash_of};
 
 use super::commit::write_scoped;
 use super::{Shard, Stop};
@@ -108,9 +108,14 @@ impl Shard {
     }
 
     /// Puts a transaction's copies in the keyspace, and its journal in place of the shard's. Nothing else may run until
-    /// [`Shard::leave_private`].
-    pub fn enter_private(&mut self, holder: Holder, private: &mut PrivateCopies) {
-        private.copies.swap(&mut self.data.keyspace);
+    /// [`Shard::leave_private`]. With `names`, it will touch no other key.
+    pub fn enter_private<'a>(
+        &mut self,
+        holder: Holder,
+        private: &mut PrivateCopies,
+        names: Option<impl Iterator<Item = &'a [u8]>>,
+    ) {
+        private.copies.swap_in(&mut self.data.keyspace, names.map(|names| names.map(hash_of)));
         self.data.begin_trial(Reach::HeldBy(holder), std::mem::take(&mut private.copies));
         std::mem::swap(&mut self.data.journal, &mut private.journal);
     }
@@ -118,7 +123,7 @@ impl Shard {
     pub fn leave_private(&mut self, private: &mut PrivateCopies) {
         std::mem::swap(&mut self.data.journal, &mut private.journal);
         private.copies = self.data.end_trial().0;
-        private.copies.swap(&mut self.data.keyspace);
+        private.copies.swap_out(&mut self.data.keyspace);
     }
 
     /// Makes the copies real, for the next commit to tell of. `private` is left with the old versions.

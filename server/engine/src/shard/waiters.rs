@@ -1,6 +1,7 @@
 //! Blocked commands, and the line in which they stand for each of their keys.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
 
 use kiloslot_data::commands::Handler;
 use kiloslot_data::db::type_name;
@@ -17,7 +18,7 @@ pub(super) type Place = (usize, u64);
 
 #[derive(Default)]
 pub struct Waiters {
-    /// By a number that rises, so that each line is in order of arrival.
+    /// By when they began to wait, in nanoseconds, so that each line is in order of arrival.
     all: BTreeMap<u64, Box<Waiter>>,
     numbers: HashMap<Ticket, u64>,
     lines: HashMap<Place, Line>,
@@ -28,12 +29,15 @@ pub struct Waiters {
     made: u64,
 }
 
+#[derive(Default)]
 struct Line {
     name: Vec<u8>,
     waiters: BTreeSet<u64>,
     is_ready: bool,
     /// Elements that are kept for hinted senders.
     promised: usize,
+    /// All of them are, until the hinted sender has come.
+    is_held: bool,
     /// Some waiter that has stood here must hear of it when the key goes.
     has_watchers: bool,
 }
@@ -52,7 +56,16 @@ pub(super) struct Waiter {
     pub type_name: Option<&'static str>,
     pub timeout: Option<TimerId>,
     pub recheck: Option<TimerId>,
-    pub is_hint: bool,
+    pub hint: Option<Hint>,
+}
+
+/// A waiter that only stands in for commands that are blocked at another server.
+#[derive(Clone, Copy)]
+pub(crate) enum Hint {
+    /// As a server of level 1 asks for it.
+    ForOne,
+    /// The first of them has waited so long.
+    ForLine(Duration),
 }
 
 impl Waiters {
@@ -65,21 +78,30 @@ impl Waiters {
         self.all.values().filter(|waiter| waiter.timeout.is_some()).count()
     }
 
-    /// Puts it at the end of the lines for these keys, and gives its number.
-    pub(super) fn add(&mut self, mut waiter: Box<Waiter>, names: Vec<Vec<u8>>) -> u64 {
-        self.made += 1;
+    /// Puts it in the lines for these keys, and gives its number.
+    pub(super) fn add(&mut self, mut waiter: Box<Waiter>, names: Vec<Vec<u8>>, now_nanos: u64) -> u64 {
+        self.made = now_nanos.max(self.made + 1);
+        let mut number = self.made;
+        if let Some(Hint::ForLine(waited)) = waiter.hint {
+            let since = number.saturating_sub(waited.as_nanos() as u64);
+            number = (since..number).find(|number| !self.all.contains_key(number)).unwrap_or(number);
+        }
         for name in names {
             let hash = Key::new(&name).hash;
-            let new_line =
-                || Line { name, waiters: BTreeSet::new(), is_ready: false, promised: 0, has_watchers: false };
-            let line = self.lines.entry((waiter.db, hash)).or_insert_with(new_line);
-            line.waiters.insert(self.made);
+            let line = self.lines.entry((waiter.db, hash)).or_insert_with(|| Line { name, ..Line::default() });
+            line.waiters.insert(number);
             line.has_watchers |= waiter.type_name.is_none();
             waiter.hashes.push(hash);
         }
-        self.numbers.insert(waiter.ticket, self.made);
-        self.all.insert(self.made, waiter);
-        self.made
+        self.numbers.insert(waiter.ticket, number);
+        self.all.insert(number, waiter);
+        number
+    }
+
+    /// How long the one behind this waiter has waited.
+    pub(super) fn wait_behind(&self, place: Place, number: u64, now_nanos: u64) -> Duration {
+        let next = self.lines.get(&place).and_then(|line| line.waiters.range(number + 1..).next());
+        Duration::from_nanos(next.map_or(0, |next| now_nanos.max(self.made) - next))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (u64, &Waiter)> {
@@ -102,7 +124,8 @@ impl Waiters {
     pub(super) fn leave(&mut self, number: u64, waiter: &Waiter) {
         self.numbers.remove(&waiter.ticket);
         for place in waiter.hashes.iter().map(|&hash| (waiter.db, hash)) {
-            if self.lines.get_mut(&place).is_some_and(|line| line.waiters.remove(&number) && line.waiters.is_empty()) {
+            let is_over = |line: &mut Line| line.waiters.remove(&number) && line.waiters.is_empty() && !line.is_held;
+            if self.lines.get_mut(&place).is_some_and(is_over) {
                 self.lines.remove(&place);
             }
         }
@@ -125,7 +148,7 @@ impl Waiters {
     /// The first waiter from number `from` on that the key's entry might satisfy.
     pub(super) fn next_in_line(&self, place: Place, entry: Option<&Entry>, from: u64) -> Option<u64> {
         let line = self.lines.get(&place)?;
-        let is_spare = |held| matches!(held, Held::Collection(value) if value.len() > line.promised);
+        let is_spare = |held| matches!(held, Held::Collection(value) if !line.is_held && value.len() > line.promised);
         let on_offer = entry.filter(|entry| is_spare(entry.held())).map(type_name);
         let mut waiters = line.waiters.range(from..).copied();
         let wants = |number: &u64| self.all.get(number).and_then(|waiter| waiter.type_name);
@@ -159,16 +182,22 @@ impl Waiters {
         std::mem::take(&mut self.stalled).into_iter().for_each(|place| self.signal(place));
     }
 
-    /// Keeps an element for a hinted sender.
-    pub(super) fn promise(&mut self, place: Place) {
-        self.lines.get_mut(&place).into_iter().for_each(|line| line.promised += 1);
+    /// Keeps an element for a hinted sender, or all of them for a line of senders.
+    pub(super) fn promise(&mut self, place: Place, hint: Hint) {
+        match (self.lines.get_mut(&place), hint) {
+            (Some(line), Hint::ForOne) => line.promised += 1,
+            (Some(line), Hint::ForLine(_)) => line.is_held = true,
+            (None, _) => {}
+        }
     }
 
     /// A hinted sender has had its turn at this key.
     pub(super) fn end_promise(&mut self, place: Place) {
-        if let Some(line) = self.lines.get_mut(&place) {
-            line.promised = line.promised.saturating_sub(1);
-            self.signal(place);
+        let Some(line) = self.lines.get_mut(&place) else { return };
+        (line.promised, line.is_held) = (line.promised.saturating_sub(1), false);
+        match line.waiters.is_empty() {
+            true => drop(self.lines.remove(&place)),
+            false => self.signal(place),
         }
     }
 }

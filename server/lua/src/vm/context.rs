@@ -23,6 +23,8 @@ pub(super) const IMPOSSIBLE_BYTES: usize = usize::MAX / 4;
 pub struct Context {
     pub(super) used_bytes: Cell<usize>,
     pub limit_bytes: Cell<usize>,
+    /// Since the limit was set, it has refused something.
+    pub has_met_limit: Cell<bool>,
     pub task: RefCell<Task>,
     /// Once this is set, the task only unwinds.
     pub stop: Cell<Option<Stop>>,
@@ -62,6 +64,7 @@ impl Context {
         Self {
             used_bytes: Cell::new(0),
             limit_bytes: Cell::new(usize::MAX),
+            has_met_limit: Cell::new(false),
             task: RefCell::default(),
             stop: Cell::new(None),
             place: RefCell::default(),
@@ -95,7 +98,11 @@ impl Context {
 
     /// Whether the limit leaves room for this much besides Lua's own memory.
     pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.used_bytes.get().saturating_add(bytes) <= self.limit_bytes.get()
+        let has_room = self.used_bytes.get().saturating_add(bytes) <= self.limit_bytes.get();
+        if !has_room {
+            self.has_met_limit.set(true);
+        }
+        has_room
     }
 
     /// Lets natives reach `host` while `work` runs.

@@ -16,6 +16,7 @@ use kiloslot_tls::{AsyncChannel, Tls};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, oneshot, watch};
 
+use super::pending::bulk_of;
 use crate::cluster::epoch_led_by;
 use crate::transactions::wire::{Answer, Ask};
 
@@ -103,7 +104,7 @@ impl Links {
     pub fn ask(&self, group: GroupId, ask: &Ask) -> impl Future<Output = Result<Answer, NoAnswer>> + use<> {
         let reply = self.call(group, ask);
         async {
-            super::plan::bulk_of(&reply.await?)
+            bulk_of(&reply.await?)
                 .and_then(codec::decode)
                 .ok_or_else(|| NoAnswer::Lost("its answer makes no sense".into()))
         }
@@ -197,11 +198,11 @@ impl Link {
             tokio::try_join!(self.receive(reader), self.transmit(writer))
         };
         tokio::select! {
-                    biased;
-                    Err(error) = traffic => tracing::debug!("the link to group {group} has ended: {error}"),
-                    _ = topology.wait_for(is_replaced) => {}
-        () = self.overflowed.notified() => tracing::warn!("the link to group {group} is given up: it reads nothing"),
-                }
+            biased;
+            Err(error) = traffic => tracing::debug!("the link to group {group} has ended: {error}"),
+            _ = topology.wait_for(is_replaced) => {}
+            () = self.overflowed.notified() => tracing::warn!("the link to group {group} is given up: it reads nothing"),
+        }
         self.is_closed.set(true);
         let unsent = self.unsent.take().into_iter().filter(|((_, follows), _)| !follows);
         unsent.for_each(|((id, _), _)| self.answer(id, None));

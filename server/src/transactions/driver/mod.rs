@@ -1,137 +1,78 @@
-//! The home's side of a transaction: attempts until one commits, and the questions and reminders that follow a fault.
+//! The home's side of transactions, on a thread of its own.
+//!
+//! ```text
+//! request ─▶ queue ─▶ batch ─▶ attempt ─▶ verdict ─▶ answer
+//!    │         ▲        ▲─ abort ─┘          │ nothing to take
+//!    │         └─ hint ── blocked ◀──────────┘
+//!    └─ others wait for the same ─▲
+//! ```
 
 mod attempt;
+mod batch;
 mod blocked;
-mod elements;
+mod home;
 mod links;
+mod pending;
 mod plan;
-mod scratch;
+mod prepare;
+mod queue;
+mod recovery;
 mod script;
+mod work;
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use futures_util::future::join_all;
-use kiloslot_data::config::Config;
-use kiloslot_engine::engine::Engine;
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use kiloslot_engine::ids::Ticket;
-use kiloslot_engine::session::Session;
-use kiloslot_engine::shard::{Ending, PopId, token_group, write_unblocked};
-use kiloslot_host::time::{sleep, timeout, unix_time};
+use kiloslot_engine::shard::{Ending, token_group, write_unblocked};
+use kiloslot_host::time::{Instant, sleep_until};
 use kiloslot_host::{task, thread};
-use kiloslot_proto::commands::{Command, Control, Flags, Touches};
-use kiloslot_proto::link::{self, Refusal};
-use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
-use kiloslot_proto::session::{Block, exec_aborted};
-use kiloslot_proto::topology::{GroupId, Topology};
+use kiloslot_proto::commands::Flags;
+use kiloslot_proto::link::{self, Cancel, Refusal};
+use kiloslot_proto::topology::GroupId;
 use kiloslot_tls::Tls;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::mpsc;
 
-use self::attempt::{Abort, Attempt, Retry};
-use self::links::Links;
+use self::batch::{Batch, Progress};
+use self::blocked::Blocked;
+pub use self::home::Event;
+use self::home::Home;
+use self::queue::{Pass, Queue};
+use self::recovery::Recovery;
+use self::script::Interpreters;
+pub(super) use self::work::{Body, Requester};
+use self::work::{Form, Verdict, Work};
 use super::attempts::Attempts;
-use super::wire::{Answer, Ask, Client, TxId, Waiting};
+use super::wire::TxId;
 use crate::cluster::Membership;
-use crate::mailbox::{ReplyTo, Sender, reply};
-/// How long a group is given to finish its branch before the client is answered all the same. Its keys stay locked.
-const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
-/// A call that meets a move or a failover is tried this often, over a quarter of a second, and then refused. Its proxy
-/// holds it from there.
-const TRIES_IN_A_FAULT: u32 = 8;
-/// Each script runs on a thread of its own.
-const SCRIPTS_AT_ONCE: usize = 64;
+use crate::mailbox::Sender;
 
 pub(super) enum Task {
-    Serve(Box<Work>, oneshot::Receiver<Ending>),
+    Serve(Box<(Requester, Body)>),
+    Cancel(Ticket, Ending),
+    /// The request's client has left.
+    Abandon(Ticket),
+    /// The server has ceased to lead. What has not been decided is given back, for its proxy to take elsewhere.
+    CancelAll,
     /// Ask a branch's home what became of it, and finish it accordingly.
     Inquire(TxId),
     /// Tell these groups again that it committed.
     Remind(TxId, Vec<GroupId>),
 }
 
-/// What the driver tells and asks the keyspace thread.
-pub enum Event {
-    Answered(Ticket, Result<Vec<u8>, Refusal>),
-    /// A branch's home has said what became of it.
-    Learnt {
-        tx: TxId,
-        commits: bool,
-        reply_to: ReplyTo<bool>,
-    },
-    /// The link of a branch's driver has closed.
-    Orphaned(TxId),
-    /// A question about scripts or users, for a transaction that runs a script or a SORT.
-    Consult(Box<dyn FnOnce(&mut Engine) + Send>),
-}
-
-pub(super) struct Work {
-    pub ticket: Ticket,
-    pub client: Client,
-    pub db: usize,
-    pub protocol: Protocol,
-    pub is_link: bool,
-    pub config: Arc<Config>,
-    pub body: Body,
-    pub is_abandoned: Arc<AtomicBool>,
-    pub receipt: Option<PopId>,
-}
-
-pub(super) enum Body {
-    One(&'static Command, OwnedRequest),
-    Block { tokens: Vec<Vec<u8>>, commands: Block },
-}
-
-enum Verdict {
-    Reply(Vec<u8>),
-    Refused(Refusal),
-    Cancelled(Ending),
-    /// A blocking command has found nothing.
-    Waits(Waiting),
-}
-
 struct Driver {
-    cluster: Arc<Membership>,
-    events: Sender<Event>,
-    attempts: Arc<Attempts>,
-    links: Links,
-    serial: Cell<u64>,
-    /// The transactions about which a question or a reminder is under way.
-    in_hand: RefCell<HashSet<(TxId, bool)>>,
-    script_threads: Semaphore,
-}
-
-impl Body {
-    /// A direct client's keyspace is this server's, so only its plain commands become transactions.
-    pub fn of(session: &Session, command: &'static Command, request: Request) -> Option<Body> {
-        if command.control == Control::Exec && command.is(Flags::INTERNAL) {
-            let mut commands = Block::default();
-            let tokens = commands.read_exec(request).ok()?.into_iter().map(Vec::from).collect();
-            return Some(Body::Block { tokens, commands });
-        }
-        let is_plain = command.touches == Touches::NamedKeys;
-        let is_possible = if is_plain { command.has_keys() } else { session.is_link() };
-        (is_possible && !command.is(Flags::INTERNAL)).then(|| Body::One(command, request.into()))
-    }
-
-    fn commands(&self) -> impl Iterator<Item = &'static Command> {
-        let (one, many) = match self {
-            Body::One(command, _) => (Some(*command), None),
-            Body::Block { commands, .. } => (None, Some(commands)),
-        };
-        one.into_iter().chain(many.into_iter().flat_map(Block::iter).map(|(command, _)| command))
-    }
-}
-
-impl Work {
-    fn reply(&self, write: impl FnOnce(&mut Reply)) -> Verdict {
-        let mut bytes = Vec::new();
-        write(&mut Reply::new(&mut bytes, self.protocol));
-        Verdict::Reply(bytes)
-    }
+    home: Rc<Home>,
+    interpreters: Rc<Interpreters>,
+    recovery: Recovery,
+    requesters: BTreeMap<Ticket, Rc<Requester>>,
+    queue: Queue,
+    attempts: FuturesUnordered<LocalBoxFuture<'static, (Progress, Option<Pass>)>>,
+    blocked: Blocked,
+    answers: Vec<(Ticket, Result<Vec<u8>, Refusal>)>,
 }
 
 /// Starts the driver's thread, and gives the way to it.
@@ -140,170 +81,135 @@ pub(super) fn start(
     tls: Option<Arc<Tls>>,
     attempts: Arc<Attempts>,
     events: Sender<Event>,
-) -> std::io::Result<mpsc::UnboundedSender<Task>> {
-    let ((sender, mut tasks), runtime) = (mpsc::unbounded_channel(), task::Runtime::on_this_thread("script")?);
+) -> std::io::Result<mpsc::UnboundedSender<Vec<Task>>> {
+    let ((sender, tasks), runtime) = (mpsc::unbounded_channel(), task::Runtime::on_this_thread("script")?);
     thread::spawn("transactions", move || {
-        let driver = Rc::new(Driver {
-            links: Links::new(cluster.group, cluster.adopted.subscribe(), tls),
-            // Not from 0: at the first level, a group that takes the number of a removed one repeats its epochs.
-            serial: Cell::new(u64::from_be_bytes(cluster.run.0) >> 48 << 40),
-            in_hand: RefCell::default(),
-            script_threads: Semaphore::new(SCRIPTS_AT_ONCE),
-            cluster,
-            events,
-            attempts,
-        });
-        runtime.block_on(async move {
-            while let Some(task) = tasks.recv().await {
-                task::spawn_local(Rc::clone(&driver).run(task));
-            }
-        });
+        let home = Rc::new(Home::new(cluster, tls, attempts, events));
+        let (recovery, blocked) = (Recovery::new(home.clone()), Blocked::new(home.clone()));
+        let (interpreters, requesters, queue, attempts, answers) = Default::default();
+        runtime.block_on(
+            Driver { home, interpreters, recovery, requesters, queue, attempts, blocked, answers }.run(tasks),
+        );
     })?;
     Ok(sender)
 }
 
 impl Driver {
-    /// The newest that the keyspace thread has acted on.
-    fn topology(&self) -> Arc<Topology> {
-        self.cluster.adopted.borrow().clone()
-    }
-
-    async fn consult<T: Send + 'static>(&self, question: impl FnOnce(&mut Engine) -> T + Send + 'static) -> T {
-        self.events.ask(|reply_to| Event::Consult(Box::new(|engine| reply(reply_to, question(engine))))).await
-    }
-
-    async fn run(self: Rc<Self>, task: Task) {
-        let subject = match task {
-            Task::Serve(work, cancelled) => return self.serve(*work, cancelled).await,
-            Task::Inquire(tx) => (tx, false),
-            Task::Remind(tx, _) => (tx, true),
-        };
-        if self.in_hand.borrow_mut().insert(subject) {
-            match task {
-                Task::Remind(tx, voters) => self.announce_commit(tx, &voters).await,
-                _ => self.inquire(subject.0).await,
+    async fn run(mut self, mut tasks: mpsc::UnboundedReceiver<Vec<Task>>) {
+        let mut topology = self.home.cluster.adopted.subscribe();
+        loop {
+            let due = self.queue.due().into_iter().chain(self.blocked.due()).min();
+            tokio::select! {
+                biased;
+                Ok(()) = topology.changed() => {
+                    self.blocked.hand_back().iter().for_each(|it| self.answer(it, Verdict::Refused(Refusal::Locked)));
+                }
+                Some((progress, pass)) = self.attempts.next() => self.advance(progress, pass),
+                hinted = self.blocked.next_hint() => {
+                    self.blocked.wake(hinted, Instant::now()).into_iter().for_each(|work| self.enqueue(work));
+                }
+                received = tasks.recv() => match received {
+                    Some(tasks) => tasks.into_iter().for_each(|task| self.take(task)),
+                    None => return,
+                },
+                () = async { sleep_until(due.unwrap_or_else(Instant::now)).await }, if due.is_some() => {}
             }
-            self.in_hand.borrow_mut().remove(&subject);
+            while let Ok(tasks) = tasks.try_recv() {
+                tasks.into_iter().for_each(|task| self.take(task));
+            }
+            self.end_pass(Instant::now());
         }
     }
 
-    async fn inquire(&self, tx: TxId) {
-        let answer = match self.has_group(tx.home) {
-            true => timeout(FINISH_TIMEOUT, self.links.ask(tx.home, &Ask::Inquire(tx))).await.ok().and_then(Result::ok),
-            // A group is removed only when it keeps no decision.
-            false => self.is_removed(tx.home).await.then_some(Answer::Done(false)),
-        };
-        if let Some(Answer::Done(commits)) = answer {
-            self.events.ask(|reply_to| Event::Learnt { tx, commits, reply_to }).await;
+    fn take(&mut self, task: Task) {
+        match task {
+            Task::Serve(request) => {
+                let (requester, body) = *request;
+                let mut work = Work::new(Rc::new(requester), body);
+                work.manner = work.manner.max(self.interpreters.manner_of(work.body.script_runs()));
+                self.requesters.insert(work.requester.ticket, work.requester.clone());
+                self.blocked.try_join(work).into_iter().for_each(|work| self.enqueue(work));
+            }
+            Task::Cancel(ticket, ending) => self.cancel(ticket, ending),
+            Task::Abandon(ticket) => self.requesters.get(&ticket).into_iter().for_each(|it| it.has_left.set(true)),
+            Task::CancelAll => {
+                let tickets = Vec::from_iter(self.requesters.keys().copied());
+                tickets.into_iter().for_each(|ticket| self.cancel(ticket, Ending::Disconnected));
+            }
+            Task::Inquire(tx) => self.recovery.inquire(tx),
+            Task::Remind(tx, voters) => self.recovery.remind(tx, voters),
         }
     }
 
-    /// Tells the voters. Once all have applied it, the decision may be forgotten.
-    async fn announce_commit(&self, tx: TxId, voters: &[GroupId]) {
-        let present = voters.iter().filter(|&&group| self.has_group(group));
-        let answers = join_all(present.map(|&group| self.links.ask(group, &Ask::Finish { tx, commits: true })));
-        if timeout(FINISH_TIMEOUT, answers)
-            .await
-            .is_ok_and(|answers| answers.iter().all(|it| matches!(it, Ok(Answer::Done(_)))))
-        {
-            self.attempts.note_applied(tx);
+    fn cancel(&mut self, ticket: Ticket, ending: Ending) {
+        let Some(requester) = self.requesters.get(&ticket).cloned() else { return };
+        requester.end(ending);
+        if self.blocked.cancel(ticket) {
+            self.answer(&requester, unblocked(&requester, ending));
         }
     }
 
-    /// This server's topology may be from before the group was added, so only the coordinator's present one can tell.
-    async fn is_removed(&self, group: GroupId) -> bool {
-        let (coordinator, runtime) = (self.cluster.coordinator.clone(), &self.cluster.runtime);
-        let read =
-            runtime.spawn(async move { coordinator.read().await.ok().filter(|_| coordinator.check_history().is_ok()) });
-        let newest = read.await.ok().flatten().flatten();
-        newest.is_some_and(|newest| newest.descends_from(&self.topology()) && !newest.groups.contains_key(&group))
+    fn enqueue(&mut self, work: Work) {
+        let now = work.requester.arrived;
+        self.queue.push(work, &self.home.topology(), now).into_iter().for_each(|batch| self.start(batch, None));
     }
 
-    fn has_group(&self, group: GroupId) -> bool {
-        self.topology().groups.contains_key(&group)
+    fn start(&mut self, batch: Batch, pass: Option<Pass>) {
+        let (home, interpreters) = (self.home.clone(), self.interpreters.clone());
+        self.attempts.push(async move { (batch.attempt(&home, &interpreters).await, pass) }.boxed_local());
     }
 
-    async fn serve(&self, mut work: Work, cancelled: oneshot::Receiver<Ending>) {
-        let mut cancelled = std::pin::pin!(async { cancelled.await.unwrap_or(Ending::Disconnected) });
-        let mut verdict = self.transact(&work, cancelled.as_mut()).await;
-        if let Verdict::Waits(wait) = verdict {
-            verdict = self.stay_blocked(&mut work, wait, cancelled).await;
+    fn advance(&mut self, Progress { settled, next, slow_groups }: Progress, mut pass: Option<Pass>) {
+        let now = Instant::now();
+        self.queue.note_slow(&slow_groups, now);
+        next.into_iter().for_each(|batch| self.start(batch, pass.take()));
+        pass.into_iter().for_each(|pass| self.queue.release(pass, now));
+        for (work, verdict) in settled {
+            let is_blocking = work.body.only_command().is_some_and(|(command, _)| command.is(Flags::BLOCKING));
+            let verdict = match self.blocked.settle(&work, verdict) {
+                Some(Verdict::Cancelled(ending)) if is_blocking => unblocked(&work.requester, ending),
+                Some(verdict) => verdict,
+                None => continue,
+            };
+            if let (Verdict::Reply(_), Form::Block(tokens)) = (&verdict, &work.body.form) {
+                for (group, token) in tokens.iter().filter_map(|token| Some((token_group(token)?, token))) {
+                    self.home.links.send(group, &[link::UNWATCH, token]);
+                }
+            }
+            self.answer(&work.requester, verdict);
         }
-        let is_blocking = matches!(work.body, Body::One(command, _) if command.is(Flags::BLOCKING));
-        let verdict = match verdict {
-            Verdict::Cancelled(Ending::Cancelled(how)) if is_blocking => work.reply(|out| write_unblocked(how, out)),
-            Verdict::Reply(_) => verdict,
-            _ if !work.is_link => work.reply(|out| out.error("TRYAGAIN a key is locked, or its slot is moving")),
-            _ => verdict,
-        };
-        if let (Verdict::Reply(_), Body::Block { tokens, .. }) = (&verdict, &work.body) {
-            tokens.iter().filter_map(|token| Some((token_group(token)?, token))).for_each(|(group, token)| {
-                self.links.send(group, &[link::UNWATCH, token]);
-            });
+    }
+
+    fn end_pass(&mut self, now: Instant) {
+        while let Some(requester) = self.blocked.next_timeout(now) {
+            self.answer(&requester, unblocked(&requester, Ending::Cancelled(Cancel::Timeout)));
         }
+        self.blocked.take_unchecked(now).into_iter().for_each(|work| self.enqueue(work));
+        self.blocked.renew_hints(now);
+        while let Some((batch, pass)) = self.queue.pop(now) {
+            self.start(batch, Some(pass));
+        }
+        if !self.answers.is_empty() {
+            self.home.events.send(Event::Answered(std::mem::take(&mut self.answers)));
+        }
+    }
+
+    fn answer(&mut self, requester: &Requester, verdict: Verdict) {
+        self.requesters.remove(&requester.ticket);
         let outcome = match verdict {
             Verdict::Reply(reply) => Ok(reply),
+            _ if !requester.is_link => Ok(b"-TRYAGAIN a key is locked, or its slot is moving\r\n".to_vec()),
             Verdict::Refused(refusal) => Err(refusal),
             Verdict::Cancelled(_) | Verdict::Waits(_) => Err(Refusal::Locked),
         };
-        self.events.send(Event::Answered(work.ticket, outcome));
+        self.answers.push((requester.ticket, outcome));
     }
-    /// Makes attempts until one commits. It can be cancelled up to the decision.
-    async fn transact(&self, work: &Work, mut cancelled: impl Future<Output = Ending> + Unpin) -> Verdict {
-        let age = unix_time().as_nanos() as u64;
-        let (mut retry, mut faults) = (Retry::new(work), 0);
-        let _thread = match work.body.commands().any(Command::is_script) {
-            true => tokio::select! {
-                ending = &mut cancelled => return Verdict::Cancelled(ending),
-                thread = self.script_threads.acquire() => thread.ok(),
-            },
-            false => None,
-        };
-        loop {
-            let Some(mut attempt) = Attempt::begin(self, work, age, &retry) else {
-                return Verdict::Refused(Refusal::NotPrimary);
-            };
-            let prepared = tokio::select! {
-                biased;
-                ending = &mut cancelled => return Verdict::Cancelled(ending),
-                prepared = attempt.prepare() => prepared,
-            };
-            let abort = match prepared {
-                Ok(Verdict::Reply(reply)) => match attempt.commit(&reply).await {
-                    Ok(()) => return Verdict::Reply(reply),
-                    Err(abort) => abort,
-                },
-                Ok(verdict) => return verdict,
-                Err(abort) => {
-                    drop(attempt);
-                    abort
-                }
-            };
-            match abort {
-                Abort::Voided => return work.reply(|out| out.null_array()),
-                Abort::Failed(error) if matches!(work.body, Body::Block { .. }) => {
-                    return work.reply(|out| out.error(exec_aborted(error.text())));
-                }
-                Abort::Failed(error) => return work.reply(|out| out.error(error.text())),
-                Abort::InDoubt(cause) => {
-                    return work.reply(|out| {
-                        out.error(format!("ERR outcome unknown: the commit was not confirmed ({cause})"))
-                    });
-                }
-                Abort::TimedOut if work.is_abandoned.load(Ordering::Relaxed) => {
-                    return Verdict::Refused(Refusal::Locked);
-                }
-                Abort::Unavailable if faults < TRIES_IN_A_FAULT => {
-                    sleep(Duration::from_millis(1 << faults)).await;
-                    (faults, retry.contested) = (faults + 1, None);
-                }
-                Abort::Unavailable => return Verdict::Refused(Refusal::Locked),
-                abort => {
-                    if !retry.learn(abort) {
-                        return Verdict::Refused(Refusal::Locked);
-                    }
-                }
-            }
-        }
+}
+
+/// The verdict for a blocking command that has been ended from outside.
+fn unblocked(requester: &Requester, ending: Ending) -> Verdict {
+    match ending {
+        Ending::Cancelled(how) => requester.reply(|out| write_unblocked(how, out)),
+        Ending::Disconnected => Verdict::Cancelled(ending),
     }
 }

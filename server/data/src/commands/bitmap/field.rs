@@ -153,7 +153,9 @@ pub fn bitfield(db: &mut Db, args: &mut Args, out: &mut Reply, may_write: bool) 
     if !may_write {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    let (grew, changes) = db.edit_string(key, |string| {
+    // A field of 64 bits lies in nine bytes at most.
+    let ranges = steps.iter().map(|step| step.field.end_byte()).map(|end| end.saturating_sub(9)..end);
+    let (grew, changes) = db.edit_string(key, ranges, |string| {
         let grew = string.len() < len;
         grow_string(string, len);
         (grew, steps.iter().filter_map(|step| step.run(string, out)).filter(|&changed| changed || grew).count())

@@ -39,7 +39,7 @@ fn getbit(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 fn setbit(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, offset) = (args.key()?, bit_offset(db, args.bytes()?, 1)?);
     let bit = args.integer_or(0..=1, Error::fixed("ERR bit is not an integer or out of range"))? == 1;
-    let old = db.edit_string(key, |string| {
+    let old = db.edit_string(key, Some(offset / 8..offset / 8 + 1), |string| {
         let old = bit_at(string, offset);
         grow_string(string, offset / 8 + 1);
         string[offset / 8] ^= u8::from(old.unwrap_or(false) != bit) << (7 - offset % 8);

@@ -365,9 +365,9 @@ fn append(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let len = old_len.unwrap_or(0) + tail.len();
     db.check_string_length(len as u64)?;
     match old_len {
-        Some(_) => db.edit_string(key, |string| {
+        Some(old_len) => db.edit_string(key, Some(old_len..len), |string| {
             grow_string(string, len);
-            string[len - tail.len()..].copy_from_slice(tail);
+            string[old_len..].copy_from_slice(tail);
         })?,
         None => db.set_string(key, tail, None),
     }
@@ -384,7 +384,7 @@ fn setrange(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         db.check_string_length(offset + patch.len() as u64)?;
         let place = offset as usize..offset as usize + patch.len();
         len = len.max(place.end);
-        db.edit_string(key, |string| {
+        db.edit_string(key, Some(place.clone()), |string| {
             grow_string(string, len);
             string[place].copy_from_slice(patch);
         })?;
