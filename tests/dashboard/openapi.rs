@@ -44,3 +44,12 @@ fn each_path_has_the_methods_and_answers_described() {
         assert!(document.pointer(reference).is_some(), "{reference} is not described");
     }
 }
+
+/// The page's types, and programs that were generated from the description, go by these names.
+#[test]
+fn the_level_of_health_and_that_of_the_cluster_keep_their_own_schemas() {
+    let cluster = Cluster::start();
+    let schemas = &get(cluster.dashboards[0].addr(), "/api/v1/openapi.json").json()["components"]["schemas"];
+    assert!(schemas["Level"].to_string().contains("critical"), "{}", schemas["Level"]);
+    assert_eq!(schemas["ClusterLevel"]["type"], "integer");
+}

@@ -13,6 +13,7 @@ use super::{Incarnation, Refusal, RunId, Topology};
 /// | 2 | The commands, data types, settings and ACL rules that are newer than Redis 7.0; servers' protections |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
+#[schemars(rename = "ClusterLevel")]
 pub struct Level(pub u32);
 
 impl Level {

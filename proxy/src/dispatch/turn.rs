@@ -150,7 +150,7 @@ impl<'a> Turn<'a> {
                 self.answer(None, &value::OK);
                 Flow::Taken
             }
-            command => self.reject(command, failure),
+            command => self.reject(command.filter(|command| !command.is(Flags::INTERNAL)), failure),
         }
     }
 
@@ -204,7 +204,7 @@ impl<'a> Turn<'a> {
             self.client.session.drop_watches(self.links);
         }
         let reply = aborted.map_or(failure, Failure::from).to_reply();
-        command.filter(|command| !command.is(Flags::INTERNAL)).inspect(|it| self.dispatcher.stats.record(it, &reply));
+        command.inspect(|it| self.dispatcher.stats.record(it, &reply));
         self.answer(None, &reply);
         Flow::Taken
     }
