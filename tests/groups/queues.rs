@@ -38,13 +38,15 @@ fn each_element_goes_to_exactly_one_waiter() {
 #[test]
 fn one_element_wakes_the_first_waiter_alone_and_none_is_taken_for_one_that_left() {
     let (mut cluster, [a, b, _]) = three_groups();
+    let mut producer = cluster.client();
     let mut waiters = Vec::from_iter((1..=20).map(|count| {
         let mut waiter = cluster.client();
         waiter.send(&format!("BLPOP {a} {b} 0"));
-        wait_for_waiters(&mut cluster, 2, count);
+        // The others stand in line behind the first, and share its wait for a hint.
+        wait_for_waiters(&mut cluster, 2, 1);
+        wait_until("the waiter is blocked", || producer.info_number("blocked_clients") == count);
         waiter
     }));
-    let mut producer = cluster.client();
     producer.expect(&[(&format!("RPUSH {b} job"), "1")]);
     let mut first = waiters.remove(0);
     first.expect_next(&format!(r#"["{b}", "job"]"#));

@@ -30,9 +30,9 @@ impl Encodings {
         } else if steps.iter().any(|step| step.command.name.starts_with("sort")) {
             // Redis unpacks a sorted set to sort it.
             pairs.push(["skiplist", "listpack"]);
-}
-// docs/types.md names this difference.
-pairs.extend(steps.iter().any(|step| step.command.name == "incrbyfloat").then_some(["embstr", "int"]));
+        }
+        // docs/types.md names this difference.
+        pairs.extend(steps.iter().any(|step| step.command.name == "incrbyfloat").then_some(["embstr", "int"]));
         Self(pairs)
     }
 
