@@ -96,7 +96,7 @@ test("at a phone's width nothing scrolls sideways or is cut off", (context) =>
     assert.deepEqual(await page.evaluate(overflowing), []);
   }));
 
-test("the overview tells which group is hot and why, without a reload", () =>
+test("the overview tells which group is hot and why, without a reload", (context) =>
   visit(browser, cluster.url, async (page) => {
     await sees(card(page, "Health"), "The cluster is healthy");
     const signs = [
@@ -105,9 +105,8 @@ test("the overview tells which group is hot and why, without a reload", () =>
       card(page, "Requests").locator("strong", { hasText: /\d{3}|K/ }),
       card(page, "Latency").locator("strong", { hasText: /[µm]s/ }),
     ];
-    for (const sign of signs) {
-      await waitUntil(`${sign}`, () => cluster.redis(...Array(1000).fill("GET {}trending")) === "" && sign.isVisible());
-    }
+    await send(context, cluster.port, { round: ["GET {}trending"], perSecond: 500 });
+    for (const sign of signs) await sign.waitFor();
     await page.getByRole("link", { name: "Slots", exact: true }).click();
     await page.getByRole("radio", { name: "Requests" }).check();
     await page.locator('[data-slot="0"].hot').waitFor();

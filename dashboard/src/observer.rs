@@ -28,6 +28,8 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const MEMBERS_PERIOD: Duration = Duration::from_secs(1);
 const SURVEYED_AT_ONCE: usize = 256;
 const USAGE_PERIOD: Duration = Duration::from_secs(2);
+/// A source that has sent nothing for longer has the rate 0.
+const LONGEST_SEND_PAUSE: Duration = Duration::from_secs(15);
 /// A source is measured again only after so many times as long as that took.
 const USAGE_REST: u32 = 50;
 /// A few milliseconds of work for the server.
@@ -163,7 +165,8 @@ fn note(app: &App, run: RunId, change: impl FnOnce(&mut Sighting)) {
     app.news.notify_one();
 }
 
-/// Turns a source's running count of bytes into a rate over about the last second.
+/// Turns a source's running count of bytes into a rate over about the last second. Under a low limit the bytes leave in
+/// pieces that are seconds apart, and then it goes from one piece to the next.
 #[derive(Default)]
 struct SendMeter {
     last: Option<(u64, u64)>,
@@ -181,7 +184,8 @@ impl SendMeter {
         let (since, bytes) = self.window.get_or_insert((now, 0));
         *bytes += added;
         let seconds = (now - *since).as_secs_f64();
-        if seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2) {
+        let is_between_pieces = added == 0 && current.is_some() && seconds < LONGEST_SEND_PAUSE.as_secs_f64();
+if !is_between_pieces && (seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2)) {
             self.bytes_per_second = (*bytes as f64 / seconds) as u64;
             self.window = Some((now, 0));
         }
@@ -203,5 +207,23 @@ pub async fn list_members(app: &App) {
     seen.coordinator_error = lists.as_ref().err().map(ToString::to_string);
     if let Ok(lists) = lists {
         (seen.proxies, seen.dashboards) = lists;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kiloslot_proto::control::Sending;
+
+    use super::*;
+
+    #[test]
+    fn pieces_that_are_seconds_apart_make_a_steady_rate() {
+        let (mut meter, start) = (SendMeter::default(), Instant::now());
+        let mut rate_at = |quarter: u64| {
+            let sending = Some(Sending { bytes_sent: quarter.min(80) / 20 * 100_000, ..Sending::default() });
+            meter.update(&Report { sending, ..Report::default() }, start + Duration::from_millis(250 * quarter))
+        };
+        let rates = Vec::from_iter((0..=140).map(&mut rate_at));
+        assert!(rates[20..140].iter().all(|&rate| rate == 20_000) && rates[140] == 0, "{rates:?}");
     }
 }

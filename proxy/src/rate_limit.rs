@@ -57,8 +57,8 @@ impl Schedules {
 #[derive(Default)]
 pub struct RateLimiter {
     schedules: Schedules,
-    /// When the next request of each of these clients may go.
-    bookings: BTreeMap<ClientId, Micros>,
+    /// Until when the next request of each of these clients must wait, if at all.
+bookings: BTreeMap<ClientId, Option<Micros>>,
     timers: Timers<ClientId>,
 }
 
@@ -79,20 +79,16 @@ impl RateLimiter {
     /// Whether the client's next request may go now. The answer stands until [`RateLimiter::forget`].
     pub fn admits(&mut self, id: ClientId, user: &str, now: Micros) -> bool {
         let Some(schedule) = self.schedules.0.get(user) else { return true };
-        let book = || {
-            let at = Some(schedule.book(now)).filter(|&at| at > now + LEEWAY);
-            at.inspect(|&at| self.timers.set(at, id)).unwrap_or(now)
-        };
-        *self.bookings.entry(id).or_insert_with(book) <= now
-    }
-
-    /// The request has been taken, or its client has left.
+        let book = || Some(schedule.book(now)).filter(|&at| at > now + LEEWAY).inspect(|&at| self.timers.set(at, id));
+self.bookings.entry(id).or_insert_with(book).is_none_or(|at| at <= now)
+}
+/// The request has been taken, or its client has left.
     pub fn forget(&mut self, id: ClientId) {
         self.bookings.remove(&id);
     }
 
-    pub fn holds_back(&self, id: ClientId, now: Micros) -> bool {
-        self.bookings.get(&id).is_some_and(|&at| at >= now)
+    pub fn holds_back(&self, id: ClientId) -> bool {
+self.bookings.get(&id).is_some_and(Option::is_some)
     }
 
     pub fn next_timer(&self) -> Option<Micros> {

@@ -3,7 +3,7 @@
 import { call } from "../api.js";
 import { h } from "../dom.js";
 import { settingsFeed } from "../feeds.js";
-import { count } from "../format.js";
+import { bytes, count } from "../format.js";
 import { ask } from "../parts/dialog.js";
 import { sectionedTable, tableRows } from "../parts/table.js";
 import { action, card, choice, failure, input, mark, muted, noRows } from "../parts/widgets.js";
@@ -20,7 +20,18 @@ let filter = "";
 
 /** @type {Column<Api["Setting"]>[]} */
 const COLUMNS = [
-  ["Setting", ({ name, summary }) => [h("code", {}, name), h("div.muted", {}, summary)], "wraps"],
+  [
+    "Setting",
+    ({ name, summary }) => [
+      h("code", {}, name),
+      h(
+        "div.muted",
+        {},
+        summary.split("`").map((part, at) => (at % 2 ? h("code", {}, part) : part)),
+      ),
+    ],
+    "wraps",
+  ],
   ["Value", values, "wraps"],
   ["", warnings],
   [
@@ -65,9 +76,15 @@ export const settings = {
   },
 };
 
-/** @param {string} value */
-const quoted = (value) => h("code", {}, value || '""');
-
+/**
+ * @param {string} name
+ * @param {string} value
+ */
+function quoted(name, value) {
+  const isSize =
+    /^maxmemory(-clients)?$|-(min-size|backlog-size|bytes|buffer-limit|bulk-len)$/.test(name) && Number(value) >= 1024;
+  return h("code", { title: isSize && value }, isSize ? bytes(Number(value)) : value || '""');
+}
 /** @param {Api["SettingValue"]} value */
 function holders({ servers, server_count }) {
   const more = server_count - servers.length;
@@ -75,10 +92,10 @@ function holders({ servers, server_count }) {
 }
 
 /** @param {Api["Setting"]} setting */
-function values({ values, own_values, cluster, differs }) {
+function values({ name, values, own_values, cluster, differs }) {
   const lines = values.map((it) => {
     const where = differs ? holders(it) : count(it.server_count, "server");
-    return h("div", {}, quoted(it.value), muted(` ${SOURCES[it.source]}, at ${where}`));
+    return h("div", {}, quoted(name, it.value), muted(` ${SOURCES[it.source]}, at ${where}`));
   });
   const isUnconfirmed = cluster !== null && !values.some(({ source }) => source === "cluster");
   const overridden = own_values.filter(
@@ -86,8 +103,10 @@ function values({ values, own_values, cluster, differs }) {
   );
   return [
     lines,
-    isUnconfirmed && h("div", {}, quoted(cluster), muted(" the cluster's, in effect at no server that answers")),
-    overridden.map((it) => h("div", {}, h("s", {}, quoted(it.value)), muted(` ${SOURCES.server}, at ${holders(it)}`))),
+    isUnconfirmed && h("div", {}, quoted(name, cluster), muted(" the cluster's, in effect at no server that answers")),
+    overridden.map((it) =>
+      h("div", {}, h("s", {}, quoted(name, it.value)), muted(` ${SOURCES.server}, at ${holders(it)}`)),
+    ),
   ];
 }
 
@@ -104,7 +123,7 @@ function warnings({ differs, overrides }) {
 /** @param {Api["Setting"]} setting */
 function unset({ name, own_values }) {
   const after = own_values.map((it) =>
-    h("li", {}, quoted(it.value), muted(` ${SOURCES[it.source]}, at ${holders(it)}`)),
+    h("li", {}, quoted(name, it.value), muted(` ${SOURCES[it.source]}, at ${holders(it)}`)),
   );
   ask({
     title: `Unset the cluster's ${name}?`,

@@ -14,6 +14,7 @@ use super::{Incarnation, Refusal, RunId, Topology};
 /// | 2 | Users' rate limits, moves that evict, the weight before a drain, unsetting a setting |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
+#[schemars(rename = "ClusterLevel")]
 pub struct Level(pub u32);
 
 impl Level {

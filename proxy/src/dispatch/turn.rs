@@ -183,7 +183,7 @@ impl<'a> Turn<'a> {
                 self.answer(None, &value::OK);
                 Flow::Taken
             }
-            command => self.reject(command, failure),
+            command => self.reject(command.filter(|command| !command.is(Flags::INTERNAL)), failure),
         }
     }
 
@@ -237,7 +237,7 @@ impl<'a> Turn<'a> {
             self.client.session.drop_watches(self.links);
         }
         let reply = aborted.map_or(failure, Failure::from).to_reply();
-        self.count(command.filter(|command| !command.is(Flags::INTERNAL)), &reply);
+        self.count(command, &reply);
         self.answer(None, &reply);
         Flow::Taken
     }

@@ -34,7 +34,7 @@ impl Worker {
             }
             Message::TakeCensus(query, answer) => {
                 let is_slowed =
-                    |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id(), self.clock.now());
+                    |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id());
                 _ = answer.send(self.census.take(&query, &self.clients, is_slowed, self.clock.now()));
             }
             Message::Disconnect(number, answer) => {

@@ -321,7 +321,7 @@ impl Worker {
         self.next_tick = now + if has_deadlines { TICK } else { SECOND };
         if now - self.swept_at >= SECOND {
             self.swept_at = now;
-            let is_idle = |id| self.scheduler.release(id) && !self.dispatcher.rate_limiter.holds_back(id, now);
+            let is_idle = |id| self.scheduler.release(id) && !self.dispatcher.rate_limiter.holds_back(id);
             self.clients.sweep(self.view.limits.idle_seconds, is_idle);
             self.census.sweep(now);
             // An accept that failed for want of memory or descriptors brings no new event.
