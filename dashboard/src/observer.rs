@@ -185,7 +185,7 @@ impl SendMeter {
         *bytes += added;
         let seconds = (now - *since).as_secs_f64();
         let is_between_pieces = added == 0 && current.is_some() && seconds < LONGEST_SEND_PAUSE.as_secs_f64();
-if !is_between_pieces && (seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2)) {
+        if !is_between_pieces && (seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2)) {
             self.bytes_per_second = (*bytes as f64 / seconds) as u64;
             self.window = Some((now, 0));
         }

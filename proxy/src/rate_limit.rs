@@ -58,7 +58,7 @@ impl Schedules {
 pub struct RateLimiter {
     schedules: Schedules,
     /// Until when the next request of each of these clients must wait, if at all.
-bookings: BTreeMap<ClientId, Option<Micros>>,
+    bookings: BTreeMap<ClientId, Option<Micros>>,
     timers: Timers<ClientId>,
 }
 
@@ -80,15 +80,15 @@ impl RateLimiter {
     pub fn admits(&mut self, id: ClientId, user: &str, now: Micros) -> bool {
         let Some(schedule) = self.schedules.0.get(user) else { return true };
         let book = || Some(schedule.book(now)).filter(|&at| at > now + LEEWAY).inspect(|&at| self.timers.set(at, id));
-self.bookings.entry(id).or_insert_with(book).is_none_or(|at| at <= now)
-}
-/// The request has been taken, or its client has left.
+        self.bookings.entry(id).or_insert_with(book).is_none_or(|at| at <= now)
+    }
+    /// The request has been taken, or its client has left.
     pub fn forget(&mut self, id: ClientId) {
         self.bookings.remove(&id);
     }
 
     pub fn holds_back(&self, id: ClientId) -> bool {
-self.bookings.get(&id).is_some_and(Option::is_some)
+        self.bookings.get(&id).is_some_and(Option::is_some)
     }
 
     pub fn next_timer(&self) -> Option<Micros> {

@@ -179,8 +179,8 @@ pub(super) fn move_status(topology: &Topology, seen: &Observations, m: &Move, no
     let bytes_left = (memory.saturating_sub(memory_sent) as f64 * bytes_per_memory) as u64;
     let is_running = matches!(phase, Phase::Copying | Phase::Sealed);
     let bytes_per_second = source.filter(|_| is_running).map_or(0, |source| source.bytes_per_second);
-// The first piece leaves at once, and the limit is made good by the wait after it.
-let bytes_per_second = bytes_per_second.min(m.max_bytes_per_second.unwrap_or(u64::MAX));
+    // The first piece leaves at once, and the limit is made good by the wait after it.
+    let bytes_per_second = bytes_per_second.min(m.max_bytes_per_second.unwrap_or(u64::MAX));
     let serves = |group| seen.of_primary(topology, group).and_then(|s| s.live_report(now)).is_some_and(|r| r.ready);
     MoveStatus {
         id: m.id,

@@ -46,7 +46,7 @@ fn families_are_found_whatever_their_ids_look_like() {
 fn the_tree_stays_small_for_any_names() {
     for seed in 0..6 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let letters = [&"ab:"[..], "abcdefgh:/|", ":", "a1._-#é…", "ab:/|", "abcd:"][seed as usize];
+        let letters = ["ab:", "abcdefgh:/|", ":", "a1._-#é…", "ab:/|", "abcd:"][seed as usize];
         let letters = Vec::from_iter(letters.chars());
         let mut name = || String::from_iter((0..rng.usize(..96)).map(|_| letters[rng.usize(..letters.len())]));
         let prefixes = tree(&[Sample { keys: keys((0..4000).map(|_| name()), 1.0), ..Sample::default() }]);

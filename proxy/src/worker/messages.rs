@@ -33,8 +33,7 @@ impl Worker {
                 _ = answer.send(self.select(&filter).map(|(_, line)| (line.id, line.to_string())).collect());
             }
             Message::TakeCensus(query, answer) => {
-                let is_slowed =
-                    |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id());
+                let is_slowed = |client: &Client| self.dispatcher.rate_limiter.holds_back(client.id());
                 _ = answer.send(self.census.take(&query, &self.clients, is_slowed, self.clock.now()));
             }
             Message::Disconnect(number, answer) => {

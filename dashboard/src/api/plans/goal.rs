@@ -12,7 +12,6 @@ use crate::api::primaries::measure;
 use crate::planner::{self, Transfers};
 
 #[derive(Clone, Copy, Debug)]
-#[expect(clippy::large_enum_variant, reason = "there is one for each request")]
 pub enum Goal {
     Migrate { slots: SlotSet, to: GroupId },
     Rebalance(Measure),
