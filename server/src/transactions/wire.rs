@@ -262,7 +262,7 @@ mod tests {
             is_empty_handed: false,
             heeds_memory: true,
             votes: false,
-            client: Client { user: Some(blob("u")), addr: blob("a"), name: blob("") },
+            client: Client { user: Some("u".into()), addr: "a".into(), name: "".into() },
             steps: vec![
                 Step::Lock(blob("k")),
                 Step::LockAll(blob("s")),
