@@ -8,13 +8,14 @@
 
 mod metrics;
 mod process;
+pub mod proxies;
 mod serve;
 mod site;
 pub mod totals;
 
 use std::sync::Arc;
 
-use axum::Router;
+pub use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
@@ -22,7 +23,7 @@ use axum::routing::get;
 
 pub use self::metrics::{Figure, Metrics};
 pub use self::serve::{certificate, serve};
-pub use self::site::Site;
+pub use self::site::{Connection, Site};
 
 /// A process, as monitoring sees it.
 pub trait Monitored: Send + Sync + 'static {

@@ -1,4 +1,4 @@
-//! Requests to an HTTP port, each on a connection of its own.
+//! Requests to an HTTP port.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,14 +6,23 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
+use hyper::client::conn::http1;
 use hyper::{Request, Response, Uri, header};
 use hyper_util::rt::TokioIo;
 use kiloslot_host::task;
-use kiloslot_host::time::timeout;
+use kiloslot_host::time::{Instant, timeout};
 use kiloslot_tls::{AsyncChannel, Tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const LONGEST_ANSWER_BYTES: usize = 32 << 20;
+/// Our ports close a connection after twice as long, and a request must not cross that.
+const KEPT_FOR: Duration = Duration::from_secs(5);
+const LONGEST_ANSWER_BYTES: usize = 128 << 20;
+
+type Sender = http1::SendRequest<Full<Bytes>>;
+
+/// To one [`Site`]. It opens when it is used.
+#[derive(Default)]
+pub struct Connection(Option<(Sender, Instant)>);
 
 pub struct Site {
     /// `host:port`.
@@ -42,20 +51,39 @@ impl Site {
         Ok(Self { addr: format!("{}:{port}", authority.host()), host: authority.to_string(), tls })
     }
 
-    /// The error is the innermost cause, such as "Connection refused".
-    pub async fn send(&self, mut request: Request<Bytes>, patience: Duration) -> Result<Response<Bytes>> {
+    /// On a connection of its own. The error is the innermost cause, such as "Connection refused".
+    pub async fn send(&self, request: Request<Bytes>, patience: Duration) -> Result<Response<Bytes>> {
+        self.send_on(&mut Connection::default(), request, patience).await
+    }
+
+    /// Uses the connection if that is open, and leaves it open after a whole exchange.
+    pub async fn send_on(
+        &self,
+        Connection(kept): &mut Connection,
+        mut request: Request<Bytes>,
+        patience: Duration,
+    ) -> Result<Response<Bytes>> {
         request.headers_mut().insert(header::HOST, self.host.parse()?);
         let exchange = async {
-            let channel = timeout(CONNECT_TIMEOUT, AsyncChannel::connect(&self.addr, self.tls.as_deref())).await;
-            let channel = channel.map_err(|_| anyhow!("no connection within {CONNECT_TIMEOUT:?}"))??;
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(channel)).await?;
-            task::spawn(connection);
+            let mut sender = match kept.take().filter(|(sender, used)| sender.is_ready() && used.elapsed() < KEPT_FOR) {
+                Some((sender, _)) => sender,
+                None => self.connect().await?,
+            };
             let (head, body) = sender.send_request(request.map(Full::new)).await?.into_parts();
             let body = Limited::new(body, LONGEST_ANSWER_BYTES).collect().await.map_err(anyhow::Error::from_boxed)?;
+            *kept = Some((sender, Instant::now()));
             anyhow::Ok(Response::from_parts(head, body.to_bytes()))
         };
         let outcome = timeout(patience, exchange).await.map_err(|_| anyhow!("no answer within {patience:?}"))?;
         outcome.map_err(|error| anyhow!("{}", error.root_cause()))
+    }
+
+    async fn connect(&self) -> Result<Sender> {
+        let channel = timeout(CONNECT_TIMEOUT, AsyncChannel::connect(&self.addr, self.tls.as_deref())).await;
+        let channel = channel.map_err(|_| anyhow!("no connection within {CONNECT_TIMEOUT:?}"))??;
+        let (sender, connection) = http1::handshake(TokioIo::new(channel)).await?;
+        task::spawn(connection);
+        Ok(sender)
     }
 }
 

@@ -74,7 +74,7 @@ impl Acceptor {
         }
         self.stats.count(Counter::Connections, 1);
         let number = self.process.add_client();
-        match number as usize % self.process.workers.count() {
+        match self.process.worker_of(number) {
             0 => adopt(accepted, number),
             worker => self.process.workers.post(worker, Message::Adopt(accepted, number)),
         }

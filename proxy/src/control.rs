@@ -16,15 +16,16 @@ use kiloslot_tls::Tls;
 use tracing::{info, warn};
 
 use crate::config::Config;
+use crate::directory::Directory;
 use crate::eviction::Eviction;
 use crate::ids::Source;
 use crate::mail::{Mailbox, Mailboxes, Message};
-use crate::monitor;
 use crate::net::Listener;
 use crate::options::Options;
 use crate::process::Process;
 use crate::view::View;
 use crate::worker::{self, Setup};
+use crate::{monitor, peers};
 
 /// Host names are resolved again, and certificates read again, this often.
 const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
@@ -65,7 +66,13 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     let (view, mailboxes) = (View::new(first, &config, None).await, Mailboxes::new(mailboxes));
     let (eviction, monitors) =
         (Eviction::new(mailboxes.clone(), task::Handle::current()), Arc::<AtomicUsize>::default());
-    let process = Arc::new(Process::new(config, member.run, bound, view, coordinator.clone(), mailboxes));
+    let (directory, registration) =
+        Directory::join(coordinator.clone(), &mut member, config.tls.ca_cert_file.clone()).await?;
+    let process = Arc::new(Process::new(config, member.run, bound, view, coordinator, mailboxes, directory));
+    task::spawn(http.serve(process.clone()));
+    // Before any client is served, which a pause may forbid.
+    peers::join(&process).await;
+    task::spawn(refresh_directory(process.clone()));
 
     let mut workers = FuturesUnordered::new();
     for (index, (poll, inbox)) in loops.into_iter().enumerate() {
@@ -78,8 +85,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
         kiloslot_host::thread::spawn(&format!("worker-{index}"), work)?;
         workers.push(outcome);
     }
-    task::spawn(http.serve(process.clone()));
-    let registration = coordinator.register(member).await?;
+
     info!("listening on {bound} with {threads} threads");
 
     tokio::select! {
@@ -124,6 +130,14 @@ async fn follow(process: &Process, tls: &Tls, topology: &mut Watch, registration
         if let Some(registration) = registration {
             registration.update(|member| member.topology_version = version);
         }
+    }
+}
+
+/// The list is what remains when the coordinator fails, so it must not hold proxies that have long left.
+async fn refresh_directory(process: Arc<Process>) {
+    loop {
+        time::sleep(Role::Proxy.ttl()).await;
+        process.directory.recent().await;
     }
 }
 

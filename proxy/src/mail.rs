@@ -12,6 +12,7 @@ use kiloslot_proto::session::Pause;
 use tokio::sync::oneshot;
 
 use crate::clock::Micros;
+use crate::figures::Figures;
 use crate::ids::ClientRef;
 use crate::links::Confirmation;
 use crate::net::Accepted;
@@ -32,7 +33,12 @@ pub enum Message {
     /// The script of the client with this number keeps the proxy busy, and the others get this error; or no longer.
     Busy(u64, Option<Vec<u8>>),
 
-    CountClients(oneshot::Sender<ClientCounts>),
+    /// Whether a client other than this one has a write under way that is not blocked.
+    HasWritesOut {
+        asker: u64,
+        answer: oneshot::Sender<bool>,
+    },
+    Count(oneshot::Sender<Figures>),
     FindClient(u64, oneshot::Sender<Option<ClientRef>>),
     /// Answered with each one's number and line.
     ListClients(Filter, oneshot::Sender<Vec<(u64, String)>>),
@@ -58,13 +64,6 @@ pub enum Message {
         reader: ClientRef,
         target: ClientRef,
     },
-}
-
-#[derive(Default)]
-pub struct ClientCounts {
-    pub connected: usize,
-    pub blocked: usize,
-    pub subscribed: usize,
 }
 
 pub struct Mailbox {
@@ -113,6 +112,11 @@ impl Mailboxes {
     /// Returns once every worker has acted on it.
     pub async fn tell_all(&self, message: impl Fn() -> Message) {
         self.post_all(message);
+        self.sync().await;
+    }
+
+    /// Returns once every worker has acted on all earlier messages.
+    pub async fn sync(&self) {
         self.ask_all(Message::Sync).await;
     }
 

@@ -1,4 +1,4 @@
-//! The proxy's HTTP port: metrics, health routes, and its totals for dashboards.
+//! The proxy's HTTP port: metrics, health routes, its totals for dashboards, and the questions of other proxies.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -41,7 +41,7 @@ impl Port {
     }
 
     pub async fn serve(self, process: Arc<Process>) {
-        let routes = kiloslot_monitor::routes(process.clone());
+        let routes = kiloslot_monitor::routes(process.clone()).merge(crate::peers::routes(process.clone()));
         let totals = kiloslot_monitor::totals::routes(move || {
             let process = process.clone();
             async move { totals(&process, &process.workers.stats().await) }

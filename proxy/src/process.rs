@@ -4,22 +4,22 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use kiloslot_coordinator::{Coordinator, Member, Role};
+use kiloslot_coordinator::{Coordinator, Member};
 use kiloslot_host::task::Handle;
-use kiloslot_host::time::{self, Instant};
-use kiloslot_proto::acl;
+use kiloslot_host::time::Instant;
+use kiloslot_proto::session::Pause;
 use kiloslot_proto::topology::{RunId, Topology};
+use kiloslot_proto::{acl, client};
 
+use crate::clock::Micros;
 use crate::config::Config;
+use crate::directory::Directory;
 use crate::failure::{Failure, Result};
+use crate::figures::Figures;
 use crate::mail::{Mailboxes, Message};
 use crate::view::View;
-
-/// How long a list of the proxies is used, and how long the coordinator may take to give a new one.
-const PEERS_FRESH_FOR: Duration = Duration::from_millis(250);
 
 pub struct Process {
     pub config: Config,
@@ -27,6 +27,9 @@ pub struct Process {
     pub bound: SocketAddr,
     pub started: Instant,
     pub workers: Mailboxes,
+    pub directory: Directory,
+    /// All proxies' figures, and when the asking for them began.
+    pub last_count: tokio::sync::Mutex<Option<(Instant, Figures)>>,
     view: ArcSwap<View>,
     coordinator: Coordinator,
     /// Where the coordinator's futures must run.
@@ -34,8 +37,8 @@ pub struct Process {
     clients: AtomicUsize,
     last_client_number: AtomicU64,
     is_draining: AtomicBool,
-    /// When the coordinator was last asked for the proxies, and what it last said.
-    peers: Mutex<(Option<Instant>, Vec<Member>)>,
+    /// As the workers have it, unless its time is up.
+    pause: Mutex<Option<Pause<Micros>>>,
     acl_log: Mutex<acl::Log>,
 }
 
@@ -48,6 +51,7 @@ impl Process {
         view: View,
         coordinator: Coordinator,
         workers: Mailboxes,
+        directory: Directory,
     ) -> Self {
         Self {
             config,
@@ -55,14 +59,15 @@ impl Process {
             bound,
             started: Instant::now(),
             workers,
+            directory,
+            last_count: None.into(),
             view: ArcSwap::from_pointee(view),
             coordinator,
             runtime: Handle::current(),
             clients: 0.into(),
-            // Proxies behind one address must not share ids, or CLIENT KILL might hit a stranger.
-            last_client_number: (u64::from_le_bytes(run.0) >> 48 << 36).into(),
+            last_client_number: client::first_id(run).into(),
             is_draining: false.into(),
-            peers: Mutex::default(),
+            pause: Mutex::default(),
             acl_log: Mutex::default(),
         }
     }
@@ -79,6 +84,10 @@ impl Process {
     pub fn add_client(&self) -> u64 {
         self.clients.fetch_add(1, Relaxed);
         self.last_client_number.fetch_add(1, Relaxed) + 1
+    }
+
+    pub fn worker_of(&self, client_number: u64) -> usize {
+        client_number as usize % self.workers.count()
     }
 
     pub fn remove_client(&self) {
@@ -114,37 +123,37 @@ impl Process {
         mut change: impl FnMut(&mut Topology) -> T + Send + 'static,
     ) -> Result<T> {
         let this = self.clone();
-        let swap = self.runtime.spawn(async move {
+        let swap = self.spawn(async move {
             let (topology, outcome) = this.coordinator.update(|topology| Ok(change(topology))).await?;
             this.publish(topology).await;
-            this.workers.ask_all(Message::Sync).await;
+            this.workers.sync().await;
             kiloslot_coordinator::Result::Ok(outcome)
         });
-        let outcome = swap.await.map_err(|_| Failure::unavailable("the proxy is stopping"))?;
-        outcome.map_err(|error| match error {
+        swap.await?.map_err(|error| match error {
             kiloslot_coordinator::Error::TooLarge(_) => format!("ERR {error}").into(),
             _ => format!("ERR this change needs the coordinator: {error}").into(),
         })
     }
 
-    /// The proxies that are registered now. None, if the coordinator is down.
-    pub fn current_peers(&self) -> impl Future<Output = Vec<Member>> + use<> {
-        let coordinator = self.coordinator.clone();
-        let listing = self.runtime.spawn(async move { coordinator.members(Role::Proxy).await.unwrap_or_default() });
-        async { listing.await.unwrap_or_default() }
+    /// Runs it where the coordinator's and the directory's futures must run.
+    pub async fn spawn<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Result<T> {
+        self.runtime.spawn(work).await.map_err(|_| Failure::unavailable("the proxy is stopping"))
     }
 
-    /// The proxies as the coordinator listed them a moment ago. While it is down, its last list stands.
-    pub async fn recent_peers(&self) -> Vec<Member> {
-        let peers = || self.peers.lock().unwrap_or_else(PoisonError::into_inner);
-        if peers().0.is_none_or(|asked| asked.elapsed() > PEERS_FRESH_FOR) {
-            let coordinator = self.coordinator.clone();
-            let listing = async move { time::timeout(PEERS_FRESH_FOR, coordinator.members(Role::Proxy)).await };
-            if let Ok(Ok(Ok(members))) = self.runtime.spawn(listing).await {
-                peers().1 = members;
-            }
-            peers().0 = Some(Instant::now());
-        }
-        peers().1.clone()
+    /// The proxies as the coordinator listed them a moment ago.
+    pub async fn recent_peers(self: &Arc<Self>) -> Vec<Member> {
+        let this = self.clone();
+        self.spawn(async move { this.directory.recent().await }).await.unwrap_or_default()
+    }
+
+    pub fn pause(&self) -> Option<Pause<Micros>> {
+        *self.pause.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Another pause, or the end of all.
+    pub fn set_pause(&self, pause: Option<Pause<Micros>>) {
+        let (mut current, now) = (self.pause.lock().unwrap_or_else(PoisonError::into_inner), self.started.elapsed());
+        *current = pause.map(|pause| pause.after(current.filter(|it| it.until > now.as_micros() as Micros)));
+        self.workers.post_all(|| Message::Pause(pause));
     }
 }

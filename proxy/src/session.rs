@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use kiloslot_proto::acl::{self, DEFAULT_USER, Denial, User};
+use kiloslot_proto::client::Usage;
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::{Protocol, Request};
@@ -42,6 +43,7 @@ pub struct Session {
     /// It has shown an import's pass, so `rename-command` does not apply to it.
     pub is_import: bool,
     pub last_command: Option<&'static Command>,
+    pub usage: Usage,
     /// The slots that it may have written to, for WAIT.
     pub written: SlotSet,
 }
@@ -60,6 +62,7 @@ pub struct Watch {
     pub token: Bytes,
     pub slot: u16,
     pub wire: WireId,
+    pub key_count: usize,
 }
 
 /// The names subscribed to, for each [`Topic`].
@@ -85,7 +88,7 @@ impl Session {
     pub fn reset(&mut self) {
         let old = std::mem::replace(self, Self::new(self.number, self.peer));
         (self.library_name, self.library_version) = (old.library_name, old.library_version);
-        (self.last_command, self.written) = (old.last_command, old.written);
+        (self.last_command, self.written, self.usage) = (old.last_command, old.written, old.usage);
     }
 
     /// What CLIENT ID says.

@@ -6,6 +6,7 @@ mod keyspace;
 mod limits;
 mod order;
 mod outages;
+mod peers;
 mod pubsub;
 mod running;
 mod scripts;

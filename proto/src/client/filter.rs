@@ -2,6 +2,8 @@
 
 use std::mem::discriminant;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Line, Result, SYNTAX, choice, quoting};
 use crate::acl::Users;
 use crate::number::parse_integer;
@@ -10,7 +12,8 @@ use crate::resp::Request;
 const BAD_ID: &str = "ERR client-id should be greater than 0";
 
 /// What Redis calls a client's type.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Class {
     #[default]
     Normal,
@@ -34,7 +37,8 @@ impl Class {
 }
 
 /// One condition on a client.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 enum Test {
     Id(Vec<i64>),
     Class(Class),
@@ -117,7 +121,7 @@ pub struct Scope<'a> {
 }
 
 /// The default matches every client.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Filter {
     /// Each with the outcome that it must have.
     tests: Vec<(Test, bool)>,
@@ -141,6 +145,15 @@ impl Filter {
             return Ok(Self::only(Test::Addr(request.arg(2).into())));
         }
         Self { except: Some(scope.asker_id), ..Self::default() }.with(request, scope)
+    }
+
+    pub fn of_id(id: u64) -> Self {
+        Self::only(Test::Id(vec![id as i64]))
+    }
+
+    /// The only ids that can match, if it names some.
+    pub fn ids(&self) -> Option<&[i64]> {
+        self.tests.iter().find_map(|test| if let (Test::Id(ids), true) = test { Some(&ids[..]) } else { None })
     }
 
     fn only(test: Test) -> Self {

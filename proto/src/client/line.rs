@@ -35,6 +35,17 @@ pub struct Line<'a> {
     pub follows_redirects: bool,
     /// The library's name and version, where they are kept.
     pub library: Option<(&'a [u8], &'a [u8])>,
+    pub watched_keys: usize,
+    pub thread: usize,
+    pub usage: Usage,
+}
+
+/// What a connection has done since it was opened.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub input_bytes: u64,
+    pub output_bytes: u64,
+    pub commands: u64,
 }
 
 impl Line<'_> {
@@ -74,6 +85,12 @@ impl fmt::Display for Line<'_> {
         if let Some((name, version)) = self.library {
             write!(f, " lib-name={} lib-ver={}", text(name), text(version))?;
         }
-        writeln!(f)
+        // Redis 7.0's fields keep their places, so `watch` stands later than in Redis 8.
+        let (Self { watched_keys, thread, .. }, Usage { input_bytes, output_bytes, commands }) = (self, self.usage);
+        writeln!(
+            f,
+            " watch={watched_keys} io-thread={thread} tot-net-in={input_bytes} tot-net-out={output_bytes} \
+             tot-cmds={commands}"
+        )
     }
 }

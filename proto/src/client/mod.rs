@@ -7,16 +7,29 @@ pub mod memory;
 
 pub use self::filter::{Class, Filter, Scope};
 pub use self::hello::{Hello, REDIS_VERSION, REDIS_VERSION_NUMBER};
-pub use self::line::Line;
+pub use self::line::{Line, Usage};
 use crate::link::Cancel;
 use crate::number::parse_integer;
 use crate::resp::Request;
+use crate::topology::RunId;
 
 /// The error is the text of the reply.
 pub type Result<T> = std::result::Result<T, Vec<u8>>;
 
 const SYNTAX: &str = "ERR syntax error";
 const NOT_PLAIN: &str = " cannot contain spaces, newlines or special characters.";
+
+/// A proxy's clients have ids with 16 bits of its run above so many bits of their own, which keeps them below 2^53.
+const OWN_ID_BITS: u32 = 36;
+
+/// The number after which a proxy counts its clients.
+pub fn first_id(proxy: RunId) -> u64 {
+    u64::from_le_bytes(proxy.0) >> 48 << OWN_ID_BITS
+}
+
+pub fn is_id_of(proxy: RunId, id: u64) -> bool {
+    id >> OWN_ID_BITS == first_id(proxy) >> OWN_ID_BITS
+}
 
 /// As in Redis, the quote ends at a NUL.
 fn quoting(before: &str, quote: &[u8], after: &str) -> Vec<u8> {

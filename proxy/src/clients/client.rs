@@ -237,6 +237,9 @@ impl Client {
             protocol: session.protocol,
             follows_redirects: session.follows_redirects,
             library: Some((&session.library_name, &session.library_version)),
+            watched_keys: session.watches.iter().map(|watch| watch.key_count).sum(),
+            thread: 0,
+            usage: session.usage,
         }
     }
 }

@@ -130,6 +130,7 @@ impl Reader {
         let has_more = filled || input.hung_up;
         (input.is_readable, client.active_at) = (has_more, self.clock.now());
         self.stats.count(Counter::InputBytes, count);
+        client.session.usage.input_bytes += count as u64;
         if input.buffer.len() > self.most_input_bytes {
             warn!(
                 "closing client {}: its unprocessed input passed client-query-buffer-limit",
@@ -213,7 +214,7 @@ impl Scanning {
             let limits = if is_known { Limits::new(self.most_bulk_bytes) } else { Limits::UNAUTHENTICATED };
             match client.input.scanner.scan(rest, &limits, &mut self.spans) {
                 Ok(Scan::Request { len }) if len >= BY_REFERENCE_BYTES => return (taken, Stop::Big(len)),
-                Ok(Scan::Request { len }) => match consumer.take(&Request::new(&rest[..len], &self.spans), None) {
+                Ok(Scan::Request { len }) => match take(&Request::new(&rest[..len], &self.spans), None, consumer) {
                     Flow::Taken => taken += len,
                     Flow::Wait => return (taken, Stop::MustWait),
                 },
@@ -247,8 +248,15 @@ fn may_take(consumer: &mut impl Consumer) -> bool {
         && consumer.client().intake() != Intake::Closed
 }
 
+#[inline]
+fn take(request: &Request, shared: Option<&Bytes>, consumer: &mut impl Consumer) -> Flow {
+    let flow = consumer.take(request, shared);
+    consumer.client().session.usage.commands += u64::from(flow == Flow::Taken);
+    flow
+}
+
 fn take_owned(request: OwnedRequest, consumer: &mut impl Consumer) -> Flow {
-    let flow = if may_take(consumer) { consumer.take(&request.request(), Some(request.frame())) } else { Flow::Wait };
+    let flow = if may_take(consumer) { take(&request.request(), Some(request.frame()), consumer) } else { Flow::Wait };
     if flow == Flow::Wait {
         consumer.client().input.parked = Some(request);
     }

@@ -172,7 +172,7 @@ impl Clients {
     }
 
     fn write(&mut self, id: ClientId, may_linger: bool) {
-        let Client { socket, input, output, .. } = &mut self.all[id];
+        let Client { socket, input, output, session, .. } = &mut self.all[id];
         let waiting = output.queue.len();
         if waiting == 0 || output.socket_is_full {
             output.linger_until = None;
@@ -190,6 +190,7 @@ impl Clients {
             Some(Ok(emptied)) => {
                 output.socket_is_full = !emptied;
                 self.stats.count(Counter::OutputBytes, waiting - output.queue.len());
+                session.usage.output_bytes += (waiting - output.queue.len()) as u64;
             }
             // What it sent before it left may still be unread, and must run all the same.
             Some(Err(_)) => (output.queue, input.is_readable, input.hung_up) = (Default::default(), true, true),

@@ -19,8 +19,8 @@ use crate::failure::{Result, SYNTAX};
 use crate::process::Process;
 use crate::session::Session;
 use crate::tasks::{Backoff, Task};
-use crate::value;
 use crate::view::{View, users_in};
+use crate::{peers, value};
 /// How long a change of users waits for the other processes. One that is slower learns of it all the same.
 const SPREAD_TIME: Duration = Duration::from_secs(2);
 const DEFAULT_LOG_ENTRIES: i64 = 10;
@@ -160,21 +160,33 @@ pub async fn change_users<T: Send + 'static>(
         Ok::<_, String>(outcome)
     });
     let outcome = outcome.await??;
-    let (version, deadline) = (task.process().view().topology.version, Instant::now() + SPREAD_TIME);
-    let mut backoff = Backoff::default();
-    while !has_spread(task, version).await && Instant::now() < deadline && backoff.wait(task).await.is_ok() {}
+    spread(task).await;
     Ok(outcome)
 }
 
-/// Whether every proxy and primary that answers has this version of the topology.
-async fn has_spread(task: &Task, version: u64) -> bool {
-    let (run, peers) = (task.process().run, task.process().current_peers());
+/// Gives the other proxies and the primaries time to act on this proxy's topology.
+pub async fn spread(task: &Task) {
+    let (process, deadline, mut backoff) = (task.process(), Instant::now() + SPREAD_TIME, Backoff::default());
+    let version = process.view().topology.version;
+    let were_asked = peers::spread_topology(process).await;
+    // A proxy of the first level can only be watched: it writes its version in its record, every two seconds.
+    let proxies_have_it = async || {
+        were_asked
+            || process.recent_peers().await.iter().all(|it| it.run == process.run || it.topology_version >= version)
+    };
+    while !(primaries_have(task, version).await && proxies_have_it().await)
+        && Instant::now() < deadline
+        && backoff.wait(task).await.is_ok()
+    {}
+}
+
+/// Whether every primary that answers has this version of the topology.
+async fn primaries_have(task: &Task, version: u64) -> bool {
     let is_behind = |info: &Bytes| {
         let field = value::text(info)
             .split(|&byte| byte == b'\n')
             .find_map(|it| it.strip_prefix(b"kiloslot_topology_version:"));
         field.and_then(|number| parse_integer(number.trim_ascii_end())).is_some_and(|known| (known as u64) < version)
     };
-    let infos = task.try_primaries(&OwnedRequest::from_args(["INFO", "server"])).await;
-    !infos.iter().any(is_behind) && peers.await.iter().all(|peer| peer.run == run || peer.topology_version >= version)
+    !task.try_primaries(&OwnedRequest::from_args(["INFO", "server"])).await.iter().any(is_behind)
 }

@@ -1,6 +1,7 @@
 //! Commands about the servers, which go to one of them or to all.
 
 use bytes::Bytes;
+use kiloslot_monitor::proxies::Ask;
 use kiloslot_proto::commands::Flags;
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{Reply, Request};
@@ -9,7 +10,7 @@ use super::handler::Env;
 use crate::clients::Client;
 use crate::failure::{Failure, Result};
 use crate::links::Deadlines;
-use crate::mail::Message;
+use crate::peers::ask_all;
 use crate::routes::Target;
 use crate::tasks::{CallOptions, Task};
 use crate::value;
@@ -64,8 +65,8 @@ pub async fn least(task: Task) -> Result<Bytes> {
 }
 
 pub async fn reset_stats(task: Task) -> Result<Bytes> {
-    task.process().workers.tell_all(|| Message::ResetStats).await;
-    on_every_primary(task).await
+    let proxies = ask_all::<()>(task.process(), Ask::ResetStats).await;
+    proxies.and(on_every_primary(task).await)
 }
 
 /// The newest entries of all primaries. Each server numbers its own, so an id may come more than once.

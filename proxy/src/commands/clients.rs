@@ -1,18 +1,19 @@
-//! CLIENT. It sees the clients of this proxy, on all its workers.
+//! CLIENT. It sees the clients of all proxies.
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use kiloslot_monitor::proxies::Ask;
 use kiloslot_proto::client::{self, Filter, Library, Scope};
+use kiloslot_proto::link::Cancel;
 use kiloslot_proto::resp::{Reply, Request};
-use kiloslot_proto::session::Pause;
 use kiloslot_proto::tracking::{NO_SUCH_TARGET, Options};
 
 use super::handler::{Completion, Env};
 use crate::clients::Client;
-use crate::clock::MILLISECOND;
+
 use crate::failure::Result;
 use crate::links::{Confirmation, Links};
 use crate::mail::Message;
+use crate::peers::ask_all;
 use crate::pushes::Pushes;
 use crate::tasks::Task;
 use crate::value;
@@ -81,41 +82,33 @@ fn filter_of(task: &Task, parse: fn(&Request, &Scope) -> client::Result<Filter>)
 }
 
 pub async fn list(task: Task) -> Result<Bytes> {
-    let filter = filter_of(&task, Filter::of_list)?;
-    let mut lines =
-        task.process().workers.ask_all(|answer| Message::ListClients(filter.clone(), answer)).await.concat();
+    let lists = ask_all::<Vec<(u64, String)>>(task.process(), Ask::List(filter_of(&task, Filter::of_list)?)).await?;
+    let mut lines = Vec::from_iter(lists.into_iter().flatten());
     lines.sort_unstable();
     task.reply(|out| out.verbatim(String::from_iter(lines.into_iter().map(|(_, line)| line))))
 }
 
 pub async fn kill(task: Task) -> Result<Bytes> {
     let (filter, asker) = (filter_of(&task, Filter::of_kill)?, task.client_number());
-    let killed =
-        task.process().workers.ask_all(|answer| Message::KillClients { filter: filter.clone(), asker, answer });
-    let (counts, confirmations): (Vec<_>, Vec<_>) = killed.await.into_iter().unzip();
-    join_all(confirmations.into_iter().flatten()).await;
+    let counts = ask_all::<usize>(task.process(), Ask::Kill { filter, asker }).await?;
     Ok(Filter::kill_reply(&task.args(), counts.iter().sum())?.into())
 }
 
 pub async fn unblock(task: Task) -> Result<Bytes> {
-    let (number, how) = client::parse_unblock(&task.args())?;
-    let ends = task.process().workers.ask_all(|answer| Message::Unblock(number as u64, how, answer)).await;
-    let ended = join_all(ends.into_iter().flatten()).await;
-    task.reply(|out| out.count(ended.len()))
+    let (id, how) = client::parse_unblock(&task.args())?;
+    let counts =
+        ask_all::<usize>(task.process(), Ask::Unblock { id: id as u64, with_error: how == Cancel::Error }).await?;
+    task.reply(|out| out.count(counts.iter().sum()))
 }
 
 pub async fn pause(task: Task) -> Result<Bytes> {
-    let (milliseconds, writes_only) = client::parse_pause(&task.args())?;
-    let until = task.now().saturating_add(milliseconds.saturating_mul(MILLISECOND));
-    task.process().workers.tell_all(|| Message::Pause(Some(Pause { until, writes_only }))).await;
-    Ok(value::OK)
+    let ((milliseconds, writes_only), asker) = (client::parse_pause(&task.args())?, task.client_number());
+    ask_all::<()>(task.process(), Ask::Pause { milliseconds, writes_only, asker }).await.map(|_| value::OK)
 }
 
 pub async fn unpause(task: Task) -> Result<Bytes> {
-    task.process().workers.tell_all(|| Message::Pause(None)).await;
-    Ok(value::OK)
+    ask_all::<()>(task.process(), Ask::Unpause).await.map(|_| value::OK)
 }
-
 /// Finds the client that CLIENT TRACKING redirects to.
 pub async fn tracking(task: Task) -> Result<Completion> {
     let Some(options) = Options::parse(&task.args())? else { return Ok(Completion::Tracking(None)) };

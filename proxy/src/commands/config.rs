@@ -8,7 +8,7 @@ use kiloslot_proto::resp::OwnedRequest;
 use crate::failure::{Result, SYNTAX};
 use crate::routes::Target;
 use crate::tasks::{CallOptions, Task};
-use crate::value;
+use crate::{peers, value};
 
 pub async fn get(task: Task) -> Result<Bytes> {
     let reply = value::checked(task.call(Target::Any, &task.request, CallOptions::REPEATABLE).await?)?;
@@ -68,8 +68,9 @@ async fn set_on_servers(task: &Task, request: &OwnedRequest) -> Result<()> {
         task.call(Target::Any, &OwnedRequest::from_args(Vec::from_iter(words)), CallOptions::REPEATABLE).await?;
         return Err(failure);
     }
-    // Every server will learn of it. Those that answer now have done so before the client's next command.
+    // Every process will learn of it. Those that answer now have done so before the client's next command.
     task.try_primaries(request).await;
+    peers::spread_topology(task.process()).await;
     Ok(())
 }
 

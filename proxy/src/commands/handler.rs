@@ -40,7 +40,8 @@ pub struct Env<'a> {
 
 impl Env<'_> {
     pub fn describe<'a>(&self, client: &'a Client) -> Line<'a> {
-        client.describe(self.now, false, self.tracking.clone())
+        let thread = self.process.worker_of(client.session.number());
+        Line { thread, ..client.describe(self.now, false, self.tracking.clone()) }
     }
 }
 

@@ -9,7 +9,7 @@ use kiloslot_proto::client::REDIS_VERSION;
 use kiloslot_proto::resp::OwnedRequest;
 
 use crate::failure::Result;
-use crate::mail::{ClientCounts, Message};
+use crate::peers;
 use crate::stats::Counter;
 use crate::tasks::Task;
 use crate::value;
@@ -67,13 +67,14 @@ async fn own_fields(task: &Task, section: &str, is_empty: bool) -> Fields {
             "hz" => 10,
         },
         "Clients" => {
-            let counts = process.workers.ask_all(Message::CountClients).await;
-            let total = |count: fn(&ClientCounts) -> usize| counts.iter().map(count).sum::<usize>();
+            let all = peers::count(process).await.unwrap_or_default();
             fields! {
-                "connected_clients" => total(|it| it.connected),
+                "connected_clients" => all.get("connected_clients"),
                 "maxclients" => view.limits.maxclients,
-                "blocked_clients" => total(|it| it.blocked),
-                "pubsub_clients" => total(|it| it.subscribed),
+                "blocked_clients" => all.get("blocked_clients"),
+                "pubsub_clients" => all.get("pubsub_clients"),
+                "proxies" => all.get("proxies"),
+                "proxies_unreachable" => all.get("proxies_unreachable"),
             }
         }
         "Persistence" if is_empty => fields! { "loading" => 0 },

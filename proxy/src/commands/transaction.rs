@@ -39,7 +39,8 @@ async fn collect_watches(task: &Task, watches: &mut Vec<Watch>) -> Result<()> {
         let request = OwnedRequest::from_args(Vec::from_iter([link::WATCH].into_iter().chain(share)));
         match task.exchange(Target::Slot(slot), &request, None, Receipts::Never).await {
             Outcome::Reply(reply, wire) => {
-                watches.push(Watch { token: Bytes::copy_from_slice(value::text(&value::checked(reply)?)), slot, wire });
+                let token = Bytes::copy_from_slice(value::text(&value::checked(reply)?));
+                watches.push(Watch { token, slot, wire, key_count: request.request().len() - 1 });
                 keys.retain(|(slot, _)| !slots.contains(*slot));
             }
             Outcome::NotRun | Outcome::Lost(..) => backoff.wait(task).await?,

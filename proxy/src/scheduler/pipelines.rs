@@ -111,6 +111,14 @@ impl Scheduler {
         self.pipelines[id].queue.has_room()
     }
 
+    /// Whether one of the client's unanswered requests may write.
+    pub fn has_write(&self, id: ClientId) -> bool {
+        self.pipelines[id]
+            .queue
+            .range(..)
+            .any(|op| op.command.is(Flags::MAY_WRITE) || op.command.control == commands::Control::Exec)
+    }
+
     /// The size of the requests and the replies that are kept for a client.
     pub fn bytes(&self, id: ClientId) -> usize {
         self.pipelines[id].queue.bytes()
@@ -141,6 +149,7 @@ impl Scheduler {
         let (sender, routes, pipeline) = (self.sender(session), self.router.routes(), &mut self.pipelines[id]);
         let is_admitted = |lane: &_| !pipeline.queue.has(State::Sent) || pipeline.order.admits(*lane, false);
         let Some(lane) = self.router.only_lane().filter(is_admitted) else { return 0 };
+        let queued = pipeline.queue.len();
         let taken = pipeline.queue.push_run(input, self.clock.now(), |input, op| {
             let identify = |name: &[u8], count| commands::lookup(name).filter(|it| is_usual(it) && it.accepts(count));
             let Keyed { command, key, len } = scan_keyed(input, identify)?;
@@ -153,6 +162,7 @@ impl Scheduler {
         });
         if taken > 0 {
             pipeline.order.enter(lane);
+            session.usage.commands += (pipeline.queue.len() - queued) as u64;
             session.last_command = Some(pipeline.queue[pipeline.queue.len() - 1].command);
         }
         taken

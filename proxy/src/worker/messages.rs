@@ -7,7 +7,7 @@ use super::passes::Worker;
 use crate::clients::Client;
 use crate::ids::{ClientId, ClientRef};
 use crate::links::Confirmation;
-use crate::mail::{ClientCounts, Message};
+use crate::mail::Message;
 use crate::stats::Counter;
 
 impl Worker {
@@ -26,7 +26,11 @@ impl Worker {
                 self.clients.wake_all();
             }
             Message::Busy(client, error) => self.dispatcher.gates().set_busy(client, error),
-            Message::CountClients(answer) => _ = answer.send(self.count_clients()),
+            Message::HasWritesOut { asker, answer } => {
+                let mut others = self.clients.iter().filter(|client| client.session.number() != asker).map(Client::id);
+                _ = answer.send(others.any(|id| self.scheduler.has_write(id) && !self.tasks.is_blocked(id)));
+            }
+            Message::Count(answer) => _ = answer.send(self.figures()),
             Message::FindClient(number, answer) => _ = answer.send(self.find(number)),
             Message::ListClients(filter, answer) => {
                 _ = answer.send(self.select(&filter).map(|(_, line)| (line.id, line.to_string())).collect());
@@ -52,20 +56,13 @@ impl Worker {
         Some(ClientRef { worker: self.index, id: client.id(), number })
     }
 
-    fn count_clients(&self) -> ClientCounts {
-        let connected = self.clients.iter().filter(|client| client.is_connected());
-        ClientCounts {
-            blocked: connected.clone().filter(|client| self.tasks.is_blocked(client.id())).count(),
-            subscribed: connected.clone().filter(|client| client.session.topics.is_subscribed()).count(),
-            connected: connected.count(),
-        }
-    }
-
     fn select(&self, filter: &Filter) -> impl Iterator<Item = (ClientId, Line<'_>)> {
         self.clients.open().filter_map(move |client: &Client| {
             let id = client.id();
-            let line =
-                || client.describe(self.clock.now(), self.tasks.is_blocked(id), self.pushes.tracking().describe(id));
+            let line = || Line {
+                thread: self.index,
+                ..client.describe(self.clock.now(), self.tasks.is_blocked(id), self.pushes.tracking().describe(id))
+            };
             Some((id, filter.matching(client.session.number(), line)?))
         })
     }

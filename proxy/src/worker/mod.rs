@@ -1,5 +1,6 @@
 //! One core's loop, the only code that knows all the parts.
 
+mod figures;
 mod messages;
 mod passes;
 

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use kiloslot_proto::acl::DEFAULT_USER;
+use kiloslot_proto::client::Usage;
 use kiloslot_proto::commands::Command;
 use kiloslot_proto::control::Purpose;
 use kiloslot_proto::resp::Protocol;
@@ -61,6 +62,7 @@ pub struct Session {
     pub opened_at: UnixMs,
     pub active_at: UnixMs,
     pub last_command: Option<&'static Command>,
+    pub usage: Usage,
     pub replies: Replies,
     pub no_evict: bool,
     pub no_touch: bool,

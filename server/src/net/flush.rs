@@ -41,7 +41,9 @@ impl Clients {
         let connection = place.connection.as_mut()?;
         let (was_backed_up, sent_before) = (connection.is_backed_up(), connection.output.sent_bytes());
         let is_alive = !place.killed && connection.flush(shard.log()).is_ok();
-        self.traffic.output_bytes += connection.output.sent_bytes() - sent_before;
+        let sent = connection.output.sent_bytes() - sent_before;
+        self.traffic.output_bytes += sent;
+        connection.session.usage.output_bytes += sent;
         self.memory.note(connection);
         if !is_alive || (connection.session.closing && connection.output.is_empty()) {
             return self.close(index);

@@ -167,6 +167,7 @@ fn read(
     };
     place.readable = has_more;
     clients.traffic.input_bytes += count as u64;
+    connection.session.usage.input_bytes += count as u64;
     Ok(count)
 }
 
@@ -287,6 +288,7 @@ fn run_batch(
             server.clients().parked.push(connection.session.connection);
             return Some(scanned.frame.start);
         }
+        connection.session.usage.commands += 1;
         if !server.clients().outbox.is_empty() {
             let id = connection.session.connection;
             for (_, message) in server.clients().outbox.extract_if(.., |(to, _)| *to == id) {

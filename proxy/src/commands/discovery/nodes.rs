@@ -1,6 +1,7 @@
 //! The live proxies.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use crate::process::Process;
 /// A proxy, as the asking client can reach it.
@@ -15,7 +16,7 @@ pub struct Node {
 
 /// The live proxies, in an order that they all agree on. This one is among them, even if its lease has lapsed.
 /// `local` is the address at which the asking client has reached it.
-pub async fn nodes(process: &Process, local: Option<SocketAddr>) -> Vec<Node> {
+pub async fn nodes(process: &Arc<Process>, local: Option<SocketAddr>) -> Vec<Node> {
     let local = local.map_or(process.bound, |addr| SocketAddr::new(addr.ip().to_canonical(), addr.port()));
     let own_addr = process.config.announce.clone().unwrap_or_else(|| local.to_string());
     let known = process.recent_peers().await;

@@ -53,5 +53,8 @@ pub fn describe_client<'a>(engine: &Engine, session: &'a Session) -> Line<'a> {
         protocol: session.protocol,
         follows_redirects: session.follows_redirects,
         library: session.library.as_ref().map(|library| (&library.0[..], &library.1[..])),
+        watched_keys: session.watch.and_then(|watch| engine.shard.watches().names(watch)).map_or(0, Iterator::count),
+        thread: 0,
+        usage: session.usage,
     }
 }
