@@ -1,26 +1,14 @@
-//! The clients of a proxy and what they do, as it tells dashboards on its HTTP port.
-//!
-//! `POST /clients` takes a [`Query`] and gives a [`Census`]. `DELETE /clients/{id}` gives that client, or `null`.
-//! Both need the proxy's [`pass`] as a bearer token.
+//! The clients of a proxy and what they do, as it tells dashboards.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
-use crate::secret::to_hex;
-use crate::topology::{RunId, Topology};
-
-pub const PATH: &str = "/clients";
 pub const MOST_ROWS: usize = 1000;
 /// Names of clients and libraries are cut to this.
 pub const LONGEST_NAME_BYTES: usize = 128;
 
-/// It comes from the cluster's secret, is good for one run of one proxy, and gives no other right.
-pub fn pass(topology: &Topology, proxy: RunId) -> String {
-    to_hex(&Sha256::digest(format!("clients {proxy} {}", topology.secret.to_hex())))
-}
 
 /// What the connections of one row have in common.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use kiloslot_proto::census::{self, Clients as Row, LONGEST_NAME_BYTES, MOST_ROWS, Query, Traffic};
+use kiloslot_proto::client::Usage;
 use kiloslot_proto::printable::escape_start;
 
 use crate::clients::{Client, Clients};
 use crate::clock::{Micros, SECOND};
-use crate::stats::ClientTotals;
+
 
 /// Rates are measured over no less than the first, and no more than twice the second.
 pub const SHORTEST_SPAN: Micros = SECOND;
@@ -22,7 +23,7 @@ pub struct Census {
 /// The clients' totals at one moment.
 struct Mark {
     at: Micros,
-    totals: BTreeMap<u64, ClientTotals>,
+    totals: BTreeMap<u64, Usage>,
     /// What those that have left since then did after it, by name, user, library and host. An application that connects
     /// for each request would not show otherwise.
     departed: BTreeMap<[Option<String>; 4], Traffic>,
@@ -38,7 +39,7 @@ impl Census {
         now: Micros,
     ) -> Option<census::Census> {
         if self.marks.last().is_none_or(|newest| now - newest.at >= SHORTEST_SPAN) {
-            let totals = clients.iter().map(|client| (client.session.number(), client.totals)).collect();
+            let totals = clients.iter().map(|client| (client.session.number(), client.session.usage)).collect();
             self.marks.push(Mark { at: now, totals, departed: BTreeMap::new() });
             self.marks.drain(..self.marks.len().saturating_sub(2));
         }
@@ -79,13 +80,13 @@ impl Census {
 
 impl Mark {
     fn growth_of(&self, client: &Client) -> Traffic {
-        between(self.totals.get(&client.session.number()).copied().unwrap_or_default(), client.totals)
+        between(self.totals.get(&client.session.number()).copied().unwrap_or_default(), client.session.usage)
     }
 }
 
-fn between(before: ClientTotals, after: ClientTotals) -> Traffic {
+fn between(before: Usage, after: Usage) -> Traffic {
     Traffic {
-        requests: (after.requests - before.requests) as f64,
+        requests: (after.commands - before.commands) as f64,
         errors: (after.errors - before.errors) as f64,
         input_bytes: (after.input_bytes - before.input_bytes) as f64,
         output_bytes: (after.output_bytes - before.output_bytes) as f64,
@@ -105,7 +106,7 @@ pub fn describe(client: &Client) -> Row {
         last_command: Some(session.last_command.map_or("", |command| command.name).into()),
         connections: 1,
         buffered_bytes: client.unread_bytes() as u64,
-        total: between(ClientTotals::default(), client.totals),
+        total: between(Usage::default(), client.session.usage),
         ..Row::default()
     }
 }

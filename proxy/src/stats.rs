@@ -35,23 +35,6 @@ pub struct Stats {
     counters: [u64; COUNTERS],
 }
 
-/// What one client has done since it connected.
-#[derive(Clone, Copy, Default)]
-pub struct ClientTotals {
-    pub requests: u64,
-    pub errors: u64,
-    pub input_bytes: u64,
-    pub output_bytes: u64,
-}
-
-impl ClientTotals {
-    #[inline]
-    pub fn count_replies(&mut self, count: u32, errors: u32) {
-        self.requests += u64::from(count);
-        self.errors += u64::from(errors);
-    }
-}
-
 impl Default for Stats {
     fn default() -> Self {
         Self {

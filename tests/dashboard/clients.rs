@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use kiloslot_testkit::{Client, Cluster, Shape, assert_says, http, wait_for, wait_until};
+use kiloslot_testkit::{Client, Cluster, Shape, assert_says, wait_for, wait_until};
 use serde_json::{Value, json};
 
 use crate::ask;
-use crate::metrics::proxy_http_addr;
+
 
 fn rows(cluster: &Cluster, flags: &str) -> Vec<Value> {
     ask(cluster, &format!("clients {flags}"))["clients"].as_array().unwrap().clone()
@@ -49,17 +49,6 @@ fn an_application_that_connects_for_each_request_shows_too() {
     });
 }
 
-#[test]
-fn a_proxy_tells_of_its_clients_only_to_a_dashboard() {
-    let cluster = Cluster::start();
-    let (addr, mut client) = (proxy_http_addr(&cluster), cluster.client());
-    for request in ["POST /clients".into(), format!("DELETE /clients/{}", client.call("CLIENT ID"))] {
-        for header in ["Accept: */*", "Authorization: Bearer guess"] {
-            assert_eq!(http(addr, &request, &[header], "{}").unwrap().status, 403);
-        }
-    }
-    client.expect(&[("PING", "PONG")]);
-}
 
 #[test]
 fn a_rate_limit_slows_all_of_one_users_clients_and_nobody_else() {
@@ -102,7 +91,7 @@ fn a_rate_limit_slows_all_of_one_users_clients_and_nobody_else() {
 #[test]
 fn what_an_older_release_would_not_follow_waits_for_the_upgrade() {
     let cluster = Shape { is_at_first_level: true, ..Shape::default() }.start();
-    for line in ["rate-limit default 5", "settings unset maxmemory", "group drain 1 --evict"] {
+    for line in ["clients", "prefixes", "settings", "rate-limit default 5", "settings unset maxmemory", "group drain 1 --evict"] {
         assert_says(&cluster.try_admin(line).unwrap_err(), "admin upgrade finish");
     }
 }

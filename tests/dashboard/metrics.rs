@@ -7,7 +7,7 @@ use kiloslot_testkit::{Cluster, Port, Server, Shape, wait_for, wait_until};
 
 use crate::get;
 
-pub fn proxy_http_addr(cluster: &Cluster) -> SocketAddr {
+fn proxy_http_addr(cluster: &Cluster) -> SocketAddr {
     wait_for("the proxy to be listed", || cluster.status()["proxies"][0]["http_addr"].as_str()?.parse().ok())
 }
 

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use axum::Json;
-use axum::body::Bytes;
+
 use axum::extract::{Path, Query};
-use axum::http::{Method, Request, StatusCode, header};
+use axum::http::StatusCode;
 use axum::routing::{delete, get};
 use kiloslot_coordinator::{Event, Member};
+use kiloslot_monitor::proxies::{Ask, Proxy};
 use kiloslot_proto::census::{self, Census, Clients, MOST_ROWS};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -43,9 +44,8 @@ pub(super) fn routes() -> Routes {
 async fn list(app: State, Query(query): Query<census::Query>) -> Answer<ClientList> {
     // A row that is far down at each proxy may still be near the top in all.
     let theirs = census::Query { limit: Some(MOST_ROWS), ..query.clone() };
-    let body = serde_json::to_vec(&theirs).map_err(ApiError::bad_request)?;
-    let (answers, silent_proxies) = ask_proxies::<Census>(&app, Method::POST, census::PATH, body.into()).await;
-    let connections = answers.iter().map(|(_, census)| census.connections).sum();
+    let (answers, silent_proxies) = ask_proxies::<Census>(&app, &Ask::Census(theirs)).await?;
+let connections = answers.iter().map(|(_, census)| census.connections).sum();
     let rows = answers.into_iter().flat_map(|(proxy, census)| {
         census.clients.into_iter().map(move |row| Clients { proxy: Some(proxy.clone()), ..row })
     });
@@ -53,9 +53,8 @@ async fn list(app: State, Query(query): Query<census::Query>) -> Answer<ClientLi
 }
 
 async fn disconnect(app: State, Path(id): Path<u64>) -> Result<StatusCode, ApiError> {
-    let path = format!("{}/{id}", census::PATH);
-    let (answers, silent) = ask_proxies::<Option<Clients>>(&app, Method::DELETE, &path, Bytes::new()).await;
-    let Some(Clients { addr, user, name, .. }) = answers.into_iter().find_map(|(_, found)| found) else {
+    let (answers, silent) = ask_proxies::<Option<Clients>>(&app, &Ask::Disconnect { id }).await?;
+let Some(Clients { addr, user, name, .. }) = answers.into_iter().find_map(|(_, found)| found) else {
         return Err(match silent.first() {
             None => ApiError::new(StatusCode::NOT_FOUND, format!("no proxy has a client {id}: it may have left")),
             Some(SilentProxy { addr, reason }) => {
@@ -71,31 +70,19 @@ async fn disconnect(app: State, Path(id): Path<u64>) -> Result<StatusCode, ApiEr
 }
 
 /// Gives each answer with its proxy's address, and the proxies that gave none.
-async fn ask_proxies<T: DeserializeOwned>(
-    app: &App,
-    method: Method,
-    path: &str,
-    body: Bytes,
-) -> (Vec<(String, T)>, Vec<SilentProxy>) {
-    let proxies = app.observations().proxies.clone();
-    let questions = proxies.iter().map(|proxy| ask::<T>(app, proxy, method.clone(), path, body.clone())).collect();
+async fn ask_proxies<T: DeserializeOwned>(app: &App, ask: &Ask) -> Result<(Vec<(String, T)>, Vec<SilentProxy>), ApiError> {
+    let (topology, proxies) = (app.topology(), app.observations().proxies.clone());
+    topology.require_second_level("the list of clients")?;
+    let ask_one = async |member: &Member| -> Result<T> {
+        let proxy = Proxy { site: app.site_of(member).context("it has no HTTP port")?, run: member.run };
+        proxy.ask(&mut Default::default(), &topology.secret, ask, ANSWER_TIMEOUT).await
+    };
     let (mut answers, mut silent) = (Vec::new(), Vec::new());
-    for (answer, proxy) in all(questions).await.into_iter().zip(&proxies) {
+    for (answer, proxy) in all(proxies.iter().map(ask_one).collect()).await.into_iter().zip(&proxies) {
         match answer {
             Ok(answer) => answers.push((proxy.addr.clone(), answer)),
             Err(error) => silent.push(SilentProxy { addr: proxy.addr.clone(), reason: error.to_string() }),
         }
     }
-    (answers, silent)
-}
-
-async fn ask<T: DeserializeOwned>(app: &App, proxy: &Member, method: Method, path: &str, body: Bytes) -> Result<T> {
-    let site = app.site_of(proxy).context("it has no HTTP port")?;
-    let pass = format!("Bearer {}", census::pass(&app.topology(), proxy.run));
-    let request = Request::builder().method(method).uri(path).header(header::AUTHORIZATION, pass);
-    let answer =
-        site.send(request.header(header::CONTENT_TYPE, "application/json").body(body)?, ANSWER_TIMEOUT).await?;
-    ensure!(answer.status() != StatusCode::NOT_FOUND, "it is of an earlier release");
-    ensure!(answer.status().is_success(), "it answered {}", answer.status());
-    Ok(serde_json::from_slice(answer.body())?)
+    Ok((answers, silent))
 }

@@ -33,7 +33,7 @@ pub struct Prefixes {
     pub sampled_requests: usize,
     /// The first is the whole keyspace, in all databases. Each is followed by those within it, the biggest first.
     pub prefixes: Vec<Prefix>,
-    /// Their keys are missing: their primaries do not answer, or are of the first level.
+    /// Their keys are missing: their primaries do not answer.
     pub silent_groups: Vec<GroupId>,
 }
 
@@ -52,7 +52,8 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn take_sample(topology: &Topology) -> Result<Prefixes, ApiError> {
-    let count = (SAMPLE / topology.slots_by_group().len().max(1)).max(SMALLEST_SAMPLE_OF_A_GROUP);
+    topology.require_second_level("the tree of prefixes")?;
+let count = (SAMPLE / topology.slots_by_group().len().max(1)).max(SMALLEST_SAMPLE_OF_A_GROUP);
     let (answers, silent_groups) = ask_owners::<Sample>(topology, &Request::Sample { count }).await;
     let samples = Vec::from_iter(answers.into_iter().map(|(_, sample)| sample));
     let sampled_keys = samples.iter().map(|sample| sample.keys.len()).sum();

@@ -17,7 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::primaries::all;
-use super::{ApiError, Routes, State};
+use super::{Answer, ApiError, Routes, State};
 use crate::observer;
 
 const SERVERS_NAMED: usize = 8;
@@ -26,7 +26,7 @@ const SERVERS_NAMED: usize = 8;
 pub struct Settings {
     /// By name. Secrets are left out, and so is what belongs to one server, such as its port or its folder.
     pub settings: Vec<Setting>,
-    /// The addresses of those whose values are unknown: they do not answer, or are of the first level.
+    /// The addresses of those whose values are unknown: they do not answer.
     pub silent_servers: Vec<String>,
 }
 
@@ -70,8 +70,9 @@ pub(super) fn routes() -> Routes {
     Routes::new().route("/settings", get(list)).route("/settings/{name}", delete(unset))
 }
 
-async fn list(app: State) -> Json<Settings> {
-    let topology = app.topology();
+async fn list(app: State) -> Answer<Settings> {
+let topology = app.topology();
+topology.require_second_level("the list of settings")?;
     let servers = Vec::from_iter(topology.groups.values().flat_map(|group| &group.servers));
     let ask = async |server: &Server, all| {
         observer::ask::<Vec<ServerSetting>>(&topology, server, &Request::Settings { all }).await
@@ -90,7 +91,7 @@ async fn list(app: State) -> Json<Settings> {
         Some((server, _)) => ask(server, true).await.unwrap_or_default(),
         None => Vec::new(),
     };
-    Json(Settings { settings: compare(&topology, &every, &answers), silent_servers })
+    Ok(Json(Settings { settings: compare(&topology, &every, &answers), silent_servers }))
 }
 
 fn compare(topology: &Topology, every: &[ServerSetting], answers: &[(&Server, Vec<ServerSetting>)]) -> Vec<Setting> {

@@ -58,7 +58,7 @@ impl Topology {
         self.level
     }
 
-    pub(super) fn require_second_level(&self, what: &'static str) -> Result<(), Refusal> {
+    pub fn require_second_level(&self, what: &'static str) -> Result<(), Refusal> {
         if self.level < Level::SECOND { Err(Refusal::AboveLevel(what)) } else { Ok(()) }
     }
 

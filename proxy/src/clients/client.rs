@@ -14,7 +14,6 @@ use crate::clock::{Micros, SECOND};
 use crate::ids::ClientId;
 use crate::net::Socket;
 use crate::session::Session;
-use crate::stats::ClientTotals;
 
 /// With so much output unread, no further request is taken.
 pub const UNREAD_BYTES: usize = 1024 * 1024;
@@ -23,7 +22,6 @@ const UNCOUNTED_BYTES: usize = 4096;
 
 pub struct Client {
     pub session: Session,
-    pub totals: ClientTotals,
     id: ClientId,
     /// `None` once the connection is closed.
     pub(super) socket: Option<Socket>,
@@ -77,7 +75,6 @@ impl Client {
     pub(super) fn new(id: ClientId, socket: Socket, session: Session, most_push_bytes: usize, now: Micros) -> Self {
         Self {
             session,
-            totals: ClientTotals::default(),
             id,
             socket: Some(socket),
             connected_at: now,
@@ -131,12 +128,12 @@ impl Client {
     }
 
     #[inline]
-    pub fn output_and_totals(&mut self) -> (&mut OutputQueue, &mut ClientTotals) {
-        (&mut self.output.queue, &mut self.totals)
-    }
+pub fn output_and_error_count(&mut self) -> (&mut OutputQueue, &mut u64) {
+(&mut self.output.queue, &mut self.session.usage.errors)
+}
 
-    #[inline]
-    pub fn unread_bytes(&self) -> usize {
+#[inline]
+pub fn unread_bytes(&self) -> usize {
         self.output.queue.len()
     }
 
@@ -245,6 +242,9 @@ impl Client {
             protocol: session.protocol,
             follows_redirects: session.follows_redirects,
             library: Some((&session.library_name, &session.library_version)),
+            watched_keys: session.watches.iter().map(|watch| watch.key_count).sum(),
+            thread: 0,
+            usage: session.usage,
         }
     }
 }

@@ -61,8 +61,8 @@ impl<'a> Turn<'a> {
     #[inline]
     pub(super) fn deliver(&mut self) {
         let has_backlog = self.client.has_backlog();
-        let (id, (output, totals)) = (self.client.id(), self.client.output_and_totals());
-        if self.scheduler.deliver(id, output, totals, has_backlog) {
+        let (id, (output, errors)) = (self.client.id(), self.client.output_and_error_count());
+        if self.scheduler.deliver(id, output, errors, has_backlog) {
             self.client.hurry();
         }
     }
@@ -245,7 +245,7 @@ impl<'a> Turn<'a> {
     /// Counts a request that the proxy has answered at once. It may name no command.
     pub(super) fn count(&mut self, command: Option<&Command>, reply: &[u8]) {
         self.dispatcher.stats.record(command, reply);
-        self.client.totals.count_replies(1, reply.starts_with(b"-").into());
+        self.client.session.usage.errors += u64::from(reply.starts_with(b"-"));
     }
 
     /// `ran` is the command, unless it was rejected or queued.
