@@ -42,6 +42,8 @@ pub struct Session {
     pub follows_redirects: bool,
     /// It has shown an import's pass, so `rename-command` does not apply to it.
     pub is_import: bool,
+    /// It has said that its SYNC is for a snapshot alone.
+    pub wants_snapshot: bool,
     pub last_command: Option<&'static Command>,
     pub usage: Usage,
     /// The slots that it may have written to, for WAIT.

@@ -91,6 +91,7 @@ impl Node {
     pub fn loaded(&mut self, shard: &mut Shard, disk: &mut Disk, replication: &mut Replication) {
         let failover = Failover::start(self.cluster.clone(), self.events.of(Event::Failover), shard, disk, replication);
         self.peers.set_agent(self.failover.insert(failover).agent().clone());
+        self.moves.enforce(shard);
     }
 
     /// The first step with a newer topology: its level, and what the folder must remember of it. Gives the one before.
@@ -108,6 +109,10 @@ impl Node {
     /// The second: its role and its slots.
     pub fn adopt(&mut self, engine: &mut Engine, disk: &mut Disk, replication: &mut Replication, topology: &Topology) {
         self.failover.iter_mut().for_each(|failover| failover.take_role(&mut engine.shard, disk, replication));
+        let is_debut = engine.shard.share().is_some_and(|share| share.owned.is_empty() && share.received.is_some());
+        if is_debut && engine.shard.gates().leads() && !topology.slots_of(self.cluster.group).is_empty() {
+            replication.keep_debut(&mut engine.shard);
+        }
         self.moves.adopt(engine, topology);
         self.publish(&engine.shard, disk, replication);
     }

@@ -35,6 +35,15 @@ impl Url {
         let addr = if has_port { host.into() } else { format!("{host}:6379") };
         Ok(Url { addr, tls, user: decoded(user), password: decoded(password) })
     }
+
+    /// Another server, with the same login.
+    pub fn at(&self, addr: &str) -> Url {
+        Url { addr: addr.into(), ..self.clone() }
+    }
+}
+
+pub fn address(host: &str, port: &str) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
 }
 
 impl fmt::Display for Url {

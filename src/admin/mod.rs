@@ -1,7 +1,8 @@
 //! `kiloslot admin`: the dashboard's API on the command line.
 
-mod backup;
+mod archive;
 mod client;
+mod export;
 mod groups;
 mod health;
 mod import;
@@ -9,15 +10,22 @@ mod keys;
 mod login;
 mod moves;
 mod output;
+mod primaries;
 mod progress;
 mod remote;
 mod servers;
+mod signals;
+mod spool;
 mod status;
+mod stored;
+mod tap;
 mod topology;
+mod transfer;
 mod upgrade;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use kiloslot_dashboard::api::moves::MoveChange;
@@ -117,10 +125,14 @@ enum Command {
         rate: u64,
         id: Option<MoveId>,
     },
-    /// Copy the keys of RDB files or of live Redis servers into the cluster
+    /// Copy the keys of RDB files, AOFs or live Redis servers into the cluster
     Import(import::Options),
-    /// Write an RDB file for each group, which `import` restores into a cluster of any shape
-    Backup(backup::Options),
+    /// Copy the cluster's keys to one Redis, and perhaps keep it equal
+    Export(export::Options),
+    /// Write one moment of the cluster to files, or keep an archive of all its moments
+    Backup(archive::BackupOptions),
+    /// Copy the keys of a backup, or of any moment of an archive, into a cluster of any shape or a Redis
+    Restore(archive::RestoreOptions),
     /// Add, weigh, drain or remove a group
     #[command(subcommand)]
     Group(groups::Command),
@@ -146,14 +158,14 @@ struct Limit {
 
 /// What every command works with.
 struct Admin {
-    dashboard: Dashboard,
+    dashboard: Arc<Dashboard>,
     certificates: login::Certificates,
     output: Output,
 }
 
 pub fn run(options: Options) -> Result<()> {
     let password = load_password(options.password_file.as_deref(), PASSWORD_VARIABLE)?;
-    let dashboard = Dashboard::new(&options.dashboard, password, &options.certificates)?;
+    let dashboard = Dashboard::new(&options.dashboard, password, &options.certificates)?.into();
     let admin = Admin { dashboard, certificates: options.certificates, output: Output { json: options.json } };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(dispatch(&admin, options.command))
 }
@@ -187,7 +199,9 @@ async fn dispatch(admin: &Admin, command: Command) -> Result<()> {
             moves::steer(admin, id, Some(change), "Set the rate of").await
         }
         Command::Import(options) => import::run(admin, options).await,
-        Command::Backup(options) => backup::run(admin, options).await,
+        Command::Export(options) => export::run(admin, options).await,
+        Command::Backup(options) => archive::backup(admin, options).await,
+        Command::Restore(options) => archive::restore(admin, options).await,
         Command::Group(command) => groups::run(admin, command).await,
         Command::Topology(command) => topology::run(admin, command).await,
         Command::Upgrade(command) => upgrade::run(admin, command).await,

@@ -65,6 +65,11 @@ pub fn ago(unix_ms: u64) -> String {
     format!("{:#} ago", HumanDuration(age))
 }
 
+/// RFC 3339, in UTC and to the millisecond.
+pub fn time(unix_ms: i64) -> String {
+    jiff::Timestamp::from_millisecond(unix_ms).map_or_else(|_| unix_ms.to_string(), |time| format!("{time:.3}"))
+}
+
 /// The line under a table that lacks some groups' figures, or nothing.
 pub fn silence(groups: &[GroupId]) -> String {
     match groups {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{ReplyScanner, write_command};
+use kiloslot_server::rdb::{self, ReadOptions};
 use kiloslot_tls::Channel;
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
 
@@ -18,7 +19,51 @@ pub const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 /// The decoder recurses, with no limit of its own. No reply that is asked for here comes near this.
 const MOST_NESTING: usize = 32;
 
-type Cursor = Vec<u8>;
+pub struct Info(Vec<(String, String)>);
+
+pub struct Database {
+    pub number: usize,
+    pub keys: u64,
+    pub expiring: u64,
+}
+
+/// The cursors that are left of a walk, each for one slot or for all.
+pub struct Scan(Vec<(Option<i64>, Vec<u8>)>);
+
+impl Info {
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|field| field.0 == name).map(|field| &*field.1)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.get(name)?.parse().ok()
+    }
+
+    /// The rest of each such name, with its value.
+    pub fn starting_with(&self, start: &str) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().filter_map(move |(name, value)| Some((name.strip_prefix(start)?, &**value)))
+    }
+}
+
+/// From a value of INFO such as `keys=1,expires=0`.
+pub fn part_of<'a>(line: &'a str, name: &str) -> Option<&'a str> {
+    line.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='))
+}
+
+/// Those of an array; none for any other reply.
+pub fn items(reply: &Frame) -> &[Frame] {
+    if let Frame::Array(items) = reply { items } else { &[] }
+}
+
+pub fn string(reply: &Frame) -> Option<&[u8]> {
+    if let Frame::BulkString(bytes) = reply { Some(bytes) } else { None }
+}
+
+/// From a reply in which names and values alternate.
+pub fn field(reply: &Frame, name: &str) -> Option<String> {
+    let pair = items(reply).chunks_exact(2).find(|pair| string(&pair[0]) == Some(name.as_bytes()))?;
+    Some(String::from_utf8_lossy(string(&pair[1])?).into())
+}
 
 pub struct Remote {
     pub stream: BufReader<Channel>,
@@ -27,9 +72,14 @@ pub struct Remote {
 
 impl Remote {
     pub fn connect(url: &Url) -> Result<Remote> {
-        let stream = Channel::connect(&url.addr, url.tls.as_deref(), CONNECT_TIMEOUT);
+        Remote::connect_within(url, SILENCE_LIMIT)
+    }
+
+    /// `patience` holds for each read and write.
+    pub fn connect_within(url: &Url, patience: Duration) -> Result<Remote> {
+        let stream = Channel::connect(&url.addr, url.tls.as_deref(), CONNECT_TIMEOUT.min(patience));
         let stream = stream.with_context(|| format!("cannot connect to {}", url.addr))?;
-        stream.set_timeout(SILENCE_LIMIT)?;
+        stream.set_timeout(patience)?;
         let mut remote = Remote { stream: BufReader::with_capacity(64 * 1024, stream), addr: url.addr.clone() };
         match (&url.user, &url.password) {
             (Some(user), password) => remote.call(&["AUTH", user, password.as_deref().unwrap_or_default()])?,
@@ -96,40 +146,73 @@ impl Remote {
     }
 
     /// The fields of one section of INFO.
-    pub fn info(&mut self, section: &str) -> Result<Vec<(String, String)>> {
+    pub fn info(&mut self, section: &str) -> Result<Info> {
         let Frame::BulkString(text) = self.call(&["INFO", section])? else { bail!("{} has no INFO", self.addr) };
         let field = |line: &str| line.split_once(':').map(|(name, value)| (name.into(), value.into()));
-        Ok(String::from_utf8_lossy(&text).lines().filter_map(field).collect())
+        Ok(Info(String::from_utf8_lossy(&text).lines().filter_map(field).collect()))
     }
 
-    /// The numbers of the databases in use, each with its count of keys.
-    pub fn databases(&mut self) -> Result<Vec<(usize, u64)>> {
-        let database = |(name, value): &(String, String)| {
-            Some((
-                name.strip_prefix("db")?.parse().ok()?,
-                value.strip_prefix("keys=")?.split(',').next()?.parse().ok()?,
-            ))
+    /// The databases in use.
+    pub fn databases(&mut self) -> Result<Vec<Database>> {
+        let database = |(name, line): (&str, &str)| {
+            let number = |name| part_of(line, name)?.parse().ok();
+            Some(Database {
+                number: name.parse().ok()?,
+                keys: number("keys")?,
+                expiring: number("expires").unwrap_or(0),
+            })
         };
-        Ok(self.info("keyspace")?.iter().filter_map(database).collect())
+        Ok(self.info("keyspace")?.starting_with("db").filter_map(database).collect())
     }
 
-    /// One step of SCAN: the keys, and the cursor unless that was the last.
-    pub fn scan(&mut self, cursor: &[u8]) -> Result<(Vec<Vec<u8>>, Option<Cursor>)> {
-        let reply = self.call(&[b"SCAN", cursor, b"COUNT", b"1000"])?;
-        let Frame::Array(parts) = reply else { bail!("{} has no SCAN", self.addr) };
-        let Ok([Frame::BulkString(next), Frame::Array(keys)]) = <[Frame; 2]>::try_from(parts) else {
+    /// The sources of its function libraries. A server that has no functions, or refuses to show them, gives `None`.
+    pub fn libraries(&mut self) -> Result<Option<Vec<Vec<u8>>>> {
+        let Frame::BulkString(payload) = self.try_call(&["FUNCTION", "DUMP"])? else { return Ok(None) };
+        Ok(Some(rdb::restore_functions(&payload, ReadOptions::default())?))
+    }
+
+    /// Whether it is one of Kiloslot's proxies.
+    pub fn is_proxy(&mut self) -> bool {
+        self.info("proxy").is_ok_and(|info| info.starting_with("proxy_").next().is_some())
+    }
+
+    /// Begins a walk through all keys of the selected database.
+    pub fn scan(&mut self) -> Result<Scan> {
+        let is_cluster = self.info("cluster").is_ok_and(|info| info.get("cluster_enabled") == Some("1"));
+        if !is_cluster || !self.is_proxy() {
+            return Ok(Scan(vec![(None, b"0".into())]));
+        }
+        // To SCAN, a proxy in `cluster-mode` shows only its share.
+        let slots = self.call(&["SLOTSINFO"])?;
+        let slot =
+            |pair| if let [Frame::Integer(slot), _] = items(pair) { Some((Some(*slot), b"0".into())) } else { None };
+        Ok(Scan(items(&slots).iter().filter_map(slot).collect()))
+    }
+
+    /// The next few keys of a walk. A key may come twice.
+    pub fn next_keys(&mut self, Scan(left): &mut Scan) -> Result<Option<Vec<Vec<u8>>>> {
+        let Some((slot, cursor)) = left.pop() else { return Ok(None) };
+        let reply = match slot {
+            None => self.call(&[b"SCAN", &cursor[..], b"COUNT", b"1000"])?,
+            Some(slot) => self.call(&[b"SLOTSSCAN", slot.to_string().as_bytes(), &cursor, b"COUNT", b"1000"])?,
+        };
+        let [Frame::BulkString(next), keys] = items(&reply) else {
             bail!("{} answered SCAN in an unknown form", self.addr)
         };
-        let keys = keys.into_iter().filter_map(|key| if let Frame::BulkString(key) = key { Some(key) } else { None });
-        Ok((keys.collect(), (next != b"0").then_some(next)))
+        left.extend((next != b"0").then(|| (slot, next.clone())));
+        Ok(Some(items(keys).iter().filter_map(string).map(Vec::from).collect()))
+    }
+
+    /// Says what a replica would say of itself. Old servers refuse this, and do without.
+    pub fn introduce(&mut self) -> Result<()> {
+        self.try_call(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
+        // Valkey sends deadlines of fields only to a replica that claims a version which has them.
+        self.try_call(&["REPLCONF", "version", "9.1.0"]).map(drop)
     }
 
     /// Asks for a snapshot as a replica would. Gives the stream's id and offset, or the reason for a refusal.
     pub fn ask_for_snapshot(&mut self, and_stream: bool) -> Result<Result<(String, u64), String>> {
-        // Old servers refuse these, and do without.
-        self.try_call(&["REPLCONF", "capa", "eof", "capa", "psync2"])?;
-        // Valkey sends deadlines of fields only to a replica that claims a version which has them.
-        self.try_call(&["REPLCONF", "version", "9.1.0"])?;
+        self.introduce()?;
         if !and_stream {
             self.try_call(&["REPLCONF", "rdb-only", "1"])?;
         }

@@ -4,14 +4,6 @@ use kiloslot_testkit::{Cluster, Contents, Redis, Server, Shape};
 
 use crate::*;
 
-fn url(redis: &Server) -> String {
-    format!("redis://{}", redis.addr())
-}
-
-fn source(args: &[&str]) -> Server {
-    Redis::start(&[&["--repl-diskless-sync-delay", "0"], args].concat())
-}
-
 fn all_of(sources: &[&Server]) -> Contents {
     sources.iter().flat_map(|source| source.client().contents()).collect()
 }

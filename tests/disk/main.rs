@@ -1,18 +1,24 @@
-//! Snapshots, the append-only file, `check`, import and backup, on real processes and beside real Redis.
+//! Snapshots, the append-only file, `check`, import, export and backups, on real processes and beside real Redis.
 
 mod aof;
+mod archive;
+mod bank;
 mod crashes;
 mod damage;
 mod dump;
+mod export;
 mod full_disk;
 mod import;
 
 mod sample;
 mod snapshots;
+mod sources;
 
 use std::path::Path;
 
-use kiloslot_testkit::{Client, Process, Server, assert_says, copy_of, kiloslot, log_file, names_in, wait_until};
+use kiloslot_testkit::{
+    Client, Process, Redis, Server, assert_says, copy_of, kiloslot, log_file, names_in, wait_until,
+};
 use tempfile::TempDir;
 
 const ALWAYS: &[&str] = &["--appendonly", "yes", "--appendfsync", "always"];
@@ -42,6 +48,14 @@ fn run(args: &[&str], path: &Path) -> Result<String, String> {
 #[track_caller]
 fn refusal_to_start(folder: &Path, args: &[&str]) -> String {
     run(&[&["server", "--port", "0"], args, &["--dir"]].concat(), folder).expect_err("the server ended well")
+}
+
+fn url(redis: &Server) -> String {
+    format!("redis://{}", redis.addr())
+}
+
+fn source(args: &[&str]) -> Server {
+    Redis::start(&[&["--repl-diskless-sync-delay", "0"], args].concat())
 }
 
 fn restarted(server: &mut Server) -> Client {

@@ -9,7 +9,7 @@ use kiloslot_host::time;
 use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::stats::Persistence;
-use kiloslot_proto::topology::{Ancestry, Group, GroupId, Level, Server, ServerId, Topology};
+use kiloslot_proto::topology::{Ancestry, Group, GroupId, Level, RunId, Server, ServerId, Topology};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -78,6 +78,9 @@ pub enum ServerRole {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ServerStatus {
     pub id: ServerId,
+    /// Names its latest run, from a start to the end of that process.
+    #[serde(default)]
+    pub run: RunId,
     pub addr: String,
     pub role: ServerRole,
     pub zone: String,
@@ -232,6 +235,7 @@ fn server_status(
         && report.group_version.is_some_and(|seen| group.history.ancestry_of(seen) == Ancestry::Lost);
     ServerStatus {
         id: server.id,
+        run: server.run,
         addr: server.addr.clone(),
         role,
         zone: server.zone.clone(),

@@ -36,6 +36,10 @@ pub const OUT_OF_SCOPE: &[OutOfScope] = &[
 ];
 
 impl OutOfScope {
+    /// Whether these are the commands of a type.
+    pub fn is_about_keys(&self) -> bool {
+        !self.categories.is_empty()
+    }
     /// The family of a command's full name, or of a category's name with its `@`.
     pub fn of(name: &[u8]) -> Option<&'static Self> {
         let is_named = |known: &&str| {

@@ -137,6 +137,8 @@ pub enum Deadline {
     /// It follows the key, and only conditions follow it.
     BeforeConditions,
     PxatOption,
+    /// After PXAT among the options that follow its counted pairs. It is that of all their keys.
+    AfterPairs,
     /// It follows the key, if ABSTTL is among the options.
     AbsttlOption,
     /// It follows the key, and is that of the fields which follow it.
@@ -229,6 +231,10 @@ impl Command {
                     .filter(|&at| at < request.len())
             }
             Deadline::PxatOption => find("pxat", 3).map(|at| at + 1).filter(|&at| at < request.len()),
+            Deadline::AfterPairs => {
+                let options = self.keys(request).last()?.position + 2;
+                find("pxat", options).map(|at| at + 1).filter(|&at| at < request.len())
+            }
             Deadline::AbsttlOption => find("absttl", 4).and(Some(2)).filter(|_| request.arg(2) != b"0"),
         }
     }
@@ -297,6 +303,7 @@ mod tests {
         assert_eq!(asked("XREADGROUP GROUP block block STREAMS a >", Command::timeout_position), None);
         let deadlines = ["PEXPIREAT a 5 NX", "SET a pxat PXAT 5", "RESTORE a 5 x ABSTTL", "RESTORE a 0 x ABSTTL"];
         assert_eq!(deadlines.map(|line| asked(line, Command::deadline_position)), [Some(2), Some(4), Some(2), None]);
+        assert_eq!(asked("MSETEX 1 pxat pxat PXAT 5", Command::deadline_position), Some(5));
         let of_fields = ["HPEXPIREAT a 5 GT FIELDS 1 f", "HSETEX a FIELDS 1 pxat 5", "HSETEX a FIELDS 1 pxat 5 PXAT 5"];
         assert_eq!(of_fields.map(|line| asked(line, Command::deadline_position)), [Some(2), None, Some(7)]);
         for (line, expected) in [("MOVE a 1", &[2][..]), ("COPY db db DB 1", &[4]), ("SWAPDB 0 1", &[1, 2])] {

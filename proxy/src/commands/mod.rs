@@ -16,6 +16,7 @@ mod plans;
 pub mod probes;
 mod pubsub;
 mod scripts;
+mod snapshot;
 pub mod transaction;
 
 pub use self::handler::{Completion, Env};

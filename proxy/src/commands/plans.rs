@@ -10,7 +10,7 @@ use super::discovery::{cluster, sentinel};
 use super::handler::{LocalHandler, PushHandler, TaskHandler};
 use super::{
     access, admin, blocking, clients, config, connection, functions, hot_keys, info, keyspace, pubsub, scripts,
-    transaction,
+    snapshot, transaction,
 };
 use crate::clients::Client;
 use crate::view::View;
@@ -122,7 +122,9 @@ const HANDLERS: &[(&[&str], Plan)] = &[
     (&["waitaof"], task!(blocking::wait_aof, |client: &Client| client.session.written)),
     (&["shutdown"], Refused("it would stop a server; signal the process that you mean")),
     (&["replicaof", "slaveof", "failover"], Refused("roles come from the topology; see `kiloslot admin promote`")),
-    (&["sync", "psync", "replconf"], Refused("the data lives on several servers; see `kiloslot admin backup`")),
+    (&["psync"], Refused(snapshot::NO_REPLICAS)),
+    (&["replconf"], Local(snapshot::configure)),
+    (&["sync"], task!(snapshot::sync, |client: &Client| client.session.wants_snapshot)),
 ];
 
 impl Plan {

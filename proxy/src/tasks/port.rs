@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
@@ -38,6 +39,8 @@ pub enum Action {
     ConfirmReceipt(Receipt),
     /// New routes end it early.
     Sleep(Micros, oneshot::Sender<()>),
+    /// See [`Task::send_part`](super::Task::send_part).
+    SendPart(Option<Bytes>, oneshot::Sender<usize>),
     /// From now on the client counts as blocked, and its wait can be cut short.
     Block,
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
+use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
@@ -49,6 +50,7 @@ struct Running {
 pub enum Report<T> {
     Ended(T),
     Blocked,
+    Part(Option<Bytes>, oneshot::Sender<usize>),
 }
 
 struct Wakeup {
@@ -156,8 +158,7 @@ impl<T: 'static> Tasks<T> {
             ended.push(result);
         }
         for (id, action) in self.port.actions.take() {
-            reports.extend(matches!(action, Action::Block).then_some((id, Report::Blocked)));
-            self.carry_out(id, action, links);
+            reports.extend(self.carry_out(id, action, links).map(|report| (id, report)));
         }
         for (id, result) in ended {
             self.running.remove(&id);
@@ -166,7 +167,7 @@ impl<T: 'static> Tasks<T> {
         reports
     }
 
-    fn carry_out(&mut self, id: ClientId, action: Action, links: &mut Links) {
+    fn carry_out(&mut self, id: ClientId, action: Action, links: &mut Links) -> Option<Report<T>> {
         let routes = self.port.routes.borrow();
         match action {
             Action::Call(target, sender, call) => match routes.call_link(target, links) {
@@ -196,8 +197,13 @@ impl<T: 'static> Tasks<T> {
                 }
             }
             Action::Sleep(until, wake) => self.sleepers.set(until, wake),
-            Action::Block => self.running.entry(id).or_default().is_blocked = true,
+            Action::Block => {
+                self.running.entry(id).or_default().is_blocked = true;
+                return Some(Report::Blocked);
+            }
+            Action::SendPart(part, answer) => return Some(Report::Part(part, answer)),
         }
+        None
     }
 }
 

@@ -148,6 +148,14 @@ impl Task {
         let _ = woken.await;
     }
 
+    /// Sends the start of a reply that is too long to hold, or with `None` closes the connection. Gives the bytes that the
+    /// client has yet to read, unless it has left.
+    pub async fn send_part(&self, part: Option<Bytes>) -> Option<usize> {
+        let (answer, unread) = oneshot::channel();
+        self.ask_worker(Action::SendPart(part, answer));
+        unread.await.ok()
+    }
+
     pub fn set_blocked(&self) {
         self.ask_worker(Action::Block);
     }

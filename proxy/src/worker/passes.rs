@@ -206,8 +206,17 @@ impl Worker {
     fn run_tasks(&mut self) {
         for (id, report) in self.tasks.run(&mut self.links) {
             let Self { dispatcher, clients, scheduler, tasks, pushes, links, .. } = self;
-            if let Report::Ended(completion) = report {
-                Turn::new(dispatcher, &mut clients[id], scheduler, tasks, pushes, links).complete(completion);
+            match report {
+                Report::Ended(completion) => {
+                    Turn::new(dispatcher, &mut clients[id], scheduler, tasks, pushes, links).complete(completion)
+                }
+                Report::Part(Some(part), unread) if clients[id].is_connected() => {
+                    clients[id].output().push(part);
+                    clients[id].hurry();
+                    let _ = unread.send(clients[id].unread_bytes());
+                }
+                Report::Part(..) => clients.disconnect(id),
+                Report::Blocked => {}
             }
             clients.wake(id);
         }

@@ -102,7 +102,7 @@ impl Access {
 
     /// What a client that has not logged in may send. The cluster's own processes show its secret instead.
     #[cold]
-    pub(crate) fn check_stranger(&self, session: &mut Session, command: &Command, config: &Config) -> Result<()> {
+    pub fn check_stranger(&self, session: &mut Session, command: &Command, config: &Config) -> Result<()> {
         if self.is_protected_from(session, config) && !command.is(Flags::INTERNAL) {
             session.closing = true;
             return Err(Error::fixed(acl::PROTECTED_MODE));

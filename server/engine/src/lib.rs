@@ -12,6 +12,7 @@
 
 pub mod access;
 pub mod audience;
+pub mod backup;
 pub mod clock;
 pub mod codec;
 pub mod engine;

@@ -170,7 +170,7 @@ fn salvage(path: &Path) -> Result<u64> {
     let mut writer = Writer::new(&mut draft, version, WriteOptions::default());
     while let Some(Ok(Some(item))) = reader.as_mut().map(Reader::read) {
         match item {
-            Item::Aux { .. } => {}
+            Item::Aux { .. } | Item::Unknown { .. } => {}
             Item::Function(source) => writer.function(&source),
             Item::Key { db, entry, .. } => {
                 at(path, writer.entry(db, &entry))?;

@@ -205,6 +205,11 @@ impl Failover {
         }
     }
 
+    /// How far every in-sync replica holds the log, under either durability.
+    pub fn replicated(&self) -> u64 {
+        self.term.as_ref().map_or(0, |term| term.replicated)
+    }
+
     /// Whether [`Failover::tick`] has nothing to measure or decide.
     pub fn is_steady(&self) -> bool {
         self.term

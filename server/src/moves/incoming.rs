@@ -84,6 +84,10 @@ impl Incoming {
                 };
                 reply(reply_to, is_receiving.then(has_saved));
             }
+            TargetStep::End => {
+                state.note_end(attempt.id);
+                engine.shard.set_share(state.share());
+            }
             TargetStep::Confirm(bytes) => {
                 self.watch_memory(state, engine);
                 state.conclude(attempt.id, Received::Whole { bytes });
@@ -120,6 +124,7 @@ impl Incoming {
     fn refuse(&mut self, state: &mut MoveState, engine: &mut Engine, attempt: &Attempt, reason: String) {
         warn!("refusing slots {}: {reason}", attempt.slots);
         state.conclude(attempt.id, Received::Refused { reason });
+        engine.shard.set_share(state.share());
         self.has_strays = true;
         self.drop_strays(state, engine);
     }

@@ -25,6 +25,7 @@ mod wire;
 use std::sync::Arc;
 
 use kiloslot_engine::engine::Engine;
+use kiloslot_engine::shard::Shard;
 use kiloslot_proto::control::{Receiving, Sending};
 use kiloslot_proto::topology::Topology;
 
@@ -86,6 +87,11 @@ impl Moves {
         if let Some(attempt) = begun {
             self.outgoing.begin(&mut self.state, &mut engine.shard, topology, attempt);
         }
+    }
+
+    /// For a server that has begun to lead with no new topology.
+    pub fn enforce(&self, shard: &mut Shard) {
+        outgoing::enforce(&self.state, shard);
     }
 
     pub fn tick(&mut self, engine: &mut Engine) {

@@ -42,6 +42,7 @@ struct Copying {
 
 /// Makes the shard serve what the state says.
 pub fn enforce(state: &MoveState, shard: &mut Shard) {
+    shard.set_share(state.share());
     shard.set_ownership(state.owned(), state.sealed(), state.closing());
 }
 

@@ -52,6 +52,7 @@ pub async fn receive(cluster: &Membership, events: &Sender<Event>, mut peer: Pee
                 peer.send(&Synced { may_seal }).await?;
             }
             Message::End => {
+                step.send(TargetStep::End);
                 make_safe(events).await?;
                 step.send(TargetStep::Confirm(total));
                 return Ok(());

@@ -7,6 +7,7 @@
 //! target:  expected ─▶ Partly ─▶ Whole or Refused ─▶ (the topology drops the attempt)
 //! ```
 
+use kiloslot_engine::shard::{HandOver, Share};
 use kiloslot_proto::control::{Received, Receiving};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::{Attempt, AttemptId, GroupId, Topology};
@@ -31,6 +32,12 @@ pub struct MoveState {
     expected: Option<Attempt>,
     /// What has become of `expected`, once its source has called.
     received: Option<Received>,
+    /// All of `expected` has arrived, though it may not be safe yet.
+    has_ended: bool,
+    group: GroupId,
+    /// The groups at the other ends of `outgoing` and `expected`.
+    to: GroupId,
+    from: GroupId,
 }
 
 impl MoveState {
@@ -39,14 +46,18 @@ impl MoveState {
     pub fn follow(&mut self, topology: &Topology, group: GroupId, is_primary: bool) -> Option<Attempt> {
         self.owned = topology.slots_of(group);
         let attempts = || topology.attempts().filter(|_| is_primary);
-        let incoming = attempts().find(|(m, _)| m.to == group).map(|(_, &attempt)| attempt);
+        let incoming = attempts().find(|(m, _)| m.to == group);
+        (self.group, self.from) = (group, incoming.map_or(0, |(m, _)| m.from));
+        let incoming = incoming.map(|(_, &attempt)| attempt);
         if std::mem::replace(&mut self.expected, incoming) != incoming {
-            self.received = None;
+            (self.received, self.has_ended) = (None, false);
         }
         if self.outgoing.is_some_and(|(ours, _)| attempts().any(|(_, &attempt)| attempt == ours)) {
             return None;
         }
-        let outgoing = attempts().find(|(m, _)| m.from == group).map(|(_, &attempt)| attempt);
+        let outgoing = attempts().find(|(m, _)| m.from == group);
+        self.to = outgoing.map_or(0, |(m, _)| m.to);
+        let outgoing = outgoing.map(|(_, &attempt)| attempt);
         self.outgoing = outgoing.map(|attempt| (attempt, Stage::Copying));
         outgoing
     }
@@ -107,6 +118,25 @@ impl MoveState {
 
     pub fn is_receiving(&self, id: AttemptId) -> bool {
         self.expected.is_some_and(|attempt| attempt.id == id) && self.received == Some(Received::Partly)
+    }
+
+    /// The source has sent its last write.
+    pub fn note_end(&mut self, id: AttemptId) {
+        self.has_ended |= self.is_receiving(id);
+    }
+
+    /// What the group's log is to say of its slots.
+    pub fn share(&self) -> Share {
+        let hand_over = |attempt: Attempt, peer| HandOver { attempt: attempt.id, slots: attempt.slots, peer };
+        Share {
+            group: self.group,
+            owned: self.owned,
+            sealed: self.outgoing.filter(|_| !self.sealed().is_empty()).map(|(it, _)| hand_over(it, self.to)),
+            received: self
+                .expected
+                .filter(|it| self.has_ended && it.slots.is_subset(&self.kept()))
+                .map(|it| hand_over(it, self.from)),
+        }
     }
 
     /// Gives the target's last word, which cannot be taken back: a dashboard may act on it at any later time.

@@ -44,6 +44,8 @@ pub enum TargetStep {
     Apply(Vec<u8>, ReplyTo<Option<WhenSafe>>),
     /// Whether what has arrived is on disk as far as it is meant to be. `None` if the attempt is over.
     HasSaved(ReplyTo<Option<bool>>),
+    /// All of the attempt is here.
+    End,
     /// All of the attempt, of so many bytes, is here and safe.
     Confirm(u64),
     IsReceiving(ReplyTo<bool>),

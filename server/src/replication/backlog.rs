@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, Write};
+use std::ops::Range;
 
 const BLOCK_BYTES: usize = 32 * 1024;
 const BLOCKS_PER_WRITE: usize = 32;
@@ -53,14 +54,15 @@ impl Backlog {
         }
     }
 
-    /// One write of what follows `offset`, which must lie in `start()..end()`.
-    pub fn write_from(&self, offset: u64, sink: &mut impl Write) -> io::Result<usize> {
-        let skipped = (offset - self.start) as usize;
+    /// One write from the start of `range`, which must lie in `start()..end()`.
+    pub fn write_range(&self, range: Range<u64>, sink: &mut impl Write) -> io::Result<usize> {
+        let (skipped, mut left) = ((range.start - self.start) as usize, (range.end - range.start) as usize);
         let mut slices = [IoSlice::new(&[]); BLOCKS_PER_WRITE];
         let mut count = 0;
         for (slice, block) in slices.iter_mut().zip(self.blocks.range(skipped / BLOCK_BYTES..)) {
-            *slice = IoSlice::new(&block[if count == 0 { skipped % BLOCK_BYTES } else { 0 }..]);
-            count += 1;
+            let rest = &block[if count == 0 { skipped % BLOCK_BYTES } else { 0 }..];
+            *slice = IoSlice::new(&rest[..rest.len().min(left)]);
+            (count, left) = (count + 1, left - slice.len());
         }
         sink.write_vectored(&slices[..count])
     }
@@ -81,11 +83,12 @@ mod tests {
             model.extend(bytes);
 
             let from = rng.u64(backlog.start()..backlog.end());
+            let until = if rng.bool() { backlog.end() } else { rng.u64(from..=backlog.end()) };
             let mut sent = Vec::new();
-            while from + (sent.len() as u64) < backlog.end() {
-                backlog.write_from(from + sent.len() as u64, &mut sent).unwrap();
+            while from + (sent.len() as u64) < until {
+                backlog.write_range(from + sent.len() as u64..until, &mut sent).unwrap();
             }
-            assert!(sent == model[from as usize..]);
+            assert!(sent == model[from as usize..until as usize]);
 
             let needed = if rng.bool() { from } else { backlog.end() };
             backlog.trim(needed);

@@ -146,7 +146,7 @@ impl Replication {
         self.admit_replica(shard, clients, greeting, wanted, call)
     }
 
-    fn admit_replica(
+    pub(super) fn admit_replica(
         &mut self,
         shard: &mut Shard,
         clients: usize,
@@ -165,7 +165,7 @@ impl Replication {
             return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
         } else if shard.gates().primary_lost {
             return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
-        } else if greeting.without_keys && !greeting.knows_marks {
+        } else if greeting.without_keys && !greeting.knows_marks && !greeting.is_backup() {
             return Err(Error::fixed("ERR Filtered replica requires EOF capability"));
         }
         let knows_branches = greeting.knows_branches;

@@ -1,6 +1,7 @@
 //! A primary's end of the link to one replica.
 
 use std::io::{self, ErrorKind};
+use std::time::Duration;
 
 use kiloslot_proto::buffer::ReadBuffer;
 use kiloslot_proto::number::parse_integer;
@@ -33,6 +34,15 @@ pub struct Greeting {
     pub(super) is_mute: bool,
     /// It is a run of a server of this group, and follows this epoch.
     pub(super) member: Option<(u64, RunId)>,
+    /// It is a backup's link, for whose snapshot the server stands still this long at most.
+    pub(super) hold: Option<Duration>,
+}
+
+impl Greeting {
+    #[inline]
+    pub fn is_backup(&self) -> bool {
+        self.hold.is_some()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,11 +110,12 @@ impl Feed {
         self.stage == Stage::Online && self.acknowledged.is_some_and(|acknowledged| acknowledged >= offset)
     }
 
-    /// Sends until the replica has all or the socket is full. Gives the number of bytes.
-    pub fn pump(&mut self, backlog: &Backlog) -> io::Result<u64> {
-        let before = self.sent;
-        while self.stage == Stage::Online && !self.is_full && self.sent < backlog.end() {
-            match backlog.write_from(self.sent, &mut self.stream) {
+    /// Sends until the replica has all or the socket is full. A backup gets only what is `safe`. Gives the number of bytes.
+    pub fn pump(&mut self, backlog: &Backlog, safe: u64) -> io::Result<u64> {
+        let (before, end) =
+            (self.sent, if self.greeting.is_backup() { safe.min(backlog.end()) } else { backlog.end() });
+        while self.stage == Stage::Online && !self.is_full && self.sent < end {
+            match backlog.write_range(self.sent..end, &mut self.stream) {
                 Ok(count) => self.sent += count as u64,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_full = true,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use kiloslot_data::config::Config;
 use kiloslot_data::error::Error;
+use kiloslot_engine::backup::Start;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::ids::ConnectionId;
 use kiloslot_engine::shard::{History, Log, LogId, Obstacle, Reader, Shard};
@@ -17,13 +18,16 @@ use tracing::{info, warn};
 
 use super::backlog::Backlog;
 use super::feed::{Feed, Greeting, Stage, TICKS_PER_SECOND};
-use super::transfer::Transfer;
+use super::reserve::{Cause, Reserve};
+use super::transfer::{Framing, Transfer};
 use crate::mailbox::Sender;
 use crate::member::SharedMember;
 use crate::net::{Clients, Detached};
 
 const TOO_FEW_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
 
+/// While a backup is attached, an idle log is given the time this often, which tells it that nothing has happened.
+const TICKS_PER_MARK: u64 = 2;
 pub struct Feeds {
     /// There is none until a link needs it. Writes go unrecorded until then, so no offset names a state of the data.
     backlog: Option<Backlog>,
@@ -34,6 +38,12 @@ pub struct Feeds {
     member: Option<SharedMember>,
     counts: FeedCounts,
     ticks_since_ping: u64,
+    /// Backups may have the log up to here.
+    safe: u64,
+    reserve: Reserve,
+    /// The backlog was begun for the reserve, and no link has used it.
+    is_backlog_on_loan: bool,
+    ticks_since_mark: u64,
     ticks_without_feeds: u64,
     /// Names each socket, so that news of one that is gone is never taken for its successor's. These keys are even.
     last_key: usize,
@@ -72,6 +82,10 @@ impl Feeds {
             applicants,
             member: None,
             counts,
+            safe: 0,
+            reserve: Reserve::default(),
+            is_backlog_on_loan: false,
+            ticks_since_mark: 0,
             ticks_since_ping: 0,
             ticks_without_feeds: 0,
             last_key: 0,
@@ -85,6 +99,11 @@ impl Feeds {
 
     pub fn all(&self) -> &[Feed] {
         &self.feeds
+    }
+
+    /// All but the backups' links.
+    pub fn replicas(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter().filter(|feed| !feed.greeting.is_backup())
     }
 
     #[inline]
@@ -103,6 +122,7 @@ impl Feeds {
     /// Begins an empty backlog at the log's end, or stops keeping one. The log has been read.
     pub fn restart_backlog(&mut self, log: &mut Log, is_kept: bool) {
         self.backlog = is_kept.then(|| Backlog::new(log.offset()));
+        (self.reserve, self.is_backlog_on_loan) = Default::default();
         log.set_reader(Reader::Replicas, is_kept);
     }
 
@@ -110,6 +130,32 @@ impl Feeds {
     pub fn begin_history(&mut self, log: &mut Log, is_kept: bool) {
         *log.history_mut() = History::new(LogId::random());
         self.restart_backlog(log, is_kept);
+    }
+
+    /// This server has become its group's primary. Its predecessor's backups will come to it, and lack what it had last.
+    pub fn expect_backups(&mut self) {
+        self.safe = 0;
+        self.backlog.iter().for_each(|backlog| self.reserve.keep(backlog.start(), Cause::Promotion));
+    }
+
+    /// The last place in the log at which the group owned no slot. While it owns none, that is the end.
+    pub fn debut(&mut self, shard: &mut Shard) -> Option<&Start> {
+        if shard.share()?.owned.is_empty() {
+            self.read_log(shard);
+            if self.backlog.is_none() {
+                self.begin_history(shard.log_mut(), true);
+                shard.log_mut().mark_position();
+                self.is_backlog_on_loan = true;
+            }
+            self.reserve.keep_debut(Start::of(shard)?);
+        }
+        self.reserve.debut()
+    }
+
+    pub fn release(&mut self, safe: u64, config: &Config) {
+        if std::mem::replace(&mut self.safe, safe) != safe {
+            self.pump(config);
+        }
     }
 
     /// Sends what is new in the log. It also runs inside a long script, so it must not look at keys.
@@ -153,7 +199,7 @@ impl Feeds {
     }
 
     /// Why a copy at `offset` of the log `id` cannot go on from the backlog, if it cannot.
-    fn bar_to_resuming(&mut self, shard: &mut Shard, id: LogId, offset: u64) -> Option<String> {
+    pub fn bar_to_resuming(&mut self, shard: &mut Shard, id: LogId, offset: u64) -> Option<String> {
         self.read_log(shard);
         let Some(backlog) = &self.backlog else { return Some("there is no backlog".into()) };
         shard.log().history().mismatch(id, offset).or_else(|| match offset {
@@ -183,6 +229,7 @@ impl Feeds {
             shard.log_mut().mark_position();
         }
         self.last_key += 2;
+        self.is_backlog_on_loan &= greeting.snapshot_only;
         let end = shard.log().offset();
         let mut feed = Feed::new(self.last_key, stream, session, greeting, *start.as_ref().unwrap_or(&end));
         match start {
@@ -229,19 +276,23 @@ impl Feeds {
     }
 }
 
-fn send_snapshot(engine: &Engine, feed: &mut Feed, sender: Sender<SnapshotSent>) -> io::Result<()> {
-    let (mut capture, config) = (engine.capture(), engine.config());
+fn send_snapshot(engine: &mut Engine, feed: &mut Feed, sender: Sender<SnapshotSent>) -> io::Result<()> {
+    let (mut capture, config) = (engine.capture(), engine.config().clone());
     if feed.greeting.without_keys {
         engine.shard.data().freer().other(std::mem::take(&mut capture.snapshot.keyspace));
     }
     capture.snapshot.functions.retain(|_| !feed.greeting.without_functions);
     let answer = format!("+FULLRESYNC {} {}\r\n", engine.shard.log().history().id, feed.sent);
-    let transfer = Transfer {
-        preamble: if feed.greeting.is_mute { String::new() } else { answer },
-        capture,
-        spool: (!feed.greeting.knows_marks).then(|| config.dir.clone()),
-        timeout: Duration::from_secs(config.repl_timeout),
+    let (preamble, framing) = match feed.greeting {
+        Greeting { hold: Some(hold), .. } => {
+            (super::backups::open(&mut engine.shard, &mut feed.stream, hold)?, Framing::Chunks)
+        }
+        Greeting { is_mute, knows_marks, .. } => (
+            if is_mute { Vec::new() } else { answer.into() },
+            if knows_marks { Framing::Mark } else { Framing::Length(config.dir.clone()) },
+        ),
     };
+    let transfer = Transfer { preamble, capture, framing, timeout: Duration::from_secs(config.repl_timeout) };
     // A link that is faster than the writes ever catches up, and over such a link fewer bytes are written during
     // the transfer than the snapshot has. So this much more room lets every sync finish that can.
     (feed.stage, feed.allowance) = (Stage::Snapshot, kiloslot_data::allocator::used_bytes() as u64);
@@ -276,13 +327,13 @@ impl Feeds {
     }
 
     fn pump(&mut self, config: &Config) {
-        let Self { backlog: Some(backlog), feeds, counts, .. } = self else { return };
+        let Self { backlog: Some(backlog), feeds, counts, safe, reserve, .. } = self else { return };
         let size = config.repl_backlog_size as u64;
         // As in Redis, a replica may always be as far behind as the backlog reaches anyway.
         let limit = Some(config.client_output_buffer_limit.replica.hard_bytes).filter(|&limit| limit > 0);
         let (mut needed, mut failures) = (backlog.end().saturating_sub(size), Vec::new());
         for feed in feeds.iter_mut().filter(|feed| !feed.greeting.snapshot_only) {
-            match feed.pump(backlog) {
+            match feed.pump(backlog, *safe) {
                 Ok(count) => counts.output_bytes += count,
                 Err(error) => failures.push((feed.key, error.to_string())),
             }
@@ -291,7 +342,7 @@ impl Feeds {
             }
             needed = needed.min(feed.sent);
         }
-        backlog.trim(needed);
+        backlog.trim(reserve.extend(needed));
         failures.into_iter().for_each(|(key, reason)| self.close_one(key, &reason));
     }
 
@@ -304,6 +355,12 @@ impl Feeds {
             info!("the link to the replica {} is closed: {reason}", feed.name());
             // This also stops a thread that is still sending the snapshot.
             let _ = feed.stream.socket().shutdown(Shutdown::Both);
+            if let Some(backlog) =
+                self.backlog.as_ref().filter(|_| feed.greeting.is_backup() && feed.stage == Stage::Online)
+            {
+                // It may not have read or stored all that it was sent.
+                self.reserve.keep(backlog.start(), Cause::LostLink);
+            }
             if let Some((member, (epoch, run))) = self.member.as_ref().zip(feed.greeting.member) {
                 member.lock().unlinked(epoch, run);
             }
@@ -322,6 +379,10 @@ impl Feeds {
         // A paused log must stand still, so that a replica can reach its very end.
         let may_ping = !gates.replica && !gates.suspended && gates.pause.is_none();
         self.ticks_since_ping += 1;
+        self.ticks_since_mark += 1;
+        self.reserve.tick();
+        let is_backed_up = self.feeds.iter().any(|feed| feed.greeting.is_backup() && !feed.greeting.snapshot_only);
+        let may_mark = is_backed_up && may_ping && !shard.log().is_stalled();
         self.ticks_without_feeds = if self.feeds.is_empty() && may_ping { self.ticks_without_feeds + 1 } else { 0 };
         let is_unused =
             config.repl_backlog_ttl > 0 && self.ticks_without_feeds > config.repl_backlog_ttl * TICKS_PER_SECOND;
@@ -331,8 +392,13 @@ impl Feeds {
             self.ticks_since_ping = 0;
             shard.log_mut().append_command(&[b"PING"]);
         }
-        if is_unused && !shard.is_grouped() {
-            info!("the backlog is freed: there has been no replica for repl-backlog-ttl");
+        if may_mark && self.ticks_since_mark >= TICKS_PER_MARK {
+            self.ticks_since_mark = 0;
+            shard.mark_time(false);
+        }
+        if (is_unused && !shard.is_grouped()) || (self.is_backlog_on_loan && self.reserve.is_empty() && may_ping) {
+            info!("the backlog is freed: no replica has used it for long");
+            self.read_log(shard);
             self.begin_history(shard.log_mut(), false);
             shard.log_mut().mark_position();
         }
@@ -342,7 +408,7 @@ impl Feeds {
     pub fn good_count(&self, config: &Config) -> Option<usize> {
         let lag = Some(config.min_replicas_max_lag).filter(|&lag| lag > 0 && config.min_replicas_to_write > 0)?;
         let is_good = |feed: &&Feed| feed.stage == Stage::Online && feed.silent_ticks / TICKS_PER_SECOND <= lag;
-        Some(self.feeds.iter().filter(is_good).count())
+        Some(self.replicas().filter(is_good).count())
     }
 
     pub fn review_quorum(&self, shard: &mut Shard) {

@@ -26,7 +26,7 @@ impl Replication {
     pub fn role(&self, shard: &Shard, Call { out, .. }: Call) -> Result<()> {
         let offset = shard.log().offset() as i64;
         if !shard.gates().replica {
-            let online = Vec::from_iter(self.feeds.all().iter().filter(|feed| feed.stage != Stage::Snapshot));
+            let online = Vec::from_iter(self.feeds.replicas().filter(|feed| feed.stage != Stage::Snapshot));
             out.array(3);
             out.bulk("master");
             out.integer(offset);
@@ -74,9 +74,9 @@ impl Replication {
         if shard.gates().replica {
             self.describe_primary(shard, info);
         }
-        info.field("connected_slaves", self.feeds.all().len());
+        info.field("connected_slaves", self.feeds.replicas().count());
         self.feeds.good_count(shard.config()).into_iter().for_each(|count| info.field("min_slaves_good_slaves", count));
-        for (index, feed) in self.feeds.all().iter().enumerate() {
+        for (index, feed) in self.feeds.replicas().enumerate() {
             let stage = if feed.stage == Stage::Snapshot { "send_bulk" } else { "online" };
             let (host, port) = (feed.host(), feed.greeting.port);
             let (offset, lag) = (feed.acknowledged.unwrap_or(0), feed.silent_ticks / TICKS_PER_SECOND);
@@ -103,6 +103,7 @@ impl Replication {
         if let Some(member) = &self.member {
             info.field("kiloslot_epoch", shard.log().position().epoch);
             info.field("kiloslot_in_sync", member.lock().in_sync_count());
+            info.field("kiloslot_backups", self.feeds.all().len() - self.feeds.replicas().count());
         }
     }
 

@@ -11,12 +11,15 @@
 //! loop, since replies wait for them.
 
 mod backlog;
+mod backups;
 mod commands;
+mod dumps;
 mod feed;
 mod feeds;
 mod follower;
 mod handshake;
 mod info;
+mod reserve;
 mod roles;
 mod switch;
 mod transfer;
@@ -29,6 +32,7 @@ use kiloslot_engine::shard::{Ending, Shard};
 use kiloslot_host::time::Instant;
 
 use self::backlog::Backlog;
+use self::dumps::Dumps;
 pub use self::feeds::Applicant;
 use self::feeds::{Feeds, SnapshotSent};
 pub use self::follower::{Credentials, Target};
@@ -43,6 +47,7 @@ use crate::net::{Clients, Detached};
 
 pub struct Replication {
     feeds: Feeds,
+    dumps: Dumps,
     /// There is one while the server has a primary.
     follower: Option<Follower>,
     waits: Waits,
@@ -70,6 +75,7 @@ impl Replication {
     pub fn new(credentials: Credentials, events: Sender<Event>) -> Self {
         Self {
             feeds: Feeds::new(events.of(Event::SnapshotSent)),
+            dumps: Dumps::default(),
             follower: None,
             waits: Waits::default(),
             switch: None,
@@ -128,6 +134,16 @@ impl Replication {
     #[inline]
     pub fn read_log(&mut self, shard: &mut Shard) {
         self.feeds.read_log(shard);
+    }
+
+    #[inline]
+    pub fn has_backups(&self) -> bool {
+        self.feeds.all().iter().any(|feed| feed.greeting.is_backup())
+    }
+
+    /// Lets backups have the log up to `safe`.
+    pub fn feed_backups(&mut self, shard: &Shard, safe: u64) {
+        self.feeds.release(safe, shard.config());
     }
 
     /// One of its sockets can be read or written. It also runs inside a long script, so it must not look at keys.
@@ -193,6 +209,7 @@ impl Replication {
     pub fn tick(&mut self, engine: &mut Engine, disk: &Disk) {
         let (timeout, shard) = (engine.config().repl_timeout, &mut engine.shard);
         self.feeds.tick(shard);
+        self.dumps.tick();
         self.with_upstream(shard, |it| {
             it.tick(timeout).then_some(()).ok_or_else(|| "it was silent for longer than repl-timeout".into())
         });

@@ -50,6 +50,7 @@ impl Replication {
         log.forget_selected();
         log.mark_position();
         if epoch > 0 {
+            self.feeds.expect_backups();
             log.append_command(&[b"PING", format!("{EPOCH_NOTE}{epoch}").as_bytes()]);
         }
         self.review_quorum(shard);
@@ -68,7 +69,9 @@ impl Replication {
         (self.follower, self.leads) = (None, None);
         self.feeds.read_log(shard);
         self.waits.end_all(shard, Copies { feeds: self.feeds.all(), disk });
-        self.feeds.close("this server is no longer the primary", |feed| feed.greeting.member.is_some());
+        self.feeds.close("this server is no longer the primary", |feed| {
+            feed.greeting.member.is_some() || feed.greeting.is_backup()
+        });
         shard.change_gates(|gates| (gates.replica, gates.primary_lost) = (true, true));
     }
 

@@ -154,7 +154,7 @@ impl Waits {
     #[inline]
     pub fn ask_for_acknowledgements(&mut self, shard: &mut Shard, feeds: &[Feed]) {
         if std::mem::take(&mut self.wants_acknowledgements)
-            && feeds.iter().any(|feed| feed.greeting.member.is_none())
+            && feeds.iter().any(|feed| feed.greeting.member.is_none() && !feed.greeting.is_backup())
             && !shard.gates().replica
             && shard.gates().pause.is_none()
         {

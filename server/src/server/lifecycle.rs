@@ -196,7 +196,8 @@ impl Server {
         let is_busy = shard.gates().loading
             || shard.is_expiry_watched()
             || self.disk.buffer_bytes() > 0
-            || self.replication.is_switching();
+            || self.replication.is_switching()
+            || self.replication.has_backups();
         !is_busy && self.node.as_ref().is_none_or(|node| node.is_steady(shard))
     }
 }

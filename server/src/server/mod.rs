@@ -27,6 +27,7 @@ use self::ticker::Ticker;
 use crate::admin::rates::Rates;
 use crate::admin::shutdown::Shutdown;
 use crate::disk::{Disk, Loading};
+use crate::failover::Failover;
 use crate::insight::{Insight, Question};
 use crate::links::CallQueue;
 use crate::mailbox::{Mailbox, Sender};
@@ -185,6 +186,10 @@ impl Server {
             self.replication.read_log(shard);
             self.disk.read_log(shard);
             shard.log_mut().trim();
+        }
+        if self.replication.has_backups() {
+            let replicated = self.node.as_ref().and_then(Node::failover).map_or(0, Failover::replicated);
+            self.replication.feed_backups(shard, replicated.min(shard.log().safe()));
         }
         self.settle();
         // What closing a connection causes goes out in the next pass, after the log.

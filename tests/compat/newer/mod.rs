@@ -5,6 +5,7 @@ mod config;
 mod fields;
 mod formats;
 mod level;
+mod migrating;
 mod protections;
 
 use kiloslot_testkit::{Client, Server, wait_until};

@@ -11,6 +11,9 @@ const ROWS: &[Row] = &[
     command("ks.as", -3).internal().while_busy()
         .about("7.0.0", "db protocol [user [client-id address name [NO-TOUCH]]]",
             "Sets the context of what follows on a link."),
+    command("ks.backup", -5).internal().no_auth().any_state()
+        .about("7.0.0", "version secret run <STATE|DEBUT|FROM id offset|SNAPSHOT hold-ms with-keys with-log>",
+            "Asks a group's primary for a snapshot, or for its log as far as that is safe."),
     command("ks.call", -3).internal().while_busy()
         .about("7.0.0", "id command [argument...]", "Runs a command whose reply is matched by id."),
     command("ks.cancel", -2).internal().while_busy()
@@ -27,6 +30,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "slots command [argument...]", "Runs a keyspace-wide command over some slots."),
     command("ks.peer", -4).internal().no_auth().any_state().while_busy()
         .about("7.0.0", "level secret purpose [run]", "Opens a connection from a dashboard or another server."),
+    command("ks.rdb", -1).internal()
+        .about("7.0.0", "[id]", "Begins one RDB file of the whole cluster, or gives its next piece."),
     command("ks.recall", 3).internal()
         .about("7.0.0", "link id", "Gives the reply of a blocking pop whose link was lost."),
     command("ks.receipts", 2).internal().while_busy()

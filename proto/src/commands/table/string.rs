@@ -48,6 +48,7 @@ const ROWS: &[Row] = &[
     command("mset", -3).keys(1, LAST, 2, OW | UPDATE).write().grows().across(Across::Split(Join::First))
         .about("1.0.1", "<key value>...", "Sets several strings."),
     command("msetex", -4).counted_pairs(1, OW | UPDATE).write().grows().second_level().across(Across::SetWithOptions)
+        .deadline(Deadline::AfterPairs)
         .about("8.4.0", "numkeys <key value>... [NX|XX] [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT \
             unix-time-milliseconds|KEEPTTL]",
             "Sets several strings, with an optional condition and expiry."),

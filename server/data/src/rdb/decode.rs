@@ -9,7 +9,9 @@ use super::format::{FIRST_VALKEY_VERSION, kind, module_name, node};
 use super::input::Input;
 use super::listpack::{Cell, Cells};
 use super::old_blobs::{Visit, intset, ziplist, zipmap};
-use super::{ReadOptions, bloom, expiring, stream};
+use super::{ReadOptions, bloom, expiring, stream, unknown};
+
+const ARRAY: &str = "a value of the type array";
 
 /// Walks a blob's cells.
 type Walk = fn(&[u8], Visit) -> Result<()>;
@@ -91,9 +93,19 @@ impl Decoder {
             }
             kind::MODULE_1 | kind::MODULE => match input.length()? {
                 bloom::MODULE_ID => Ok(Some(Value::Bloom(bloom::read(input)?))),
-                id => Err(Fault::Unsupported(format!("a value of the module type {}", module_name(id)))),
+                id => {
+                    let what = format!("a value of the module type {}", module_name(id));
+                    // The first layout has no tags, so only its module knows where it ends.
+                    match self.options.skips_unknown && kind == kind::MODULE {
+                        true => unknown::skip_module_data(input).and(Err(Fault::Skipped(what))),
+                        false => Err(Fault::Unsupported(what)),
+                    }
+                }
             },
-            kind::ARRAY => Err(Fault::Unsupported("a value of the type array".into())),
+            kind::ARRAY if self.options.skips_unknown => {
+                unknown::skip_array(input).and(Err(Fault::Skipped(ARRAY.into())))
+            }
+            kind::ARRAY => Err(Fault::Unsupported(ARRAY.into())),
             _ => Err(Fault::Unsupported(format!("a value of the unknown type {kind}"))),
         }
     }

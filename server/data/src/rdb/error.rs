@@ -19,6 +19,9 @@ pub enum Fault {
     /// Sound data, which this server cannot hold.
     #[error("cannot load {0}")]
     Unsupported(String),
+    /// The same, and it has been stepped over.
+    #[error("cannot load {0}")]
+    Skipped(String),
 }
 
 /// A fault, and where it was found.

@@ -32,6 +32,7 @@ pub fn load(source: &mut dyn BufRead, options: LoadOptions) -> Result<Loaded, Er
         match item {
             Item::Aux { name, value } => snapshot.aux.push(name, value),
             Item::Function(source) => snapshot.functions.push(source),
+            Item::Unknown { what, .. } => return Err(reader.locate(Fault::Unsupported(what))),
             Item::Key { db, .. } if db >= options.databases => {
                 let what = format!("database {db}, since `databases` is {}", options.databases);
                 return Err(reader.locate(Fault::Unsupported(what)));

@@ -27,6 +27,7 @@ mod reader;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod unknown;
 mod writer;
 
 pub use encode::version_for;

@@ -10,6 +10,7 @@ use super::format::{
     FIRST_VALKEY_VERSION, FIRST_VERSION_WITH_CHECKSUM, MAGIC, VALKEY_MAGIC, module_name, opcode, version,
 };
 use super::input::Input;
+use super::unknown::skip_module_data;
 
 #[derive(Clone, Copy)]
 pub struct ReadOptions {
@@ -20,6 +21,8 @@ pub struct ReadOptions {
     /// stand for a hundred gigabytes.
     pub max_stream_bytes: usize,
     pub verify_checksum: bool,
+    /// What we cannot hold is an [`Item::Unknown`], as far as its end can be found.
+    pub skips_unknown: bool,
 }
 
 impl ReadOptions {
@@ -29,6 +32,7 @@ impl ReadOptions {
             max_string_bytes: u32::MAX as usize,
             max_stream_bytes: usize::MAX,
             verify_checksum: true,
+            skips_unknown: false,
         }
     }
 }
@@ -51,6 +55,12 @@ pub enum Item {
         entry: Entry,
         hint: Option<Hint>,
     },
+    /// Without a key, it is what a module keeps beside the keys.
+    Unknown {
+        db: usize,
+        key: Option<Vec<u8>>,
+        what: String,
+    },
 }
 
 /// How much a key had been used, if its server was evicting by use.
@@ -64,7 +74,7 @@ pub enum Hint {
 pub struct Reader<'a> {
     input: Input<'a>,
     decoder: Decoder,
-    verify_checksum: bool,
+    options: ReadOptions,
     version: u16,
     database: usize,
     /// Where the item in hand starts, and its key once that has been read.
@@ -79,9 +89,8 @@ impl<'a> Reader<'a> {
     pub fn new(source: &'a mut dyn BufRead, options: ReadOptions) -> Result<Self, Error> {
         let mut input = Input::new(source, options.max_string_bytes);
         let version = read_header(&mut input).map_err(|fault| Error { fault, offset: 0, key: None })?;
-        let (decoder, verify_checksum) = (Decoder::new(options, version), options.verify_checksum);
-        let key = Vec::new();
-        Ok(Reader { input, decoder, verify_checksum, version, database: 0, start: 0, key, in_key: false, ended: false })
+        let (decoder, key) = (Decoder::new(options, version), Vec::new());
+        Ok(Reader { input, decoder, options, version, database: 0, start: 0, key, in_key: false, ended: false })
     }
 
     pub fn version(&self) -> u16 {
@@ -134,9 +143,13 @@ impl<'a> Reader<'a> {
                     self.key.clear();
                     input.append_string(&mut self.key)?;
                     self.in_key = true;
-                    match self.decoder.entry(input, kind, &self.key, deadline)? {
-                        Some(entry) => return Ok(Some(Item::Key { db: self.database, entry, hint })),
-                        None => (deadline, hint) = (None, None),
+                    match self.decoder.entry(input, kind, &self.key, deadline) {
+                        Ok(Some(entry)) => return Ok(Some(Item::Key { db: self.database, entry, hint })),
+                        Ok(None) => (deadline, hint) = (None, None),
+                        Err(Fault::Skipped(what)) => {
+                            return Ok(Some(Item::Unknown { db: self.database, key: Some(self.key.clone()), what }));
+                        }
+                        Err(fault) => return Err(fault),
                     }
                 }
                 opcode::DEADLINE_MS => deadline = Some(input.millis()?),
@@ -156,7 +169,11 @@ impl<'a> Reader<'a> {
                 }
                 opcode::KEY_METADATA => return Err(Fault::Unsupported("what a module has attached to a key".into())),
                 opcode::MODULE_AUX => {
-                    return Err(Fault::Unsupported(format!("data of the module {}", module_name(input.length()?))));
+                    let what = format!("data of the module {}", module_name(input.length()?));
+                    return match self.options.skips_unknown {
+                        true => skip_module_data(input).map(|()| Some(Item::Unknown { db: 0, key: None, what })),
+                        false => Err(Fault::Unsupported(what)),
+                    };
                 }
                 opcode::END => return self.end().map(|()| None),
             }
@@ -167,7 +184,7 @@ impl<'a> Reader<'a> {
         if self.version >= FIRST_VERSION_WITH_CHECKSUM {
             let (computed, stored) = (self.input.checksum(), u64::from_le_bytes(self.input.array()?));
             // A server with `rdbchecksum no` stores zero.
-            if self.verify_checksum && stored != 0 && stored != computed {
+            if self.options.verify_checksum && stored != 0 && stored != computed {
                 return Err(Fault::Checksum);
             }
         }

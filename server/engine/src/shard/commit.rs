@@ -7,7 +7,7 @@ use kiloslot_proto::resp::{Limits, Request, RequestScanner};
 use kiloslot_proto::slot::SlotSet;
 
 use super::receipts::PopId;
-use super::{Commit, Event, News, Note, Origin, Receipt, Shard, Source, Within};
+use super::{Commit, Event, Mark, News, Note, Origin, Receipt, Shard, Source, Within};
 
 impl Shard {
     /// The circumstances of a client's command, as of the clock's last reading.
@@ -144,6 +144,10 @@ impl Shard {
     }
 
     fn log_effects(&mut self, journal: &Journal) {
+        if self.marks.are_on && journal.effects().next().is_some() {
+            // A flush is what operators look for in an archive, so it gets a time of its own.
+            self.mark_time(journal.records().any(|record| matches!(record, Record::Slots { .. })));
+        }
         let is_block = journal.effects().nth(1).is_some();
         if let Some((db, _)) = journal.effects().next().filter(|_| is_block) {
             self.log.select(db);
@@ -152,7 +156,8 @@ impl Shard {
         for (db, frame, scope) in journal.scoped_effects() {
             self.log.select(db);
             // Stock Redis can follow, unless a move has put keys here that the command must spare.
-            match scope.filter(|scope| self.has_keys_outside(scope)) {
+            // A backup must also tell a move's flush of staged slots from a client's.
+            match scope.filter(|scope| self.marks.are_staged(scope) || self.has_keys_outside(scope)) {
                 Some(scope) => self.log.append(|batch| write_scoped(batch, scope, frame)),
                 None => self.log.append(|batch| batch.extend_from_slice(frame)),
             }
@@ -198,6 +203,7 @@ impl Shard {
 
     /// Takes the argument of a PING in a log that is being applied.
     pub(crate) fn replay_note(&mut self, note: &[u8]) -> Result<()> {
+        Mark::decode(note)?.into_iter().for_each(|mark| mark.apply_to(&mut self.marks.share));
         self.ledger.replay(note).and_then(|()| self.receipts.replay(note))
     }
 }

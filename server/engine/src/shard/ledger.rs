@@ -24,7 +24,7 @@ pub struct TxId {
     pub serial: u64,
 }
 
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
     votes: BTreeMap<TxId, Vote>,
     /// Commits, each with the groups that may not have applied it yet.
@@ -32,7 +32,7 @@ pub struct Ledger {
 }
 
 /// A promise to commit if the home does.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Vote {
     pub age: u64,
     pub names: Vec<Blob>,
@@ -56,8 +56,14 @@ fn seal(content: &impl Serialize) -> Vec<u8> {
 }
 
 impl Note {
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         seal(self)
+    }
+
+    /// Takes the argument of a PING in a log. Gives `None` if it is no transaction's note.
+    pub fn decode(bytes: &[u8]) -> Result<Option<Note>> {
+        const UNKNOWN: Error = Error::fixed("ERR a transaction's note is in a format that this version does not know");
+        bytes.strip_prefix(MAGIC).map(|note| codec::decode(note).ok_or(UNKNOWN)).transpose()
     }
 }
 
@@ -70,7 +76,7 @@ impl Ledger {
         &self.decisions
     }
 
-    pub(super) fn enter(&mut self, note: Note) {
+    pub fn enter(&mut self, note: Note) {
         match note {
             Note::Voted(tx, vote) => drop(self.votes.insert(tx, vote)),
             Note::Finished(tx) => drop(self.votes.remove(&tx)),
@@ -79,11 +85,8 @@ impl Ledger {
         }
     }
     /// Takes the argument of a PING in a log that is being applied.
-    pub(super) fn replay(&mut self, bytes: &[u8]) -> Result<()> {
-        const UNKNOWN: Error = Error::fixed("ERR a transaction's note is in a format that this version does not know");
-        if let Some(note) = bytes.strip_prefix(MAGIC) {
-            self.enter(codec::decode(note).ok_or(UNKNOWN)?);
-        }
+    pub fn replay(&mut self, bytes: &[u8]) -> Result<()> {
+        Note::decode(bytes)?.into_iter().for_each(|note| self.enter(note));
         Ok(())
     }
 
@@ -93,7 +96,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn load(aux: &Aux) -> anyhow::Result<Self> {
+    pub fn load(aux: &Aux) -> anyhow::Result<Self> {
         let ledger =
             aux.get(AUX_FIELD).map_or(Some(Ledger::default()), |bytes| codec::decode(bytes.strip_prefix(MAGIC)?));
         ledger.context("it holds transactions in a format that this version does not know")

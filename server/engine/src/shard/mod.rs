@@ -14,6 +14,7 @@ mod history;
 mod isolation;
 mod ledger;
 mod log;
+mod marks;
 mod origin;
 mod outbox;
 mod ownership;
@@ -43,6 +44,8 @@ pub use self::history::{History, LogId};
 pub use self::isolation::PrivateCopies;
 pub use self::ledger::{Ledger, Note, TxId, Vote};
 pub use self::log::{Log, Reader, Unread, incarnation_in, position_in};
+use self::marks::Marks;
+pub use self::marks::{HandOver, MARK_PERIOD_MS, Mark, Share};
 pub use self::origin::{Origin, Source, Within};
 pub use self::outbox::{Commit, Ending, Event, News, Outbox};
 pub use self::ownership::Ownership;
@@ -63,6 +66,7 @@ pub struct Shard {
     waiters: Waiters,
     ledger: Ledger,
     receipts: Receipts,
+    marks: Marks,
     /// The writes to slots that are being copied to another group.
     tail: Option<Tail>,
     evictor: Evictor,
@@ -100,6 +104,7 @@ impl Shard {
             waiters: Waiters::default(),
             ledger: Ledger::default(),
             receipts: Receipts::default(),
+            marks: Marks::default(),
             tail: None,
             evictor: Evictor::default(),
             expirer: Expirer::default(),
@@ -134,6 +139,7 @@ impl Shard {
     /// The cluster's level bounds what may enter the log.
     pub fn set_level(&mut self, level: Level) {
         self.data.set_level(level);
+        self.marks.are_on = self.is_grouped() && level >= Level::SECOND;
     }
 
     pub(crate) fn set_tracked(&mut self, is_tracked: bool) {
@@ -152,6 +158,7 @@ impl Shard {
 
     /// Comes ten times a second, unless the server is resting.
     pub fn tick(&mut self) {
+        self.drop_foreign_share();
         if self.expirer.begin_if_due() {
             self.expire_slice();
         }
@@ -209,6 +216,7 @@ impl Shard {
         let mut aux = self.log.describe();
         self.ledger.save(&mut aux);
         self.receipts.save(&mut aux);
+        self.share().filter(|_| self.is_grouped()).inspect(|share| share.save(&mut aux));
         aux
     }
 
@@ -227,7 +235,7 @@ impl Shard {
 
     /// Replaces all the data. After an error nothing has changed.
     pub(crate) fn install(&mut self, keyspace: Keyspace, aux: &Aux) -> anyhow::Result<()> {
-        (self.ledger, self.receipts) = (Ledger::load(aux)?, Receipts::load(aux)?);
+        (self.ledger, self.receipts, self.marks.share) = (Ledger::load(aux)?, Receipts::load(aux)?, Share::load(aux)?);
         let old = std::mem::replace(&mut self.data.keyspace, keyspace);
         self.data.freer().other(old);
         (0..self.config().databases).for_each(|db| self.slots_replaced(db, &SlotSet::ALL));

@@ -42,6 +42,7 @@ pub struct Scanner<R> {
     inner_annotations: Vec<std::ops::Range<usize>>,
     requests: RequestScanner,
     spans: Vec<Span>,
+    takes_unknown: bool,
 }
 
 enum Step {
@@ -55,7 +56,13 @@ impl<R: Read> Scanner<R> {
     /// `offset` is where `source` stands in its file.
     pub fn new(source: R, offset: u64) -> Self {
         let (buffer, inner_annotations, spans) = Default::default();
-        Scanner { source, buffer, offset, scanned: 0, whole: 0, inner_annotations, requests: Default::default(), spans }
+        let (requests, takes_unknown) = Default::default();
+        Scanner { source, buffer, offset, scanned: 0, whole: 0, inner_annotations, requests, spans, takes_unknown }
+    }
+
+    /// Has a command that we lack pass, and not count as damage.
+    pub fn taking_unknown(self) -> Self {
+        Scanner { takes_unknown: true, ..self }
     }
 
     /// The end of the last block.
@@ -113,12 +120,16 @@ impl<R: Read> Scanner<R> {
             Err(error) => return Err(error.to_string().escape_debug().to_string()),
         };
         let request = Request::new(&rest[..len], &self.spans);
-        let command = identify(&request).ok_or_else(|| {
-            let name = request.arg(0);
-            format!("the command \"{}\" is unknown", name[..name.len().min(64)].escape_ascii())
-        })?;
-        match (command.name, in_multi) {
-            _ if !command.accepts(request.len()) => return Err(format!("{} has the wrong arguments", command.name)),
+        let name = match identify(&request) {
+            Some(command) if command.accepts(request.len()) => command.name,
+            Some(command) => return Err(format!("{} has the wrong arguments", command.name)),
+            None if self.takes_unknown => "",
+            None => {
+                let name = request.arg(0);
+                return Err(format!("the command \"{}\" is unknown", name[..name.len().min(64)].escape_ascii()));
+            }
+        };
+        match (name, in_multi) {
             ("multi", true) => return Err("a MULTI block starts inside another".into()),
             ("exec", false) => return Err("an EXEC has no MULTI".into()),
             ("multi", false) => {}

@@ -1,14 +1,14 @@
-//! Keeps keys from expiring in the cluster while the import lags behind their source.
+//! Keeps keys from expiring in the target while a transfer lags behind their source.
 //!
 //! The source may have renewed a key in a part of its stream that has not been applied yet. Were the key to expire here
-//! first, it would be lost. So while the import lags, a near deadline is set a century late, and put right once the
-//! import has caught up. A key that does expire at the source is deleted by the source's own DEL. The same goes for
+//! first, it would be lost. So while the transfer lags, a near deadline is set a century late, and put right once the
+//! transfer has caught up. A key that does expire at the source is deleted by the source's own DEL. The same goes for
 //! the fields of a hash.
 
 use anyhow::{Result, bail};
 use kiloslot_store::{Hash, UnixMs};
 
-use super::copy::{Importer, now};
+use super::copy::{Copier, now};
 use super::target::BATCH_COMMANDS;
 use crate::admin::remote::Frame;
 
@@ -93,18 +93,42 @@ impl Postponed {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub fn swap_databases(&mut self, first: usize, second: usize) {
+        for db in self.keys.iter_mut().map(|key| &mut key.0).chain(self.hashes.iter_mut().map(|hash| &mut hash.0)) {
+            *db = if *db == first {
+                second
+            } else if *db == second {
+                first
+            } else {
+                *db
+            };
+        }
+    }
+
+    fn is_empty(&self) -> bool {
         self.keys.is_empty() && self.hashes.is_empty()
     }
 }
 
-impl Importer<'_> {
-    /// Puts one batch of deadlines right.
-    pub fn settle_deadlines(&mut self) -> Result<()> {
+impl Copier<'_> {
+    pub fn set_lagging(&mut self, is_lagging: bool) {
+        self.postponed.is_lagging = is_lagging;
+    }
+
+    /// Puts some deadlines right, unless the copier lags. Returns whether there is more to do now.
+    pub fn settle_some_deadlines(&mut self) -> Result<bool> {
+        let has_work = |postponed: &Postponed| !postponed.is_lagging && !postponed.is_empty();
+        if has_work(&self.postponed) {
+            self.settle_deadlines()?;
+        }
+        Ok(has_work(&self.postponed))
+    }
+
+    fn settle_deadlines(&mut self) -> Result<()> {
         let Postponed { keys, span: Some((first, last)), .. } = &mut self.postponed else { return Ok(()) };
         let mut batch = keys.split_off(keys.len().saturating_sub(BATCH_COMMANDS));
         batch.retain(|(db, key)| {
-            self.shared.claims.as_ref().is_none_or(|all| !self.clashed.contains(&all.id(*db, key)))
+            self.transfer.claims.as_ref().is_none_or(|all| !self.clashed.contains(&all.id(*db, key)))
         });
         batch.iter().for_each(|(db, key)| self.target.push(*db, &[b"PEXPIRETIME", key]));
         for ((db, key), reply) in batch.iter().zip(self.target.run(|| "PEXPIRETIME".into())?) {
@@ -123,7 +147,7 @@ impl Importer<'_> {
         let Postponed { hashes, span: Some((first, last)), .. } = &mut self.postponed else { return Ok(()) };
         let mut batch = hashes.split_off(hashes.len().saturating_sub(BATCH_HASHES));
         batch.retain(|(db, key, _)| {
-            self.shared.claims.as_ref().is_none_or(|all| !self.clashed.contains(&all.id(*db, key)))
+            self.transfer.claims.as_ref().is_none_or(|all| !self.clashed.contains(&all.id(*db, key)))
         });
         for (db, key, cursor) in &batch {
             self.target.push(*db, &[b"HSCAN", key, cursor, b"COUNT", b"100", b"NOVALUES"]);
@@ -157,7 +181,7 @@ impl Importer<'_> {
         self.target.run(|| "HPEXPIREAT".into()).map(drop)
     }
 
-    pub fn settle_all_deadlines(&mut self) -> Result<()> {
+    pub(super) fn settle_all_deadlines(&mut self) -> Result<()> {
         while !self.postponed.is_empty() {
             self.settle_deadlines()?;
         }

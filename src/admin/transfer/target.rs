@@ -1,4 +1,4 @@
-//! Batches of commands to the cluster.
+//! Batches of commands to the cluster, or to a Redis.
 
 use anyhow::{Result, bail};
 use kiloslot_proto::link::IMPORT;
@@ -45,7 +45,7 @@ impl Target {
     pub fn select(&mut self, db: usize) -> Result<()> {
         if self.db != db {
             if let Frame::Error(error) = self.remote.try_call(&["SELECT", &db.to_string()])? {
-                bail!("the cluster refused database {db}: {error}");
+                bail!("the target refused database {db}: {error}");
             }
             self.db = db;
         }
@@ -86,7 +86,7 @@ impl Target {
 pub fn accept(reply: &Frame, what: impl Fn() -> String) -> Result<()> {
     let parts = if let Frame::Array(parts) = reply { parts } else { std::slice::from_ref(reply) };
     match parts.iter().find(|part| matches!(part, Frame::Error(_))) {
-        Some(Frame::Error(error)) => bail!("the cluster refused {}: {error}", what()),
+        Some(Frame::Error(error)) => bail!("the target refused {}: {error}", what()),
         _ => Ok(()),
     }
 }

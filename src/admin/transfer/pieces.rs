@@ -10,10 +10,13 @@ const MAX_WHOLE_ELEMENTS: usize = 20_000;
 const MAX_WHOLE_BYTES: usize = 4 << 20;
 
 /// For a big collection, the small one that it starts from. Restoring that finds out whether the key is free.
-pub fn seed(value: &Value) -> Option<Value> {
-    (value.len() > MAX_WHOLE_ELEMENTS || value.memory_usage() > MAX_WHOLE_BYTES).then(|| pieces::seed(value))?
+///
+/// Redis and Valkey store the deadlines of fields in different ways. With `is_portable`, these go as commands.
+pub fn seed(value: &Value, is_portable: bool) -> Option<Value> {
+    let is_big = value.len() > MAX_WHOLE_ELEMENTS || value.memory_usage() > MAX_WHOLE_BYTES;
+    (is_big || (is_portable && matches!(value, Value::Hash(hash) if hash.has_deadlines())))
+        .then(|| pieces::seed(value))?
 }
-
 /// Adds all but the seed, and then the deadline.
 pub fn send_rest(target: &mut Target, db: usize, key: &[u8], value: &Value, deadline: Option<UnixMs>) -> Result<()> {
     let (mut commands, mut bytes) = (0, 0);

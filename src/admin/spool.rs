@@ -1,13 +1,13 @@
 //! Takes a source's replication stream as fast as it comes, and keeps it in a temporary file until it is wanted.
 //!
-//! Otherwise what the import has yet to apply would pile up in the source's memory, until it cut the link.
+//! Otherwise what has yet to be applied would pile up in the source's memory, until it cut the link.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -15,13 +15,37 @@ use kiloslot_host::net::TcpStream;
 use kiloslot_proto::resp::write_command;
 use kiloslot_tls::Channel;
 
-use super::report::Lag;
-use crate::admin::remote::SILENCE_LIMIT;
+use super::remote::SILENCE_LIMIT;
 
 const POLL_PERIOD: Duration = Duration::from_millis(20);
 const ACK_PERIOD: Duration = Duration::from_millis(500);
 /// What has been read is given back to the file system in steps of this size.
 const FREED_BYTES: u64 = 16 << 20;
+
+/// How far a follower is behind. A replica's spool adds its bytes, so they grow while the follower is stuck.
+#[derive(Default)]
+pub struct Lag {
+    is_known: AtomicBool,
+    is_level: AtomicBool,
+    amount: AtomicU64,
+}
+
+impl Lag {
+    /// A follower is *level* if only the latest writes are on their way, which under load they always are.
+    pub fn set(&self, amount: u64, is_level: bool) {
+        self.is_level.store(is_level, Ordering::Relaxed);
+        self.amount.store(amount, Ordering::Relaxed);
+        self.is_known.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_level(&self) -> bool {
+        self.is_level.load(Ordering::Relaxed)
+    }
+
+    pub fn get(&self) -> Option<u64> {
+        self.is_known.load(Ordering::Relaxed).then(|| self.amount.load(Ordering::Relaxed))
+    }
+}
 
 pub struct Spool {
     inner: Arc<Inner>,
@@ -46,14 +70,15 @@ struct State {
 }
 
 impl Spool {
-    pub fn start(stream: BufReader<Channel>, applied: u64, lag: Arc<Lag>) -> io::Result<Spool> {
+    /// With `lag`, it acts as a replica: it reports the offset that it was told last.
+    pub fn start(stream: BufReader<Channel>, lag: Option<Arc<Lag>>) -> io::Result<Spool> {
         let socket = stream.get_ref().socket().try_clone()?;
         socket.set_read_timeout(POLL_PERIOD)?;
         let (state, grown) = Default::default();
-        let inner = Arc::new(Inner { file: tempfile::tempfile()?, state, grown, applied: applied.into() });
+        let inner = Arc::new(Inner { file: tempfile::tempfile()?, state, grown, applied: 0.into() });
         let shared = inner.clone();
         std::thread::Builder::new().name("spool".into()).spawn(move || {
-            let Err(error) = shared.receive(stream, &lag);
+            let Err(error) = shared.receive(stream, lag.as_deref());
             shared.state().end = Some(error.to_string());
             shared.grown.notify_all();
         })?;
@@ -109,7 +134,7 @@ impl Inner {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn receive(&self, mut stream: BufReader<Channel>, lag: &Lag) -> io::Result<std::convert::Infallible> {
+    fn receive(&self, mut stream: BufReader<Channel>, lag: Option<&Lag>) -> io::Result<std::convert::Infallible> {
         let (mut heard, mut acknowledged) = (Instant::now(), (0, Instant::now()));
         loop {
             match stream.fill_buf() {
@@ -120,7 +145,7 @@ impl Inner {
                     (&self.file).write_all(bytes).map_err(full)?;
                     stream.consume(len);
                     self.state().len += len as u64;
-                    lag.add(len as u64);
+                    lag.inspect(|lag| _ = lag.amount.fetch_add(len as u64, Ordering::Relaxed));
                     self.grown.notify_all();
                     heard = Instant::now();
                 }
@@ -133,7 +158,7 @@ impl Inner {
                 Err(_) => {}
             }
             let (applied, waited) = (self.applied.load(Ordering::Relaxed), acknowledged.1.elapsed());
-            if waited > if applied == acknowledged.0 { ACK_PERIOD } else { POLL_PERIOD } {
+            if lag.is_some() && waited > if applied == acknowledged.0 { ACK_PERIOD } else { POLL_PERIOD } {
                 let mut request = Vec::new();
                 write_command(&mut request, &[b"REPLCONF", b"ACK", applied.to_string().as_bytes()]);
                 // A source that has hung up may still have bytes on the way; the next reads tell.
