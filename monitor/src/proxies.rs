@@ -41,10 +41,12 @@ pub enum Ask {
         asker: u64,
     },
     /// Answered with a [`census::Census`], after a second if nobody has asked lately.
-Census(census::Query),
-/// Answered with the [`census::Clients`] that it has closed, or `null`.
-Disconnect { id: u64 },
-/// Answered with 1 if the client was blocked, and otherwise with 0.
+    Census(census::Query),
+    /// Answered with the [`census::Clients`] that it has closed, or `null`.
+    Disconnect {
+        id: u64,
+    },
+    /// Answered with 1 if the client was blocked, and otherwise with 0.
     Unblock {
         id: u64,
         with_error: bool,

@@ -9,7 +9,6 @@ pub const MOST_ROWS: usize = 1000;
 /// Names of clients and libraries are cut to this.
 pub const LONGEST_NAME_BYTES: usize = 128;
 
-
 /// What the connections of one row have in common.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -9,7 +9,6 @@ use kiloslot_proto::printable::escape_start;
 use crate::clients::{Client, Clients};
 use crate::clock::{Micros, SECOND};
 
-
 /// Rates are measured over no less than the first, and no more than twice the second.
 pub const SHORTEST_SPAN: Micros = SECOND;
 const INTEREST_LASTS: Micros = 5 * SECOND;

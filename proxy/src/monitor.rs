@@ -52,10 +52,14 @@ impl Port {
 
 fn totals(process: &Process, stats: &Stats) -> Totals {
     let unknown = Some(stats.unknown_commands()).filter(|&calls| calls > 0);
-let unknown = unknown.map(|calls| ("unknown".into(), CommandStats { calls, errors: calls, ..Default::default() }));
-Totals {
-commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).chain(unknown).collect(),
-errors: stats.errors().map(|(kind, count)| (kind.into(), count)).collect(),
+    let unknown = unknown.map(|calls| ("unknown".into(), CommandStats { calls, errors: calls, ..Default::default() }));
+    Totals {
+        commands: stats
+            .commands()
+            .map(|(command, stats)| (command.name.into(), stats.clone()))
+            .chain(unknown)
+            .collect(),
+        errors: stats.errors().map(|(kind, count)| (kind.into(), count)).collect(),
         clients: process.client_count() as u64,
         topology_version: process.view().topology.version,
         ..Totals::default()

@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use crate::ask;
 
-
 fn rows(cluster: &Cluster, flags: &str) -> Vec<Value> {
     ask(cluster, &format!("clients {flags}"))["clients"].as_array().unwrap().clone()
 }
@@ -48,7 +47,6 @@ fn an_application_that_connects_for_each_request_shows_too() {
         rows(&cluster, "--by name --filter php").iter().any(is_it)
     });
 }
-
 
 #[test]
 fn a_rate_limit_slows_all_of_one_users_clients_and_nobody_else() {
@@ -91,7 +89,9 @@ fn a_rate_limit_slows_all_of_one_users_clients_and_nobody_else() {
 #[test]
 fn what_an_older_release_would_not_follow_waits_for_the_upgrade() {
     let cluster = Shape { is_at_first_level: true, ..Shape::default() }.start();
-    for line in ["clients", "prefixes", "settings", "rate-limit default 5", "settings unset maxmemory", "group drain 1 --evict"] {
+    for line in
+        ["clients", "prefixes", "settings", "rate-limit default 5", "settings unset maxmemory", "group drain 1 --evict"]
+    {
         assert_says(&cluster.try_admin(line).unwrap_err(), "admin upgrade finish");
     }
 }

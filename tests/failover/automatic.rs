@@ -85,9 +85,9 @@ fn a_stale_former_primary_is_promoted_only_by_force() {
     cluster.primary(1).kill();
     cluster.wait_until_it_leads(1, 1);
     cluster.client().expect(&[("SET late 1", "OK")]);
-wait_until("its report", || cluster.group_status(1)["servers"][0]["keys"] == 2);
-cluster.primary(1).kill();
-cluster.groups.get_mut(&1).unwrap()[0].restart();
+    wait_until("its report", || cluster.group_status(1)["servers"][0]["keys"] == 2);
+    cluster.primary(1).kill();
+    cluster.groups.get_mut(&1).unwrap()[0].restart();
     cluster.wait_for_event("group 1 cannot fail over");
     assert_eq!((epoch(&cluster, 1), &cluster.status()["ready"]), (2, &false.into()));
 

@@ -45,7 +45,7 @@ async fn list(app: State, Query(query): Query<census::Query>) -> Answer<ClientLi
     // A row that is far down at each proxy may still be near the top in all.
     let theirs = census::Query { limit: Some(MOST_ROWS), ..query.clone() };
     let (answers, silent_proxies) = ask_proxies::<Census>(&app, &Ask::Census(theirs)).await?;
-let connections = answers.iter().map(|(_, census)| census.connections).sum();
+    let connections = answers.iter().map(|(_, census)| census.connections).sum();
     let rows = answers.into_iter().flat_map(|(proxy, census)| {
         census.clients.into_iter().map(move |row| Clients { proxy: Some(proxy.clone()), ..row })
     });
@@ -54,7 +54,7 @@ let connections = answers.iter().map(|(_, census)| census.connections).sum();
 
 async fn disconnect(app: State, Path(id): Path<u64>) -> Result<StatusCode, ApiError> {
     let (answers, silent) = ask_proxies::<Option<Clients>>(&app, &Ask::Disconnect { id }).await?;
-let Some(Clients { addr, user, name, .. }) = answers.into_iter().find_map(|(_, found)| found) else {
+    let Some(Clients { addr, user, name, .. }) = answers.into_iter().find_map(|(_, found)| found) else {
         return Err(match silent.first() {
             None => ApiError::new(StatusCode::NOT_FOUND, format!("no proxy has a client {id}: it may have left")),
             Some(SilentProxy { addr, reason }) => {
@@ -70,7 +70,10 @@ let Some(Clients { addr, user, name, .. }) = answers.into_iter().find_map(|(_, f
 }
 
 /// Gives each answer with its proxy's address, and the proxies that gave none.
-async fn ask_proxies<T: DeserializeOwned>(app: &App, ask: &Ask) -> Result<(Vec<(String, T)>, Vec<SilentProxy>), ApiError> {
+async fn ask_proxies<T: DeserializeOwned>(
+    app: &App,
+    ask: &Ask,
+) -> Result<(Vec<(String, T)>, Vec<SilentProxy>), ApiError> {
     let (topology, proxies) = (app.topology(), app.observations().proxies.clone());
     topology.require_second_level("the list of clients")?;
     let ask_one = async |member: &Member| -> Result<T> {

@@ -53,7 +53,7 @@ pub(super) fn routes() -> Routes {
 
 async fn take_sample(topology: &Topology) -> Result<Prefixes, ApiError> {
     topology.require_second_level("the tree of prefixes")?;
-let count = (SAMPLE / topology.slots_by_group().len().max(1)).max(SMALLEST_SAMPLE_OF_A_GROUP);
+    let count = (SAMPLE / topology.slots_by_group().len().max(1)).max(SMALLEST_SAMPLE_OF_A_GROUP);
     let (answers, silent_groups) = ask_owners::<Sample>(topology, &Request::Sample { count }).await;
     let samples = Vec::from_iter(answers.into_iter().map(|(_, sample)| sample));
     let sampled_keys = samples.iter().map(|sample| sample.keys.len()).sum();

@@ -71,8 +71,8 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn list(app: State) -> Answer<Settings> {
-let topology = app.topology();
-topology.require_second_level("the list of settings")?;
+    let topology = app.topology();
+    topology.require_second_level("the list of settings")?;
     let servers = Vec::from_iter(topology.groups.values().flat_map(|group| &group.servers));
     let ask = async |server: &Server, all| {
         observer::ask::<Vec<ServerSetting>>(&topology, server, &Request::Settings { all }).await

@@ -128,12 +128,12 @@ impl Client {
     }
 
     #[inline]
-pub fn output_and_error_count(&mut self) -> (&mut OutputQueue, &mut u64) {
-(&mut self.output.queue, &mut self.session.usage.errors)
-}
+    pub fn output_and_error_count(&mut self) -> (&mut OutputQueue, &mut u64) {
+        (&mut self.output.queue, &mut self.session.usage.errors)
+    }
 
-#[inline]
-pub fn unread_bytes(&self) -> usize {
+    #[inline]
+    pub fn unread_bytes(&self) -> usize {
         self.output.queue.len()
     }
 

@@ -39,8 +39,10 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
             json(counts.iter().sum::<usize>())
         }
         Ask::Census(query) => json(take_census(workers, &query).await),
-Ask::Disconnect { id } => json(workers.ask_all(|answer| Message::Disconnect(id, answer)).await.into_iter().flatten().next()),
-Ask::Unblock { id, with_error } => {
+        Ask::Disconnect { id } => {
+            json(workers.ask_all(|answer| Message::Disconnect(id, answer)).await.into_iter().flatten().next())
+        }
+        Ask::Unblock { id, with_error } => {
             let how = if with_error { Cancel::Error } else { Cancel::Timeout };
             let ends = workers.ask_all(|answer| Message::Unblock(id, how, answer)).await;
             json(join_all(ends.into_iter().flatten()).await.len())
