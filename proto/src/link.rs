@@ -33,6 +33,10 @@ pub const STRANGER: &str = "STRANGER";
 pub const CURSOR_HASH_BITS: u32 = 43;
 /// A stamp older than this is not reported.
 pub const MAX_AGE_MICROS: u64 = 10_000_000;
+/// All messages are published at this slot's owner, and keep their place on a shared link by it. So they have one order.
+pub const MESSAGE_SLOT: u16 = 0;
+/// With so many bytes of replies a run ends early.
+pub const RUN_REPLY_BYTES: usize = 4 << 20;
 
 /// Declares an enum whose variants travel as words.
 macro_rules! words {
@@ -72,6 +76,8 @@ words! {
         Loading = "loading",
         /// An earlier request for one of its slots was refused on this link.
         Order = "order",
+        /// A script cannot run on a shared link: the server lacks it, it needs other keys, or it takes long.
+        Call = "call",
     }
 }
 

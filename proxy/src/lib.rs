@@ -31,6 +31,7 @@ mod process;
 mod pushes;
 mod routes;
 mod scheduler;
+mod scripts;
 mod session;
 mod stats;
 mod tasks;

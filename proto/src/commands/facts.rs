@@ -173,6 +173,19 @@ impl Command {
         }
     }
 
+    /// Whether this argument is a key in any request for the command.
+    pub fn may_have_key_at(&self, position: usize) -> bool {
+        let covers = |place| match place {
+            Place::Range { first, last, step } if !self.is(super::Flags::MOVABLE_KEYS) => {
+                let offset = position.checked_sub(first.into());
+                offset.is_some_and(|it| it.is_multiple_of(step.into()))
+                    && usize::try_from(last).ok().is_none_or(|last| position <= last)
+            }
+            _ => true,
+        };
+        self.specs().iter().any(|spec| covers(spec.place))
+    }
+
     /// The position of the argument that says how many keys follow.
     pub fn key_count_position(&self) -> Option<usize> {
         self.specs().iter().find_map(|spec| match spec.place {

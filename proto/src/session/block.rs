@@ -56,6 +56,11 @@ impl Block {
         self.entries.iter().map(move |entry| (entry.command, request(entry)))
     }
 
+    /// Those that its commands name.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.iter().flat_map(|(command, request)| command.keys(&request).map(move |key| request.arg(key.position)))
+    }
+
     /// The request's frame must hold exactly its arguments.
     pub fn push(&mut self, command: &'static Command, request: &Request) {
         let demands = command.flags - PERMISSIONS - Flags::ALLOW_BUSY;
@@ -99,7 +104,7 @@ impl Block {
     pub fn read_run(&mut self, run: Request) -> Option<Vec<(Range<usize>, bool)>> {
         let mut spans = Vec::new();
         let read = |frame| {
-            let (request, first) = (scan(frame, &mut spans)?, self.len());
+            let (request, first) = (scan_frame(frame, &mut spans)?, self.len());
             let command = commands::resolve(&request).ok()?;
             let is_block = command.is(Flags::INTERNAL);
             if !is_block {
@@ -114,14 +119,14 @@ impl Block {
 
     /// Adds the command that is one whole frame. The error is the text of the reply.
     pub fn push_frame(&mut self, frame: &[u8], spans: &mut Vec<Span>) -> Result<(), Vec<u8>> {
-        let request = scan(frame, spans).ok_or(SYNTAX)?;
+        let request = scan_frame(frame, spans).ok_or(SYNTAX)?;
         self.push(commands::resolve_public(&request)?, &request);
         Ok(())
     }
 }
 
-/// `spans` is room for the request's.
-fn scan<'a>(frame: &'a [u8], spans: &'a mut Vec<Span>) -> Option<Request<'a>> {
+/// The request that is this whole frame. `spans` is room for the request's.
+pub fn scan_frame<'a>(frame: &'a [u8], spans: &'a mut Vec<Span>) -> Option<Request<'a>> {
     spans.clear();
     let scan = RequestScanner::default().scan(frame, &Limits::new(frame.len()), spans);
     (scan == Ok(Scan::Request { len: frame.len() })).then(|| Request::new(frame, spans))

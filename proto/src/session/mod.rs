@@ -4,7 +4,7 @@
 mod block;
 mod multi;
 
-pub use self::block::Block;
+pub use self::block::{Block, scan_frame};
 pub use self::multi::{Multi, QUEUED, exec_aborted};
 use crate::client::choice;
 use crate::commands::{Command, Control, Flags};

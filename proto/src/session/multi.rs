@@ -128,6 +128,12 @@ impl Multi {
         (self.state, self.block) = (State::Open, Some(block));
     }
 
+    /// Keeps the memory of a block that was taken, for the next.
+    pub fn recycle(&mut self, block: Box<Block>) {
+        self.block = Some(block);
+        self.end();
+    }
+
     /// Ends the block, if one is open.
     pub fn end(&mut self) {
         (self.state, self.selected) = (State::Closed, None);

@@ -33,7 +33,7 @@ fn timeout(command: &Command, request: &Request) -> Option<Micros> {
     (micros > 0).then_some(micros)
 }
 
-/// Waits at the first key's owner, and at the next owner whenever the call is handed back or its server dies.
+/// Waits at the owner of one of its keys, and at the next owner whenever the call is handed back or its server dies.
 pub async fn block(task: Task) -> Result<Bytes> {
     let ends_at = timeout(task.command, &task.args()).map(|span| task.now().saturating_add(span));
     let give_up_at = ends_at.map(|end| end.saturating_add(task.request_timeout()));

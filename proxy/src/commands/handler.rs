@@ -47,6 +47,10 @@ impl Env<'_> {
 /// How a task ends. All but a reply leave something to do to the client's state.
 pub enum Completion {
     Reply(Bytes),
+    /// The replies to the first requests of a run, as an array. `None` if it was refused.
+    Run(Option<Bytes>),
+    /// An EVALSHA's reply, with its request and, if its source was found, whether that stays within its KEYS.
+    ScriptRead(Result<Bytes>, OwnedRequest, Option<bool>),
     /// Those that it got before a failure count too.
     Watched(Vec<Watch>, Result<()>),
     /// The home's reply, which lacks the commands that the proxy runs itself.

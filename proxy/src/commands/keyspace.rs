@@ -106,7 +106,7 @@ pub async fn change_all(task: Task) -> Result<Bytes> {
     task.call(Target::Any, &task.request, CallOptions::ONCE).await
 }
 
-/// Has the owner of the first key run the command, across groups if need be.
+/// Has the owner of one of its keys run the command, across groups if need be.
 pub async fn at_home(task: Task) -> Result<Bytes> {
     let options = CallOptions { repeatable: task.command.is(Flags::READONLY), deadlines: None };
     task.call(task.home().await?, &task.request, options).await

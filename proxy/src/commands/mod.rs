@@ -7,6 +7,7 @@ mod clients;
 mod config;
 mod connection;
 mod discovery;
+mod escalated;
 mod functions;
 mod handler;
 mod hot_keys;
@@ -18,6 +19,6 @@ mod pubsub;
 mod scripts;
 pub mod transaction;
 
+pub use self::escalated::run_escalated;
 pub use self::handler::{Completion, Env};
-pub use self::keyspace::at_home;
 pub use self::plans::{Plan, Plans};

@@ -5,7 +5,7 @@ use kiloslot_proto::commands::{self, Command, Control, Flags, Timeout, Touches};
 use kiloslot_proto::resp::Request;
 use kiloslot_proto::topology::Level;
 
-use self::Plan::{Local, Push, Refused};
+use self::Plan::{InPlace, Local, Push, Refused};
 use super::discovery::{cluster, sentinel};
 use super::handler::{LocalHandler, PushHandler, TaskHandler};
 use super::{
@@ -22,6 +22,10 @@ pub enum Plan {
     /// [`Plans::of_request`] decides.
     ByArguments,
     Local(LocalHandler),
+    /// The same, and nothing that it does concerns the requests before it, so it need not wait for them.
+    InPlace(LocalHandler),
+    /// Through the scheduler if it can, or else [`Plan::SCRIPT`].
+    Script,
     Push(PushHandler),
     Task(TaskHandler),
     /// EXEC, DISCARD and UNWATCH, which the dispatcher runs.
@@ -44,8 +48,8 @@ macro_rules! task {
 
 /// The commands that have a handler of their own.
 const HANDLERS: &[(&[&str], Plan)] = &[
-    (&["ping"], Local(connection::ping)),
-    (&["echo"], Local(connection::echo)),
+    (&["ping"], InPlace(connection::ping)),
+    (&["echo"], InPlace(connection::echo)),
     (&["hello"], Local(connection::hello)),
     (&["select"], Local(connection::select)),
     (&["reset"], Push(connection::reset)),
@@ -81,7 +85,7 @@ const HANDLERS: &[(&[&str], Plan)] = &[
     (&["sentinel"], task!(sentinel::answer, Client::local_addr)),
     (&["asking", "readonly", "readwrite"], Local(cluster::agree)),
     // Transactions
-    (&["multi"], Local(transaction::multi)),
+    (&["multi"], InPlace(transaction::multi)),
     (&["watch"], task!(transaction::watch, |client: &Client| client.session.multi.check_watch())),
     (&["exec", "discard", "unwatch"], Plan::Transaction),
     // Scripts
@@ -126,8 +130,10 @@ const HANDLERS: &[(&[&str], Plan)] = &[
 ];
 
 impl Plan {
-    /// The owner of the first key runs it, across groups if need be.
+    /// The owner of one of its keys runs it, across groups if need be.
     pub const AT_HOME: Self = task!(keyspace::at_home);
+    pub const SCRIPT: Self = task!(scripts::run);
+    pub const UNREAD_SCRIPT: Self = Self::Task(|_, task| Box::pin(scripts::run_and_read(task)));
 
     /// For a command with no handler of its own.
     fn from_row(command: &Command) -> Self {
@@ -137,7 +143,7 @@ impl Plan {
             Control::Subscribe(_) | Control::Unsubscribe(_) => Push(pubsub::change_subscriptions),
             Control::Monitor => Push(pubsub::monitor),
             _ if command.is(Flags::REDIS_CLUSTER) => task!(cluster::answer, Client::local_addr),
-            _ if command.is_script() => task!(scripts::run),
+            _ if command.is_script() => Self::Script,
             _ if command.touches == Touches::AnyKey => Self::ByArguments,
             _ if matches!(command.wait, Some((Timeout::BlockOption, _))) => Self::ByArguments,
             _ if command.wait.is_some() => task!(blocking::block),

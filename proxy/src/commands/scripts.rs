@@ -7,6 +7,7 @@ use kiloslot_proto::link;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::session::Block;
 
+use super::handler::Completion;
 use crate::failure::Result;
 use crate::links::Deadlines;
 use crate::routes::Target;
@@ -40,6 +41,22 @@ pub async fn run(task: Task) -> Result<Bytes> {
     call().await
 }
 
+/// An EVALSHA of a script that this worker has not read yet.
+pub async fn run_and_read(task: Task) -> Result<Completion> {
+    let (home, reply) = (task.home().await?, run(task.clone()).await);
+    let mut is_confined = None;
+    if reply.as_ref().is_ok_and(|reply| !reply.starts_with(b"-NOSCRIPT")) {
+        let request = OwnedRequest::from_args([link::SCRIPT, &task.args().arg(1).to_ascii_lowercase()]);
+        let source = task.try_briefly(home, &request).await.filter(is_source);
+        is_confined = source.map(|source| crate::scripts::is_confined(value::text(&source)));
+    }
+    Ok(Completion::ScriptRead(reply, task.request, is_confined))
+}
+
+fn is_source(reply: &Bytes) -> bool {
+    reply.starts_with(b"$") && !value::is_null(reply)
+}
+
 /// Loads a script at `home` from whichever primary has it, and says whether one had.
 async fn provide(task: &Task, home: Target, sha: &[u8]) -> Result<bool> {
     match source_of(task, sha).await {
@@ -51,7 +68,7 @@ async fn provide(task: &Task, home: Target, sha: &[u8]) -> Result<bool> {
 /// The reply of a primary that has the script.
 async fn source_of(task: &Task, sha: &[u8]) -> Option<Bytes> {
     let request = OwnedRequest::from_args([link::SCRIPT, &sha.to_ascii_lowercase()]);
-    task.try_primaries(&request).await.into_iter().find(|reply| reply.starts_with(b"$") && !value::is_null(reply))
+    task.try_primaries(&request).await.into_iter().find(is_source)
 }
 
 pub async fn show(task: Task) -> Result<Bytes> {

@@ -56,9 +56,7 @@ pub async fn exec(task: Task, block: Box<Block>, watches: Vec<Watch>) -> Result<
 
 async fn commit(task: &Task, block: &Block, watches: &[Watch]) -> Result<Bytes> {
     let routes = task.routes();
-    let keys =
-        block.iter().flat_map(|(command, request)| command.keys(&request).map(move |key| request.arg(key.position)));
-    let home = match (task.home_of(keys.map(|key| routes.slot_of(key))).await?, watches.first()) {
+    let home = match (task.home_of(block.keys().map(|key| routes.slot_of(key))).await?, watches.first()) {
         (Target::Any, Some(watch)) => Target::Slot(watch.slot),
         (home, _) => home,
     };

@@ -12,6 +12,7 @@ use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
 use crate::process::Process;
 use crate::pushes::Tracking;
+use crate::scripts::KnownScripts;
 use crate::stats::Recorder;
 use crate::view::View;
 
@@ -19,8 +20,9 @@ pub struct Dispatcher {
     pub(super) view: Arc<View>,
     pub(super) plans: Plans,
     pub(super) gates: Gates,
+    pub(super) scripts: KnownScripts,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
-    /// Where a handler writes its reply.
+    /// Where a handler writes its reply, and a block its frame.
     pub(super) reply: Vec<u8>,
     process: Arc<Process>,
     pub(super) clock: Clock,
@@ -38,8 +40,8 @@ pub(super) struct BlockTail {
 
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
-        let (gates, block_tails, reply) = Default::default();
-        Self { plans: Plans::new(&view), view, gates, block_tails, reply, process, clock, stats }
+        let (gates, scripts, block_tails, reply) = Default::default();
+        Self { plans: Plans::new(&view), view, gates, scripts, block_tails, reply, process, clock, stats }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {

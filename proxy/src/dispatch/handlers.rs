@@ -1,7 +1,7 @@
 //! Running handlers, and taking up what tasks end with.
 
 use bytes::Bytes;
-use futures_util::TryFutureExt;
+
 use futures_util::future::join_all;
 use kiloslot_proto::commands::{Command, Flags, Touches};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
@@ -9,12 +9,15 @@ use kiloslot_proto::slot::SlotSet;
 
 use super::turn::Turn;
 use crate::clients::Flow;
-use crate::commands::{Completion, Plan, at_home};
+use crate::commands::{Completion, Plan, run_escalated};
 use crate::failure::Result;
 use crate::links::Confirmation;
 use crate::scheduler::Escalated;
 use crate::tasks::Task;
 use crate::value;
+
+/// A longer ECHO waits for its turn, so that the replies that are kept stay small.
+const MOST_IN_PLACE_BYTES: usize = 1024;
 
 /// How far a handler has got.
 #[derive(PartialEq, Eq)]
@@ -25,7 +28,7 @@ pub(super) enum Ran {
 }
 
 impl Turn<'_> {
-    /// Runs a handler, once the client's earlier requests are answered.
+    /// Runs a handler. Most must wait until the client's earlier requests are answered.
     pub(super) fn run_alone(
         &mut self,
         plan: Plan,
@@ -33,7 +36,8 @@ impl Turn<'_> {
         request: &Request,
         shared: Option<&Bytes>,
     ) -> Flow {
-        if !self.is_settled() {
+        let is_in_place = matches!(plan, Plan::InPlace(_)) && request.frame().len() <= MOST_IN_PLACE_BYTES;
+        if !is_in_place && !self.is_settled() {
             return Flow::Wait;
         }
         let mut reply = std::mem::take(&mut self.dispatcher.reply);
@@ -66,7 +70,7 @@ impl Turn<'_> {
         let (start, mut reply) = (out.len(), Reply::new(out, self.client.session.protocol));
         let env = self.dispatcher.env(self.client.id(), self.pushes.tracking());
         let outcome = match plan {
-            Plan::Local(run) => run(self.client, &env, request, &mut reply).map(|()| Ran::Done),
+            Plan::Local(run) | Plan::InPlace(run) => run(self.client, &env, request, &mut reply).map(|()| Ran::Done),
             Plan::Push(run) => run(self.client, &env, self.pushes, self.links, request, &mut reply)
                 .map(|confirmations| self.reply_after(confirmations, out, start)),
             Plan::Transaction => self.control_transaction(command, request, &mut reply),
@@ -76,7 +80,7 @@ impl Turn<'_> {
                 self.tasks.start(self.client.id(), run(self.client, task));
                 Ok(Ran::InTask)
             }
-            Plan::Forward | Plan::ByArguments | Plan::Refused(_) | Plan::AboveLevel => {
+            Plan::Forward | Plan::Script | Plan::ByArguments | Plan::Refused(_) | Plan::AboveLevel => {
                 self.check_plan(plan, command).and(Err("ERR this command has no handler in the proxy".into()))
             }
         };
@@ -121,27 +125,35 @@ impl Turn<'_> {
         }
     }
 
-    /// Starts the task for a request that has left the shared links.
-    #[cold]
-    pub(super) fn escalate(&mut self, Escalated { command, request }: Escalated) {
-        let task = self.task(command, request);
-        self.tasks.start(self.client.id(), at_home(task).ok_into());
+    /// Starts the task for requests that have left the shared links.
+    pub(super) fn escalate(&mut self, escalated: Escalated) {
+        let task = self.task(escalated.command, escalated.request.clone());
+        self.tasks.start(self.client.id(), run_escalated(task, escalated));
     }
 
     /// The client's task has ended.
     pub fn complete(&mut self, completion: Result<Completion>) {
         let reply = completion.and_then(|it| self.take_up(it)).unwrap_or_else(|failure| Some(failure.to_reply()));
-        let Some(reply) = reply.and_then(|reply| self.continue_block(reply)) else { return };
-        self.scheduler.end_task(self.client.id(), &reply);
-        self.deliver();
-        self.client.release_pushes();
+        if let Some(reply) = reply.and_then(|reply| self.continue_block(reply)) {
+            self.scheduler.end_task(self.client.id(), &reply);
+            self.deliver();
+            self.client.release_pushes();
+        }
         self.client.note_activity(self.dispatcher.clock.now());
     }
 
-    /// Gives the reply, unless another task has been started for it.
+    /// Gives the reply, unless the scheduler has it or another task has been started for it.
     fn take_up(&mut self, completion: Completion) -> Result<Option<Bytes>> {
         match completion {
             Completion::Reply(reply) => Ok(Some(reply)),
+            Completion::Run(replies) => {
+                self.scheduler.end_run(self.client.id(), replies.as_ref());
+                Ok(None)
+            }
+            Completion::ScriptRead(reply, request, is_confined) => {
+                is_confined.inspect(|&it| self.dispatcher.scripts.learn(request.request().arg(1), it));
+                reply.map(Some)
+            }
             Completion::Watched(watches, outcome) => {
                 self.client.session.watches.extend(watches);
                 outcome.map(|()| Some(value::OK))

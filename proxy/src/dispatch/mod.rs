@@ -4,6 +4,7 @@ mod dispatcher;
 mod gates;
 mod handlers;
 mod multi;
+mod submit;
 mod turn;
 
 pub use self::dispatcher::Dispatcher;

@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes};
 use kiloslot_proto::commands::{Command, Control, Flags};
 use kiloslot_proto::resp::{Reply, Request, write_header};
-use kiloslot_proto::session::{Block, Multi, QUEUED, Replies, exec_aborted};
+use kiloslot_proto::session::{Block, Multi, QUEUED, Replies};
 
 use super::dispatcher::BlockTail;
 use super::handlers::{Ran, own};
@@ -19,6 +19,9 @@ const MOST_BLOCK_BYTES: usize = u32::MAX as usize / 2;
 impl Turn<'_> {
     pub(super) fn queue(&mut self, command: &'static Command, request: &Request, shared: Option<&Bytes>) -> Flow {
         if self.dispatcher.gates.may_be_full() {
+            if !self.is_settled() {
+                return Flow::Wait;
+            }
             let task = self.task(command, own(request, shared));
             self.tasks.start(self.client.id(), probes::check_memory(task));
             self.begin_task(command, None);
@@ -90,9 +93,7 @@ impl Turn<'_> {
     pub(super) fn take_exec_reply(&mut self, block: Box<Block>, outcome: Result<Bytes>) -> Result<Bytes> {
         self.client.session.drop_watches(self.links);
         let mut remote = outcome?;
-        if remote.strip_prefix(b"-").is_some_and(|error| error.starts_with(&exec_aborted(b"OOM"))) {
-            self.dispatcher.gates.set_may_be_full(true);
-        }
+
         let concerns_proxy = |command: &Command| command.is(Flags::ABOUT_PROCESS) || command.control == Control::Select;
         if value::is_null(&remote) || remote.starts_with(b"-") || !block.iter().any(|it| concerns_proxy(it.0)) {
             return Ok(remote);

@@ -11,7 +11,7 @@ use crate::commands::{Completion, Plan, access};
 use crate::failure::{Failure, Result};
 use crate::links::Links;
 use crate::pushes::Pushes;
-use crate::scheduler::{Scheduler, Submitted};
+use crate::scheduler::Scheduler;
 use crate::session::TrackingMode;
 use crate::tasks::Tasks;
 use crate::value;
@@ -50,7 +50,16 @@ impl<'a> Turn<'a> {
                 self.escalate(escalated);
             }
         }
+        if self.scheduler.has_queued(id) {
+            self.scheduler.launch_queued(id, &self.client.session, self.links);
+        }
         let progress = reader.feed(self);
+        // Only now, so that all that the client has sent can go along.
+        if self.scheduler.has_queued(id)
+            && let Some(escalated) = self.scheduler.begin_call(id)
+        {
+            self.escalate(escalated);
+        }
         if self.client.intake() != Intake::Open || is_draining {
             self.wind_down(progress.waits, is_draining);
         }
@@ -63,6 +72,9 @@ impl<'a> Turn<'a> {
         let has_backlog = self.client.has_backlog();
         if self.scheduler.deliver(self.client.id(), self.client.output(), has_backlog) {
             self.client.hurry();
+        }
+        if self.scheduler.take_full_server() {
+            self.dispatcher.gates.set_may_be_full(true);
         }
     }
 
@@ -117,21 +129,21 @@ impl<'a> Turn<'a> {
         {
             return flow;
         }
-        let plan = self.dispatcher.plans.of_request(command, request);
-        if !matches!(plan, Plan::Forward) {
-            return match self.check_plan(plan, command) {
+        match self.dispatcher.plans.of_request(command, request) {
+            Plan::Forward => self.forward(command, request, shared),
+            Plan::Script => self.forward_script(command, request, shared),
+            Plan::Transaction
+                if command.control == Control::Exec
+                    && let Some(flow) = self.forward_block(command) =>
+            {
+                flow
+            }
+            plan => match self.check_plan(plan, command) {
                 Ok(()) => self.run_alone(plan, command, request, shared),
                 Err(failure) => self.reject(Some(command), failure),
-            };
-        }
-        match self.scheduler.submit(self.client.id(), &mut self.client.session, command, (request, shared), self.links)
-        {
-            Submitted::Taken => Flow::Taken,
-            Submitted::Wait => Flow::Wait,
-            Submitted::NeedsTask => self.run_alone(Plan::AT_HOME, command, request, shared),
+            },
         }
     }
-
     pub(super) fn check_plan(&self, plan: Plan, command: &Command) -> Result<()> {
         match plan {
             Plan::Refused(why) => Err(Failure::not_through_proxy(command, why)),
@@ -211,8 +223,10 @@ impl<'a> Turn<'a> {
 
     /// `ran` is the command, unless it was rejected or queued.
     pub(super) fn answer(&mut self, ran: Option<&Command>, reply: &[u8]) {
-        if !self.client.session.replies.drops(ran) {
-            self.client.output().extend(reply);
+        match self.client.session.replies.drops(ran) {
+            true => {}
+            false if self.is_settled() => self.client.output().extend(reply),
+            false => self.scheduler.answer_in_place(self.client.id(), reply),
         }
     }
 }

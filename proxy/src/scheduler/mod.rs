@@ -6,7 +6,8 @@
 //! 1. An op leaves only if it could not overtake those that are out, by the rules in `order`.
 //! 2. Once one is refused, the client sends nothing until all that it has sent is answered or refused. Then the refused
 //!    ones go again, in order. (The server sees to it that none was overtaken meanwhile.)
-//! 3. An op that a task runs is first in its queue, and nothing leaves before it ends.
+//! 3. An op that needs a call waits until it is first in its queue, and nothing leaves before that call ends. The ops
+//!    that are queued behind it go in the same call, as a *run*.
 
 mod batching;
 mod op;
@@ -17,7 +18,12 @@ mod recover;
 mod replies;
 mod retry;
 mod router;
+mod runs;
 mod spread;
+mod submission;
+mod submit;
 
-pub use self::pipelines::{Scheduler, Submitted};
-pub use self::recover::Escalated;
+pub use self::pipelines::Scheduler;
+pub use self::runs::Escalated;
+pub use self::submission::{Reach, Submission};
+pub use self::submit::Submitted;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
-use kiloslot_proto::commands::{self, Command, Flags};
+use kiloslot_proto::commands::{self, Command, Control, Flags};
 use kiloslot_proto::slot::SlotSet;
 
 use super::spread::Spread;
@@ -21,6 +21,9 @@ pub struct Op {
     pub conflicts: u8,
     /// It is held because its reply was dropped for want of room.
     pub is_shed: bool,
+    pub way: Way,
+    /// It writes nothing, though its command's row does not say so.
+    pub only_reads: bool,
     pub taken_at: Micros,
     /// Kept until the reply has left, since the request may have to be sent again.
     pub request: Kept,
@@ -37,8 +40,18 @@ pub enum State {
     Sent,
     /// It waits to be sent again.
     Held,
+    /// It has not been sent yet, since it needs a call or stands behind one that does.
+    Queued,
     InTask,
     Answered,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Shared,
+    Call,
+    /// The proxy has answered it, and it only keeps the place of one or more replies.
+    Local,
 }
 
 impl Op {
@@ -49,6 +62,8 @@ impl Op {
         slot: 0,
         conflicts: 0,
         is_shed: false,
+        way: Way::Shared,
+        only_reads: false,
         taken_at: 0,
         request: Kept::NOTHING,
         reply: Kept::NOTHING,
@@ -58,7 +73,11 @@ impl Op {
     /// Whether it is safe to run twice.
     #[inline]
     pub fn is_read(&self) -> bool {
-        self.command.is(Flags::READONLY)
+        self.command.is(Flags::READONLY) || self.only_reads
+    }
+
+    pub fn is_message(&self) -> bool {
+        matches!(self.command.control, Control::Publish(_))
     }
 
     /// Its spread, if it travels in parts.
@@ -126,6 +145,17 @@ impl Stash {
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(bytes);
         Kept::Copied { start, len: bytes.len() as u32 }
+    }
+
+    /// Adds to what was kept last, while that stays small. Says whether it has.
+    pub fn extend(&mut self, kept: &mut Kept, bytes: &[u8]) -> bool {
+        let Kept::Copied { start, len } = kept else { return false };
+        let fits = (*start + *len) as usize == self.bytes.len() && *len as usize + bytes.len() < BY_REFERENCE_BYTES;
+        if fits {
+            self.bytes.extend_from_slice(bytes);
+            *len += bytes.len() as u32;
+        }
+        fits
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! Taking clients' requests, and handing back their replies.
+//! The clients' pipelines, and handing back their replies.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -6,22 +6,21 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use kiloslot_proto::acl::DEFAULT_USER;
 use kiloslot_proto::buffer::OutputQueue;
-use kiloslot_proto::commands::{self, Command, Flags};
-use kiloslot_proto::resp::{Keyed, Request, scan_keyed};
+use kiloslot_proto::commands::Command;
 
 use super::batching::Batching;
 use super::op::{Op, State};
 use super::order::Order;
 use super::queue::Queue;
 use super::retry::Retry;
-use super::router::{Outgoing, Router};
+use super::router::Router;
 use super::spread::SpreadPool;
 use crate::clock::{Clock, MILLISECOND, Micros, Timers};
 use crate::config::Config;
-use crate::failure::Failure;
-use crate::ids::{ClientId, OpId};
-use crate::links::{Links, Sender, Unready};
+use crate::ids::ClientId;
+use crate::links::Sender;
 use crate::routes::Routes;
 use crate::session::Session;
 use crate::stats::Recorder;
@@ -34,11 +33,13 @@ pub struct Scheduler {
     pub(super) due: Vec<ClientId>,
     pub(super) backoffs: Timers<ClientId>,
     pub(super) batching: Batching,
-    spreads: SpreadPool,
+    pub(super) spreads: SpreadPool,
     /// Where a split request's reply is put together.
     pub(super) joined: Vec<u8>,
     /// While any client of the proxy runs MONITOR, servers are told who sent each request.
     monitors: Arc<AtomicUsize>,
+    /// An EXEC has been refused for want of memory.
+    has_met_full_server: bool,
     max_in_flight: usize,
     pub(super) request_timeout: Micros,
     pub(super) clock: Clock,
@@ -50,18 +51,12 @@ pub(super) struct Pipeline {
     pub queue: Queue,
     pub order: Order,
     pub retry: Retry,
+    /// So many of the next ops go alone, since their run was refused.
+    pub apart: usize,
     /// The client's unread output, as of its last turn.
     pub unread_bytes: usize,
     /// It counts for [`Batching`].
     is_busy: bool,
-}
-
-pub enum Submitted {
-    Taken,
-    /// Not before some earlier request is answered.
-    Wait,
-    /// It cannot use shared links.
-    NeedsTask,
 }
 
 impl Scheduler {
@@ -78,6 +73,7 @@ impl Scheduler {
             spreads,
             joined,
             monitors,
+            has_met_full_server: false,
             max_in_flight,
             request_timeout,
             clock,
@@ -118,113 +114,18 @@ impl Scheduler {
 
     /// Gives back a client's memory if it is settled, and says whether it is.
     pub fn release(&mut self, id: ClientId) -> bool {
-        self.pipelines[id].queue.release();
-        self.is_settled(id)
+        let is_settled = self.is_settled(id);
+        if is_settled {
+            self.pipelines[id].queue.release();
+            self.pipelines[id].order.release();
+        }
+        is_settled
     }
 
+    /// A script's commands are checked at the server, which takes a request of no user for the default user's.
     #[inline]
-    pub(super) fn sender(&self, session: &Session) -> Sender {
-        session.sender(self.monitors.load(Relaxed) > 0)
-    }
-
-    /// A shorter way for the usual request: small, with one key, to a healthy link. It does what [`Scheduler::submit`]
-    /// would for those at the start of `input` that `is_usual` lets pass, and gives their length.
-    #[inline]
-    pub fn submit_usual(
-        &mut self,
-        id: ClientId,
-        session: &mut Session,
-        input: &[u8],
-        is_usual: impl Fn(&Command) -> bool,
-        links: &mut Links,
-    ) -> usize {
-        let (sender, routes, pipeline) = (self.sender(session), self.router.routes(), &mut self.pipelines[id]);
-        let is_admitted = |lane: &_| !pipeline.queue.has(State::Sent) || pipeline.order.admits(*lane, false);
-        let Some(lane) = self.router.only_lane().filter(is_admitted) else { return 0 };
-        let taken = pipeline.queue.push_run(input, self.clock.now(), |input, op| {
-            let identify = |name: &[u8], count| commands::lookup(name).filter(|it| is_usual(it) && it.accepts(count));
-            let Keyed { command, key, len } = scan_keyed(input, identify)?;
-            let slot = routes.slot_of(key);
-            links.send_if_ready(routes.shared_link(slot)?, &sender, op.whole(), &input[..len]).then_some(())?;
-            if !command.is(Flags::READONLY) {
-                session.written.insert(slot);
-            }
-            Some((command, slot, len))
-        });
-        if taken > 0 {
-            pipeline.order.enter(lane);
-            session.last_command = Some(pipeline.queue[pipeline.queue.len() - 1].command);
-        }
-        taken
-    }
-
-    /// The client's queue has room. `shared` is the request's frame, if that can be kept without a copy.
-    pub fn submit(
-        &mut self,
-        id: ClientId,
-        session: &mut Session,
-        command: &'static Command,
-        (request, shared): (&Request, Option<&Bytes>),
-        links: &mut Links,
-    ) -> Submitted {
-        let Some((slot, spread)) = self.router.locate(command, request, &mut self.spreads) else {
-            return Submitted::NeedsTask;
-        };
-        let (sender, now, pipeline) = (self.sender(session), self.clock.now(), &mut self.pipelines[id]);
-        let (is_read, is_first) = (command.is(Flags::READONLY), !pipeline.queue.has(State::Sent));
-        // A read behind a write follows it to the primary rather than wait for it.
-        let lane = self.router.lane(slot, is_read && (is_first || pipeline.order.lane().to_replicas));
-        if !is_first && !pipeline.order.admits(lane, is_read) {
-            spread.into_iter().for_each(|spread| self.spreads.give_back(spread));
-            return Submitted::Wait;
-        }
-        if !is_read {
-            spread.iter().flat_map(|it| it.slots()).chain([slot]).for_each(|slot| session.written.insert(slot));
-        }
-        session.last_command = Some(command);
-        let op = Op { command, silent: session.replies.drops(Some(command)), slot, taken_at: now, spread, ..Op::BLANK };
-        let position = pipeline.queue.push(op, request.frame(), shared);
-        pipeline.order.enter(lane);
-        let outgoing = Outgoing { id: pipeline.queue.id_at(position), request, shared, sender: &sender, lane, now };
-        if let Err(unready) = self.send(&outgoing, links) {
-            self.pipelines[id].queue.set_state(position, State::Held);
-            self.wait_or_fail(outgoing.id, unready, links);
-        }
-        Submitted::Taken
-    }
-
-    #[inline]
-    pub(super) fn send(&mut self, outgoing: &Outgoing, links: &mut Links) -> Result<(), Unready> {
-        let Pipeline { queue, order, .. } = &mut self.pipelines[outgoing.id.client()];
-        let position = queue.position(outgoing.id);
-        self.router.send(&mut queue[position], outgoing, links)?;
-        if queue[position].is_split_read() {
-            order.note_split_read_sent();
-        }
-        Ok(())
-    }
-
-    /// Deals with a held op that could not be sent.
-    #[cold]
-    pub(super) fn wait_or_fail(&mut self, op: OpId, unready: Unready, links: &mut Links) {
-        match unready {
-            Unready::Down(failure) => return self.fail_held(op, &failure),
-            Unready::Resuming(link) => links.wake_on_resume(link, op.client()),
-            Unready::Reconnecting => {}
-        }
-        if let Some(at) = self.pipelines[op.client()].retry.note_attempt(MILLISECOND, self.clock.now()) {
-            self.backoffs.set(at, op.client());
-        }
-    }
-
-    pub(super) fn fail_held(&mut self, id: OpId, failure: &Failure) {
-        let queue = &mut self.pipelines[id.client()].queue;
-        let (position, unknown) =
-            (queue.position(id), Failure::outcome_unknown("some of the keys' groups are unavailable"));
-        let op = &queue[position];
-        let has_written = !op.is_read() && op.spread.as_ref().is_some_and(|spread| spread.has_begun());
-        queue.answer(position, &(if has_written { &unknown } else { failure }).to_reply(), None);
-        self.due.push(id.client());
+    pub(super) fn sender(&self, session: &Session, is_script: bool) -> Sender {
+        session.sender(self.monitors.load(Relaxed) > 0 || (is_script && session.login().name() != DEFAULT_USER))
     }
 
     /// Gives a settled client's request to a task. Nothing else of the client's starts before [`Scheduler::end_task`].
@@ -233,8 +134,23 @@ impl Scheduler {
         self.pipelines[id].queue.push(op, &[], None);
     }
 
+    /// Gives this reply to the request of the client's task, or to each of them.
     pub fn end_task(&mut self, id: ClientId, reply: &Bytes) {
-        self.pipelines[id].queue.answer(0, reply, Some(reply));
+        let queue = &mut self.pipelines[id].queue;
+        while let Some(position) = queue.first(State::InTask) {
+            queue.answer(position, reply, Some(reply));
+        }
+    }
+
+    /// Keeps a reply of the proxy's own until those that are due before it have left.
+    pub fn answer_in_place(&mut self, id: ClientId, reply: &[u8]) {
+        self.pipelines[id].queue.push_answered(reply, self.clock.now());
+    }
+
+    /// Whether an EXEC has been refused for want of memory since this was last asked.
+    #[inline]
+    pub fn take_full_server(&mut self) -> bool {
+        std::mem::take(&mut self.has_met_full_server)
     }
 
     /// Moves the replies whose turn has come to the client's output. Says whether they end a batch: the requests that
@@ -244,7 +160,10 @@ impl Scheduler {
         let (Pipeline { queue, retry, is_busy, .. }, now) = (&mut self.pipelines[id], self.clock.now());
         let mut first_taken_at = None;
         while let Some(it) = queue.deliver(output, &mut self.spreads) {
-            self.stats.record_many(it.command, now - it.taken_at, it.count.into(), it.errors.into());
+            if it.count > 0 {
+                self.stats.record_many(it.command, now - it.taken_at, it.count.into(), it.errors.into());
+            }
+            self.has_met_full_server |= it.has_met_full_server;
             first_taken_at.get_or_insert(it.taken_at);
         }
         let Some(taken_at) = first_taken_at else { return false };

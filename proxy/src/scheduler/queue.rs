@@ -6,9 +6,11 @@ use std::ops::{Index, IndexMut, RangeBounds};
 
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Command, Control};
+use kiloslot_proto::resp::OwnedRequest;
+use kiloslot_proto::session::exec_aborted;
 
-use super::op::{Kept, Op, Stash, State};
+use super::op::{Kept, Op, Stash, State, Way};
 use super::spread::SpreadPool;
 use crate::clock::Micros;
 use crate::ids::{ClientId, OpId};
@@ -25,7 +27,7 @@ pub struct Queue {
     first_serial: u32,
     stash: Stash,
     /// How many are in each [`State`].
-    counts: [u32; 4],
+    counts: [u32; 5],
     request_bytes: usize,
     window: usize,
     max_window: usize,
@@ -35,8 +37,11 @@ pub struct Queue {
 pub struct Delivered {
     pub command: &'static Command,
     pub taken_at: Micros,
+    /// The proxy's own are not counted again.
     pub count: u32,
     pub errors: u32,
+    /// One was an EXEC that was refused for want of memory.
+    pub has_met_full_server: bool,
 }
 
 impl Index<usize> for Queue {
@@ -112,8 +117,26 @@ impl Queue {
         OpId { client: self.client, serial: self.first_serial.wrapping_add(position as u32) }
     }
 
-    pub fn frame(&self, position: usize) -> Bytes {
-        self.stash.to_bytes(&self.ops[position].request)
+    /// The position of the oldest op in this state.
+    pub fn first(&self, state: State) -> Option<usize> {
+        self.has(state).then(|| self.ops.iter().position(|op| op.state == state))?
+    }
+
+    pub fn frame(&self, position: usize) -> &[u8] {
+        self.stash.get(&self.ops[position].request)
+    }
+
+    pub fn request(&self, position: usize) -> OwnedRequest {
+        OwnedRequest::from_frame(self.stash.to_bytes(&self.ops[position].request)).expect("it was scanned when it came")
+    }
+
+    /// Adds a small reply of the proxy's own. Those that follow each other share an op.
+    pub fn push_answered(&mut self, reply: &[u8], now: Micros) {
+        let last = self.ops.back_mut().filter(|op| op.way == Way::Local && op.taken_at == now);
+        if !last.is_some_and(|op| self.stash.extend(&mut op.reply, reply)) {
+            let (state, way, reply) = (State::Answered, Way::Local, self.stash.keep(reply, None));
+            self.push(Op { state, way, only_reads: true, taken_at: now, reply, ..Op::BLANK }, &[], None);
+        }
     }
 
     /// Gives its position. `shared`, if given, holds the same as `frame`.
@@ -183,19 +206,25 @@ impl Queue {
         let &Op { state: State::Answered, command, taken_at, .. } = self.ops.front()? else { return None };
         let is_alike =
             |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
-        let (mut count, mut errors) = (0, 0);
+        let (mut taken, mut count, mut errors, mut has_met_full_server) = (0, 0, 0, false);
         while let Some(op) = self.ops.pop_front_if(is_alike) {
             if !op.silent {
                 self.stash.append(&op.reply, output);
             }
+            taken += 1;
+            if op.way == Way::Local {
+                continue;
+            } else if let [b'-', error @ ..] = self.stash.get(&op.reply) {
+                errors += 1;
+                has_met_full_server |= command.control == Control::Exec && error.starts_with(&exec_aborted(b"OOM"));
+            }
             count += 1;
-            errors += u32::from(self.stash.get(&op.reply).first() == Some(&b'-'));
             self.request_bytes -= op.request.len();
             op.spread.into_iter().for_each(|spread| spreads.give_back(spread));
         }
-        self.first_serial = self.first_serial.wrapping_add(count);
-        self.counts[State::Answered as usize] -= count;
-        Some(Delivered { command, taken_at, count, errors })
+        self.first_serial = self.first_serial.wrapping_add(taken);
+        self.counts[State::Answered as usize] -= taken;
+        Some(Delivered { command, taken_at, count, errors, has_met_full_server })
     }
 
     /// Drops the bytes of the ops that have been delivered.

@@ -1,13 +1,13 @@
 //! Sending again what was refused, or could not be sent.
 
-use kiloslot_proto::commands::Command;
-use kiloslot_proto::resp::{OwnedRequest, Request};
+use kiloslot_proto::resp::Request;
 
-use super::op::{Op, State};
+use super::op::{Op, State, Way};
 use super::pipelines::{Pipeline, Scheduler};
 use super::queue::Queue;
 use super::retry::Retry;
 use super::router::{Outgoing, Router};
+use super::runs::{Escalated, escalate};
 use crate::clock::MILLISECOND;
 use crate::failure::Failure;
 use crate::ids::ClientId;
@@ -16,12 +16,6 @@ use crate::session::Session;
 use crate::stats::Counter;
 
 const CONFLICTS_BEFORE_CALLING: u8 = 2;
-
-/// The client's oldest request has left the shared links. A task must run it, and then call [`Scheduler::end_task`].
-pub struct Escalated {
-    pub command: &'static Command,
-    pub request: OwnedRequest,
-}
 
 impl Scheduler {
     #[inline]
@@ -72,18 +66,17 @@ impl Scheduler {
 
     /// Sends these ops in order, as far as they can go.
     fn resend(&mut self, id: ClientId, held: &[usize], session: &Session, links: &mut Links) -> Option<Escalated> {
-        let (sender, now) = (self.sender(session), self.clock.now());
+        let now = self.clock.now();
         for &position in held {
+            let sender = self.sender(session, self.pipelines[id].queue[position].command.is_script());
             let Pipeline { queue, order, retry, .. } = &mut self.pipelines[id];
-            // The frame was scanned when it came.
-            let Some(owned) = OwnedRequest::from_frame(queue.frame(position)) else { continue };
+            let owned = queue.request(position);
             let request = &owned.request();
             if needs_task(&mut queue[position], request, &self.router) {
                 // It goes once all before it is answered.
                 return (position == 0).then(|| {
-                    queue.set_state(0, State::InTask);
                     *retry = Retry::default();
-                    Escalated { command: queue[0].command, request: owned.clone() }
+                    escalate(queue, &[0])
                 });
             }
             let lane = self.router.lane(queue[position].slot, false);
@@ -108,7 +101,8 @@ impl Scheduler {
 fn repeat_later_reads(queue: &mut Queue) {
     let mut is_behind = false;
     for position in 0..queue.len() {
-        if is_behind && queue[position].state == State::Answered && queue[position].is_read() {
+        let op = &queue[position];
+        if is_behind && op.state == State::Answered && op.is_read() && op.way != Way::Local {
             queue.set_state(position, State::Held);
         }
         let op = &mut queue[position];
@@ -123,7 +117,7 @@ fn repeat_later_reads(queue: &mut Queue) {
 /// Whether a held op must go as a call: its keys have come to lie in several groups, or it keeps meeting locks. Under
 /// contention a lock passes straight from one transaction to the next, and only calls queue for it.
 fn needs_task(op: &mut Op, request: &Request, router: &Router) -> bool {
-    let (is_read, is_contended) = (op.is_read(), op.conflicts >= CONFLICTS_BEFORE_CALLING);
+    let (is_read, is_contended) = (op.is_read(), op.conflicts >= CONFLICTS_BEFORE_CALLING || op.way == Way::Call);
     let Some(spread) = &mut op.spread else { return is_contended };
     if !spread.is_split() && !spread.is_within_one_group(router.routes()) {
         // A read cannot be split this late, since writes may be queued behind it.

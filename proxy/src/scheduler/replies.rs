@@ -5,7 +5,7 @@ use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::slot::SlotSet;
 
-use super::op::{Op, State};
+use super::op::{Op, State, Way};
 use super::pipelines::{Pipeline, Scheduler};
 use super::queue::Queue;
 use crate::failure::Failure;
@@ -36,7 +36,12 @@ impl Requester for Scheduler {
         let position = queue.position(part.op);
         let op = &mut queue[position];
         op.conflicts = op.conflicts.saturating_add((reason == Refusal::Locked).into());
-        let slots = op.split().map(|spread| spread.slots_of_part(part.part).collect()).unwrap_or_else(|| op.slots());
+        if reason == Refusal::Call {
+            op.way = Way::Call;
+        }
+        // A server of the first level bars the slot of a message's channel.
+        let slots = if op.is_message() { SlotSet::ALL } else { op.slots() };
+        let slots = op.split().map_or(slots, |spread| spread.slots_of_part(part.part).collect());
         self.settle(part, None);
         slots
     }
@@ -50,7 +55,8 @@ impl Requester for Scheduler {
         let queue = &self.pipelines[part.op.client()].queue;
         let position = queue.position(part.op);
         let (op, slots) = (&queue[position], queue[position].slots());
-        let mut writes = queue.range(position..).filter(|op| op.state != State::Held && !op.is_read());
+        let mut writes =
+            queue.range(position..).filter(|op| !matches!(op.state, State::Held | State::Queued) && !op.is_read());
         if !op.is_read() {
             self.fail(part, failure);
         } else if writes.any(|write| write.slots().intersects(&slots)) {

@@ -4,11 +4,13 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use kiloslot_proto::commands::{Across, Command, Control, Flags, Join};
+use kiloslot_proto::link::MESSAGE_SLOT;
 use kiloslot_proto::resp::Request;
 
-use super::op::Op;
+use super::op::{Op, Way};
 use super::order::Lane;
 use super::spread::{Spread, SpreadPool};
+use super::submission::{Reach, Submission};
 use crate::clock::Micros;
 use crate::config::{Config, CrossGroupWrites, Ordering, ReadFrom};
 use crate::ids::{LinkId, OpId, PartId};
@@ -20,6 +22,15 @@ pub struct Router {
     is_strict: bool,
     scatters_writes: bool,
     reads_replicas: bool,
+}
+
+/// Where a request's keys are.
+pub struct Location {
+    /// The first key's.
+    pub slot: u16,
+    /// Those of all keys, if there are more.
+    pub spread: Option<Box<Spread>>,
+    pub way: Way,
 }
 
 /// An op's request, as it is about to leave.
@@ -68,36 +79,29 @@ impl Router {
         }
     }
 
-    /// The first key's slot and, if there are more keys, theirs. `None` if the request cannot use shared links.
+    /// `None` if the request needs a task of its own: it names no key, or needs a call before there are runs.
     #[inline]
-    pub fn locate(
-        &self,
-        command: &Command,
-        request: &Request,
-        pool: &mut SpreadPool,
-    ) -> Option<(u16, Option<Box<Spread>>)> {
-        let slot_at = |position| self.routes.slot_of(request.arg(position));
-        if let Some(position) = command.only_key().or(matches!(command.control, Control::Publish(_)).then_some(1)) {
-            return Some((slot_at(position), None));
+    pub fn locate(&self, submission: &Submission, pool: &mut SpreadPool) -> Option<Location> {
+        let (command, request) = (submission.command, &submission.request);
+        let whole = |slot| Some(Location { slot, spread: None, way: Way::Shared });
+        if let Some(position) = command.only_key() {
+            return whole(self.routes.slot_of(request.arg(position)));
+        } else if matches!(command.control, Control::Publish(_)) {
+            return whole(MESSAGE_SLOT);
         }
-        let mut keys = command.keys(request);
-        if keys.len() <= 1 {
-            return keys.next().map(|key| (slot_at(key.position), None));
-        }
-        let mut spread = pool.take();
-        keys.for_each(|key| spread.add_key(slot_at(key.position)));
-        let first = spread.slots().next()?;
-        let fits = match self.is_strict {
-            true => spread.slots().all(|slot| slot == first),
-            false => spread.is_within_one_group(&self.routes) || self.split(command, request, &mut spread),
-        };
-        if fits {
-            return Some((first, Some(spread)));
-        }
-        pool.give_back(spread);
-        None
+        let mut slots = submission.keys().map(|key| self.routes.slot_of(key)).peekable();
+        let first = slots.next()?;
+        let mut spread = slots.peek().is_some().then(|| pool.take());
+        let fits = spread.as_mut().is_none_or(|spread| {
+            [first].into_iter().chain(slots).for_each(|slot| spread.add_key(slot));
+            match self.is_strict {
+                true => spread.slots().all(|slot| slot == first),
+                false => spread.is_within_one_group(&self.routes) || self.split(command, request, spread),
+            }
+        });
+        let way = if fits && !matches!(submission.reach, Reach::Unknown) { Way::Shared } else { Way::Call };
+        (way == Way::Shared || self.routes.has_second_level()).then_some(Location { slot: first, spread, way })
     }
-
     /// Has the request travel in parts, if it may.
     pub fn split(&self, command: &Command, request: &Request, spread: &mut Spread) -> bool {
         let Across::Split(join @ (Join::ByKey | Join::Sum | Join::First)) = command.across else { return false };
@@ -113,7 +117,13 @@ impl Router {
         if let Some(spread) = op.split() {
             return self.send_parts(spread, width, outgoing, links);
         }
-        let link = self.shared_link(self.routes.owner(op.slot), outgoing.lane, links)?;
+        let link = match self.shared_link(self.routes.owner(op.slot), outgoing.lane, links) {
+            // Proxies subscribe at every server, so any can stand in.
+            Err(down @ Unready::Down(_)) if op.is_message() => (0..self.routes.groups().len())
+                .find_map(|owner| self.shared_link(owner, outgoing.lane, links).ok())
+                .ok_or(down)?,
+            link => link?,
+        };
         match &op.spread {
             Some(spread) => spread.slots().try_for_each(|slot| links.check_bar(link, slot))?,
             None => links.check_bar(link, op.slot)?,

@@ -161,12 +161,15 @@ impl Task {
         self.ask_worker(Action::ConfirmReceipt(receipt));
     }
 
-    /// Where a request for these slots goes: to the owner of the first. Fails if one of their groups is down, rather
-    /// than leave the home waiting for that.
-    pub async fn home_of(&self, mut slots: impl Iterator<Item = u16>) -> Result<Target> {
-        let Some(first) = slots.next() else { return Ok(Target::Any) };
-        let routes = self.routes();
-        let elsewhere = SlotSet::from_iter(slots.filter(|&slot| routes.owner(slot) != routes.owner(first)));
+    /// Where a request for these slots goes. Fails if one of their groups is down, rather than leave the home waiting
+    /// for that.
+    pub async fn home_of(&self, slots: impl Iterator<Item = u16>) -> Result<Target> {
+        let (routes, slots) = (self.routes(), Vec::from_iter(slots));
+        // All who wait for the same keys do so in one line, whichever proxy they use.
+        let is_waiting = routes.has_second_level() && self.command.is(Flags::BLOCKING);
+        let first = if is_waiting { slots.iter().copied().min() } else { routes.home(slots.iter().copied()) };
+        let Some(first) = first else { return Ok(Target::Any) };
+        let elsewhere = SlotSet::from_iter(slots.into_iter().filter(|&slot| routes.owner(slot) != routes.owner(first)));
         if !elsewhere.is_empty() {
             let (answer, answered) = oneshot::channel();
             self.ask_worker(Action::CheckReachable(Box::new(elsewhere), answer));

@@ -70,6 +70,15 @@ impl Programs {
         Ok(script)
     }
 
+    /// Whether the request names a script or a function that is not here. Another group may have it.
+    pub(crate) fn lacks(&self, command: &Command, request: Request) -> bool {
+        match command.script {
+            Some(ScriptBy::Sha) => Sha::parse(request.arg(1)).is_some_and(|sha| self.scripts.get(&sha).is_none()),
+            Some(ScriptBy::FunctionName) => self.libraries.function(request.arg(1)).is_none(),
+            Some(ScriptBy::Source) | None => false,
+        }
+    }
+
     /// Whether the request runs a script or a function that declares `no-writes`.
     #[cold]
     pub(crate) fn declares_no_writes(&self, command: &Command, request: Request) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use kiloslot_data::error::{Error, Result};
-use kiloslot_engine::engine::{Call, Engine, Flow, Host, dispatch, reject, turn_away};
+use kiloslot_engine::engine::{Call, Engine, Flow, Host, dispatch, reject, run_sent, turn_away};
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{Ending, Stop};
 use kiloslot_proto::buffer::BY_REFERENCE_BYTES;
@@ -11,7 +11,7 @@ use kiloslot_proto::commands::{self, Command, Control, Flags, Renamed, id};
 use kiloslot_proto::link::{Notice, Refusal};
 use kiloslot_proto::resp::{Reply, Request};
 use kiloslot_proto::session::Replies;
-use kiloslot_proto::topology::Level;
+
 use kiloslot_store::Key;
 
 use super::{Server, routes};
@@ -150,7 +150,7 @@ impl Server {
         let outcome = match (command.id, &mut self.node) {
             (TX, Some(node)) => node.transactions_mut().take_ask(&mut self.engine, session, request, out),
             (RECALL, _) => self.recall(session, request, out),
-            _ if command.control == Control::Run => self.admit_run(session),
+            _ if command.control == Control::Run => run_sent(self, session, request, out),
             _ => dispatch(self, session, command, request, None, out),
         };
         if let Err(stop) = outcome {
@@ -175,15 +175,6 @@ impl Server {
             return Flow::Taken;
         }
         turn_away(&mut self.engine, session, command, request, stop, out)
-    }
-
-    /// A run is always a transaction. Whatever stands in its way, its requests are then sent one at a time.
-    fn admit_run(&mut self, session: &Session) -> Result<(), Stop> {
-        let shard = &mut self.engine.shard;
-        match shard.data().level() >= Level::SECOND && shard.check_gates(session, Flags::READONLY).is_ok() {
-            true => Err(Stop::Beyond),
-            false => Err(Refusal::NotPrimary.into()),
-        }
     }
 
     fn recall(&mut self, session: &mut Session, request: Request, out: &mut Reply) -> Result<(), Stop> {

@@ -14,6 +14,9 @@ use kiloslot_store::{Entry, Held, Key, UnixMs};
 
 use super::wire::{Blob, Dumped, Outcome, Part, Round, Setting, Step};
 
+/// Beyond this, requests that share a transaction are better off apart, where each waits for its client to read.
+const MOST_SHARED_REPLY_BYTES: usize = 4 * kiloslot_proto::link::RUN_REPLY_BYTES;
+
 /// What a branch's steps work on.
 #[derive(Default)]
 pub(super) struct Workspace {
@@ -87,10 +90,11 @@ impl Turn {
             let (data, len) = (host.engine().shard.data(), outcome.reply.len());
             if data.trial_has_missed() {
                 return Err(Error::fixed("ERR it used a key that it had not locked"));
-            } else if let Some(error) = data.stand_in_for_reply(len, total + len) {
-                if *is_shared {
-                    return Err(Error::fixed("ERR the replies of several requests are too long together"));
-                }
+            }
+            let stand_in = data.stand_in_for_reply(len, total + len);
+            if *is_shared && (stand_in.is_some() || total + len > MOST_SHARED_REPLY_BYTES) {
+                return Err(Error::fixed("ERR the replies of several requests are too long together"));
+            } else if let Some(error) = stand_in {
                 outcome.reply = Blob::new();
                 Reply::new(&mut outcome.reply, session.protocol).error(error.text());
             }

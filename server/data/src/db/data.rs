@@ -145,6 +145,11 @@ impl Data {
         self.trial.as_ref().is_some_and(|trial| trial.has_missed())
     }
 
+    /// Has the trial taken back, as if it had wanted something beyond its reach.
+    pub fn give_up_trial(&self) {
+        self.trial.iter().for_each(|trial| trial.give_up());
+    }
+
     /// Ends the trial and leaves its changes in place. Gives the versions from before it.
     pub fn end_trial(&mut self) -> (Copies, Missing) {
         self.trial.take().map(|trial| trial.finish()).unwrap_or_default()

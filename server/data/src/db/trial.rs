@@ -60,6 +60,10 @@ impl Trial {
         reaches
     }
 
+    pub(super) fn give_up(&self) {
+        self.missing_whole.set(true);
+    }
+
     pub(super) fn has_missed(&self) -> bool {
         self.missing_whole.get() || !self.missing_keys.borrow().is_empty()
     }

@@ -4,9 +4,11 @@ use kiloslot_data::args::Args;
 use kiloslot_data::error::{Error, Result};
 use kiloslot_proto::acl::Place;
 use kiloslot_proto::commands::{self, Across, Command, Control, Flags, Touches};
-use kiloslot_proto::link::{MAX_AGE_MICROS, Notice, Refusal};
+use kiloslot_proto::link::{MAX_AGE_MICROS, MESSAGE_SLOT, Notice, Refusal};
 use kiloslot_proto::resp::{Reply, Request};
+use kiloslot_proto::session::Block;
 use kiloslot_proto::slot::{SlotSet, slot_of};
+use kiloslot_proto::topology::Level;
 use kiloslot_store::Key;
 
 use super::routes::{Runner, Wrapper};
@@ -53,7 +55,10 @@ pub fn dispatch(
         Touches::NamedKeys => false,
         // What is committed can be counted and listed, whatever is locked.
         Touches::WholeKeyspace if !session.is_link() && !command.is(Flags::WRITE) => false,
-        _ => engine.shard.begin_trial(session.is_link()),
+        _ if session.kind == Kind::Shared && engine.programs.lacks(command, request) => {
+            return Err(Refusal::Call.into());
+        }
+        _ => engine.shard.begin_trial(session.is_link(), session.kind == Kind::Shared),
     };
     let (mark, mut call) = (out.mark(), Call { session, origin, args: &mut Args::new(command, request, key), out });
     let wait = run(host, call.reborrow()).filter(|_| call.may_wait());
@@ -108,7 +113,7 @@ fn admit(
     let barred = session.refused.as_deref();
     match key {
         Some(key) => shard.admit_key(barred, key.slot, || key.hash, command.is(Flags::WRITE), true),
-        None if barred.is_some_and(|barred| barred_by(command, request).intersects(barred)) => {
+        None if barred.is_some_and(|barred| barred_by(session, command, request).intersects(barred)) => {
             Err(Refusal::Order.into())
         }
         None if !shard.is_grouped() => Ok(()),
@@ -117,7 +122,7 @@ fn admit(
             let is_owned = |key: commands::Key| shard.ownership().owned().contains(slot_of(request.arg(key.position)));
             let is_home = matches!(session.kind, Kind::Call(_)) && command.keys(&request).any(is_owned);
             shard.admit_keys(barred, command, request, &mut !is_home)?;
-            if session.is_link() && is_split_read(command) {
+            if session.kind == Kind::Shared && is_split_read(command) {
                 let age = shard.ownership().stamp_age(request.skip(1).args().map(slot_of));
                 let micros = age.map(|age| age.as_micros() as u64).filter(|&micros| micros <= MAX_AGE_MICROS);
                 micros.into_iter().for_each(|micros| write_notice(Notice::Age { micros }, out));
@@ -127,10 +132,18 @@ fn admit(
     }
 }
 
-/// The slots that refusing a request bars on a shared link. A message keeps its place by its channel's slot.
-fn barred_by(command: &Command, request: Request) -> SlotSet {
-    let channel = request.get(1).filter(|_| command.is(Flags::PUBSUB));
-    command.keys(&request).map(|key| request.arg(key.position)).chain(channel).map(slot_of).collect()
+/// The slots that refusing a request bars on a shared link. A proxy of the first level sends a message by its
+/// channel's slot.
+fn barred_by(session: &Session, command: &Command, request: Request) -> SlotSet {
+    let mut block = Block::default();
+    match command.control {
+        Control::Publish(_) if session.level < Level::SECOND => SlotSet::from_iter([slot_of(request.arg(1))]),
+        Control::Publish(_) => SlotSet::from_iter([MESSAGE_SLOT]),
+        Control::Exec if command.is(Flags::INTERNAL) && block.read_exec(request).is_ok() => {
+            block.keys().map(slot_of).collect()
+        }
+        _ => command.keys(&request).map(|key| slot_of(request.arg(key.position))).collect(),
+    }
 }
 
 fn is_split_read(command: &Command) -> bool {
@@ -179,11 +192,13 @@ pub fn turn_away(
             return Flow::Taken;
         }
         Stop::Refused(refusal) => refusal,
+        Stop::Beyond if session.kind == Kind::Shared && command.is_script() => Refusal::Call,
         Stop::Beyond => Refusal::Moved,
     };
     if session.is_link() {
         if session.kind == Kind::Shared {
-            **session.refused.get_or_insert_default() |= barred_by(command, request);
+            let barred = barred_by(session, command, request);
+            **session.refused.get_or_insert_default() |= barred;
         }
         write_notice(Notice::Refused(refusal), out);
         return Flow::Taken;

@@ -13,6 +13,7 @@ mod multi;
 mod routes;
 mod run;
 pub mod script;
+mod sent_run;
 mod snapshot;
 
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub use self::dispatch::{Flow, dispatch, reject, turn_away};
 pub use self::handlers::switch_tracking;
 pub use self::routes::unsupported;
 pub use self::run::{account, execute, show_monitors};
+pub use self::sent_run::run_sent;
 pub use self::snapshot::Capture;
 use crate::access::Access;
 use crate::programs::Programs;

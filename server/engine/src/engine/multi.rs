@@ -120,7 +120,7 @@ fn run_block(
         }
     }
     let may_stray = block.iter().any(|(command, _)| command.touches != Touches::NamedKeys);
-    let (is_on_trial, mark, db) = (may_stray && shard.begin_trial(session.is_link()), out.mark(), session.db);
+    let (is_on_trial, mark, db) = (may_stray && shard.begin_trial(session.is_link(), false), out.mark(), session.db);
     run_commands(host, session, origin, block, out);
     if is_on_trial && let Err(stop) = host.engine().shard.end_trial(session.is_link()) {
         out.truncate(mark);

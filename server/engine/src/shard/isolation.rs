@@ -40,10 +40,11 @@ impl PrivateCopies {
 
 /// Trials.
 impl Shard {
-    /// Comes before work that may touch any key. Returns false if every key is free, so that no trial is needed.
+    /// Comes before work that may touch any key. Returns false if every key is free, so that no trial is needed, unless
+    /// the work `may_give_up`.
     #[inline]
-    pub(crate) fn begin_trial(&mut self, is_link: bool) -> bool {
-        if self.ownership.serves_all() && self.data.locks.is_empty() {
+    pub(crate) fn begin_trial(&mut self, is_link: bool, may_give_up: bool) -> bool {
+        if self.ownership.serves_all() && self.data.locks.is_empty() && !may_give_up {
             return false;
         }
         // To a direct client, the whole keyspace is what this server owns.

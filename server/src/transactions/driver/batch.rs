@@ -105,7 +105,8 @@ impl Batch {
             let Some(mut attempt) = Attempt::begin(home, &self.works[0].requester, self.terms_now()) else {
                 return Ok(None);
             };
-            let mut planner = ScriptPlanner::new(interpreters, self.works.len() > 1, room.is_some());
+            let mut planner =
+                ScriptPlanner::new(interpreters, self.works.len() > 1 || self.works[0].body.is_run(), room.is_some());
             match prepare(&mut attempt, &mut planner, &self.works).await {
                 Err(Abort::Failed(_)) if planner.has_guessed() && self.works.len() == 1 => {
                     Err(Abort::Apart(0, Manner::Remote))
@@ -161,6 +162,7 @@ impl Batch {
                 for work in &mut self.works {
                     work.manner = work.manner.max(interpreters.manner_of(work.body.script_runs()));
                 }
+                progress.settled = self.settle(|work| work.is_slow_run().then_some(NOT_RUN));
                 progress.next.extend(self.split_up(|work| !work.is_shareable()));
             }
             Abort::TimedOut(groups) if self.yields() => {

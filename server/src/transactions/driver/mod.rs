@@ -127,6 +127,9 @@ impl Driver {
                 let (requester, body) = *request;
                 let mut work = Work::new(Rc::new(requester), body);
                 work.manner = work.manner.max(self.interpreters.manner_of(work.body.script_runs()));
+                if work.is_slow_run() {
+                    return self.answer(&work.requester, Verdict::Refused(Refusal::Call));
+                }
                 self.requesters.insert(work.requester.ticket, work.requester.clone());
                 self.blocked.try_join(work).into_iter().for_each(|work| self.enqueue(work));
             }

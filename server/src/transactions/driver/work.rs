@@ -163,9 +163,7 @@ impl Body {
 
     /// Those that its commands name.
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.commands
-            .iter()
-            .flat_map(|(command, request)| command.keys(&request).map(move |key| request.arg(key.position)))
+        self.commands.keys()
     }
 
     pub fn script_runs(&self) -> &[ScriptRun] {
@@ -195,6 +193,11 @@ impl Work {
     pub fn new(requester: Rc<Requester>, body: Body) -> Self {
         let manner = if body.scripts.is_some() { Manner::Inline } else { Manner::Remote };
         Work { requester, body, is_apart: false, is_woken: false, manner }
+    }
+
+    /// Whether it is a run whose scripts would each keep all its keys locked while they wait for groups.
+    pub fn is_slow_run(&self) -> bool {
+        self.body.is_run() && self.manner != Manner::Inline
     }
 
     /// Whether it may be committed as one with the requests of others. A watch cannot: it would miss their changes.

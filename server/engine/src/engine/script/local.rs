@@ -12,11 +12,14 @@ use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 use super::{ScriptRun, logs_for};
 use crate::engine::run::run_nested;
 use crate::engine::{Call, Engine, Host, show_monitors};
-use crate::session::Session;
+use crate::session::{Kind, Session};
 use crate::shard::{Origin, Within};
 
 /// How often a busy server looks at its connections.
 const SERVING_PERIOD: Duration = Duration::from_millis(1);
+/// A shared link is not read while a request of its runs, so its other clients could not be told BUSY. A script that
+/// takes longer is taken back, and comes again as a call.
+const LONGEST_ON_SHARED_LINK: Duration = Duration::from_millis(100);
 
 /// A script that has passed `busy-reply-threshold`.
 pub(in crate::engine) struct Busy {
@@ -115,7 +118,11 @@ impl<H: Host> kiloslot_lua::Host for Local<'_, H> {
         let engine = self.host.engine();
         let (now, threshold) = (Instant::now(), Duration::from_millis(engine.config().busy_reply_threshold));
         let (started, served) = self.times.get_or_insert((now, now));
-        if threshold.is_zero() || now - *started < threshold || now - *served < SERVING_PERIOD {
+        let is_busy = !threshold.is_zero() && now - *started >= threshold;
+        if self.session.kind == Kind::Shared && (is_busy || now - *started >= LONGEST_ON_SHARED_LINK) {
+            engine.shard.data().give_up_trial();
+            return Err(Stop::Abort);
+        } else if !is_busy || now - *served < SERVING_PERIOD {
             return Ok(());
         }
         *served = now;
