@@ -7,6 +7,7 @@ mod frame;
 mod moves;
 mod proxy;
 mod server;
+mod shapes;
 mod soak;
 mod transactions;
 
@@ -62,6 +63,10 @@ enum Benchmark {
     Moves,
     /// MULTI, MSET, scripts and LMOVE over two groups, beside the same in one
     Transactions,
+    /// Scripts, blocks and commands on many keys, pipelined on one connection, beside Redis 8.8 and Valkey 9.1
+    Pipelines,
+    /// The same from many clients with no pipeline, and on hot keys
+    Crowds,
     /// What the dashboard, etcd and following the topology cost with 2, 20 and 200 groups
     ControlPlane,
     /// What the cluster of `kiloslot up` costs while it has nothing to do
@@ -89,6 +94,8 @@ fn main() -> Result<()> {
         Benchmark::Idle => control::idle(&settings),
         Benchmark::Soak => soak::run(&settings),
         Benchmark::Transactions => transactions::run(&settings),
+        Benchmark::Pipelines => shapes::pipelined(&settings),
+        Benchmark::Crowds => shapes::crowds(&settings),
         Benchmark::Moves => moves::run(&settings),
         Benchmark::Server => server::cost::run(&settings),
         Benchmark::Memory => server::memory::run(&settings),

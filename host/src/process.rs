@@ -67,3 +67,11 @@ impl Signal {
         }
     }
 }
+
+/// How many descriptors the process may have open now.
+pub fn descriptor_limit() -> usize {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: it gets a pointer to a live `rlimit`, and leaves that alone if it fails.
+    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
+    usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
+}

@@ -78,6 +78,8 @@ words! {
         Order = "order",
         /// A script cannot run on a shared link: the server lacks it, it needs other keys, or it takes long.
         Call = "call",
+        /// The reply is big, and the link has just had its fill of such.
+        Big = "big",
     }
 }
 

@@ -24,8 +24,7 @@ pub struct Routes {
     /// The links to every server of the topology, replicas included.
     servers: BTreeMap<(ServerId, String), LinkPair>,
     generation: u32,
-    /// From the second level: the index in `groups` of the first choice for a home. The others follow, in a ring.
-    first_home: Option<usize>,
+    has_second_level: bool,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -56,21 +55,27 @@ pub enum Target {
 impl Default for Routes {
     fn default() -> Self {
         let (owners, shared_links) = ([0; SLOT_COUNT], [NO_LINK; SLOT_COUNT]);
-        Self { owners, shared_links, groups: Vec::new(), servers: BTreeMap::new(), generation: 0, first_home: None }
+        Self {
+            owners,
+            shared_links,
+            groups: Vec::new(),
+            servers: BTreeMap::new(),
+            generation: 0,
+            has_second_level: false,
+        }
     }
 }
 
 impl Routes {
-    /// The routes for a newer topology, whose servers get links. Proxies differ in `proxy`, a random number, and so
-    /// spread their transactions. Their workers spread their reads.
-    pub fn next(&self, topology: &Topology, config: &Config, [proxy, worker]: [usize; 2], links: &mut Links) -> Self {
+    /// The routes for a newer topology, whose servers get links. Workers differ in `turn`, and so spread their reads.
+    pub fn next(&self, topology: &Topology, config: &Config, turn: usize, links: &mut Links) -> Self {
         let (mut next, mut departed, mut slots) = (Self::default(), self.servers.clone(), topology.slots_by_group());
         if !topology.is_assigned() {
             next.groups.push(Route { slots: SlotSet::ALL, ..Route::default() });
         }
         for (&id, group) in &topology.groups {
             let mut route = Route { group: id, slots: slots.remove(&id).unwrap_or_default(), ..Route::default() };
-            let reader = choose_reader(group, config, proxy + worker);
+            let reader = choose_reader(group, config, turn);
             let has_successor = group.replicas().any(|replica| replica.standing.is_in_sync() && replica.priority > 0);
             for server in &group.servers {
                 let key = (server.id, server.addr.clone());
@@ -95,7 +100,7 @@ impl Routes {
                 next.shared_links[slot] = route.primary.map_or(NO_LINK, |pair| pair.shared as u32);
             }
         }
-        next.first_home = proxy.checked_rem(next.groups.len()).filter(|_| topology.level() >= Level::SECOND);
+        next.has_second_level = topology.level() >= Level::SECOND;
         next.generation = self.generation.wrapping_add((next.groups != self.groups).into());
         next
     }
@@ -115,16 +120,7 @@ impl Routes {
     /// Whether servers take runs, blocks and scripts on shared links, and a call by any of its keys.
     #[inline]
     pub fn has_second_level(&self) -> bool {
-        self.first_home.is_some()
-    }
-
-    /// The slot whose owner is to be the home of a request for these. Requests for the same groups get the same home,
-    /// where they can share a transaction and so do not conflict.
-    pub fn home(&self, mut slots: impl Iterator<Item = u16>) -> Option<u16> {
-        match self.first_home {
-            Some(first) => slots.min_by_key(|&slot| self.owner(slot).wrapping_sub(first)),
-            None => slots.next(),
-        }
+        self.has_second_level
     }
 
     pub fn groups(&self) -> &[Route] {
@@ -182,7 +178,7 @@ impl Routes {
         match primary.and_then(|pair| links.prepare(pair.call).map(|()| pair.call)) {
             Ok(link) => Ok((!links.is_congested(link)).then_some(link)),
             Err(Unready::Down(failure)) => Err(failure),
-            Err(Unready::Reconnecting | Unready::Resuming(_)) => Ok(None),
+            Err(Unready::Later | Unready::Resuming(_)) => Ok(None),
         }
     }
 }

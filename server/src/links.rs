@@ -58,6 +58,7 @@ impl CallQueue {
                     slots.filter(|&slot| SlotSet::ALL.contains(slot)).for_each(|slot| refused.remove(slot));
                 }
                 session.refused.take_if(|refused| refused.is_empty());
+                session.backed_up_bytes = 0;
                 Some(())
             }
             CALL => call_id().map(|id| {

@@ -4,6 +4,7 @@ mod bank;
 mod commands;
 mod crashes;
 mod depth;
+mod pipelines;
 mod queues;
 mod survival;
 

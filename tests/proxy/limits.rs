@@ -175,7 +175,34 @@ fn running_out_of_descriptors_is_a_clear_refusal() {
     let addr = proxy.wait_until_listening();
     let mut clients = Vec::from_iter((0..80).map(|_| Client::connect(addr)));
     clients[79].expect_next("-ERR max number of clients reached: the proxy has no file descriptors left");
-    clients[0].expect(&[("PING", "PONG")]);
+    clients[0].expect(&[("SET a 1", "OK"), ("GET foo", "nil"), ("MSET a 1 foo 1", "OK"), ("DBSIZE", "2")]);
     clients.clear();
     wait_until("room for a client", || Client::connect(addr).try_call("PING").is_ok_and(|reply| reply.matches("PONG")));
+}
+
+#[test]
+fn a_server_sends_little_for_clients_that_do_not_read() {
+    let mut cluster = Cluster::start();
+    let (mut bystander, mut deaf) = (cluster.client(), cluster.client());
+    bystander.expect(&[("SETRANGE {a}big 4000000 x", "4000001")]);
+    deaf.pipeline(vec!["GET {a}small"; 500]);
+    deaf.send_raw("GET {a}big\r\n".repeat(120));
+    let mut server = cluster.primary(2).client();
+    wait_until("the replies have begun", || server.info_number("total_net_output_bytes") > 8_000_000);
+    bystander.expect(&[("INCR {a}counter", "1")]);
+    wait_for_info(&mut bystander, "connected_clients", 2);
+    assert!(server.info_number("total_net_output_bytes") < 200_000_000);
+    assert!((0..120).all(|_| deaf.read().bytes().len() == 4_000_001));
+}
+
+#[test]
+fn what_comes_for_a_server_that_has_fallen_behind_is_told_that_it_did_not_run() {
+    let mut cluster = crate::cluster_with("threads = 1\nrequest-timeout-ms = 2000");
+    let (mut first, mut later) = (cluster.client(), cluster.client());
+    first.pipeline(vec!["GET a"; 50]);
+    cluster.primary(2).freeze();
+    first.send_raw("GET a\r\n".repeat(32));
+    later.expect(&[("BLPOP foo 1", "nil"), ("INCR a", "-ERR unavailable...did not run")]);
+    cluster.primary(2).thaw();
+    later.expect_eventually("GET a", "nil");
 }

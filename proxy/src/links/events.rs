@@ -58,7 +58,8 @@ pub enum Event {
 pub enum Unready {
     /// One of its slots is barred on this link for about a round trip.
     Resuming(LinkId),
-    Reconnecting,
+    /// The link is being opened again, or its server has fallen behind.
+    Later,
     /// Waiting is of no use.
     Down(Failure),
 }

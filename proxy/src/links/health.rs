@@ -133,7 +133,7 @@ impl Health {
     pub fn unready(&self, now: Micros, request_timeout: Micros) -> Unready {
         let longest_wait = if self.assignment.has_successor { request_timeout } else { RESTART_GRACE };
         let hopeless = self.outage.as_ref().filter(|outage| now - outage.since >= longest_wait);
-        hopeless.map_or(Unready::Reconnecting, |outage| self.down(&outage.cause))
+        hopeless.map_or(Unready::Later, |outage| self.down(&outage.cause))
     }
 
     pub fn down(&self, cause: &str) -> Unready {

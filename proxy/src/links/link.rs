@@ -7,6 +7,7 @@ use kiloslot_proto::link::{Cancel, LinkKind, Notice};
 use kiloslot_proto::resp::ReplyScanner;
 use tracing::{debug, warn};
 
+use super::admission::Admission;
 use super::calls::{Calls, Outcome, WireId};
 use super::context::Sender;
 use super::dialer::Dialer;
@@ -61,6 +62,7 @@ pub(super) struct Wire {
     /// Whom the server takes the next request to be from.
     sender: Sender,
     pub in_flight: InFlight,
+    admission: Admission,
     pub calls: Calls,
 }
 
@@ -108,7 +110,12 @@ impl Link {
     /// Opens it if need be. After `Ok`, requests may be appended to its output.
     #[inline]
     pub fn prepare(&mut self, common: &mut Common) -> Result<(), Unready> {
-        if self.is_open() && !self.wire.in_flight.has_overdue() { Ok(()) } else { self.prepare_slowly(common) }
+        if self.is_open() && self.has_room() { Ok(()) } else { self.prepare_slowly(common) }
+    }
+
+    #[inline]
+    fn has_room(&self) -> bool {
+        !self.wire.in_flight.has_overdue() && self.wire.admission.has_room(self.wire.in_flight.len())
     }
 
     #[cold]
@@ -118,7 +125,8 @@ impl Link {
             self.open(common);
         }
         match self.wire.state {
-            WireState::Open => Err(self.health.down("it has stopped answering")),
+            WireState::Open if self.wire.in_flight.has_overdue() => Err(self.health.down("it has stopped answering")),
+            WireState::Open => Err(Unready::Later),
             WireState::Opening { since, .. } if now - since < RECONNECT_PAUSE || !self.health.has_outage() => Ok(()),
             _ => Err(self.health.unready(now, common.request_timeout)),
         }
@@ -143,7 +151,7 @@ impl Link {
     #[inline]
     pub fn is_ready_for(&self, sender: &Sender) -> bool {
         let wire = &self.wire;
-        self.is_open() && !wire.in_flight.has_overdue() && !wire.in_flight.has_bars() && wire.sender == *sender
+        self.is_open() && self.has_room() && !wire.in_flight.has_bars() && wire.sender == *sender
     }
 
     #[inline]
@@ -213,6 +221,7 @@ impl Link {
             self.flush_later(common);
         }
         let (now, is_idle, wire) = (common.clock.now(), self.is_idle(), &mut self.wire);
+        wire.admission.adapt(wire.in_flight.oldest().map(|oldest| now - oldest.at), common.request_timeout);
         // A frozen primary has been silent since before it was replaced.
         let owed_since = wire.in_flight.oldest().map_or(Micros::MAX, |oldest| oldest.at);
         match (wire.state, self.health.duty()) {

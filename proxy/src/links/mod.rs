@@ -3,6 +3,7 @@
 //! A link knows nothing of clients or slots' owners. It reports what became of a shared link's requests to a
 //! [`Requester`], of a call through that call's channel, and all else as an [`Event`].
 
+mod admission;
 mod calls;
 mod context;
 mod dialer;

@@ -17,6 +17,7 @@ use crate::ids::{ClientId, OpId};
 
 /// How many requests a new client may have in flight before the size of its replies is known.
 const FIRST_WINDOW: usize = 16;
+const LEAST_WINDOW: usize = 2;
 /// The window is kept so that requests in flight, and their replies, each come to about this much.
 const WINDOW_BYTES: usize = 4 * 1024 * 1024;
 
@@ -196,8 +197,12 @@ impl Queue {
         if reply_bytes * (self.window + 1) <= WINDOW_BYTES {
             self.window = (self.window + 1).min(self.max_window);
         } else {
-            self.window = (WINDOW_BYTES / reply_bytes).max(2).min(self.window);
+            self.window = (WINDOW_BYTES / reply_bytes).max(LEAST_WINDOW).min(self.window);
         }
+    }
+
+    pub fn narrow_window(&mut self) {
+        self.window = self.window.min(LEAST_WINDOW);
     }
 
     /// Moves the next replies whose turn has come to `output`. Those that took the same time go together.

@@ -32,8 +32,7 @@ impl Scheduler {
             return None;
         }
         repeat_later_reads(queue);
-        let has_shed = queue.range(..).any(|op| op.is_shed);
-        if has_shed && is_full {
+        if is_full {
             // It is the client that is waited for, and that has no deadline.
             *retry = Retry::default();
             return None;
@@ -43,7 +42,7 @@ impl Scheduler {
             self.give_up(id, &held);
             return None;
         }
-        held.truncate(if has_shed { queue.window() } else { usize::MAX });
+        held.truncate(queue.window());
         let escalated = self.resend(id, &held, session, links);
         // The backoff runs while the attempt is out, and is cut short if that succeeds.
         let Pipeline { queue, retry, .. } = &mut self.pipelines[id];

@@ -34,8 +34,11 @@ impl Requester for Scheduler {
     fn refused(&mut self, part: PartId, reason: Refusal) -> SlotSet {
         let queue = &mut self.pipelines[part.op.client()].queue;
         let position = queue.position(part.op);
+        if reason == Refusal::Big {
+            queue.narrow_window();
+        }
         let op = &mut queue[position];
-        op.conflicts = op.conflicts.saturating_add((reason == Refusal::Locked).into());
+        op.conflicts = op.conflicts.saturating_add(matches!(reason, Refusal::Locked | Refusal::Big).into());
         if reason == Refusal::Call {
             op.way = Way::Call;
         }

@@ -140,7 +140,7 @@ impl Scheduler {
         match unready {
             Unready::Down(failure) => return self.fail_held(op, &failure),
             Unready::Resuming(link) => links.wake_on_resume(link, op.client()),
-            Unready::Reconnecting => {}
+            Unready::Later => {}
         }
         if let Some(at) = self.pipelines[op.client()].retry.note_attempt(MILLISECOND, self.clock.now()) {
             self.backoffs.set(at, op.client());

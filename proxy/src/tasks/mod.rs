@@ -5,6 +5,7 @@
 //!
 //! It always runs to its end, even if the client leaves, so it never has to clean up after being dropped.
 
+mod homes;
 mod port;
 mod runner;
 mod task;

@@ -9,6 +9,7 @@ use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
 use tokio::sync::oneshot;
 
+use super::homes::{Homes, Visit};
 use crate::clock::{Clock, Micros};
 use crate::failure::Result;
 use crate::ids::ClientId;
@@ -24,6 +25,7 @@ pub struct Port {
     pub stats: Recorder,
     pub request_timeout: Micros,
     pub routes: RefCell<Rc<Routes>>,
+    pub homes: RefCell<Homes>,
     /// They are carried out before the pass ends, and so by the routes that the task saw.
     pub actions: RefCell<Vec<(ClientId, Action)>>,
 }
@@ -50,4 +52,5 @@ pub struct Status {
     pub cancelled: Cell<Option<Cancel>>,
     /// Nobody is left to hear that the wait was cut short, or it would be taken for a timeout.
     pub is_abandoned: Cell<bool>,
+    pub visit: Cell<Option<Visit>>,
 }

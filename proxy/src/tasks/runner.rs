@@ -68,12 +68,12 @@ impl Wake for Wakeup {
 
 impl<T: 'static> Tasks<T> {
     pub fn new(process: Arc<Process>, poll: Arc<poll::Waker>, clock: Clock, stats: Recorder) -> Self {
-        let (request_timeout, (routes, actions)) =
+        let (request_timeout, (routes, homes, actions)) =
             (process.config.request_timeout_ms * MILLISECOND, Default::default());
         Self {
             futures: FuturesUnordered::new(),
             running: HashMap::new(),
-            port: Rc::new(Port { process, clock, stats, request_timeout, routes, actions }),
+            port: Rc::new(Port { process, clock, stats, request_timeout, routes, homes, actions }),
             sleepers: Timers::default(),
             wakeup: Arc::new(Wakeup { is_woken: false.into(), thread: ThreadId::current(), poll }),
             departed: Vec::new(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use kiloslot_proto::commands::{Command, Flags};
+use kiloslot_proto::commands::{Across, Command, Flags};
 use kiloslot_proto::link::{self, Cancel};
 use kiloslot_proto::resp::{OwnedRequest, Protocol, Reply, Request};
 use kiloslot_proto::slot::SlotSet;
@@ -165,17 +165,29 @@ impl Task {
     /// for that.
     pub async fn home_of(&self, slots: impl Iterator<Item = u16>) -> Result<Target> {
         let (routes, slots) = (self.routes(), Vec::from_iter(slots));
-        // All who wait for the same keys do so in one line, whichever proxy they use.
-        let is_waiting = routes.has_second_level() && self.command.is(Flags::BLOCKING);
-        let first = if is_waiting { slots.iter().copied().min() } else { routes.home(slots.iter().copied()) };
-        let Some(first) = first else { return Ok(Target::Any) };
-        let elsewhere = SlotSet::from_iter(slots.into_iter().filter(|&slot| routes.owner(slot) != routes.owner(first)));
-        if !elsewhere.is_empty() {
-            let (answer, answered) = oneshot::channel();
-            self.ask_worker(Action::CheckReachable(Box::new(elsewhere), answer));
-            answered.await.unwrap_or(Ok(()))?;
+        let Some(&first) = slots.first() else { return Ok(Target::Any) };
+        let mut elsewhere = slots.iter().filter(|&&slot| routes.owner(slot) != routes.owner(first)).peekable();
+        if elsewhere.peek().is_none() {
+            return Ok(Target::Slot(first));
         }
-        Ok(Target::Slot(first))
+        let (answer, answered) = oneshot::channel();
+        self.ask_worker(Action::CheckReachable(Box::new(elsewhere.copied().collect()), answer));
+        answered.await.unwrap_or(Ok(()))?;
+        Ok(Target::Slot(match routes.has_second_level() {
+            false => first,
+            // All who wait for the same keys do so in one line, whichever proxy they use and in whatever order.
+            true if matches!(self.command.across, Across::PopFirst | Across::ReadStreams)
+                && self.command.wait.is_some() =>
+            {
+                slots.into_iter().min().unwrap_or(first)
+            }
+            true if self.command.is(Flags::BLOCKING) => first,
+            true => {
+                let (slot, visit) = self.port.homes.borrow_mut().choose(first, &slots, &routes);
+                self.status.visit.set(Some(visit));
+                slot
+            }
+        }))
     }
 
     /// One attempt at a call.

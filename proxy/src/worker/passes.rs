@@ -255,7 +255,7 @@ impl Worker {
     /// Takes up the newest topology.
     pub(super) fn follow_view(&mut self) {
         let old = std::mem::replace(&mut self.view, self.process.view());
-        let (view, turn) = (&self.view, [usize::from(self.process.run.0[0]), self.index]);
+        let (view, turn) = (&self.view, usize::from(self.process.run.0[0]) + self.index);
         self.links.set_view(view);
         self.reader.set_view(view);
         self.dispatcher.set_view(view);

@@ -79,6 +79,8 @@ pub struct Session {
     pub subscriptions: Subscribed,
     /// On a shared link, the slots that are refused until the proxy resumes them.
     pub refused: Option<Box<SlotSet>>,
+    /// The output that has backed up since the input last ran dry, or the proxy last resumed slots.
+    pub backed_up_bytes: usize,
     /// Its last request will be answered later.
     pub waiting: bool,
     /// Its next request cannot run yet.

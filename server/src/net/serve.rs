@@ -88,6 +88,9 @@ pub fn serve(server: &mut impl Requests) -> Option<Box<Connection>> {
         tracing::warn!("closing the client at {addr}: its waiting input is above client-query-buffer-limit");
     }
     let end = end.unwrap_or(End::Waits);
+    if end == End::NeedsInput && !clients.places[index].readable {
+        connection.session.backed_up_bytes = 0;
+    }
     if connection.input_ended {
         is_lost |= connection.session.waiting;
         connection.session.closing |= end == End::NeedsInput;
@@ -294,6 +297,8 @@ fn run_batch(
             }
         }
         if connection.session.is_stopped() || connection.is_backed_up() {
+            connection.session.backed_up_bytes =
+                connection.session.backed_up_bytes.saturating_add(connection.output.len());
             return Some(scanned.frame.end);
         }
     }

@@ -24,6 +24,8 @@ pub enum Flow {
     Park,
 }
 
+const MOST_BACKED_UP_BYTES: usize = 32 << 20;
+const BIG_REPLY_BYTES: usize = 128 << 10;
 const NOT_OWNER: Error = Error::fixed("NOTOWNER this server does not own the slot of a key: connect to a proxy");
 
 /// Runs a request and commits what it did. `key` is its only key, if that is known.
@@ -60,7 +62,8 @@ pub fn dispatch(
         }
         _ => engine.shard.begin_trial(session.is_link(), session.kind == Kind::Shared),
     };
-    let (mark, mut call) = (out.mark(), Call { session, origin, args: &mut Args::new(command, request, key), out });
+    let (mark, position) = (out.mark(), out.position());
+    let mut call = Call { session, origin, args: &mut Args::new(command, request, key), out };
     let wait = run(host, call.reborrow()).filter(|_| call.may_wait());
     let shard = &mut host.engine().shard;
     if is_on_trial {
@@ -73,7 +76,20 @@ pub fn dispatch(
         shard.keep_receipt(id, out.written_since(mark));
     }
     shard.commit_as(Source::Client, session.client_id);
+    if session.backed_up_bytes > MOST_BACKED_UP_BYTES && may_drop_reply(session, command, out.position() - position) {
+        out.truncate(mark);
+        return Err(Refusal::Big.into());
+    }
     Ok(())
+}
+
+/// One client's reads of big values must not keep all others on its link waiting, least of all if it does not read.
+#[cold]
+fn may_drop_reply(session: &Session, command: &Command, bytes: usize) -> bool {
+    session.kind == Kind::Shared
+        && session.level >= Level::SECOND
+        && command.is(Flags::READONLY)
+        && bytes >= BIG_REPLY_BYTES
 }
 
 /// Whether this session may send this command at all.

@@ -153,8 +153,10 @@ impl Driver {
     }
 
     fn enqueue(&mut self, work: Work) {
-        let now = work.requester.arrived;
-        self.queue.push(work, &self.home.topology(), now).into_iter().for_each(|batch| self.start(batch, None));
+        self.queue
+            .push(work, &self.home.topology(), Instant::now())
+            .into_iter()
+            .for_each(|batch| self.start(batch, None));
     }
 
     fn start(&mut self, batch: Batch, pass: Option<Pass>) {
@@ -189,6 +191,11 @@ impl Driver {
         }
         self.blocked.take_unchecked(now).into_iter().for_each(|work| self.enqueue(work));
         self.blocked.renew_hints(now);
+        let settled =
+            Vec::from_iter(self.queue.shed(now).into_iter().map(|work| (work, Verdict::Refused(Refusal::Locked))));
+        if !settled.is_empty() {
+            self.advance(Progress { settled, ..Progress::default() }, None);
+        }
         while let Some((batch, pass)) = self.queue.pop(now) {
             self.start(batch, Some(pass));
         }

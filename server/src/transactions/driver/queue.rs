@@ -20,6 +20,7 @@ const SHORTEST_HOLD: Duration = Duration::from_millis(5);
 const LONGEST_HOLD: Duration = Duration::from_millis(50);
 /// For so long after it has held up a batch, a group counts as slow.
 const SLOW_SPELL: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Queue {
@@ -31,7 +32,8 @@ pub struct Queue {
 
 #[derive(Default)]
 struct Lane {
-    waiting: VecDeque<Work>,
+    /// Each with the time when it joined.
+    waiting: VecDeque<(Instant, Work)>,
     /// The batch that is under way, and since when.
     holder: Option<(Pass, Instant)>,
     last_took: Duration,
@@ -50,13 +52,13 @@ impl Lane {
 
     fn take_works(&mut self) -> Vec<Work> {
         let mut bytes = 0;
-        let fits = |work: &&Work| {
+        let fits = |(_, work): &&(Instant, Work)| {
             let is_first = bytes == 0;
             bytes += work.body.commands.bytes();
             is_first || bytes <= MOST_BYTES
         };
         let count = self.waiting.iter().take(MOST_REQUESTS).take_while(fits).count();
-        self.waiting.drain(..count).collect()
+        self.waiting.drain(..count).map(|(_, work)| work).collect()
     }
 }
 
@@ -69,8 +71,19 @@ impl Queue {
         self.slow_until.retain(|_, until| *until > now);
         let is_slow =
             !self.slow_until.is_empty() && touches(&work, &Vec::from_iter(self.slow_until.keys().copied()), topology);
-        self.lanes[usize::from(is_slow)].waiting.push_back(work);
+        self.lanes[usize::from(is_slow)].waiting.push_back((now, work));
         None
+    }
+
+    /// Takes out those that have waited so long that they might not commit before their proxy gives up on them.
+    pub fn shed(&mut self, now: Instant) -> Vec<Work> {
+        let mut shed = Vec::new();
+        for Lane { waiting, .. } in &mut self.lanes {
+            shed.extend(
+                std::iter::from_fn(|| waiting.pop_front_if(|(since, _)| now - *since > LONGEST_WAIT)).map(|it| it.1),
+            );
+        }
+        shed
     }
 
     pub fn pop(&mut self, now: Instant) -> Option<(Batch, Pass)> {
