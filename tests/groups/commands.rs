@@ -110,3 +110,23 @@ fn a_script_that_runs_away_across_groups_can_be_killed_and_leaves_nothing() {
     other.expect(&[(&format!("EXISTS {a} {b}"), "0")]);
     expect_nothing_left(&mut cluster);
 }
+
+#[test]
+fn a_big_value_crosses_groups_whole_with_its_deadline() {
+    let (mut cluster, [a, b, c]) = three_groups();
+    let mut client = cluster.client();
+    let fields = String::from_iter((0..300).map(|field| format!(" {field} {}", field.to_string().repeat(3000))));
+    client.expect(&[(&format!("HSET {a}{fields}"), "300"), (&format!("EXPIREAT {a} 9000000000"), "1")]);
+    let before = client.call(&format!("HGETALL {a}")).pairs();
+    client.expect(&[
+        (&format!("RENAME {a} {b}"), "OK"),
+        (&format!("COPY {b} {c}"), "1"),
+        (&format!("EXISTS {a}"), "0"),
+    ]);
+    for key in [b, c] {
+        client.expect(&[(&format!("EXPIRETIME {key}"), "9000000000")]);
+        let after = client.call(&format!("HGETALL {key}")).pairs();
+        assert!(after.len() == 300 && before.iter().all(|pair| after.contains(pair)));
+    }
+    crate::expect_nothing_left(&mut cluster);
+}

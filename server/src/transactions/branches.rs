@@ -19,8 +19,11 @@ use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_store::{Key, hash_of};
 
+use super::big_values::{self, BigValues, Decoded};
+use super::driver::Event;
 use super::turn::{Parsed, Turn, Workspace, names_of, parse};
 use super::wire::{Answer, Blob, Part, Round, Sharing, Step, TxId};
+use crate::mailbox::Sender;
 
 /// A branch that has heard nothing for half a second asks its home.
 const PATIENCE_TICKS: u32 = 5;
@@ -35,6 +38,8 @@ pub struct Branches {
     waiting: HashMap<Holder, Vec<Queued>>,
     /// How many rounds gave way to an older transaction.
     conflicts: u64,
+    /// The rounds whose big values are being decoded.
+    decoding: BTreeMap<Ticket, (Session, Option<Sharing>)>,
 }
 
 struct Branch {
@@ -53,6 +58,7 @@ struct Queued {
     session: Session,
     round: Round,
     sharing: Option<Sharing>,
+    values: BigValues,
 }
 
 /// Why a round does not run now.
@@ -67,10 +73,8 @@ fn failed(error: Error) -> Held {
 }
 
 fn answer(shard: &mut Shard, ticket: Ticket, round: &Round, answer: &Answer) {
-    let mut reply = Vec::new();
-    kiloslot_proto::resp::write_bulk(&mut reply, &codec::encode(answer));
     // Until a group votes, nothing that it has said is relied on.
-    shard.outbox_mut().answer_raw(ticket, reply, round.votes);
+    shard.outbox_mut().answer_raw(ticket, answer.to_reply(), round.votes);
 }
 
 /// Rounds.
@@ -98,14 +102,27 @@ impl Branches {
         session: &mut Session,
         round: Round,
         sharing: Option<Sharing>,
+        events: &Sender<Event>,
     ) -> Result<(), Stop> {
         if round.opens {
             self.open(round.tx, round.age, Some(session.connection), Vec::new());
         }
         round.client.lend_to(session);
         let ticket = shard.outbox_mut().defer(session);
-        self.ready.push_back(Queued { ticket, session: session.fork(session.kind), round, sharing });
+        let session = session.fork(session.kind);
+        if round.steps.iter().any(|step| step.big_value().is_some()) {
+            self.decoding.insert(ticket, (session, sharing));
+            big_values::decode(ticket, round, shard.config().clone(), events);
+        } else {
+            self.ready.push_back(Queued { ticket, session, round, sharing, values: BigValues::new() });
+        }
         Ok(())
+    }
+
+    pub fn take_decoded(&mut self, Decoded { ticket, round, values }: Decoded) {
+        if let Some((session, sharing)) = self.decoding.remove(&ticket) {
+            self.ready.push_back(Queued { ticket, session, round, sharing, values });
+        }
     }
 
     /// The sender of a request has given up. Any ticket that is no waiting round's is passed over.
@@ -121,8 +138,10 @@ impl Branches {
         while let Some(queued) = self.ready.pop_front() {
             match self.admit(shard, &queued) {
                 Ok((holder, parsed)) => {
-                    let (Queued { ticket, session, round, sharing }, branch) = (queued, self.all.get_mut(&holder)?);
-                    let workspace = std::mem::take(&mut branch.workspace);
+                    let (Queued { ticket, session, round, sharing, values }, branch) =
+                        (queued, self.all.get_mut(&holder)?);
+                    let mut workspace = std::mem::take(&mut branch.workspace);
+                    workspace.big_values = values;
                     return Some(Turn::new(ticket, session, round, sharing.is_some(), parsed, holder, workspace));
                 }
                 Err(Held::By(other)) => self.waiting.entry(other).or_default().push(queued),
@@ -134,7 +153,12 @@ impl Branches {
     }
 
     /// Votes if the round asks for that, and answers it.
-    pub fn end_turn(&mut self, shard: &mut Shard, Turn { ticket, round, holder, workspace, outcomes, .. }: Turn) {
+    pub fn end_turn(
+        &mut self,
+        shard: &mut Shard,
+        Turn { ticket, round, holder, workspace, outcomes, .. }: Turn,
+        events: &Sender<Event>,
+    ) {
         let Some(branch) = self.all.get_mut(&holder) else { return };
         branch.workspace = workspace;
         if round.votes && outcomes.is_some() {
@@ -144,7 +168,10 @@ impl Branches {
                 .note(Note::Voted(round.tx, Vote { age: branch.age, names: branch.names.clone(), locks_all, effects }));
             shard.commit();
         }
-        answer(shard, ticket, &round, &outcomes.map_or(Answer::Lost, Answer::Ran));
+        match (outcomes, std::mem::take(&mut branch.workspace.big_values)) {
+            (Some(outcomes), fetched) if !fetched.is_empty() => big_values::encode(ticket, outcomes, fetched, events),
+            (outcomes, _) => answer(shard, ticket, &round, &outcomes.map_or(Answer::Lost, Answer::Ran)),
+        }
     }
 
     fn admit(

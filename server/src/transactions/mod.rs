@@ -13,6 +13,7 @@
 //! own and reaches every group, its own included, over call links, so the keyspace thread never waits.
 
 mod attempts;
+mod big_values;
 mod branches;
 mod decisions;
 mod driven;
@@ -137,9 +138,11 @@ impl Transactions {
             _ => Refusal::Locked,
         })?;
         let answer = match ask {
-            Ask::Round(round) => return self.branches.take_round(&mut engine.shard, session, round, None),
+            Ask::Round(round) => {
+                return self.branches.take_round(&mut engine.shard, session, round, None, &self.events);
+            }
             Ask::SharedRound(round, sharing) => {
-                return self.branches.take_round(&mut engine.shard, session, round, Some(sharing));
+                return self.branches.take_round(&mut engine.shard, session, round, Some(sharing), &self.events);
             }
             Ask::Hint { db, frame } => return engine.shard.take_hint(session, db, &frame, None),
             Ask::HintForLine { db, frame, waited } => return engine.shard.take_hint(session, db, &frame, Some(waited)),
@@ -173,7 +176,7 @@ impl Transactions {
     }
 
     pub fn end_turn(&mut self, shard: &mut Shard, turn: Turn) {
-        self.branches.end_turn(shard, turn);
+        self.branches.end_turn(shard, turn, &self.events);
     }
 
     pub fn handle(&mut self, event: Event, engine: &mut Engine) {
@@ -190,6 +193,7 @@ impl Transactions {
             Event::Learnt { tx, commits, reply_to } => reply(reply_to, self.branches.finish(engine, tx, commits)),
             Event::Orphaned(tx) if engine.shard.ledger().votes().contains_key(&tx) => self.send(Task::Inquire(tx)),
             Event::Orphaned(tx) => _ = self.branches.finish(engine, tx, false),
+            Event::Decoded(decoded) => self.branches.take_decoded(*decoded),
             Event::Consult(question) => question(engine),
         }
     }

@@ -12,7 +12,8 @@ use kiloslot_proto::commands::{self, Command, Flags, Touches};
 use kiloslot_proto::resp::{OwnedRequest, Reply};
 use kiloslot_store::{Entry, Held, Key, UnixMs};
 
-use super::wire::{Blob, Dumped, Outcome, Part, Round, Setting, Step};
+use super::big_values::BigValues;
+use super::wire::{BIG_VALUE_BYTES, Blob, Dumped, Outcome, Part, Round, Setting, Step};
 
 /// Beyond this, requests that share a transaction are better off apart, where each waits for its client to read.
 const MOST_SHARED_REPLY_BYTES: usize = 4 * kiloslot_proto::link::RUN_REPLY_BYTES;
@@ -25,6 +26,8 @@ pub(super) struct Workspace {
     pub databases: Vec<usize>,
     /// Time stands still for it, so that none of its keys expires half-way.
     now: Option<UnixMs>,
+    /// Before a turn, the values that it puts, decoded. After it, those that it has fetched and that are yet to be encoded.
+    pub big_values: BigValues,
 }
 
 /// A round that has its locks. A step may be any command, so it is the server that runs it.
@@ -85,8 +88,15 @@ impl Turn {
         let names = round.steps.iter().zip(&*parsed).flat_map(|(step, parsed)| names_of(step, parsed));
         shard.enter_private(*holder, &mut workspace.private, (!may_stray).then_some(names));
         let mut total = 0;
-        let outcomes = round.steps.iter().zip(parsed).map(|(step, parsed)| {
-            let mut outcome = run_step(host, session, origin, step, parsed, &mut workspace.databases)?;
+        let outcomes = round.steps.iter().zip(parsed).enumerate().map(|(at, (step, parsed))| {
+            let mut big_value = workspace.big_values.remove(&at);
+            let mut outcome =
+                run_step(host, session, origin, (step, parsed), &mut workspace.databases, &mut big_value)?;
+            match big_value {
+                // A vote's answer must wait for the log, and so is given here.
+                Some(entry) if round.votes => outcome.value = Some(Dumped::of(entry.held(), entry.deadline())),
+                entry => workspace.big_values.extend(entry.map(|entry| (at, entry))),
+            }
             let (data, len) = (host.engine().shard.data(), outcome.reply.len());
             if data.trial_has_missed() {
                 return Err(Error::fixed("ERR it used a key that it had not locked"));
@@ -111,9 +121,9 @@ fn run_step(
     host: &mut impl Host,
     session: &mut Session,
     origin: Origin,
-    step: &Step,
-    parsed: &Parsed,
+    (step, parsed): (&Step, &Parsed),
     databases: &mut Vec<usize>,
+    big_value: &mut Option<Entry>,
 ) -> Result<Outcome> {
     let (shard, mut outcome) = (&mut host.engine().shard, Outcome::default());
     let db = match *step {
@@ -153,13 +163,13 @@ fn run_step(
             }
         }
         (Step::Fetch { name, with_value, .. }, _) => {
-            outcome.value = fetch(shard.open(origin, db, Default::default()), Key::new(name), *with_value)
+            outcome.value = fetch(shard.open(origin, db, Default::default()), Key::new(name), *with_value, big_value)
         }
         (Step::Peek { name, most_bytes, .. }, _) => {
             outcome = peek(shard.open(origin, db, Default::default()), Key::new(name), *most_bytes)
         }
         (Step::Put { name, value, events, .. }, _) => {
-            put(shard.open(origin, db, Default::default()), Key::new(name), value.as_ref(), events)?
+            put(shard.open(origin, db, Default::default()), Key::new(name), value.as_ref(), big_value.take(), events)?
         }
         _ => {}
     }
@@ -167,32 +177,35 @@ fn run_step(
 }
 
 /// Without its value, a key that exists is given as the empty string.
-fn fetch(mut db: Db, key: Key, with_value: bool) -> Option<Dumped> {
+fn fetch(mut db: Db, key: Key, with_value: bool, big_value: &mut Option<Entry>) -> Option<Dumped> {
     db.expire_due_fields(key, usize::MAX);
     let dumped = match with_value {
-        true => db.lookup(key).map(|entry| Dumped::of(entry.held(), entry.deadline())),
+        true => db.lookup(key).and_then(|entry| {
+            *big_value = is_bigger(entry, BIG_VALUE_BYTES).then(|| entry.clone());
+            big_value.is_none().then(|| Dumped::of(entry.held(), entry.deadline()))
+        }),
         false => db.lookup_quietly(key).map(|entry| Dumped::of(Held::String(b""), entry.deadline())),
     };
     db.finish();
     dumped
 }
 
+fn is_bigger(entry: &Entry, bytes: usize) -> bool {
+    matches!(entry.held(), Held::Collection(value) if value.len() > bytes) || entry_bytes(entry) > bytes
+}
+
 fn peek(db: Db, key: Key, most_bytes: usize) -> Outcome {
-    let is_small = |entry: &Entry| match entry.held() {
-        Held::Collection(value) if value.len() > most_bytes => false,
-        _ => entry_bytes(entry) <= most_bytes,
-    };
     let outcome = match db.lookup_quietly(key) {
-        Some(entry) if !is_small(entry) => Outcome::too_big(),
+        Some(entry) if is_bigger(entry, most_bytes) => Outcome::too_big(),
         entry => Outcome { value: entry.map(|it| Dumped::of(it.held(), it.deadline())), ..Outcome::default() },
     };
     db.finish();
     outcome
 }
 
-fn put(mut db: Db, key: Key, value: Option<&Dumped>, events: &[(u32, String)]) -> Result<()> {
+fn put(mut db: Db, key: Key, value: Option<&Dumped>, decoded: Option<Entry>, events: &[(u32, String)]) -> Result<()> {
     if let Some(value) = value {
-        db.insert(key, value.restore(key.name, db.config())?);
+        db.insert(key, decoded.map_or_else(|| value.restore(key.name, db.config()), Ok)?);
         let deadline = value.deadline.unwrap_or(0).to_string();
         db.emit(&[b"RESTORE", key.name, deadline.as_bytes(), &value.payload, b"REPLACE", b"ABSTTL"]);
     } else {

@@ -230,6 +230,31 @@ impl From<Box<kiloslot_data::db::Wait>> for Waiting {
     }
 }
 
+/// A bigger value is encoded and decoded on a thread of its own.
+pub const BIG_VALUE_BYTES: usize = 1 << 20;
+
+impl Step {
+    pub fn may_carry_big_value(&self) -> bool {
+        matches!(self, Step::Fetch { with_value: true, .. }) || self.big_value().is_some()
+    }
+
+    /// The name and the value, if it puts a big one.
+    pub fn big_value(&self) -> Option<(&[u8], &Dumped)> {
+        match self {
+            Step::Put { name, value: Some(value), .. } if value.payload.len() > BIG_VALUE_BYTES => Some((name, value)),
+            _ => None,
+        }
+    }
+}
+
+impl Answer {
+    pub fn to_reply(&self) -> Vec<u8> {
+        let mut reply = Vec::new();
+        kiloslot_proto::resp::write_bulk(&mut reply, &kiloslot_engine::codec::encode(self));
+        reply
+    }
+}
+
 impl Dumped {
     pub fn of(held: Held, deadline: Option<UnixMs>) -> Self {
         Dumped { payload: rdb::dump(held, false).into(), deadline }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use kiloslot_data::error::Error;
 use kiloslot_engine::shard::Receipt;
-use kiloslot_host::time::timeout;
+use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::resp::{Request, write_command};
 use kiloslot_proto::slot::{SlotSet, slot_of};
 use kiloslot_proto::topology::{GroupId, Topology};
@@ -17,6 +17,8 @@ use super::home::{FINISH_TIMEOUT, Home};
 use super::links::NoAnswer;
 use super::work::{Manner, Requester};
 use crate::transactions::wire::{Answer, Ask, Blob, Client, Outcome, Part, Round, Setting, Sharing, Step, TxId};
+
+const MOST_PROBES: u32 = 60;
 
 /// Why an attempt did not commit.
 pub enum Abort {
@@ -222,6 +224,7 @@ impl Attempt<'_> {
             return Ok(());
         }
         let silent = &RefCell::new(self.queued_groups());
+        let may_be_long = self.queued.values().flat_map(|queued| &queued.steps).any(Step::may_carry_big_value);
         let rounds = Vec::from_iter(std::mem::take(&mut self.queued).into_iter().map(|(group, queued)| {
             let (tx, age, client, steps) = (self.tx, self.terms.age, queued.first.clone(), queued.steps);
             let heeds_memory = self.heeds_memory && !self.had_room.contains(&group);
@@ -238,8 +241,11 @@ impl Attempt<'_> {
                 Ok((queued.places, outcomes))
             }
         }));
-        let ran = timeout(self.terms.patience, try_join_all(rounds)).await;
-        let ran = ran.map_err(|_| Abort::TimedOut(silent.take()))??;
+        let ran = tokio::select! {
+            biased;
+            ran = try_join_all(rounds) => ran?,
+            () = self.lose_patience(silent, may_be_long) => return Err(Abort::TimedOut(silent.take())),
+        };
         self.outcomes.resize_with(self.next_step, Outcome::default);
         for (place, outcome) in ran.into_iter().flat_map(|(places, outcomes)| places.into_iter().zip(outcomes)) {
             if let Some(place) = place {
@@ -247,6 +253,33 @@ impl Attempt<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Groups encode and decode big values beside their other work, which may take long. So such a round is waited for
+    /// as long as its groups answer an empty one. To start again would only make them do it twice.
+    async fn lose_patience(&self, silent: &RefCell<Vec<GroupId>>, may_be_long: bool) {
+        let Terms { age, patience, sharing, .. } = self.terms;
+        sleep(patience).await;
+        for _ in (0..MOST_PROBES).take_while(|_| may_be_long && sharing != Some(Sharing::Yields)) {
+            let (tx, client) = (self.tx, self.requester.client.clone());
+            let probe = Ask::Round(Round {
+                tx,
+                age,
+                opens: false,
+                is_empty_handed: false,
+                heeds_memory: false,
+                votes: false,
+                client,
+                steps: Vec::new(),
+            });
+            let answers =
+                join_all(Vec::from_iter(silent.borrow().iter().map(|&group| self.home.links.ask(group, &probe))));
+            if !timeout(patience, answers).await.is_ok_and(|all| all.iter().all(|it| matches!(it, Ok(Answer::Ran(_)))))
+            {
+                return;
+            }
+            sleep(patience).await;
+        }
     }
 
     pub async fn commit(mut self, receipts: Vec<Receipt>) -> Result<Decided, Abort> {

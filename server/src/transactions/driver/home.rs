@@ -23,6 +23,7 @@ pub const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What the driver tells and asks the keyspace thread.
 pub enum Event {
+    Decoded(Box<crate::transactions::big_values::Decoded>),
     Answered(Vec<(Ticket, Result<Vec<u8>, Refusal>)>),
     /// A branch's home has said what became of it.
     Learnt {

@@ -12,10 +12,10 @@ use kiloslot_data::config::Config;
 use kiloslot_data::db::{Caller, Copies, Data, Events, Expiry, Holder, Listeners, Reach, Record, View};
 use kiloslot_data::error::{Error, Result};
 use kiloslot_host::task;
-use kiloslot_proto::commands::{Access, Command, Touches};
+use kiloslot_proto::commands::{Access, Command, Effect, Touches};
 use kiloslot_proto::link::number;
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
-use kiloslot_store::Key;
+use kiloslot_store::{Held, Key};
 
 use crate::transactions::driver::attempt::{Abort, Attempt};
 use crate::transactions::driver::pending::Pending;
@@ -112,12 +112,19 @@ impl Scratch {
         Scratch { config, setting, command, request: request.into(), has_key_limits: false, fetched: BTreeMap::new() }
     }
 
-    fn run(&self) -> Result<Progress> {
+    /// Whether the command only gives its first key's value to another key. That value is then passed on unread.
+    fn is_transfer(&self) -> bool {
+        self.command.effect == Effect::Transfer
+    }
+
+    fn run(&mut self) -> Result<Progress> {
         let data = &mut Data::scratch(self.config.clone());
         for ((index, name), value) in &self.fetched {
             data.locks.lock(Key::new(name), HOLDER);
             if let Some(value) = value {
-                data.keyspace[*index].insert(Key::new(name), value.restore(name, &self.config)?);
+                let stand_in = self.is_transfer().then(|| Dumped::of(Held::String(b""), value.deadline));
+                data.keyspace[*index]
+                    .insert(Key::new(name), stand_in.as_ref().unwrap_or(value).restore(name, &self.config)?);
             }
         }
         let (request, mut outcome) = (self.request.request(), Outcome::default());
@@ -142,12 +149,17 @@ impl Scratch {
             Reply::new(&mut outcome.reply, protocol).error(error.text());
         }
         let missing = data.end_trial().1.keys;
-        Ok(if missing.is_empty() { Progress::Done(outcome, puts(data)) } else { Progress::Needs(missing, outcome) })
+        if !missing.is_empty() {
+            return Ok(Progress::Needs(missing, outcome));
+        }
+        let source = (self.setting.db, request.get(1).unwrap_or_default().to_vec());
+        let transferred = if self.is_transfer() { self.fetched.remove(&source).flatten() } else { None };
+        Ok(Progress::Done(outcome, puts(data, transferred)))
     }
 }
 
 /// A step for each key that has changed, with its events.
-fn puts(data: &Data) -> Vec<Step> {
+fn puts(data: &Data, mut transferred: Option<Dumped>) -> Vec<Step> {
     let mut changes = Vec::<(usize, Key, Vec<(u32, String)>)>::new();
     for record in data.journal.records() {
         let Record::Key { db, key, class, event, .. } = record else { continue };
@@ -157,7 +169,9 @@ fn puts(data: &Data) -> Vec<Step> {
         }
     }
     let put = |(index, key, events): (usize, Key, _)| {
-        let value = data.keyspace[index].get(key).map(|entry| Dumped::of(entry.held(), entry.deadline()));
+        let value = data.keyspace[index]
+            .get(key)
+            .map(|entry| transferred.take().unwrap_or_else(|| Dumped::of(entry.held(), entry.deadline())));
         Step::Put { db: index, name: key.name.to_vec().into(), value, events }
     };
     changes.into_iter().map(put).collect()
