@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use kiloslot_proto::acl::DEFAULT_USER;
 use kiloslot_proto::buffer::OutputQueue;
-use kiloslot_proto::commands::Command;
+use kiloslot_proto::commands::{Command, Control, Flags};
 
 use super::batching::Batching;
 use super::op::{Op, State};
@@ -105,6 +105,14 @@ impl Scheduler {
     #[inline]
     pub fn has_room(&self, id: ClientId) -> bool {
         self.pipelines[id].queue.has_room()
+    }
+
+    /// Whether one of the client's unanswered requests may write.
+    pub fn has_write(&self, id: ClientId) -> bool {
+        self.pipelines[id]
+            .queue
+            .range(..)
+            .any(|op| op.command.is(Flags::MAY_WRITE) || op.command.control == Control::Exec)
     }
 
     /// The size of the requests and the replies that are kept for a client.

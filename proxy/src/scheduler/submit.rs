@@ -41,6 +41,7 @@ impl Scheduler {
         else {
             return 0;
         };
+        let queued = pipeline.queue.len();
         let taken = pipeline.queue.push_run(input, self.clock.now(), |input, op| {
             let identify = |name: &[u8], count| commands::lookup(name).filter(|it| is_usual(it) && it.accepts(count));
             let Keyed { command, key, len } = scan_keyed(input, identify)?;
@@ -53,6 +54,7 @@ impl Scheduler {
         });
         if taken > 0 {
             pipeline.order.enter(lane);
+            session.usage.commands += (pipeline.queue.len() - queued) as u64;
             session.last_command = Some(pipeline.queue[pipeline.queue.len() - 1].command);
         }
         taken

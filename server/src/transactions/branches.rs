@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use kiloslot_data::db::Holder;
 use kiloslot_data::error::{Error, Result};
-use kiloslot_engine::codec::{self, parse_frame};
+use kiloslot_engine::codec::parse_frame;
 use kiloslot_engine::engine::{Applier, Engine};
 use kiloslot_engine::ids::{ConnectionId, Ticket};
 use kiloslot_engine::session::Session;
