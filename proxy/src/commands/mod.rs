@@ -17,6 +17,7 @@ mod plans;
 pub mod probes;
 mod pubsub;
 mod scripts;
+mod snapshot;
 pub mod transaction;
 
 pub use self::escalated::run_escalated;
