@@ -161,9 +161,10 @@ impl Cluster {
         self.network.public(self.groups[&group][index].addr()).to_string()
     }
 
-    /// Starts a proxy of two threads, given the text of its TOML file.
+    /// Starts a proxy, given the text of its TOML file. It has two threads, unless that says `threads = 1`.
     pub fn add_proxy(&mut self, config: &str) -> &mut Service {
-        let proxy = self.start_front("proxy", "--threads=2", config);
+        let threads = if config.lines().any(|line| line == "threads = 1") { "--threads=1" } else { "--threads=2" };
+        let proxy = self.start_front("proxy", threads, config);
         // It answers a moment before it has registered, and needs the coordinator until then.
         proxy.wait_until_listening();
         wait_until("the proxy to answer", || {
