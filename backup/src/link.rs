@@ -71,6 +71,11 @@ impl Link {
         self.ask(&["STATE"]).and_then(|()| self.receive())
     }
 
+    /// Tells the server, and so the dashboards, of the latest moment that can be restored.
+    pub fn report_archived(&mut self, unix_ms: i64) -> Result<()> {
+        self.ask(&["ARCHIVED", &unix_ms.to_string()]).and_then(|()| read_line(&mut self.stream)).map(drop)
+    }
+
     /// The last place in the group's log at which it owned no slot.
     pub fn debut(&mut self) -> Result<Start> {
         self.ask(&["DEBUT"]).and_then(|()| self.receive())

@@ -4,6 +4,7 @@ mod control;
 mod disk;
 mod failover;
 mod frame;
+mod migration;
 mod moves;
 mod proxy;
 mod server;
@@ -61,6 +62,8 @@ enum Benchmark {
     FalseAlarms,
     /// How long slots take to move, and the longest that a client waits meanwhile
     Moves,
+    /// Import, export, backup and restore of a million keys, beside Redis's full sync
+    Migration,
     /// MULTI, MSET, scripts and LMOVE over two groups, beside the same in one
     Transactions,
     /// Scripts, blocks and commands on many keys, pipelined on one connection, beside Redis 8.8 and Valkey 9.1
@@ -97,6 +100,7 @@ fn main() -> Result<()> {
         Benchmark::Pipelines => shapes::pipelined(&settings),
         Benchmark::Crowds => shapes::crowds(&settings),
         Benchmark::Moves => moves::run(&settings),
+        Benchmark::Migration => migration::run(&settings),
         Benchmark::Server => server::cost::run(&settings),
         Benchmark::Memory => server::memory::run(&settings),
         Benchmark::Stalls => server::stalls::run(&settings),

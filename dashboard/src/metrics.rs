@@ -48,6 +48,8 @@ impl Monitored for App {
         let status = status(self);
         let is_acting = self.topology().controller == Some(self.me.run);
         metrics.gauge("dashboard_acting", "Whether this dashboard is the one that decides").is(u8::from(is_acting));
+        let help = "Age of the latest moment that can be restored; NaN if no archive is known";
+        metrics.gauge("cluster_archive_age_seconds", help).is(status.archive_age_seconds.unwrap_or(f64::NAN));
         for (name, help, figure) in OF_CLUSTER {
             metrics.gauge(name, help).is(figure(&status));
         }

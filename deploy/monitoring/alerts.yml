@@ -93,3 +93,11 @@ groups:
         annotations:
           summary: A move has handed over no slot for a long time.
           description: It may be paused or limited, or its groups may not reach each other. Cancelling is always safe.
+
+      - alert: KiloslotArchiveBehind
+        expr: min by (cluster) (kiloslot_cluster_archive_age_seconds) > 60
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The latest moment that can be restored is {{ $value | humanizeDuration }} old.
+          description: See that `kiloslot admin backup --follow` runs, and what it says.

@@ -80,6 +80,8 @@ pub struct Report {
     pub keeps_only_snapshots: bool,
     /// Commits that other groups may still ask about. A group with any must not be removed.
     pub kept_decisions: usize,
+    /// The latest moment that an archive has told it of.
+    pub archived_until_ms: Option<u64>,
     pub copy: CopyReport,
     pub sending: Option<Sending>,
     pub receiving: Option<Receiving>,

@@ -183,6 +183,7 @@ impl Node {
             (report.sending, report.receiving) = (sending, receiving);
             report.keeps_only_snapshots = moves::keeps_only_snapshots(config);
             report.kept_decisions = shard.ledger().decisions().len();
+            report.archived_until_ms = replication.archived_until();
             report.keys = shard.keyspace().len() as u64;
             (report.used_memory, report.max_memory) = (used_bytes() as u64, config.maxmemory);
             is_news

@@ -167,7 +167,11 @@ pub fn run(options: Options) -> Result<()> {
     let password = load_password(options.password_file.as_deref(), PASSWORD_VARIABLE)?;
     let dashboard = Dashboard::new(&options.dashboard, password, &options.certificates)?.into();
     let admin = Admin { dashboard, certificates: options.certificates, output: Output { json: options.json } };
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(dispatch(&admin, options.command))
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(dispatch(&admin, options.command));
+    // Threads that follow the cluster may be asking the dashboard through it, and end with the process.
+    std::mem::forget(runtime);
+    outcome
 }
 
 async fn dispatch(admin: &Admin, command: Command) -> Result<()> {

@@ -158,6 +158,7 @@ impl Lane {
         loop {
             let spool = self.reconnect()?;
             self.read(spool)?;
+            std::thread::sleep(RETRY_PAUSE);
         }
     }
 

@@ -190,6 +190,46 @@ fn new_spans_leave_no_gap_and_old_ones_are_deleted() {
     target.client().expect_contents(&cluster.client().contents());
 }
 
+#[test]
+fn an_archive_that_stands_still_holds_up_no_client_and_shows_its_age() {
+    let (cluster, dir, target) = (Cluster::start(), temporary_dir(), Server::start(&[]));
+    let age = || cluster.status()["archive_age_seconds"].as_f64();
+    assert_eq!(age(), None);
+    let mut keeper = keep(&cluster, "", dir.path());
+    wait_until("the dashboard to know of the archive", || age().is_some());
+    keeper.freeze();
+    // More than the sockets hold.
+    let mut client = cluster.client();
+    (0..24).for_each(|number| _ = client.call_args(&["SET", &format!("key{number}"), &"x".repeat(1 << 20)]));
+    let frozen_at = age();
+    wait_until("the archive to age", || age() > frozen_at.map(|it| it + 0.5));
+    keeper.thaw();
+    assert!(keeper.terminate().success());
+    assert_eq!(listed(dir.path())[0]["snapshots"], 1);
+    assert_says(&restore(&target, "--match key1?", dir.path()).unwrap(), "Restored 10 keys");
+}
+
+#[test]
+fn a_backup_needs_the_right_to_replicate() {
+    let (cluster, dir) = (Cluster::start(), temporary_dir());
+    cluster.client().pipeline([
+        "SET a 1",
+        "ACL SETUSER app on >p ~* +@all -psync",
+        "ACL SETUSER keeper on >p +psync",
+        "ACL SETUSER default >d",
+    ]);
+    let backup = |login: &str| cluster.try_admin(&format!("{BACKUP} {login} {}", dir.path().display()));
+    for server in cluster.groups.values().flatten() {
+        server.client().expect_eventually("AUTH d", "OK");
+        wait_until("the password to be needed", || server.client().call("PING").is_error());
+    }
+    for (login, complaint) in [("", "NOAUTH"), ("--password wrong", "WRONGPASS"), ("--user app --password p", "NOPERM")]
+    {
+        assert_says(&backup(login).unwrap_err(), complaint);
+    }
+    assert_says(&backup("--user keeper --password p").unwrap(), "Wrote 1 key");
+}
+
 const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/disk/archive-1");
 
 #[test]

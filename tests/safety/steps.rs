@@ -83,7 +83,10 @@ fn a_replica_that_cannot_apply_the_log_copies_everything_afresh() {
     let replica = cluster.server(1, 1);
     replica.kill();
     let log = log_file(replica.dir());
-    fs::write(&log, fs::read_to_string(&log).unwrap().replace("\r\n1234567\r\n", "\r\n123x567\r\n")).unwrap();
+    let mut bytes = fs::read(&log).unwrap();
+    let value_at = bytes.windows(11).position(|it| it == b"\r\n1234567\r\n").unwrap();
+    bytes[value_at + 5] = b'x';
+    fs::write(&log, bytes).unwrap();
     replica.restart();
     cluster.wait_until_ready();
 

@@ -35,6 +35,9 @@ pub struct Status {
     pub problems: Vec<Problem>,
     /// It runs under `kiloslot up`, which starts and stops servers as they are added and removed.
     pub starts_servers: bool,
+    /// How old the latest moment is that `admin restore` can give. None if no server knows of an archive.
+    #[serde(default)]
+    pub archive_age_seconds: Option<f64>,
     pub coordinator: CoordinatorStatus,
     pub groups: Vec<GroupStatus>,
     pub moves: Vec<MoveStatus>,
@@ -159,6 +162,7 @@ pub(crate) fn status(app: &App) -> Status {
         ready: topology.is_assigned() && groups.iter().all(|group| group.ready || group.slot_count == 0),
         problems: Vec::new(),
         starts_servers: app.options.supervised,
+        archive_age_seconds: archive_age_seconds(&seen),
         coordinator: CoordinatorStatus {
             url: app.coordinator.url().into(),
             error: seen.coordinator_error.clone(),
@@ -256,4 +260,11 @@ fn server_status(
         disk_fault: report.disk_fault.filter(|_| up),
         doubt: report.doubt,
     }
+}
+
+/// An archive that has been silent for a week has been given up.
+fn archive_age_seconds(seen: &Observations) -> Option<f64> {
+    const WEEK_SECONDS: f64 = 7.0 * 24.0 * 3600.0;
+    let latest = seen.servers.values().filter_map(|sighting| sighting.report.as_ref()?.0.archived_until_ms).max()?;
+    Some(kiloslot_coordinator::unix_ms().saturating_sub(latest) as f64 / 1000.0).filter(|&age| age < WEEK_SECONDS)
 }

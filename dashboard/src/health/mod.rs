@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::api::moves::{MoveStatus, Phase};
 use crate::api::status::{GroupStatus, ProxyStatus, ServerRole, ServerStatus, Status};
 
+const OLD_ARCHIVE_SECONDS: f64 = 60.0;
 const FULL_MEMORY_SHARE: f64 = 0.9;
 /// A group is hot when it has so many times the mean rate of the others.
 const HOT_RATIO: f64 = 2.0;
@@ -45,6 +46,7 @@ pub struct Problem {
 pub fn problems(status: &Status) -> Vec<Problem> {
     let mut found = Found::default();
     found.in_control_plane(status);
+    found.in_archive(status.archive_age_seconds);
     found.in_groups(status);
     found.in_servers(status);
     found.in_proxies(&status.proxies);
@@ -82,6 +84,15 @@ impl Found {
             all => format!("{many} {} and {} more {they_do}.", all[..3].join(", "), all.len() - 3),
         };
         self.add(level, kind, what, advice);
+    }
+
+    fn in_archive(&mut self, age_seconds: Option<f64>) {
+        if let Some(age) = age_seconds.filter(|&age| age > OLD_ARCHIVE_SECONDS) {
+            let what = format!("The archive's latest moment is {:.0} min old.", age / 60.0);
+            let advice =
+                "Later writes cannot be restored. See that kiloslot admin backup --follow runs, and what it says.";
+            self.add(Level::Warning, "archive_behind", what, advice);
+        }
     }
 
     fn in_control_plane(&mut self, status: &Status) {

@@ -84,3 +84,11 @@ fn an_even_load_or_a_lone_group_is_not_hot() {
         assert!(sentences(&status).is_empty());
     }
 }
+
+#[test]
+fn an_archive_that_stands_still_is_a_problem() {
+    let kinds = |age| {
+        Vec::from_iter(problems(&Status { archive_age_seconds: age, ..healthy(2) }).into_iter().map(|it| it.kind))
+    };
+    assert_eq!([None, Some(2.0), Some(90.0)].map(kinds), [vec![], vec![], vec!["archive_behind"]]);
+}

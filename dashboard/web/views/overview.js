@@ -2,7 +2,7 @@
 
 import { h } from "../dom.js";
 import { historyFeed, hottestFeed, recentEventsFeed } from "../feeds.js";
-import { bytes, micros, percent, rate, short } from "../format.js";
+import { bytes, duration, micros, percent, rate, short } from "../format.js";
 import { bytesScale, chart, logScale, upTo } from "../parts/chart.js";
 import { health } from "../parts/health.js";
 import { movesCard } from "../parts/moves.js";
@@ -46,6 +46,7 @@ export const overview = {
   feeds: [historyFeed, hottestFeed, recentEventsFeed],
   draw: (status) => [
     health(status),
+    archiveAge(status.archive_age_seconds),
     movesCard(status.moves),
     h(
       "div.row.apart",
@@ -57,6 +58,12 @@ export const overview = {
     h("div.columns.wider-first", {}, busiestGroups(status), recentEvents()),
   ],
 };
+
+/** @param {number | null | undefined} seconds */
+function archiveAge(seconds) {
+  if (typeof seconds !== "number") return null;
+  return h("p", {}, muted(`Archive: the latest moment that can be restored is ${duration(seconds)} old.`));
+}
 
 /** @param {Api["Point"][]} points */
 function charts(points) {

@@ -22,7 +22,7 @@ use super::Replication;
 use super::feed::Greeting;
 
 impl Replication {
-    /// `KS.BACKUP version secret run <STATE | DEBUT | FROM id offset | SNAPSHOT hold-ms with-keys with-log>`
+    /// `KS.BACKUP version secret run <STATE | DEBUT | ARCHIVED time | FROM id offset | SNAPSHOT hold-ms keys log>`
     pub fn serve_backup(&mut self, engine: &mut Engine, clients: usize, call: Call) -> Result<()> {
         let cluster =
             self.credentials.cluster.clone().ok_or(Error::fixed("ERR this server is not part of a cluster"))?;
@@ -58,6 +58,10 @@ impl Replication {
             let gone = || Error::with_code(format!("{GONE} it no longer has its log from before it owned slots"));
             call.out.bulk(codec::encode(self.feeds.debut(shard).ok_or_else(gone)?));
             Ok(())
+        } else if args.option("archived", 1) {
+            self.archived_until = self.archived_until.max(Some(args.integer_in(0..=i64::MAX)? as u64));
+            call.out.ok();
+            Ok(())
         } else if args.flag("state") {
             call.session.saw_data = true;
             call.out.bulk(codec::encode(&State { cluster: topology.id, epoch, unix_ms: shard.clock().unix_ms() }));
@@ -65,6 +69,11 @@ impl Replication {
         } else {
             Err(Error::SYNTAX)
         }
+    }
+
+    /// The latest moment that an archive has told this server of, in Unix milliseconds.
+    pub fn archived_until(&self) -> Option<u64> {
+        self.archived_until
     }
 
     /// `KS.RDB [id]`. The proxy has checked its client's right to SYNC.

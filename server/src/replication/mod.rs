@@ -48,6 +48,7 @@ use crate::net::{Clients, Detached};
 pub struct Replication {
     feeds: Feeds,
     dumps: Dumps,
+    archived_until: Option<u64>,
     /// There is one while the server has a primary.
     follower: Option<Follower>,
     waits: Waits,
@@ -76,6 +77,7 @@ impl Replication {
         Self {
             feeds: Feeds::new(events.of(Event::SnapshotSent)),
             dumps: Dumps::default(),
+            archived_until: None,
             follower: None,
             waits: Waits::default(),
             switch: None,

@@ -25,6 +25,7 @@ const LEAST_LOG_BYTES: u64 = 256 << 20;
 /// They are all in the manifest, which is written several times a second.
 const MOST_FLUSHES: usize = 1000;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const ROTATION_RETRY_PAUSE: Duration = Duration::from_secs(30);
 const LAST_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -36,12 +37,26 @@ pub struct Keeper {
     pub progress: Arc<Progress>,
 }
 
-/// Shared with the thread that takes signals and talks to the dashboard.
+/// Shared with the thread that takes signals, and with the one that reports.
 #[derive(Default)]
 pub struct Progress {
     pub is_ending: AtomicBool,
     /// The latest moment that can be restored; 0 if there is none.
     pub until_ms: AtomicI64,
+}
+
+impl Progress {
+    /// Servers keep the figure for the dashboards, since those keep nothing. Two are told, so that it outlives one.
+    pub fn report_to(&self, primaries: &Primaries) -> ! {
+        loop {
+            let (seats, until_ms) = (primaries.seats().unwrap_or_default(), self.until_ms.load(Relaxed));
+            for primary in seats.values().filter_map(|seat| seat.primary.as_ref()).filter(|_| until_ms > 0).take(2) {
+                // The figure then grows old, which is the alarm.
+                let _ = primaries.connect(primary).and_then(|mut link| link.report_archived(until_ms));
+            }
+            std::thread::sleep(REPORT_PERIOD);
+        }
+    }
 }
 
 impl Keeper {

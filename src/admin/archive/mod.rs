@@ -98,6 +98,8 @@ pub async fn backup(admin: &Admin, options: BackupOptions) -> Result<()> {
 async fn follow(admin: &Admin, keeper: Keeper) -> Result<()> {
     let (progress, mut signals) = (keeper.progress.clone(), Signals::new()?);
     let (ended, mut end) = tokio::sync::oneshot::channel();
+    let (primaries, reported) = (keeper.primaries.clone(), progress.clone());
+    std::thread::spawn(move || reported.report_to(&primaries));
     std::thread::spawn(move || ended.send(keeper.run()));
     loop {
         tokio::select! {

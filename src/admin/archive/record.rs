@@ -33,8 +33,8 @@ pub struct Recorder {
     log: BufWriter<File>,
     /// As it will be stored next.
     span: Span,
-    /// Whether writes have been logged since the last moment.
-    has_writes: bool,
+    /// The time of the latest write that has been logged since the last moment.
+    latest_write: Option<UnixMs>,
     db: Option<usize>,
     committed: (UnixMs, Instant),
     block: Vec<u8>,
@@ -102,7 +102,15 @@ impl Recorder {
         let file = File::options().append(true).open(&path).with_context(|| path.display().to_string())?;
         file.set_len(span.log_bytes)?;
         let (log, committed) = (BufWriter::with_capacity(256 * 1024, file), (span.until_ms, Instant::now()));
-        Ok(Recorder { tap, log, has_writes: span.log_bytes > 0, span, db: None, committed, block: Vec::new() })
+        Ok(Recorder {
+            tap,
+            log,
+            latest_write: (span.log_bytes > 0).then_some(span.until_ms),
+            span,
+            db: None,
+            committed,
+            block: Vec::new(),
+        })
     }
 
     pub fn span(&self) -> &Span {
@@ -129,9 +137,10 @@ impl Recorder {
         let is_dry = event.is_none();
         match event {
             Some(Event::Block(unix_ms, writes)) => self.log_block(unix_ms, &writes),
-            // The writes since the last moment are all of its period.
+
             Some(Event::Moment(unix_ms)) if unix_ms > self.span.until_ms => {
-                self.log_moment((self.span.until_ms / MARK_PERIOD_MS + 1) * MARK_PERIOD_MS);
+                let latest = self.latest_write.unwrap_or(0).max(self.span.until_ms);
+                self.log_moment(unix_ms.min((latest / MARK_PERIOD_MS + 1) * MARK_PERIOD_MS));
                 self.span.until_ms = unix_ms;
             }
             Some(Event::Moment(_)) | None => {}
@@ -144,7 +153,7 @@ impl Recorder {
     }
 
     fn log_moment(&mut self, unix_ms: UnixMs) {
-        if std::mem::take(&mut self.has_writes) {
+        if self.latest_write.take().is_some() {
             self.block.extend(moment_line(unix_ms).bytes());
         }
     }
@@ -173,7 +182,7 @@ impl Recorder {
         if is_block {
             write_command(out, &[b"EXEC"]);
         }
-        self.has_writes = true;
+        self.latest_write = self.latest_write.max(Some(unix_ms));
     }
 
     fn write(&mut self) -> Result<()> {

@@ -12,7 +12,7 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "db protocol [user [client-id address name [NO-TOUCH]]]",
             "Sets the context of what follows on a link."),
     command("ks.backup", -5).internal().no_auth().any_state()
-        .about("7.0.0", "version secret run <STATE|DEBUT|FROM id offset|SNAPSHOT hold-ms with-keys with-log>",
+        .about("7.0.0", "version secret run <STATE|DEBUT|ARCHIVED time|FROM id offset|SNAPSHOT hold-ms keys log>",
             "Asks a group's primary for a snapshot, or for its log as far as that is safe."),
     command("ks.call", -3).internal().while_busy()
         .about("7.0.0", "id command [argument...]", "Runs a command whose reply is matched by id."),
