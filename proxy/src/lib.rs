@@ -36,6 +36,7 @@ mod pushes;
 mod rate_limit;
 mod routes;
 mod scheduler;
+mod scripts;
 mod session;
 mod stats;
 mod tasks;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use kiloslot_proto::link::LinkKind;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet, slot_of};
-use kiloslot_proto::topology::{Group, GroupId, Server, ServerId, Topology};
+use kiloslot_proto::topology::{Group, GroupId, Level, Server, ServerId, Topology};
 
 use crate::config::{Config, ReadFrom};
 use crate::failure::{Failure, Result};
@@ -24,6 +24,7 @@ pub struct Routes {
     /// The links to every server of the topology, replicas included.
     servers: BTreeMap<(ServerId, String), LinkPair>,
     generation: u32,
+    has_second_level: bool,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -54,7 +55,14 @@ pub enum Target {
 impl Default for Routes {
     fn default() -> Self {
         let (owners, shared_links) = ([0; SLOT_COUNT], [NO_LINK; SLOT_COUNT]);
-        Self { owners, shared_links, groups: Vec::new(), servers: BTreeMap::new(), generation: 0 }
+        Self {
+            owners,
+            shared_links,
+            groups: Vec::new(),
+            servers: BTreeMap::new(),
+            generation: 0,
+            has_second_level: false,
+        }
     }
 }
 
@@ -92,6 +100,7 @@ impl Routes {
                 next.shared_links[slot] = route.primary.map_or(NO_LINK, |pair| pair.shared as u32);
             }
         }
+        next.has_second_level = topology.level() >= Level::SECOND;
         next.generation = self.generation.wrapping_add((next.groups != self.groups).into());
         next
     }
@@ -106,6 +115,12 @@ impl Routes {
     #[inline]
     pub fn slot_of(&self, key: &[u8]) -> u16 {
         slot_of(key)
+    }
+
+    /// Whether servers take runs, blocks and scripts on shared links, and a call by any of its keys.
+    #[inline]
+    pub fn has_second_level(&self) -> bool {
+        self.has_second_level
     }
 
     pub fn groups(&self) -> &[Route] {
@@ -163,7 +178,7 @@ impl Routes {
         match primary.and_then(|pair| links.prepare(pair.call).map(|()| pair.call)) {
             Ok(link) => Ok((!links.is_congested(link)).then_some(link)),
             Err(Unready::Down(failure)) => Err(failure),
-            Err(Unready::Reconnecting | Unready::Resuming(_)) => Ok(None),
+            Err(Unready::Later | Unready::Resuming(_)) => Ok(None),
         }
     }
 }

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::api::moves::{MoveStatus, Outcome, Phase};
 use crate::api::status::{GroupStatus, ProxyStatus, ServerRole, ServerStatus, Status};
 
+const OLD_ARCHIVE_SECONDS: f64 = 60.0;
 /// A group is hot when it has so many times the mean rate of the others.
 const HOT_RATIO: f64 = 2.0;
 /// Below this rate, an uneven load says little.
@@ -44,6 +45,7 @@ pub struct Problem {
 pub fn problems(status: &Status) -> Vec<Problem> {
     let mut found = Found::default();
     found.in_control_plane(status);
+    found.in_archive(status.archive_age_seconds);
     found.in_groups(status);
     found.in_servers(status);
     found.in_proxies(&status.proxies);
@@ -84,6 +86,15 @@ impl Found {
             all => format!("{many} {} and {} more {they_do}.", all[..3].join(", "), all.len() - 3),
         };
         self.add(level, kind, what, advice);
+    }
+
+    fn in_archive(&mut self, age_seconds: Option<f64>) {
+        if let Some(age) = age_seconds.filter(|&age| age > OLD_ARCHIVE_SECONDS) {
+            let what = format!("The archive's latest moment is {:.0} min old.", age / 60.0);
+            let advice =
+                "Later writes cannot be restored. See that kiloslot admin backup --follow runs, and what it says.";
+            self.add(Level::Warning, "archive_behind", what, advice);
+        }
     }
 
     fn in_control_plane(&mut self, status: &Status) {

@@ -138,3 +138,11 @@ fn a_full_cache_is_judged_by_its_hits() {
     assert_eq!(found(Some(false), 0.9), [(Level::Warning, "memory_full".into())]);
     assert_eq!(found(None, 0.9), [(Level::Notice, "memory_full".into())]);
 }
+
+#[test]
+fn an_archive_that_stands_still_is_a_problem() {
+    let kinds = |age| {
+        Vec::from_iter(problems(&Status { archive_age_seconds: age, ..healthy(2) }).into_iter().map(|it| it.kind))
+    };
+    assert_eq!([None, Some(2.0), Some(90.0)].map(kinds), [vec![], vec![], vec!["archive_behind"]]);
+}

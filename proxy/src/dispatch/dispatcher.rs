@@ -13,6 +13,7 @@ use crate::ids::ClientId;
 use crate::process::Process;
 use crate::pushes::Tracking;
 use crate::rate_limit::RateLimiter;
+use crate::scripts::KnownScripts;
 use crate::stats::Recorder;
 use crate::view::View;
 
@@ -21,8 +22,9 @@ pub struct Dispatcher {
     pub(super) plans: Plans,
     pub(super) gates: Gates,
     pub rate_limiter: RateLimiter,
+    pub(super) scripts: KnownScripts,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
-    /// Where a handler writes its reply.
+    /// Where a handler writes its reply, and a block its frame.
     pub(super) reply: Vec<u8>,
     process: Arc<Process>,
     pub(super) clock: Clock,
@@ -40,8 +42,8 @@ pub(super) struct BlockTail {
 
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
-        let (gates, rate_limiter, block_tails, reply) = Default::default();
-        Self { plans: Plans::new(&view), view, gates, rate_limiter, block_tails, reply, process, clock, stats }
+        let (gates, rate_limiter, scripts, block_tails, reply) = Default::default();
+        Self { plans: Plans::new(&view), view, gates, rate_limiter, scripts, block_tails, reply, process, clock, stats }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {

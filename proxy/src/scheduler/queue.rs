@@ -7,8 +7,10 @@ use std::ops::{Index, IndexMut, RangeBounds};
 use bytes::Bytes;
 use kiloslot_proto::buffer::{BY_REFERENCE_BYTES, OutputQueue};
 use kiloslot_proto::commands::{Command, Control};
+use kiloslot_proto::resp::OwnedRequest;
+use kiloslot_proto::session::exec_aborted;
 
-use super::op::{Kept, Op, Stash, State};
+use super::op::{Kept, Op, Stash, State, Way};
 use super::spread::SpreadPool;
 use crate::clock::Micros;
 use crate::ids::{ClientId, OpId};
@@ -17,6 +19,7 @@ use crate::value;
 
 /// How many requests a new client may have in flight before the size of its replies is known.
 const FIRST_WINDOW: usize = 16;
+const LEAST_WINDOW: usize = 2;
 /// The window is kept so that requests in flight, and their replies, each come to about this much.
 const WINDOW_BYTES: usize = 4 * 1024 * 1024;
 
@@ -27,7 +30,7 @@ pub struct Queue {
     first_serial: u32,
     stash: Stash,
     /// How many are in each [`State`].
-    counts: [u32; 4],
+    counts: [u32; 5],
     request_bytes: usize,
     window: usize,
     max_window: usize,
@@ -37,8 +40,11 @@ pub struct Queue {
 pub struct Delivered {
     pub command: &'static Command,
     pub taken_at: Micros,
+    /// The proxy's own are not counted again.
     pub count: u32,
     pub errors: u32,
+    /// One was an EXEC that was refused for want of memory.
+    pub has_met_full_server: bool,
 }
 
 impl Index<usize> for Queue {
@@ -114,8 +120,26 @@ impl Queue {
         OpId { client: self.client, serial: self.first_serial.wrapping_add(position as u32) }
     }
 
-    pub fn frame(&self, position: usize) -> Bytes {
-        self.stash.to_bytes(&self.ops[position].request)
+    /// The position of the oldest op in this state.
+    pub fn first(&self, state: State) -> Option<usize> {
+        self.has(state).then(|| self.ops.iter().position(|op| op.state == state))?
+    }
+
+    pub fn frame(&self, position: usize) -> &[u8] {
+        self.stash.get(&self.ops[position].request)
+    }
+
+    pub fn request(&self, position: usize) -> OwnedRequest {
+        OwnedRequest::from_frame(self.stash.to_bytes(&self.ops[position].request)).expect("it was scanned when it came")
+    }
+
+    /// Adds a small reply of the proxy's own. Those that follow each other share an op.
+    pub fn push_answered(&mut self, reply: &[u8], now: Micros) {
+        let last = self.ops.back_mut().filter(|op| op.way == Way::Local && op.taken_at == now);
+        if !last.is_some_and(|op| self.stash.extend(&mut op.reply, reply)) {
+            let (state, way, reply) = (State::Answered, Way::Local, self.stash.keep(reply, None));
+            self.push(Op { state, way, only_reads: true, taken_at: now, reply, ..Op::BLANK }, &[], None);
+        }
     }
 
     /// Gives its position. `shared`, if given, holds the same as `frame`.
@@ -175,8 +199,12 @@ impl Queue {
         if reply_bytes * (self.window + 1) <= WINDOW_BYTES {
             self.window = (self.window + 1).min(self.max_window);
         } else {
-            self.window = (WINDOW_BYTES / reply_bytes).max(2).min(self.window);
+            self.window = (WINDOW_BYTES / reply_bytes).max(LEAST_WINDOW).min(self.window);
         }
+    }
+
+    pub fn narrow_window(&mut self) {
+        self.window = self.window.min(LEAST_WINDOW);
     }
 
     /// Moves the next replies whose turn has come to `output`. Those that took the same time go together.
@@ -190,22 +218,28 @@ impl Queue {
         let &Op { state: State::Answered, command, taken_at, .. } = self.ops.front()? else { return None };
         let is_alike =
             |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
-        let (mut count, mut errors) = (0, 0);
+        let (mut taken, mut count, mut errors, mut has_met_full_server) = (0, 0, 0, false);
         while let Some(op) = self.ops.pop_front_if(is_alike) {
             if !op.silent {
                 self.stash.append(&op.reply, output);
             }
-            count += 1;
-            let reply = self.stash.get(&op.reply);
-            if reply.first() == Some(&b'-') || command.control == Control::Exec {
-                errors += record_errors(reply, stats);
+            taken += 1;
+            if op.way == Way::Local {
+                continue;
+            } else if let reply @ [b'-', error @ ..] = self.stash.get(&op.reply) {
+                errors += 1;
+                stats.record_error(reply);
+                has_met_full_server |= command.control == Control::Exec && error.starts_with(&exec_aborted(b"OOM"));
+            } else if command.control == Control::Exec {
+                errors += record_errors_in(self.stash.get(&op.reply), stats);
             }
+            count += 1;
             self.request_bytes -= op.request.len();
             op.spread.into_iter().for_each(|spread| spreads.give_back(spread));
         }
-        self.first_serial = self.first_serial.wrapping_add(count);
-        self.counts[State::Answered as usize] -= count;
-        Some(Delivered { command, taken_at, count, errors })
+        self.first_serial = self.first_serial.wrapping_add(taken);
+        self.counts[State::Answered as usize] -= taken;
+        Some(Delivered { command, taken_at, count, errors, has_met_full_server })
     }
 
     /// Drops the bytes of the ops that have been delivered.
@@ -222,9 +256,8 @@ impl Queue {
     }
 }
 
-/// Counts the reply if it is an error, or else the errors among its elements.
-#[cold]
-fn record_errors(reply: &[u8], stats: &Recorder) -> u32 {
-    let errors = [reply].into_iter().chain(value::elements(reply)).filter(|it| it.starts_with(b"-"));
-    errors.map(|error| stats.record_error(error)).count() as u32
+/// Counts the errors among the replies of a block.
+fn record_errors_in(replies: &[u8], stats: &Recorder) -> u32 {
+    let errors = value::elements(replies).filter(|reply| reply.starts_with(b"-"));
+    errors.inspect(|error| stats.record_error(error)).count() as u32
 }
