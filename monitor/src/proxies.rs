@@ -51,6 +51,8 @@ pub enum Ask {
         asker: u64,
     },
     Unpause,
+    /// A client has begun to MONITOR, so the proxy is to show what its own send, until no monitor is left.
+    Monitor,
     /// Answered with its share of INFO.
     Count,
     ResetStats,

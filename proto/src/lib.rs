@@ -10,6 +10,7 @@ pub mod directive;
 pub mod failover;
 pub mod glob;
 pub mod insight;
+pub mod latency;
 pub mod link;
 pub mod number;
 pub mod printable;

@@ -24,6 +24,8 @@ pub const ABANDON: &[u8] = b"KS.ABANDON";
 pub const RECEIPTS: &[u8] = b"KS.RECEIPTS";
 pub const RECALL: &[u8] = b"KS.RECALL";
 pub const RECEIVED: &[u8] = b"KS.RECEIVED";
+pub const SHOW: &[u8] = b"KS.SHOW";
+pub const WHO: &[u8] = b"KS.WHO";
 
 /// The code of the error with which a server turns down a greeting that is meant for another. After any other error
 /// the server may be of an older release, and a cluster of the first level tries that level's greeting.
@@ -108,6 +110,8 @@ pub enum Notice {
     Reply { id: u64 },
     /// A RESP3 push follows.
     Push,
+    /// The request whose reply follows has entered a log of commands under this number, and its client is not known.
+    Who { request: u64 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -122,6 +126,7 @@ impl Notice {
             Self::Age { micros } => ("@age ", digits.format(micros)),
             Self::Reply { id } => ("@reply ", digits.format(id)),
             Self::Push => ("@push", ""),
+            Self::Who { request } => ("@who ", digits.format(request)),
         };
         [name, value, "\r\n"].iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
     }
@@ -136,6 +141,8 @@ impl Notice {
             number(id).map(|id| Self::Reply { id })
         } else if let Some(micros) = line.strip_prefix(b"@age ") {
             number(micros).map(|micros| Self::Age { micros })
+        } else if let Some(request) = line.strip_prefix(b"@who ") {
+            number(request).map(|request| Self::Who { request })
         } else if let Some(reason) = line.strip_prefix(b"@refused ") {
             Refusal::parse(reason).map(Self::Refused)
         } else {
@@ -321,6 +328,7 @@ mod tests {
             (Notice::Age { micros: 250 }, "@age 250\r\n"),
             (Notice::Reply { id: u64::MAX }, "@reply 18446744073709551615\r\n"),
             (Notice::Push, "@push\r\n"),
+            (Notice::Who { request: 3 }, "@who 3\r\n"),
         ];
         for (notice, text) in samples {
             let mut out = Vec::new();

@@ -113,6 +113,39 @@ impl CommandStats {
     }
 }
 
+/// Error replies, by their codes.
+#[derive(Clone, Default)]
+pub struct ErrorCounts {
+    by_code: BTreeMap<String, u64>,
+    total: u64,
+}
+
+impl ErrorCounts {
+    /// Scripts can make up codes, so only this many are told apart.
+    const MOST_CODES: usize = 128;
+    const LONGEST_CODE: usize = 32;
+
+    /// The text starts with its code.
+    pub fn count(&mut self, text: &[u8]) {
+        let code =
+            text.split(|&byte| byte == b' ').next().filter(|it| it.len() <= Self::LONGEST_CODE).unwrap_or(b"ERR");
+        let code =
+            String::from_iter(code.iter().map(|&byte| if byte.is_ascii_alphanumeric() { byte.into() } else { '_' }));
+        self.total += 1;
+        if self.by_code.len() < Self::MOST_CODES || self.by_code.contains_key(&code) {
+            *self.by_code.entry(code).or_default() += 1;
+        }
+    }
+
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    pub fn by_code(&self) -> &BTreeMap<String, u64> {
+        &self.by_code
+    }
+}
+
 /// A proxy's or a server's totals since it started, as a dashboard collects them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -1,6 +1,6 @@
 //! The proxy's settings: a TOML file, with values from the command line on top.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use kiloslot_settings::{Sources, TlsSettings};
@@ -51,6 +51,9 @@ pub struct Config {
     /// 0 follows the servers.
     pub maxmemory_clients: usize,
     pub tls: TlsSettings,
+    /// Where the others were read from.
+    #[serde(skip)]
+    file: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -107,18 +110,23 @@ impl Default for Config {
             subscriber_buffer_limit: 32 * MEBIBYTE,
             maxmemory_clients: 0,
             tls: TlsSettings::default(),
+            file: None,
         }
     }
 }
 
 impl Config {
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
     /// What HELLO and INFO say.
     pub fn redis_mode(&self) -> &'static str {
         if self.cluster_mode { "cluster" } else { "standalone" }
     }
 
     pub fn load(sources: &Sources) -> Result<Self> {
-        let config: Self = sources.load()?;
+        let config = Self { file: sources.config.clone(), ..sources.load()? };
         ensure!(config.threads <= 1024, "threads: at most 1024");
         ensure!(config.databases > 0, "databases: at least 1");
         ensure!((1..=32_768).contains(&config.max_in_flight), "max-in-flight: from 1 to 32768");

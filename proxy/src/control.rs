@@ -1,7 +1,7 @@
 //! The proxy's main thread: it starts the workers, follows the coordinator for them, and ends them on a signal.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -64,8 +64,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     let threads = if config.threads > 0 { config.threads } else { std::thread::available_parallelism()?.get() };
     let (mailboxes, loops): (Vec<_>, Vec<_>) = (0..threads).map(|_| event_loop()).collect::<Result<_>>()?;
     let (view, mailboxes) = (View::new(first, &config, None).await, Mailboxes::new(mailboxes));
-    let (eviction, monitors) =
-        (Eviction::new(mailboxes.clone(), task::Handle::current()), Arc::<AtomicUsize>::default());
+    let eviction = Eviction::new(mailboxes.clone(), task::Handle::current());
     let (directory, registration) =
         Directory::join(coordinator.clone(), &mut member, config.tls.ca_cert_file.clone()).await?;
     let process = Arc::new(Process::new(config, member.run, bound, view, coordinator, mailboxes, directory));
@@ -78,8 +77,7 @@ async fn serve(coordinator_url: &str, cluster: &str, config: Config) -> Result<(
     for (index, (poll, inbox)) in loops.into_iter().enumerate() {
         // The first worker accepts for all, and deals the clients out.
         let (process, tls, listeners) = (process.clone(), tls.clone(), std::mem::take(&mut listeners));
-        let setup =
-            Setup { index, process, tls, eviction: eviction.clone(), monitors: monitors.clone(), inbox, listeners };
+        let setup = Setup { index, process, tls, eviction: eviction.clone(), inbox, listeners };
         let (ended, outcome) = tokio::sync::oneshot::channel();
         let work = move || drop(ended.send(worker::run(setup, poll)));
         kiloslot_host::thread::spawn(&format!("worker-{index}"), work)?;

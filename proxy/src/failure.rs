@@ -8,7 +8,11 @@ use kiloslot_proto::resp::{Protocol, Reply};
 
 /// The text of an error reply, starting with its code.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Failure(Vec<u8>);
+pub struct Failure {
+    text: Vec<u8>,
+    /// It only passes on the error of a server, which has counted it.
+    is_relayed: bool,
+}
 
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
@@ -32,22 +36,30 @@ impl Failure {
 
     /// An error that quotes bytes from the client.
     pub fn quoting(before: &str, argument: &[u8], after: &str) -> Self {
-        Self([before.as_bytes(), argument, after.as_bytes()].concat())
+        [before.as_bytes(), argument, after.as_bytes()].concat().into()
+    }
+
+    pub fn relayed(text: &[u8]) -> Self {
+        Self { text: text.into(), is_relayed: true }
+    }
+
+    pub fn is_relayed(&self) -> bool {
+        self.is_relayed
     }
 
     pub fn text(&self) -> &[u8] {
-        &self.0
+        &self.text
     }
 
     pub fn to_reply(&self) -> Bytes {
-        let mut out = Vec::with_capacity(self.0.len() + 3);
-        Reply::new(&mut out, Protocol::Resp2).error(&self.0);
+        let mut out = Vec::with_capacity(self.text.len() + 3);
+        Reply::new(&mut out, Protocol::Resp2).error(&self.text);
         out.into()
     }
 }
 
 impl<T: Into<Vec<u8>>> From<T> for Failure {
     fn from(text: T) -> Self {
-        Self(text.into())
+        Self { text: text.into(), is_relayed: false }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// By the names of INFO's fields.
+/// By name. Most names are those of INFO's fields.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Figures {
@@ -24,6 +24,10 @@ impl Figures {
 
     pub fn get(&self, name: &str) -> u64 {
         self.sums.get(name).or(self.greatest.get(name)).copied().unwrap_or(0)
+    }
+
+    pub fn starting_with<'a>(&'a self, start: &'a str) -> impl Iterator<Item = (&'a str, u64)> {
+        self.sums.iter().filter(move |(name, _)| name.starts_with(start)).map(|(name, amount)| (name.as_str(), *amount))
     }
 
     pub fn joined(all: impl IntoIterator<Item = Self>) -> Self {

@@ -28,6 +28,8 @@ pub enum Message {
 
     Stats(oneshot::Sender<Stats>),
     ResetStats,
+    /// Some client of the cluster runs MONITOR.
+    Monitor,
     /// Another pause, or the end of all.
     Pause(Option<Pause<Micros>>),
     /// The script of the client with this number keeps the proxy busy, and the others get this error; or no longer.

@@ -28,6 +28,8 @@ pub struct Process {
     pub started: Instant,
     pub workers: Mailboxes,
     pub directory: Directory,
+    /// Above 0 while the proxy has a monitor or shows its requests to one.
+    pub monitors: Arc<AtomicUsize>,
     /// All proxies' figures, and when the asking for them began.
     pub last_count: tokio::sync::Mutex<Option<(Instant, Figures)>>,
     view: ArcSwap<View>,
@@ -60,6 +62,7 @@ impl Process {
             started: Instant::now(),
             workers,
             directory,
+            monitors: Arc::default(),
             last_count: None.into(),
             view: ArcSwap::from_pointee(view),
             coordinator,

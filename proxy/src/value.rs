@@ -17,7 +17,7 @@ fn split_line(reply: &[u8]) -> (&[u8], &[u8]) {
 /// Turns an error reply into a failure with the same text.
 pub fn checked(reply: Bytes) -> Result<Bytes> {
     match split_line(&reply).0 {
-        [b'-', text @ ..] => Err(Failure::from(text)),
+        [b'-', text @ ..] => Err(Failure::relayed(text)),
         _ => Ok(reply),
     }
 }

@@ -40,6 +40,8 @@ pub struct Limits {
     pub client_memory_bytes: usize,
     pub logged_refusals: usize,
     pub tracked_keys: usize,
+    /// `subscriber-buffer-limit`.
+    pub push_bytes: usize,
 }
 
 impl View {
@@ -62,7 +64,12 @@ impl View {
         // Only the servers know what a percentage comes to.
         let follows_servers = config.maxmemory_clients == 0 || topology.settings.contains_key("maxmemory-clients");
         let own_client_memory = if follows_servers { client_memory_bytes } else { config.maxmemory_clients };
+        let buffer_limits = topology.settings.get("client-output-buffer-limit").map_or("", String::as_str);
+        let push_bytes =
+            buffer_limits.split(' ').skip_while(|&word| word != "pubsub").nth(1).and_then(|it| it.parse().ok());
         let limits = Limits {
+            push_bytes: push_bytes
+                .map_or(config.subscriber_buffer_limit, |bytes| if bytes == 0 { usize::MAX } else { bytes }),
             client_memory_bytes: setting("maxmemory-clients", own_client_memory),
             maxclients: setting("maxclients", config.maxclients),
             databases: topology.databases.map_or(config.databases, |most| most.min(config.databases as usize) as u32),

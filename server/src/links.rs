@@ -9,9 +9,10 @@ use kiloslot_engine::engine::{Call, Engine};
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{PopId, Shard, Stop};
+use kiloslot_proto::client::monitor::AS_SENT;
 use kiloslot_proto::commands::{Command, id};
-use kiloslot_proto::link::{Address, Cancel, Context, Greeting, LinkKind, Refusal, STRANGER, Topic, number};
-use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
+use kiloslot_proto::link::{Address, Cancel, Context, Greeting, LinkKind, Notice, Refusal, STRANGER, Topic, number};
+use kiloslot_proto::resp::{Mark, OwnedRequest, Reply, Request};
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::Level;
 
@@ -40,7 +41,7 @@ impl CallQueue {
     }
 
     /// Takes the requests of a link that have no reply of their own. Returns false for any other.
-    pub fn take(&mut self, shard: &mut Shard, session: &mut Session, command: &Command, request: Request) -> bool {
+    pub fn take(&mut self, engine: &mut Engine, session: &mut Session, command: &Command, request: Request) -> bool {
         const AS: usize = id("ks.as");
         const RESUME: usize = id("ks.resume");
         const CALL: usize = id("ks.call");
@@ -49,6 +50,8 @@ impl CallQueue {
         const ABANDON: usize = id("ks.abandon");
         const RECEIPTS: usize = id("ks.receipts");
         const RECEIVED: usize = id("ks.received");
+        const WHO: usize = id("ks.who");
+        let shard = &mut engine.shard;
         let call_id = || number(request.arg(1)).filter(|_| session.kind == Kind::Calls);
         let understood = match command.id {
             AS => set_context(shard, session, request),
@@ -73,6 +76,9 @@ impl CallQueue {
             }),
             RECEIPTS => call_id().map(|link| session.receipts_under = Some(link)),
             RECEIVED => call_id().zip(number(request.arg(2))).map(|call| shard.receipts_mut().received(call)),
+            WHO => number(request.arg(1)).map(|number| {
+                engine.stats_mut().name_client((session.connection, number), request.arg(2), request.arg(3));
+            }),
             UNWATCH => {
                 self.0.push_back(Queued::Unwatch(request.into()));
                 Some(())
@@ -156,9 +162,33 @@ pub fn subscribe(engine: &mut Engine, clients: &mut Clients, Call { session, arg
     let topic = Topic::parse(args.bytes()?).ok_or(Error::SYNTAX)?;
     let (name, count) = (args.bytes()?, number::<u32>(args.bytes()?).ok_or(Error::NOT_INTEGER)?);
     let link = clients.get_mut(session.connection).ok_or(Error::fixed("ERR KS.SUB must be sent as a call"))?;
-    engine.subscribe_link(&mut link.session, topic, if topic == Topic::Monitor { b"" } else { name }, count as usize);
+    engine.subscribe_link(
+        &mut link.session,
+        topic,
+        if topic == Topic::Monitor && name != AS_SENT { b"" } else { name },
+        count as usize,
+    );
     out.ok();
     Ok(())
+}
+
+/// `KS.SHOW line...`
+pub fn show(engine: &Engine, clients: &mut Clients, Call { args, out, .. }: Call) -> Result<()> {
+    args.rest().for_each(|line| engine.show_as_sent(line, clients));
+    out.count(engine.subscriptions().listeners(Topic::Monitor, AS_SENT).len());
+    Ok(())
+}
+
+/// Asks the proxy, ahead of the reply that begins at `mark`, whose request has just entered a log of commands. So an
+/// ordinary request need not name its client.
+#[cold]
+pub fn ask_for_client(engine: &mut Engine, session: &Session, mark: Mark, out: &mut Reply) {
+    engine.stats_mut().has_unnamed = false;
+    if session.kind == Kind::Shared && engine.shard.data().level() > Level::FIRST {
+        let mut notice = Vec::new();
+        Notice::Who { request: session.usage.commands }.write(&mut notice);
+        out.insert(mark, |out| out.raw(&notice));
+    }
 }
 
 /// The pop that `KS.RECALL link id` asks about.

@@ -8,7 +8,9 @@ on_both!(
     options_are_checked_as_in_redis,
     each_mode_tells_of_its_own_keys,
     invalidations_can_be_redirected,
-    a_cache_ends_up_fresh
+    a_cache_ends_up_fresh,
+    a_script_that_reads_nothing_tracks_nothing,
+    a_lower_limit_invalidates_keys
 );
 
 fn options_are_checked_as_in_redis(start: Start) {
@@ -61,6 +63,26 @@ fn each_mode_tells_of_its_own_keys(start: Start) {
     reader.expect_next(&invalidation("{t}b"));
     writer.pipeline(["SET {t}b told-once", "FLUSHALL"]);
     reader.expect_next(r#">["invalidate", nil]"#);
+}
+
+fn a_script_that_reads_nothing_tracks_nothing(start: Start) {
+    let target = start(&[]);
+    let (mut reader, mut writer) = (target.client().resp3(), target.client());
+    reader.pipeline(["CLIENT TRACKING ON", "GET {t}c", r#"EVAL "redis.call('set', KEYS[1], 1)" 3 {t}a {t}b {t}c"#]);
+    reader.expect(&[(r#"EVAL "redis.call('mset', 'foo', 1, 'a', 1)" 3 foo a {t}a"#, "nil")]);
+    writer.pipeline(["SET {t}a 2", "SET {t}b 2", "SET {t}c 2"]);
+    reader.expect_next(&invalidation("{t}c"));
+}
+
+fn a_lower_limit_invalidates_keys(start: Start) {
+    let target = start(&[]);
+    let (mut reader, mut admin) = (target.client().resp3(), target.client());
+    reader.pipeline(["CLIENT TRACKING ON", "MGET a b"]);
+    let counts =
+        ["tracking_clients", "tracking_total_keys", "tracking_total_items"].map(|field| admin.info_number(field));
+    assert_eq!(counts, [1, 2, 2]);
+    admin.expect(&[("CONFIG SET tracking-table-max-keys 1", "OK")]);
+    reader.expect_next(r#">["invalidate", [..."#);
 }
 
 fn invalidations_can_be_redirected(start: Start) {

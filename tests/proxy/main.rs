@@ -11,6 +11,7 @@ mod pubsub;
 mod running;
 mod scripts;
 mod tls;
+mod tools;
 mod transactions;
 
 use kiloslot_testkit::{Client, Cluster, Shape, wait_until};

@@ -1,4 +1,8 @@
-//! How the INFO of several primaries becomes one.
+//! INFO's fields, and how those of several primaries become one.
+
+use std::time::Duration;
+
+use crate::client::REDIS_VERSION;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Section {
@@ -43,6 +47,53 @@ pub enum Merge {
     WithUnit(&'static str),
     /// One field over another.
     Quotient(&'static str, &'static str),
+    /// The same, in percent.
+    Percent(&'static str, &'static str),
+}
+
+/// Fields that count what Redis does and Kiloslot never does: forks, defragmenting, modules, I/O threads, resizing of
+/// reply buffers, keeping MIGRATE's sockets, and expiry on a writable replica.
+pub const ZERO_IN_MEMORY: &[&str] = &["active_defrag_running"];
+#[rustfmt::skip]
+pub const ZERO_IN_PERSISTENCE: &[&str] = &[
+    "aof_last_cow_size", "current_cow_peak", "current_cow_size", "current_cow_size_age", "module_fork_in_progress",
+    "module_fork_last_cow_size", "rdb_last_cow_size",
+];
+#[rustfmt::skip]
+pub const ZERO_IN_STATS: &[&str] = &[
+    "active_defrag_hits", "active_defrag_key_hits", "active_defrag_key_misses", "active_defrag_misses",
+    "current_active_defrag_time", "io_threaded_reads_processed", "io_threaded_writes_processed", "latest_fork_usec",
+    "migrate_cached_sockets", "reply_buffer_expands", "reply_buffer_shrinks", "slave_expires_tracked_keys",
+    "total_active_defrag_time", "total_forks",
+];
+
+/// The fields of the section `Server` that proxies and servers fill alike.
+pub fn about_process(uptime: Duration, unix_time: Duration) -> Fields {
+    const LRU_CLOCK_BITS: u32 = 24;
+    let executable = std::env::current_exe().map(|path| path.display().to_string()).unwrap_or_default();
+    let fields: [(&str, &dyn ToString); _] = [
+        ("redis_version", &REDIS_VERSION),
+        ("kiloslot_version", &env!("CARGO_PKG_VERSION")),
+        ("redis_git_sha1", &"00000000"),
+        ("redis_git_dirty", &0),
+        ("redis_build_id", &concat!("kiloslot-", env!("CARGO_PKG_VERSION"))),
+        ("os", &format!("{} {}", std::env::consts::OS, std::env::consts::ARCH)),
+        ("arch_bits", &usize::BITS),
+        ("monotonic_clock", &"POSIX clock_gettime"),
+        ("multiplexing_api", &"epoll"),
+        ("atomicvar_api", &"rust-core"),
+        ("gcc_version", &"0.0.0"),
+        ("process_supervised", &"no"),
+        ("server_time_usec", &unix_time.as_micros()),
+        ("uptime_in_seconds", &uptime.as_secs()),
+        ("uptime_in_days", &(uptime.as_secs() / 86_400)),
+        ("hz", &10),
+        ("configured_hz", &10),
+        ("lru_clock", &(unix_time.as_secs() % (1 << LRU_CLOCK_BITS))),
+        ("executable", &executable),
+        ("io_threads_active", &0),
+    ];
+    fields.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
 }
 
 /// The fields of the merged sections, and the parts of values such as `keys=1,expires=0`.
@@ -62,17 +113,24 @@ const FIELDS: &[(Merge, &[&str])] = &[
         "cross_group_conflicts", "cross_group_kept_decisions", "cross_group_open_branches", "cross_group_transactions",
         "evicted_clients", "evicted_keys", "expired_keys", "expired_subkeys", "instantaneous_input_kbps",
         "instantaneous_ops_per_sec", "instantaneous_output_kbps", "kept_pop_receipts", "keyspace_hits",
-        "keyspace_misses", "pubsub_channels", "pubsub_patterns", "pubsubshard_channels", "rejected_connections",
+        "keyspace_misses", "rejected_connections",
         "sync_full", "sync_partial_err", "sync_partial_ok", "total_commands_processed", "total_connections_received",
         "total_error_replies", "total_net_input_bytes", "total_net_output_bytes", "total_net_repl_input_bytes",
         "total_net_repl_output_bytes", "tracking_total_keys", "tracking_total_prefixes", "unexpected_error_replies",
 
         "used_cpu_sys", "used_cpu_sys_main_thread", "used_cpu_user", "used_cpu_user_main_thread",
 
+        "allocator_active", "allocator_allocated", "allocator_frag_bytes", "allocator_resident", "allocator_rss_bytes",
+        "mem_aof_buffer", "mem_clients_slaves", "mem_cluster_links", "mem_replication_backlog",
+        "mem_total_replication_buffers", "rss_overhead_bytes", "used_memory_vm_eval", "used_memory_vm_functions",
+        "dump_payload_sanitizations", "expire_cycle_cpu_milliseconds", "expired_time_cap_reached_count",
+        "instantaneous_input_repl_kbps", "instantaneous_output_repl_kbps", "total_reads_processed",
+        "total_writes_processed", "tracking_total_items", "used_cpu_sys_children", "used_cpu_user_children",
+
         "calls", "count", "expires", "failed_calls", "keys", "rejected_calls", "subexpiry", "usec",
     ]),
     (Merge::Greatest, &[
-        "mem_fragmentation_ratio", "number_of_cached_scripts", "number_of_functions", "number_of_libraries",
+        "number_of_cached_scripts", "number_of_functions", "number_of_libraries",
         "total_system_memory",
 
         "aof_current_rewrite_time_sec", "aof_enabled", "aof_last_rewrite_time_sec", "aof_rewrite_in_progress",
@@ -80,16 +138,32 @@ const FIELDS: &[(Merge, &[&str])] = &[
         "loading_loaded_bytes", "loading_loaded_perc", "loading_start_time", "loading_total_bytes",
         "rdb_bgsave_in_progress", "rdb_current_bgsave_time_sec", "rdb_last_bgsave_time_sec",
 
+        // A proxy subscribes at every server.
+        "pubsub_channels", "pubsub_patterns", "pubsubshard_channels",
+        "current_eviction_exceeded_time", "expired_stale_perc", "total_eviction_exceeded_time",
+
         "avg_ttl", "p50", "p99", "p99.9",
     ]),
     (Merge::Least, &["rdb_last_save_time"]),
-    (Merge::First, &["maxmemory_policy", "mem_allocator", "used_memory_peak_perc"]),
+    (Merge::First, &["maxmemory_policy", "mem_allocator"]),
+    (Merge::First, ZERO_IN_MEMORY),
+    (Merge::First, ZERO_IN_PERSISTENCE),
+    (Merge::First, ZERO_IN_STATS),
     (Merge::Worst, &["aof_last_bgrewrite_status", "aof_last_write_status", "rdb_last_bgsave_status"]),
     (Merge::WithUnit("maxmemory"), &["maxmemory_human"]),
     (Merge::WithUnit("total_system_memory"), &["total_system_memory_human"]),
     (Merge::WithUnit("used_memory"), &["used_memory_human"]),
     (Merge::WithUnit("used_memory_peak"), &["used_memory_peak_human"]),
     (Merge::WithUnit("used_memory_rss"), &["used_memory_rss_human"]),
+    (Merge::WithUnit("used_memory_lua"), &["used_memory_lua_human"]),
+    (Merge::WithUnit("used_memory_scripts"), &["used_memory_scripts_human"]),
+    (Merge::WithUnit("used_memory_vm_total"), &["used_memory_vm_total_human"]),
+    (Merge::Percent("used_memory", "used_memory_peak"), &["used_memory_peak_perc"]),
+    (Merge::Percent("used_memory_dataset", "used_memory"), &["used_memory_dataset_perc"]),
+    (Merge::Quotient("used_memory_rss", "used_memory"), &["mem_fragmentation_ratio"]),
+    (Merge::Quotient("allocator_active", "allocator_allocated"), &["allocator_frag_ratio"]),
+    (Merge::Quotient("allocator_resident", "allocator_active"), &["allocator_rss_ratio"]),
+    (Merge::Quotient("used_memory_rss", "allocator_resident"), &["rss_overhead_ratio"]),
     (Merge::Quotient("usec", "calls"), &["usec_per_call"]),
 ];
 
@@ -123,7 +197,8 @@ pub fn merged<'a>(all: impl Iterator<Item = (&'a str, &'a str)>) -> Fields {
     let number = |name: &str| fields.iter().find(|(known, _)| known == name)?.1.parse::<f64>().ok();
     let derived = |name: &str| match merge_of(name)? {
         Merge::Quotient(above, below) => Some(format!("{:.2}", number(above)? / number(below)?.max(1.0))),
-        Merge::WithUnit(bytes) => number(bytes).map(with_unit),
+        Merge::Percent(above, below) => Some(format!("{:.2}%", 100.0 * number(above)? / number(below)?.max(1.0))),
+        Merge::WithUnit(bytes) => number(bytes).map(|bytes| with_unit(bytes as usize)),
         _ => None,
     };
     fields.iter().map(|(name, value)| (name.clone(), derived(name).unwrap_or_else(|| value.clone()))).collect()
@@ -145,11 +220,12 @@ fn combine(name: &str, a: &str, b: &str) -> String {
     }
 }
 
-fn with_unit(bytes: f64) -> String {
-    match (bytes.max(1.0).log2() / 10.0) as usize {
+/// As Redis prints sizes: `512B`, `1.50K`.
+pub fn with_unit(bytes: usize) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
         0 => format!("{bytes}B"),
         power => {
-            format!("{:.2}{}", bytes / 1024f64.powi(power as i32), ["K", "M", "G", "T", "P", "E"][(power - 1).min(5)])
+            format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), char::from(b"KMGTPE"[power as usize - 1]))
         }
     }
 }

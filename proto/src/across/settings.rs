@@ -13,27 +13,19 @@ pub enum Owner {
 /// What CONFIG GET through a proxy shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shown {
-    /// The value at any one primary.
-    Servers,
+    /// The proxy's own value if it has one, and otherwise that of any one primary.
+    Value,
     Nothing,
-    ProxyPort,
-    ProxyAddress,
-    ProxyMaxClients,
-    ProxyTimeout,
 }
 
-/// Names that share an owner and a way of being shown. Any other is the cluster's, and shows the servers' value.
+/// Names that share an owner and a way of being shown. Any other is the cluster's, and shows its value.
 #[rustfmt::skip]
 pub const EXCEPTIONS: &[(Owner, Shown, &[&str])] = &[
     (Owner::DefaultUser, Shown::Nothing, &["requirepass"]),
-    (Owner::Cluster, Shown::ProxyMaxClients, &["maxclients"]),
-    (Owner::Cluster, Shown::ProxyTimeout, &["timeout"]),
-    (Owner::Server, Shown::ProxyPort, &["port"]),
-    (Owner::Server, Shown::ProxyAddress, &["bind"]),
     (Owner::Server, Shown::Nothing, &["masterauth"]),
-    (Owner::Server, Shown::Servers, &[
+    (Owner::Server, Shown::Value, &[
         "aclfile", "appenddirname", "appendfilename", "dbfilename", "dir", "logfile", "pidfile",
-        "bind-source-addr", "http-port", "http-tls", "unixsocket", "unixsocketgroup", "unixsocketperm",
+        "bind", "bind-source-addr", "port", "http-port", "http-tls", "unixsocket", "unixsocketgroup", "unixsocketperm",
         "zone",
         "masteruser", "replica-announce-ip", "replica-announce-port", "replica-announced", "replica-priority",
         "replicaof",
@@ -49,5 +41,5 @@ pub const EXCEPTIONS: &[(Owner, Shown, &[&str])] = &[
 /// `name` is the setting's usual one, in lower case.
 pub fn treatment(name: &str) -> (Owner, Shown) {
     let listed = EXCEPTIONS.iter().find(|(_, _, names)| names.contains(&name));
-    listed.map_or((Owner::Cluster, Shown::Servers), |&(owner, shown, _)| (owner, shown))
+    listed.map_or((Owner::Cluster, Shown::Value), |&(owner, shown, _)| (owner, shown))
 }

@@ -4,6 +4,7 @@ mod filter;
 mod hello;
 mod line;
 pub mod memory;
+pub mod monitor;
 
 pub use self::filter::{Class, Filter, Scope};
 pub use self::hello::{Hello, REDIS_VERSION, REDIS_VERSION_NUMBER};

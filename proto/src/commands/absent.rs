@@ -53,7 +53,6 @@ impl Command {
     pub fn reason_for_absence(&self) -> Option<&'static str> {
         Some(match self.name {
             "module|load" | "module|loadex" | "module|unload" => "modules are written against Redis's internals",
-            "latency|doctor" | "latency|graph" => "latency events are not sampled; see LATENCY HISTOGRAM and SLOWLOG",
             _ => return None,
         })
     }

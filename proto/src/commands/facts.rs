@@ -254,6 +254,17 @@ impl Command {
         }
     }
 
+    /// A request's arguments as MONITOR and the slow log may show them.
+    pub fn without_secrets<'a>(
+        &self,
+        request: Request<'a>,
+        is_secret_setting: fn(&[u8]) -> bool,
+    ) -> impl Iterator<Item = &'a [u8]> {
+        let shown =
+            move |(at, arg)| if self.is_secret(&request, at, is_secret_setting) { &b"(redacted)"[..] } else { arg };
+        request.args().enumerate().map(shown)
+    }
+
     /// Whether an argument must be kept out of logs. `is_secret_setting` judges a setting's name.
     pub fn is_secret(&self, request: &Request, at: usize, is_secret_setting: impl Fn(&[u8]) -> bool) -> bool {
         let follows = |distance: usize, word: &str| at > distance && request.arg_is(at - distance, word);

@@ -291,12 +291,17 @@ impl<'a> Reply<'a> {
     }
 
     fn close(&mut self, Deferred(mark): Deferred, len: usize, header: fn(&mut Self, usize)) {
+        self.insert(mark, |out| header(out, len));
+    }
+
+    /// Puts something small before all that was written after `mark`.
+    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
         let end = self.out.len();
-        header(self, len);
-        let header_len = self.out.len() - end;
-        self.out[mark.bytes..].rotate_right(header_len);
+        write(self);
+        let len = self.out.len() - end;
+        self.out[mark.bytes..].rotate_right(len);
         if let Some(splices) = &mut self.splices {
-            splices.shift(mark.splices, header_len);
+            splices.shift(mark.splices, len);
         }
     }
 

@@ -34,6 +34,10 @@ impl Multi {
         self.state != State::Closed
     }
 
+    pub fn is_doomed(&self) -> bool {
+        self.state == State::Doomed
+    }
+
     pub fn block(&self) -> Option<&Block> {
         self.block.as_deref().filter(|_| self.is_open())
     }

@@ -15,6 +15,8 @@ pub struct Tracker<Id, Target> {
     clients: BTreeMap<Id, Tracked<Target>>,
     /// It may still name clients that have left. At worst that sends a later one an invalidation too many.
     readers: HashMap<Box<[u8]>, BTreeSet<Id>>,
+    /// The sum of their sizes.
+    items: usize,
     prefixes: BTreeMap<Vec<u8>, BTreeSet<Id>>,
 }
 
@@ -31,6 +33,10 @@ pub struct Tracked<Target> {
 impl<Target> Tracked<Target> {
     pub fn skips_own_writes(&self) -> bool {
         self.options.no_loop
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.options.mode == Mode::Broadcast
     }
 
     /// Splits changed keys into messages as Redis does: one for each prefix, or else one for each key.
@@ -58,7 +64,7 @@ impl<Target> Tracked<Target> {
 
 impl<Id, Target> Default for Tracker<Id, Target> {
     fn default() -> Self {
-        Self { clients: BTreeMap::new(), readers: HashMap::new(), prefixes: BTreeMap::new() }
+        Self { clients: BTreeMap::new(), readers: HashMap::new(), items: 0, prefixes: BTreeMap::new() }
     }
 }
 
@@ -68,9 +74,14 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
         self.clients.is_empty()
     }
 
-    /// How many clients, keys and prefixes it holds.
-    pub fn counts(&self) -> [usize; 3] {
-        [self.clients.len(), self.readers.len(), self.prefixes.len()]
+    /// The fields of INFO: for the section on clients, and then three for that of statistics.
+    pub fn counts(&self) -> [(&'static str, usize); 4] {
+        [
+            ("tracking_clients", self.clients.len()),
+            ("tracking_total_keys", self.readers.len()),
+            ("tracking_total_items", self.items),
+            ("tracking_total_prefixes", self.prefixes.len()),
+        ]
     }
 
     pub fn get(&self, id: Id) -> Option<&Tracked<Target>> {
@@ -111,8 +122,21 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
         };
         if self.get(id).is_some_and(is_wanted) && (command.is(Flags::READONLY) || command.is_script()) {
             for key in command.keys(request) {
-                self.readers.entry(request.arg(key.position).into()).or_default().insert(id);
+                self.items += usize::from(self.readers.entry(request.arg(key.position).into()).or_default().insert(id));
             }
+        }
+    }
+
+    pub fn has_read(&self, id: Id, key: &[u8]) -> bool {
+        self.readers.get(key).is_some_and(|readers| readers.contains(&id))
+    }
+
+    /// Takes back [`Tracker::note_read`] for one key.
+    pub fn forget_read(&mut self, id: Id, key: &[u8]) {
+        let Some(readers) = self.readers.get_mut(key) else { return };
+        self.items -= usize::from(readers.remove(&id));
+        if readers.is_empty() {
+            self.readers.remove(key);
         }
     }
 
@@ -129,6 +153,7 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
         let is_quiet = |id: &Id| self.clients.get(id).is_none_or(|it| it.options.no_loop && it.number == writer);
         // The writer stays a reader: it may have read the key again before this news came.
         let kept = BTreeSet::from_iter(told.iter().copied().filter(|id| self.clients.contains_key(id) && is_quiet(id)));
+        self.items -= told.len() - kept.len();
         told.extend(self.prefixes.iter().filter(|(prefix, _)| key.starts_with(prefix)).flat_map(|(_, ids)| ids));
         told.retain(|id| !is_quiet(id));
         if !kept.is_empty() {
@@ -139,7 +164,7 @@ impl<Id: Copy + Ord, Target> Tracker<Id, Target> {
 
     /// Any key may have changed. Gives every client.
     pub fn all_changed(&mut self) -> Vec<Id> {
-        self.readers = HashMap::new();
+        (self.readers, self.items) = Default::default();
         self.clients.keys().copied().collect()
     }
 

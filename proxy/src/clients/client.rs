@@ -53,7 +53,7 @@ pub(super) struct Output {
     pub queue: OutputQueue,
     /// Messages that must not overtake the reply that is due.
     deferred_pushes: Option<Box<OutputQueue>>,
-    most_push_bytes: usize,
+    pub most_push_bytes: usize,
     /// It holds the last reply of a batch, or a message: it must not wait for more.
     pub is_urgent: bool,
     pub linger_until: Option<Micros>,
@@ -115,6 +115,10 @@ impl Client {
         !self.input.buffer.is_empty()
     }
 
+    pub fn backlog_bytes(&self) -> usize {
+        self.input.buffer.len()
+    }
+
     /// Whether it has nothing half sent. One that has only just connected is about to send its first request.
     pub fn is_between_requests(&self, now: Micros) -> bool {
         let is_new = self.session.last_command.is_none() && now - self.connected_at < SECOND;
@@ -164,6 +168,10 @@ impl Client {
     /// Keeps messages back until [`Client::release_pushes`].
     pub fn defer_pushes(&mut self) {
         self.output.deferred_pushes.get_or_insert_default();
+    }
+
+    pub fn drop_deferred_pushes(&mut self) {
+        self.output.deferred_pushes = None;
     }
 
     pub fn release_pushes(&mut self) {

@@ -87,6 +87,14 @@ impl Reader {
     /// Offers what was read earlier, then reads once and offers that.
     #[inline]
     pub fn feed(&mut self, consumer: &mut impl Consumer) -> Progress {
+        let before = consumer.client().session.usage.commands;
+        let progress = self.offer(consumer);
+        self.stats.count(Counter::Requests, (consumer.client().session.usage.commands - before) as usize);
+        progress
+    }
+
+    #[inline]
+    fn offer(&mut self, consumer: &mut impl Consumer) -> Progress {
         let waits = self.scanning.take_backlog(consumer);
         let Client { input, output, .. } = consumer.client();
         // Many clients write a whole pipeline before they read. One that does not read must therefore be read.
@@ -130,6 +138,7 @@ impl Reader {
         let has_more = filled || input.hung_up;
         (input.is_readable, client.active_at) = (has_more, self.clock.now());
         self.stats.count(Counter::InputBytes, count);
+        self.stats.count(Counter::Reads, 1);
         client.session.usage.input_bytes += count as u64;
         if input.buffer.len() > self.most_input_bytes {
             warn!(

@@ -71,6 +71,17 @@ impl Clients {
         Ok(place.insert(Client::new(id, socket, session, self.most_push_bytes, now)))
     }
 
+    pub fn set_push_limit(&mut self, bytes: usize) {
+        if std::mem::replace(&mut self.most_push_bytes, bytes) != bytes {
+            self.iter_mut().for_each(|client| client.output.most_push_bytes = bytes);
+        }
+    }
+
+    /// Whoever is in this place now.
+    pub fn at(&self, id: ClientId) -> Option<&Client> {
+        self.all.get(id)
+    }
+
     pub fn remove(&mut self, id: ClientId) -> Client {
         self.all.remove(id)
     }
@@ -190,6 +201,7 @@ impl Clients {
             Some(Ok(emptied)) => {
                 output.socket_is_full = !emptied;
                 self.stats.count(Counter::OutputBytes, waiting - output.queue.len());
+                self.stats.count(Counter::Writes, 1);
                 session.usage.output_bytes += (waiting - output.queue.len()) as u64;
             }
             // What it sent before it left may still be unread, and must run all the same.

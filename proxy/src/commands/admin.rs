@@ -69,11 +69,11 @@ pub async fn reset_stats(task: Task) -> Result<Bytes> {
     proxies.and(on_every_primary(task).await)
 }
 
-/// The newest entries of all primaries. Each server numbers its own, so an id may come more than once.
+/// The newest entries of all primaries. To a link, a server gives an entry's time in microseconds as its id.
 pub async fn slow_log(task: Task) -> Result<Bytes> {
     let replies = from_every_primary(&task).await?;
     let mut entries: Vec<_> = replies.iter().flat_map(|reply| value::elements(reply)).collect();
-    entries.sort_by_key(|entry| std::cmp::Reverse(value::integer(value::element(entry, 1))));
+    entries.sort_by_key(|entry| std::cmp::Reverse([1, 0].map(|at| value::integer(value::element(entry, at)))));
     let wanted = task.args().get(2).and_then(parse_integer).unwrap_or(DEFAULT_SLOW_LOG_ENTRIES);
     entries.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
     task.reply(|out| value::write_array(&entries, out))

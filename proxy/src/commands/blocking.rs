@@ -38,7 +38,7 @@ pub async fn block(task: Task) -> Result<Bytes> {
     let ends_at = timeout(task.command, &task.args()).map(|span| task.now().saturating_add(span));
     let give_up_at = ends_at.map(|end| end.saturating_add(task.request_timeout()));
     let (home, request) = (task.home().await?, pin_stream_ends(&task).await?);
-    task.set_blocked();
+    task.set_blocked(ends_at.is_some());
     let (mut deadlines, mut backoff) = (Deadlines { give_up_at, cancel_at: None }, Backoff::default());
     let reply = loop {
         let tried_at = task.now();
@@ -135,7 +135,7 @@ async fn wait_where_written(task: &Task, written: SlotSet, span: Micros) -> Resu
     let routes = task.routes();
     let wanted = routes.owners().filter(|route| written.is_empty() || route.slots.intersects(&written));
     let give_up_at = (span > 0).then(|| (task.now() + task.request_timeout()).saturating_add(span));
-    task.set_blocked();
+    task.set_blocked(span > 0);
     let options = CallOptions { repeatable: true, deadlines: Some(Deadlines { give_up_at, cancel_at: None }) };
     let calls = wanted.map(|route| task.call(Target::Group(route.group), &task.request, options));
     join_all(calls).await.into_iter().map(|reply| value::checked(reply?)).collect()

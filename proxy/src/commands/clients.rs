@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use kiloslot_monitor::proxies::Ask;
-use kiloslot_proto::client::{self, Filter, Library, Scope};
+use kiloslot_proto::client::{self, Filter, Library, Line, Scope};
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::resp::{Reply, Request};
 use kiloslot_proto::tracking::{NO_SUCH_TARGET, Options};
@@ -71,8 +71,9 @@ pub fn reply_mode(client: &mut Client, _: &Env, request: &Request, out: &mut Rep
     Ok(())
 }
 
-pub fn info(client: &mut Client, env: &Env, _: &Request, out: &mut Reply) -> Result<()> {
-    out.verbatim(env.describe(client).to_string());
+pub fn info(client: &mut Client, env: &Env, request: &Request, out: &mut Reply) -> Result<()> {
+    let line = env.describe(client);
+    out.verbatim(Line { input_bytes: line.input_bytes + request.frame().len(), ..line }.to_string());
     Ok(())
 }
 

@@ -6,31 +6,54 @@ use kiloslot_proto::directive::usual_name;
 use kiloslot_proto::resp::OwnedRequest;
 
 use crate::failure::{Result, SYNTAX};
+use crate::process::Process;
 use crate::routes::Target;
 use crate::tasks::{CallOptions, Task};
 use crate::{peers, value};
 
 pub async fn get(task: Task) -> Result<Bytes> {
     let reply = value::checked(task.call(Target::Any, &task.request, CallOptions::REPEATABLE).await?)?;
-    let (process, limits) = (task.process(), task.process().view().limits);
-    let own = |name: &[u8]| match treatment(&usual_name(name)).1 {
-        Shown::ProxyPort => Some(process.bound.port().to_string()),
-        Shown::ProxyAddress => Some(process.bound.ip().to_string()),
-        Shown::ProxyMaxClients => Some(limits.maxclients.to_string()),
-        Shown::ProxyTimeout => Some(limits.idle_seconds.to_string()),
-        Shown::Nothing => Some(String::new()),
-        Shown::Servers => None,
-    };
     task.reply(|out| {
         out.map(value::pairs(&reply).count());
         for (name, theirs) in value::pairs(&reply) {
             out.raw(name);
-            match own(value::text(name)) {
+            match own_value(task.process(), &usual_name(value::text(name)), value::text(theirs)) {
                 Some(ours) => out.bulk(ours),
                 None => out.raw(theirs),
             }
         }
     })
+}
+
+/// What holds for this proxy's clients, where that is not up to the servers.
+fn own_value(process: &Process, name: &str, theirs: &[u8]) -> Option<String> {
+    let (config, view) = (&process.config, process.view());
+    let (limits, is_stored, yes_or_no) =
+        (view.limits, view.topology.settings.contains_key(name), |it| if it { "yes" } else { "no" });
+    let value: &dyn ToString = match name {
+        _ if treatment(name).1 == Shown::Nothing => &"",
+        "bind" => &process.bound.ip(),
+        "port" => &process.bound.port(),
+        "tls-port" => &if config.tls.clients { process.bound.port() } else { 0 },
+        "unixsocket" => &config.unix_socket.as_ref().map(|path| path.display().to_string()).unwrap_or_default(),
+        "protected-mode" => &yes_or_no(config.protected_mode),
+        "cluster-enabled" => &yes_or_no(config.cluster_mode),
+        "databases" => &limits.databases,
+        "maxclients" => &limits.maxclients,
+        "timeout" => &limits.idle_seconds,
+        "proto-max-bulk-len" => &limits.bulk_bytes,
+        "client-query-buffer-limit" => &limits.input_bytes,
+        "tracking-table-max-keys" => &limits.tracked_keys,
+        "acllog-max-len" => &limits.logged_refusals,
+        "maxmemory-clients" if !is_stored && config.maxmemory_clients > 0 => &limits.client_memory_bytes,
+        "client-output-buffer-limit" if !is_stored => {
+            let theirs = String::from_utf8_lossy(theirs);
+            let (others, subscribers) = theirs.split_once("pubsub ")?;
+            return Some(format!("{others}pubsub {} {}", limits.push_bytes, subscribers.split_once(' ')?.1));
+        }
+        _ => return None,
+    };
+    Some(value.to_string())
 }
 
 pub async fn set(task: Task) -> Result<Bytes> {
@@ -47,7 +70,6 @@ pub async fn set(task: Task) -> Result<Bytes> {
     }
     Ok(value::OK)
 }
-
 async fn set_on_servers(task: &Task, request: &OwnedRequest) -> Result<()> {
     // Two spellings of one setting must not both be stored.
     let names: Vec<_> = request.request().args().skip(2).step_by(2).map(usual_name).collect();

@@ -54,6 +54,10 @@ pub enum Completion {
     Executed(Box<Block>, Result<Bytes>),
     /// This command is to be queued, unless its server refused for want of memory.
     MemoryChecked(&'static Command, OwnedRequest, Option<Failure>),
+    /// The client is to subscribe for MONITOR.
+    Monitor,
+    /// It has, and all proxies have been told.
+    Monitoring(Result<()>),
     /// CLIENT TRACKING ON, with the client that it redirects to; or OFF.
     Tracking(Option<(Options, Option<ClientRef>)>),
 }

@@ -12,6 +12,7 @@ mod handler;
 mod hot_keys;
 mod info;
 mod keyspace;
+mod latency;
 mod plans;
 pub mod probes;
 mod pubsub;

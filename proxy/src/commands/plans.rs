@@ -9,8 +9,8 @@ use self::Plan::{Local, Push, Refused};
 use super::discovery::{cluster, sentinel};
 use super::handler::{LocalHandler, PushHandler, TaskHandler};
 use super::{
-    access, admin, blocking, clients, config, connection, functions, hot_keys, info, keyspace, pubsub, scripts,
-    transaction,
+    access, admin, blocking, clients, config, connection, functions, hot_keys, info, keyspace, latency, pubsub,
+    scripts, transaction,
 };
 use crate::clients::Client;
 use crate::view::View;
@@ -115,7 +115,12 @@ const HANDLERS: &[(&[&str], Plan)] = &[
     (&["hotkeys|stop"], task!(hot_keys::stop)),
     (&["hotkeys|get"], task!(hot_keys::get)),
     (&["lastsave"], task!(admin::least)),
-    (&["slowlog|len", "commandlog|len", "latency|reset"], task!(admin::sum)),
+    (&["slowlog|len", "commandlog|len"], task!(admin::sum)),
+    (
+        &["latency|latest", "latency|history", "latency|graph", "latency|doctor", "latency|reset"],
+        task!(latency::spikes),
+    ),
+    (&["latency|histogram"], task!(latency::histogram)),
     (&["slowlog|get", "commandlog|get"], task!(admin::slow_log)),
     (&["debug"], task!(admin::debug, |client: &Client| client.session.is_on_this_machine())),
     (&["wait"], task!(blocking::wait, |client: &Client| client.session.written)),
@@ -135,7 +140,7 @@ impl Plan {
             _ if command.is_descriptive() => Local(connection::describe),
             Control::Publish(_) => Self::Forward,
             Control::Subscribe(_) | Control::Unsubscribe(_) => Push(pubsub::change_subscriptions),
-            Control::Monitor => Push(pubsub::monitor),
+            Control::Monitor => task!(pubsub::monitor),
             _ if command.is(Flags::REDIS_CLUSTER) => task!(cluster::answer, Client::local_addr),
             _ if command.is_script() => task!(scripts::run),
             _ if command.touches == Touches::AnyKey => Self::ByArguments,

@@ -5,12 +5,13 @@ use kiloslot_proto::commands::{self, Command, Control};
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::{Reply, Request};
 
-use super::handler::Env;
+use super::handler::{Completion, Env};
 use crate::clients::Client;
 use crate::failure::Result;
 use crate::links::{Confirmation, Links};
 use crate::pushes::Pushes;
 use crate::session::Topics;
+use crate::tasks::Task;
 
 /// SUBSCRIBE, UNSUBSCRIBE and their like.
 pub fn change_subscriptions(
@@ -45,19 +46,8 @@ pub fn change_subscriptions(
     Ok(confirmations)
 }
 
-pub fn monitor(
-    client: &mut Client,
-    _: &Env,
-    pushes: &mut Pushes,
-    links: &mut Links,
-    _: &Request,
-    out: &mut Reply,
-) -> Result<Vec<Confirmation>> {
-    if !client.session.topics.is_monitor() {
-        client.defer_pushes();
-        out.ok();
-    }
-    Ok(pushes.subscribe(client, Topic::Monitor, b"", links))
+pub async fn monitor(_: Task) -> Result<Completion> {
+    Ok(Completion::Monitor)
 }
 
 fn acknowledge(command: &Command, name: Option<&[u8]>, topics: &Topics, out: &mut Reply) {

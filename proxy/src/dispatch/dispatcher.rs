@@ -7,6 +7,7 @@ use bytes::Bytes;
 use kiloslot_proto::session::Block;
 
 use super::gates::Gates;
+use super::traffic::Traffic;
 use crate::clock::Clock;
 use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
@@ -19,10 +20,11 @@ pub struct Dispatcher {
     pub(super) view: Arc<View>,
     pub(super) plans: Plans,
     pub(super) gates: Gates,
+    pub(super) traffic: Traffic,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
     /// Where a handler writes its reply.
     pub(super) reply: Vec<u8>,
-    process: Arc<Process>,
+    pub(super) process: Arc<Process>,
     pub(super) clock: Clock,
     pub(super) stats: Recorder,
 }
@@ -39,7 +41,8 @@ pub(super) struct BlockTail {
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
         let (gates, block_tails, reply) = Default::default();
-        Self { plans: Plans::new(&view), view, gates, block_tails, reply, process, clock, stats }
+        let traffic = Traffic::new(process.monitors.clone());
+        Self { plans: Plans::new(&view), view, gates, traffic, block_tails, reply, process, clock, stats }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {
@@ -55,6 +58,11 @@ impl Dispatcher {
 
     pub fn gates(&mut self) -> &mut Gates {
         &mut self.gates
+    }
+
+    #[inline]
+    pub fn traffic(&mut self) -> &mut Traffic {
+        &mut self.traffic
     }
 
     pub fn release(&mut self) {

@@ -10,7 +10,7 @@ use kiloslot_proto::slot::SlotSet;
 use super::turn::Turn;
 use crate::clients::Flow;
 use crate::commands::{Completion, Plan, at_home};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::links::Confirmation;
 use crate::scheduler::Escalated;
 use crate::tasks::Task;
@@ -82,13 +82,20 @@ impl Turn<'_> {
         };
         let ran = outcome.unwrap_or_else(|failure| {
             out.truncate(start);
-            out.extend(failure.to_reply());
+            out.extend(self.error_reply(&failure));
             Ran::Done
         });
         if ran == Ran::Done {
             self.dispatcher.stats.record(command, &out[start..]);
         }
         ran
+    }
+
+    fn error_reply(&self, failure: &Failure) -> Bytes {
+        if !failure.is_relayed() {
+            self.dispatcher.stats.count_error(failure.text());
+        }
+        failure.to_reply()
     }
 
     /// Holds back what `out` has from `start` on, until these have come.
@@ -130,7 +137,7 @@ impl Turn<'_> {
 
     /// The client's task has ended.
     pub fn complete(&mut self, completion: Result<Completion>) {
-        let reply = completion.and_then(|it| self.take_up(it)).unwrap_or_else(|failure| Some(failure.to_reply()));
+        let reply = completion.and_then(|it| self.take_up(it)).unwrap_or_else(|it| Some(self.error_reply(&it)));
         let Some(reply) = reply.and_then(|reply| self.continue_block(reply)) else { return };
         self.scheduler.end_task(self.client.id(), &reply);
         self.deliver();
@@ -149,6 +156,10 @@ impl Turn<'_> {
             Completion::Executed(block, outcome) => self.take_exec_reply(block, outcome).map(Some),
             Completion::MemoryChecked(command, request, refusal) => {
                 self.queue_unless_full(command, &request.request(), refusal).map(Some)
+            }
+            Completion::Monitor => Ok(self.start_monitoring()),
+            Completion::Monitoring(outcome) => {
+                outcome.inspect_err(|_| self.stop_monitoring()).map(|()| Some(value::OK))
             }
             Completion::Tracking(None) => {
                 self.pushes.stop_tracking(self.client, self.links);

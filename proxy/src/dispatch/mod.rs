@@ -3,7 +3,9 @@
 mod dispatcher;
 mod gates;
 mod handlers;
+mod monitor;
 mod multi;
+mod traffic;
 mod turn;
 
 pub use self::dispatcher::Dispatcher;

@@ -91,16 +91,28 @@ impl<'a> Turn<'a> {
         self.client.session.multi.is_open()
             || self.client.session.topics.is_subscribed()
             || !self.dispatcher.gates.are_open()
+            || self.dispatcher.traffic.is_shown()
     }
 
     #[inline]
     fn take_by_original_name(&mut self, request: &Request, shared: Option<&Bytes>) -> Flow {
         match commands::resolve_public(request) {
-            Ok(command) if self.client.session.tracking == TrackingMode::Off => {
-                self.take_command(command, request, shared)
-            }
-            Ok(command) => self.take_tracked(command, request, shared),
+            Ok(command) if self.dispatcher.traffic.is_shown() => self.take_shown(command, request, shared),
+            Ok(command) => self.take_resolved(command, request, shared),
             Err(error) => self.take_unresolved(request, error.into()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_resolved(
+        &mut self,
+        command: &'static Command,
+        request: &Request,
+        shared: Option<&Bytes>,
+    ) -> Flow {
+        match self.client.session.tracking {
+            TrackingMode::Off => self.take_command(command, request, shared),
+            _ => self.take_tracked(command, request, shared),
         }
     }
 
@@ -167,6 +179,7 @@ impl<'a> Turn<'a> {
         let flow = self.take_command(command, request, shared);
         let (session, tracking) = (&self.client.session, self.pushes.tracking_mut());
         if flow == Flow::Taken && !session.multi.is_open() {
+            tracking.begin_command(id, session.number(), command, request);
             // News of a key's changes is not for a user who may not read it.
             if session.login().check(command, request, session.db as usize).is_ok() {
                 tracking.note_read(id, command, request);
@@ -204,7 +217,7 @@ impl<'a> Turn<'a> {
             self.client.session.drop_watches(self.links);
         }
         let reply = aborted.map_or(failure, Failure::from).to_reply();
-        command.inspect(|it| self.dispatcher.stats.record(it, &reply));
+        self.dispatcher.stats.record_rejection(command, &reply);
         self.answer(None, &reply);
         Flow::Taken
     }
@@ -256,6 +269,7 @@ impl Consumer for Turn<'_> {
         if !self.is_settled() {
             return Flow::Wait;
         }
+        self.dispatcher.stats.count_error(error.as_bytes());
         self.client.output().extend(&Failure::from(error).to_reply());
         Flow::Taken
     }

@@ -5,6 +5,7 @@ use kiloslot_proto::link::Refusal;
 use kiloslot_proto::slot::SlotSet;
 use kiloslot_proto::topology::GroupId;
 
+use super::calls::WireId;
 use crate::clock::Micros;
 use crate::failure::Failure;
 use crate::ids::{ClientId, LinkId, OpId, PartId};
@@ -44,9 +45,15 @@ pub struct Answer<'a> {
     pub age: Option<Micros>,
 }
 
-/// News from call links.
+/// News that answers no request.
 pub enum Event {
     Push(Bytes),
+    /// The server asks whose request this was, for its slow log.
+    Who {
+        wire: WireId,
+        request: u64,
+        client: ClientId,
+    },
     /// A new connection is being made, and its server knows of no subscription.
     Connecting(LinkId),
     Closed(LinkId),

@@ -177,8 +177,13 @@ impl Links {
     }
 
     pub fn drop_watch(&mut self, wire: WireId, token: &[u8]) {
+        self.tell_wire(wire, &[link::UNWATCH, token]);
+    }
+
+    /// Sends a command that has no reply, unless that connection has ended.
+    pub fn tell_wire(&mut self, wire: WireId, words: &[&[u8]]) {
         if self.all.get(wire.link).is_some_and(|link| link.wire.id == wire) {
-            self.tell(wire.link, |out| write_command(out, &[link::UNWATCH, token]));
+            self.tell(wire.link, |out| write_command(out, words));
         }
     }
 

@@ -73,6 +73,12 @@ impl Link {
                         common.stats.count(Counter::Refusals, 1);
                         self.take_refusal(reason, requester)?;
                     }
+                    Notice::Who { request } => {
+                        let (wire, in_flight) = (self.wire.id, &self.wire.in_flight);
+                        let client =
+                            in_flight.oldest().filter(|_| !in_flight.has_overdue()).map(|sent| sent.part.op.client());
+                        common.events.extend(client.map(|client| Event::Who { wire, request, client }));
+                    }
                     // A call is not repeated for its age: it ran under locks.
                     Notice::Age { .. } if self.kind == LinkKind::Call => {}
                     _ => self.wire.notice = Some(notice),

@@ -1,6 +1,7 @@
 //! One proxy's share of a command, done by its workers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -53,6 +54,11 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
             workers.sync().await;
             json(())
         }
+        Ask::Monitor => {
+            adopt(&process, &ask);
+            workers.sync().await;
+            json(())
+        }
         Ask::Count => json(Figures::joined(workers.ask_all(Message::Count).await)),
         Ask::ResetStats => {
             workers.tell_all(|| Message::ResetStats).await;
@@ -73,7 +79,7 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
                     asker: 0,
                 })
             });
-            json(Vec::from_iter(pause))
+            json(Vec::from_iter(pause.into_iter().chain((process.monitors.load(Relaxed) > 0).then_some(Ask::Monitor))))
         }
     }
 }
@@ -83,6 +89,8 @@ pub(super) fn adopt(process: &Process, ask: &Ask) {
     if let Ask::Pause { milliseconds, writes_only, .. } = *ask {
         let until = now(process).saturating_add(milliseconds.saturating_mul(MILLISECOND));
         process.set_pause(Some(Pause { until, writes_only }));
+    } else if let Ask::Monitor = ask {
+        process.workers.post_all(|| Message::Monitor);
     }
 }
 

@@ -111,13 +111,20 @@ impl Pushes {
         confirmations
     }
 
-    /// Acts on the news from call links.
+    /// Acts on the news from links.
     pub fn take_events(&mut self, clients: &mut Clients, links: &mut Links) {
         let events = links.take_events();
         let is_gone = |link| events.iter().any(|event| matches!(event, Event::Removed(id) if *id == link));
         for event in &events {
             match *event {
                 Event::Push(ref push) => self.deliver(push, clients),
+                Event::Who { wire, request, client } => {
+                    let Some(Client { session, .. }) = clients.at(client) else { continue };
+                    links.tell_wire(
+                        wire,
+                        &[link::WHO, request.to_string().as_bytes(), session.address().as_bytes(), session.name()],
+                    );
+                }
                 Event::Connecting(link) if is_gone(link) || links.is_closed(link) => {}
                 Event::Connecting(link) => self.subscriptions.announce_all(link, links),
                 Event::Closed(link) => self.subscriptions.note_gap(link),
@@ -139,7 +146,8 @@ impl Pushes {
             (b"message", _) => Topic::Channel,
             (b"pmessage", _) => Topic::Pattern,
             (b"smessage", _) => Topic::Shard,
-            (b"monitor", _) => return self.deliver_monitor_line(subject, clients),
+            (b"monitor", name) => return self.deliver_monitor_line(subject, name.unwrap_or_default(), clients),
+            (b"unread", _) => return self.tracking.take_back_script(link::number(subject).unwrap_or(0)),
             (b"changed", Some(key)) => return self.tracking.invalidate(key, link::number(subject).unwrap_or(0)),
             (b"changed", None) => return self.tracking.invalidate_all(),
             _ => return,
@@ -150,9 +158,9 @@ impl Pushes {
         }
     }
 
-    fn deliver_monitor_line(&self, line: &[u8], clients: &mut Clients) {
+    fn deliver_monitor_line(&self, line: &[u8], name: &[u8], clients: &mut Clients) {
         let line = Bytes::from([line, b"\r\n"].concat());
-        for id in self.subscriptions.listeners(Topic::Monitor, b"") {
+        for id in self.subscriptions.listeners(Topic::Monitor, name) {
             clients[id].send_unasked(b"+", line.clone());
             clients.wake(id);
         }

@@ -1,7 +1,7 @@
 //! Client-side caching. Each worker remembers what its clients have read, and hears from every server of each key that
 //! changes. So no server holds a client's state, and a move or a failover has none to lose.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use kiloslot_proto::commands::Command;
@@ -26,13 +26,15 @@ pub struct Tracking {
     /// News of a change comes by another link than the reply to a read, and may overtake it. Then it waits here, and
     /// the client's next request with it, until that reply has gone.
     delayed: BTreeMap<ClientId, ChangedKeys>,
+    /// By the number of a client whose last command is a script: the keys that only this script has had tracked.
+    scripts: BTreeMap<u64, (ClientId, BTreeSet<Bytes>)>,
     worker: usize,
     workers: Mailboxes,
 }
 
 impl Tracking {
     pub(super) fn new(worker: usize, workers: Mailboxes) -> Self {
-        Self { tracker: Tracker::default(), delayed: BTreeMap::new(), worker, workers }
+        Self { tracker: Tracker::default(), delayed: BTreeMap::new(), scripts: BTreeMap::new(), worker, workers }
     }
 
     pub(super) fn enable(&mut self, client: &mut Client, options: Options, target: Option<ClientRef>) -> Result<()> {
@@ -46,6 +48,7 @@ impl Tracking {
         client.session.tracking = TrackingMode::Off;
         self.tracker.disable(client.id());
         self.delayed.remove(&client.id());
+        self.scripts.remove(&client.session.number());
     }
 
     /// CLIENT CACHING, GETREDIR and TRACKINGINFO.
@@ -58,6 +61,31 @@ impl Tracking {
         self.tracker.describe(id)
     }
 
+    /// The fields of INFO.
+    pub fn counts(&self) -> [(&'static str, usize); 4] {
+        self.tracker.counts()
+    }
+
+    /// A command outside any MULTI block has been taken, and is about to be noted.
+    pub fn begin_command(&mut self, id: ClientId, number: u64, command: &Command, request: &Request) {
+        self.scripts.remove(&number);
+        let is_broadcast = self.tracker.get(id).is_some_and(|tracked| tracked.is_broadcast());
+        if command.is_script() && !is_broadcast {
+            let keys = command.keys(request).map(|key| request.arg(key.position));
+            let new = keys.filter(|key| !self.tracker.has_read(id, key)).map(Bytes::copy_from_slice).collect();
+            self.scripts.insert(number, (id, new));
+        }
+    }
+
+    /// The script that the client with this number waits for has read nothing.
+    pub(super) fn take_back_script(&mut self, number: u64) {
+        let Some((id, keys)) = self.scripts.remove(&number) else { return };
+        keys.iter().for_each(|key| self.tracker.forget_read(id, key));
+        if let Some(Some(delayed)) = self.delayed.get_mut(&id) {
+            delayed.retain(|key| !keys.contains(key));
+        }
+    }
+
     pub fn note_read(&mut self, id: ClientId, command: &Command, request: &Request) {
         self.tracker.note_read(id, command, request);
     }
@@ -65,6 +93,10 @@ impl Tracking {
     /// A command outside any MULTI block has been taken. No more than `most_keys` are remembered.
     pub fn end_command(&mut self, id: ClientId, command: &Command, most_keys: usize) {
         self.tracker.end_command(id, command);
+        self.trim(most_keys);
+    }
+
+    pub fn trim(&mut self, most_keys: usize) {
         self.tracker.excess(most_keys).iter().for_each(|key| self.invalidate(key, 0));
     }
 

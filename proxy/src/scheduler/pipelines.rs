@@ -233,6 +233,7 @@ impl Scheduler {
             (queue.position(id), Failure::outcome_unknown("some of the keys' groups are unavailable"));
         let op = &queue[position];
         let has_written = !op.is_read() && op.spread.as_ref().is_some_and(|spread| spread.has_begun());
+        self.stats.count_error(failure.text());
         queue.answer(position, &(if has_written { &unknown } else { failure }).to_reply(), None);
         self.due.push(id.client());
     }

@@ -77,6 +77,7 @@ impl Requester for Scheduler {
 
 impl Scheduler {
     fn fail(&mut self, part: PartId, failure: &Failure) {
+        self.stats.count_error(failure.text());
         self.settle(part, Some(Answer { reply: &failure.to_reply(), shared: None, age: None }));
     }
 

@@ -47,6 +47,8 @@ pub enum Action {
 pub struct Status {
     /// The client sends no more.
     pub has_left: Cell<bool>,
+    /// It is blocked, and not for ever.
+    pub has_timeout: Cell<bool>,
     pub cancelled: Cell<Option<Cancel>>,
     /// Nobody is left to hear that the wait was cut short, or it would be taken for a timeout.
     pub is_abandoned: Cell<bool>,

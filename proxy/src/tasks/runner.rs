@@ -42,6 +42,7 @@ struct Running {
     /// Some may have been answered.
     calls: Vec<(LinkId, u64)>,
     is_blocked: bool,
+    request_bytes: usize,
     /// Dropped when the task ends, which is what their receivers wait for.
     onlookers: Vec<oneshot::Sender<Outcome>>,
 }
@@ -87,7 +88,9 @@ impl<T: 'static> Tasks<T> {
 
     /// The handle for a task that is about to [start](Tasks::start).
     pub fn handle(&mut self, id: ClientId, sender: Sender, command: &'static Command, request: OwnedRequest) -> Task {
-        let status = self.running.entry(id).or_default().status.clone();
+        let running = self.running.entry(id).or_default();
+        running.request_bytes = request.frame().len();
+        let status = running.status.clone();
         Task::new(self.port.clone(), id, status, sender, command, request)
     }
 
@@ -98,6 +101,15 @@ impl<T: 'static> Tasks<T> {
 
     pub fn is_blocked(&self, id: ClientId) -> bool {
         self.running.get(&id).is_some_and(|running| running.is_blocked)
+    }
+
+    pub fn waits_with_timeout(&self, id: ClientId) -> bool {
+        self.running.get(&id).is_some_and(|running| running.status.has_timeout.get())
+    }
+
+    /// The size of the request that the client's task runs.
+    pub fn request_bytes(&self, id: ClientId) -> usize {
+        self.running.get(&id).map_or(0, |running| running.request_bytes)
     }
 
     /// Cuts a blocked client's wait short, and says whether this did.

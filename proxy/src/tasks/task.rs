@@ -148,7 +148,8 @@ impl Task {
         let _ = woken.await;
     }
 
-    pub fn set_blocked(&self) {
+    pub fn set_blocked(&self, has_timeout: bool) {
+        self.status.has_timeout.set(has_timeout);
         self.ask_worker(Action::Block);
     }
 

@@ -20,6 +20,7 @@ impl Worker {
             Message::Sync(answer) => _ = answer.send(()),
             Message::Stats(answer) => _ = answer.send(self.stats.snapshot()),
             Message::ResetStats => self.stats.reset(),
+            Message::Monitor => self.dispatcher.traffic().show(),
             Message::Pause(pause) => {
                 self.dispatcher.gates().pause(pause);
                 self.tick_soon();
@@ -59,12 +60,15 @@ impl Worker {
     fn select(&self, filter: &Filter) -> impl Iterator<Item = (ClientId, Line<'_>)> {
         self.clients.open().filter_map(move |client: &Client| {
             let id = client.id();
-            let line = || Line {
-                thread: self.index,
-                ..client.describe(self.clock.now(), self.tasks.is_blocked(id), self.pushes.tracking().describe(id))
-            };
+            let line = || self.describe(client);
             Some((id, filter.matching(client.session.number(), line)?))
         })
+    }
+
+    fn describe<'a>(&self, client: &'a Client) -> Line<'a> {
+        let id = client.id();
+        let line = client.describe(self.clock.now(), self.tasks.is_blocked(id), self.pushes.tracking().describe(id));
+        Line { thread: self.index, input_bytes: line.input_bytes + self.tasks.request_bytes(id), ..line }
     }
 
     /// Gives their number, and the confirmations that servers have let go of them.

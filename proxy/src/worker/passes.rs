@@ -3,7 +3,7 @@
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+
 use std::time::Duration;
 
 use kiloslot_host::poll::{Events, Poll, Registry};
@@ -38,7 +38,7 @@ pub struct Setup {
     pub process: Arc<Process>,
     pub tls: Arc<Tls>,
     pub eviction: Arc<Eviction>,
-    pub monitors: Arc<AtomicUsize>,
+
     pub inbox: mpsc::Receiver<Message>,
     pub listeners: Vec<Listener>,
 }
@@ -87,11 +87,8 @@ pub fn run(setup: Setup, mut poll: Poll) -> io::Result<()> {
 }
 
 impl Worker {
-    fn new(
-        Setup { index, process, tls, eviction, monitors, inbox, listeners }: Setup,
-        registry: &Registry,
-    ) -> io::Result<Self> {
-        let (config, view) = (&process.config, process.view());
+    fn new(Setup { index, process, tls, eviction, inbox, listeners }: Setup, registry: &Registry) -> io::Result<Self> {
+        let (config, view, monitors) = (&process.config, process.view(), process.monitors.clone());
         let (clock, stats) = (Clock::new(process.started), Recorder::default());
         let dialer = Dialer::new(registry.clone(), config, &tls, process.run, view.clone());
         Ok(Self {
@@ -216,6 +213,11 @@ impl Worker {
     fn flush(&mut self) {
         let is_ready = |id| self.scheduler.is_settled(id) || self.tasks.is_blocked(id);
         self.pushes.tracking_mut().release(&mut self.clients, is_ready);
+        if self.dispatcher.traffic().is_shown() {
+            let woken = self.dispatcher.traffic().send(&self.routes, &mut self.links, self.clock.now());
+            woken.into_iter().for_each(|id| self.clients.wake(id));
+            self.tick_soon();
+        }
         if self.links.has_unflushed() {
             self.tick_soon();
             self.links.flush(&mut self.scheduler);
@@ -258,6 +260,8 @@ impl Worker {
         let (view, turn) = (&self.view, usize::from(self.process.run.0[0]) + self.index);
         self.links.set_view(view);
         self.reader.set_view(view);
+        self.clients.set_push_limit(view.limits.push_bytes);
+        self.pushes.tracking_mut().trim(view.limits.tracked_keys);
         self.dispatcher.set_view(view);
         self.eviction.set_limit(view.limits.client_memory_bytes);
         self.routes = Rc::new(self.routes.next(&view.topology, &self.process.config, turn, &mut self.links));
@@ -307,7 +311,7 @@ impl Worker {
         // An idle worker wakes only for the sweep. See `tick_soon`.
         self.next_tick = now + if has_deadlines { TICK } else { SECOND };
         if now - self.swept_at >= SECOND {
-            self.swept_at = now;
+            self.stats.measure_rates(now - std::mem::replace(&mut self.swept_at, now));
             self.clients.sweep(self.view.limits.idle_seconds, |id| self.scheduler.release(id));
             // An accept that failed for want of memory or descriptors brings no new event.
             self.accept_all();

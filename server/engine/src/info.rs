@@ -2,6 +2,8 @@
 
 use std::fmt::{Display, Write};
 
+use kiloslot_proto::across::info::with_unit;
+
 #[derive(Default)]
 pub struct Info {
     text: String,
@@ -18,6 +20,15 @@ impl Info {
 
     pub fn field(&mut self, name: impl Display, value: impl Display) {
         let _ = write!(self.text, "{name}:{value}\r\n");
+    }
+
+    pub fn zeros(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.field(name, 0));
+    }
+
+    pub fn size(&mut self, name: &str, bytes: usize) {
+        self.field(name, bytes);
+        self.field(format_args!("{name}_human"), with_unit(bytes));
     }
 
     pub fn into_text(self) -> String {

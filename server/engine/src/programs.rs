@@ -141,11 +141,14 @@ impl Programs {
         let Programs { scripts, libraries, interpreter, .. } = self;
         let interpreter_bytes = interpreter.as_ref().map_or(0, |interpreter| interpreter.used_bytes());
         let library_bytes: usize = libraries.iter().map(|library| library.source.len()).sum();
-        info.field("used_memory_lua", interpreter_bytes);
-        info.field("used_memory_vm_total", interpreter_bytes);
+        info.size("used_memory_lua", interpreter_bytes);
+        // Functions run in the scripts' interpreter.
+        info.field("used_memory_vm_eval", interpreter_bytes);
+        info.field("used_memory_vm_functions", 0);
+        info.size("used_memory_vm_total", interpreter_bytes);
         info.field("used_memory_scripts_eval", scripts.bytes());
         info.field("used_memory_functions", library_bytes);
-        info.field("used_memory_scripts", scripts.bytes() + library_bytes);
+        info.size("used_memory_scripts", scripts.bytes() + library_bytes);
         info.field("number_of_cached_scripts", scripts.count());
         info.field("number_of_functions", libraries.function_count());
         info.field("number_of_libraries", libraries.iter().len());

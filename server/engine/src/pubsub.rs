@@ -147,10 +147,12 @@ fn encode(form: Option<Protocol>, topic: Topic, name: &[u8], channel: &[u8], pay
     }
     let mut out = Reply::new(&mut bytes, form.unwrap_or(Protocol::Resp3));
     let parts: &[&[u8]] = match topic {
-        Topic::Channel | Topic::Changes => &[b"message", channel, payload],
+        Topic::Channel => &[b"message", channel, payload],
+        Topic::Changes => &[b"unread", payload],
         Topic::Shard => &[b"smessage", channel, payload],
         Topic::Pattern => &[b"pmessage", name, channel, payload],
-        Topic::Monitor if form.is_none() => &[b"monitor", payload],
+        Topic::Monitor if form.is_none() && name.is_empty() => &[b"monitor", payload],
+        Topic::Monitor if form.is_none() => &[b"monitor", payload, name],
         Topic::Monitor => {
             out.simple(payload);
             return bytes.into();

@@ -8,6 +8,7 @@ use kiloslot_data::error::Result;
 use kiloslot_engine::engine::Call;
 use kiloslot_engine::info::Info;
 use kiloslot_engine::shard::Shard;
+use kiloslot_proto::across::info::with_unit;
 
 use super::rates::Rates;
 use crate::net::{Clients, Connection};
@@ -48,16 +49,6 @@ fn ratio(part: usize, whole: usize) -> f64 {
     part as f64 / whole.max(1) as f64
 }
 
-/// As Redis prints sizes: `512B`, `1.50K`.
-fn human(bytes: usize) -> String {
-    match bytes.checked_ilog2().unwrap_or(0) / 10 {
-        0 => format!("{bytes}B"),
-        power => {
-            format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), char::from(b"KMGTPE"[power as usize - 1]))
-        }
-    }
-}
-
 pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     let (config, backlog) = (shard.config(), shard.data().freer().backlog());
     // SAFETY: it has no preconditions.
@@ -69,15 +60,23 @@ pub fn section(shard: &Shard, account: Account, info: &mut Info) {
         ("total_system_memory", system),
         ("maxmemory", config.maxmemory as usize),
     ];
-    for (name, bytes) in sizes {
-        info.field(name, bytes);
-        info.field(format_args!("{name}_human"), human(bytes));
-    }
+    sizes.into_iter().for_each(|(name, bytes)| info.size(name, bytes));
     info.field("maxmemory_policy", config.maxmemory_policy.name());
     info.field("used_memory_peak_perc", format_args!("{:.2}%", 100.0 * ratio(account.used, account.peak)));
     info.field("used_memory_overhead", account.overhead);
     info.field("used_memory_startup", account.startup);
     info.field("used_memory_dataset", account.dataset());
+    info.field("used_memory_dataset_perc", format_args!("{:.2}%", 100.0 * ratio(account.dataset(), account.used)));
+    // The allocator's pages are not told apart from the rest of the process, as in a Redis without jemalloc.
+    info.field("allocator_allocated", account.used);
+    info.field("allocator_active", account.resident);
+    info.field("allocator_resident", account.resident);
+    for (name, below) in
+        [("allocator_frag", account.used), ("allocator_rss", account.resident), ("rss_overhead", account.resident)]
+    {
+        info.field(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(account.resident, below)));
+        info.field(format_args!("{name}_bytes"), account.resident as i64 - below as i64);
+    }
     info.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(account.resident, account.used)));
     info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
     info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(shard.counted_memory()));
@@ -85,6 +84,14 @@ pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     info.field("mem_allocator", "mimalloc");
     info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
     info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
+}
+
+/// Replicas are fed from the backlog, and have no buffers of their own. The AOF is written in every pass.
+pub fn buffers(backlog_bytes: usize, refused_by_disk: usize, info: &mut Info) {
+    info.field("mem_replication_backlog", backlog_bytes);
+    info.field("mem_total_replication_buffers", backlog_bytes);
+    info.field("mem_aof_buffer", refused_by_disk);
+    info.zeros(&["mem_clients_slaves", "mem_cluster_links"]);
 }
 
 pub fn stats(shard: &Shard, account: Account, Call { out, .. }: Call) -> Result<()> {
@@ -123,11 +130,11 @@ pub fn doctor(account: Account, Call { out, .. }: Call) -> Result<()> {
     const NOTABLE_BYTES: usize = 64 << 20;
     let mut findings = String::new();
     if account.resident > NOTABLE_BYTES + account.used * 3 / 2 {
-        let (resident, used) = (human(account.resident), human(account.used));
+        let (resident, used) = (with_unit(account.resident), with_unit(account.used));
         findings += &format!("The process holds {resident} for {used} in use. MEMORY PURGE gives free pages back.\n");
     }
     if account.clients > NOTABLE_BYTES {
-        findings += &format!("Connections hold {} in buffers. CLIENT LIST shows which.\n", human(account.clients));
+        findings += &format!("Connections hold {} in buffers. CLIENT LIST shows which.\n", with_unit(account.clients));
     }
     out.verbatim(if findings.is_empty() { "No memory problem was found.\n" } else { &findings });
     Ok(())

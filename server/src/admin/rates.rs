@@ -15,8 +15,8 @@ pub struct Rates {
     started: Instant,
     startup_memory: usize,
     peak_memory: usize,
-    /// The counts of calls, input and output at the last ticks.
-    samples: VecDeque<(Instant, [u64; 3])>,
+    /// The counts at the last ticks.
+    samples: VecDeque<(Instant, [u64; 5])>,
 }
 
 impl Rates {
@@ -42,16 +42,16 @@ impl Rates {
         (self.peak_memory, self.samples) = Default::default();
     }
 
-    pub fn sample(&mut self, calls: u64, traffic: Traffic) {
+    pub fn sample(&mut self, calls: u64, traffic: Traffic, [received, sent]: [u64; 2]) {
         self.peak_memory = self.peak_memory.max(used_bytes());
         self.samples.drain(..self.samples.len().saturating_sub(SAMPLES));
-        self.samples.push_back((Instant::now(), [calls, traffic.input_bytes, traffic.output_bytes]));
+        self.samples.push_back((Instant::now(), [calls, traffic.input_bytes, traffic.output_bytes, received, sent]));
     }
 
-    /// Calls, input bytes and output bytes in a second, of late.
-    pub fn per_second(&self) -> [f64; 3] {
+    /// Calls, input bytes, output bytes, and the same two of replication, in a second, of late.
+    pub fn per_second(&self) -> [f64; 5] {
         let (Some((start, first)), Some((end, last))) = (self.samples.front(), self.samples.back()) else {
-            return [0.0; 3];
+            return [0.0; 5];
         };
         std::array::from_fn(|index| (last[index] - first[index]) as f64 / (*end - *start).as_secs_f64().max(0.001))
     }

@@ -7,6 +7,7 @@ use kiloslot_data::error::Error;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::{Event, Reader, Shard, Unread};
 use kiloslot_host::fs::File;
+use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::write_command;
 use tokio::sync::oneshot;
 
@@ -106,7 +107,7 @@ impl Appender {
     /// Writes what is new in the log. It also runs inside a long script, so it must not look at keys.
     #[inline]
     pub fn read_log(&mut self, shard: &mut Shard) {
-        let before = self.position;
+        let (before, began) = (self.position, shard.delays().is_sampling().then(Instant::now));
         while let Some(unread) = shard.log_mut().read_for_disk() {
             match unread {
                 _ if !self.aof.is_listening() => {}
@@ -115,6 +116,7 @@ impl Appender {
             }
         }
         if self.position != before {
+            began.inspect(|began| shard.delays_mut().note("aof-write", began.elapsed()));
             self.hold_replies(shard);
         }
     }

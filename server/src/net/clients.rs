@@ -73,6 +73,8 @@ pub struct Traffic {
     pub evicted_clients: u64,
     pub input_bytes: u64,
     pub output_bytes: u64,
+    pub reads: u64,
+    pub writes: u64,
 }
 
 /// Accepting and polling.

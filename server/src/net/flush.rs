@@ -43,6 +43,7 @@ impl Clients {
         let is_alive = !place.killed && connection.flush(shard.log()).is_ok();
         let sent = connection.output.sent_bytes() - sent_before;
         self.traffic.output_bytes += sent;
+        self.traffic.writes += u64::from(sent > 0);
         connection.session.usage.output_bytes += sent;
         self.memory.note(connection);
         if !is_alive || (connection.session.closing && connection.output.is_empty()) {

@@ -167,6 +167,7 @@ fn read(
     };
     place.readable = has_more;
     clients.traffic.input_bytes += count as u64;
+    clients.traffic.reads += 1;
     connection.session.usage.input_bytes += count as u64;
     Ok(count)
 }
@@ -271,10 +272,11 @@ fn run_batch(
     input: &[u8],
     scratch: &Scratch,
 ) -> Option<usize> {
+    let slow_micros = server.engine().stats().slow_micros() as i64;
     let shard = &mut server.engine().shard;
     shard.clock_mut().read();
     connection.session.active_at = shard.clock().unix_ms();
-    let slow_micros = shard.config().slowlog_log_slower_than;
+
     for (index, scanned) in scratch.batch.iter().enumerate() {
         let quick = scanned.command.filter(|command| command.is(Flags::FAST));
         let next = scratch.batch.get(index + 1).and_then(|next| next.command);

@@ -59,6 +59,11 @@ impl Replication {
         Ok(())
     }
 
+    /// The bytes that it has received, and sent.
+    pub fn traffic(&self) -> [u64; 2] {
+        [self.counts.input_bytes, self.feeds.counts().output_bytes]
+    }
+
     pub fn write_stats(&self, info: &mut Info) {
         let counters = self.feeds.counts();
         info.field("total_net_repl_input_bytes", self.counts.input_bytes);

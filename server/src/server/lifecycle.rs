@@ -166,7 +166,7 @@ impl Server {
     pub(super) fn tick(&mut self) {
         let tick = self.ticker.begin();
         self.engine.shard.clock_mut().read();
-        self.rates.sample(self.engine.stats().counts.calls(), self.clients.traffic());
+        self.rates.sample(self.engine.stats().counts.calls(), self.clients.traffic(), self.replication.traffic());
         self.engine.stats_mut().heat.tick(Instant::now());
         if tick.begins_second {
             self.clients.tend(&self.engine.shard);

@@ -76,6 +76,9 @@ impl Requests for Server {
                 out.truncate(mark);
             }
         }
+        if self.engine.stats().has_unnamed {
+            links::ask_for_client(&mut self.engine, session, mark, out);
+        }
         if !self.engine.shard.outbox().is_empty() {
             self.clients.note_running(session);
             self.settle();
@@ -133,7 +136,7 @@ impl Server {
         } else {
             commands::resolve_public(&request)
         } {
-            Ok(command) if session.is_link() && self.calls.take(&mut self.engine.shard, session, command, request) => {}
+            Ok(command) if session.is_link() && self.calls.take(&mut self.engine, session, command, request) => {}
             Ok(command) => self.take_any(session, command, request, out),
             Err(text) => {
                 let known = command.filter(|command| session.is_link() || !command.is(Flags::INTERNAL));

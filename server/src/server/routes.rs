@@ -7,7 +7,7 @@ use kiloslot_data::error::{Error, Result};
 use kiloslot_engine::engine::{Call, script, switch_tracking, unsupported};
 use kiloslot_engine::info::Info;
 use kiloslot_engine::shard::Ending;
-use kiloslot_proto::across::info::SECTIONS;
+use kiloslot_proto::across::info::{SECTIONS, ZERO_IN_MEMORY, ZERO_IN_PERSISTENCE, ZERO_IN_STATS};
 use kiloslot_proto::commands::{self, Command};
 
 use super::Server;
@@ -39,6 +39,7 @@ const HANDLERS: &[(&str, Handler)] = &[
     ("ks.follow", |it, call| it.replication.sync_member(&mut it.engine.shard, it.clients.count(), call)),
     ("ks.link", |it, call| links::open(&it.engine, cluster(it), call)),
     ("ks.peer", |it, call| it.node.as_ref().ok_or(NO_CLUSTER)?.peers().greet(call)),
+    ("ks.show", |it, call| links::show(&it.engine, &mut it.clients, call)),
     ("ks.sub", |it, call| links::subscribe(&mut it.engine, &mut it.clients, call)),
     ("lastsave", |it, call| it.disk.lastsave(call)),
     ("lolwut", |_, call| debug::lolwut(call)),
@@ -67,9 +68,14 @@ const INFO: &[(&str, Section)] = &[
     ("Clients", |it, out| info::clients(&it.engine, &it.clients, out)),
     ("Memory", |it, out| memory::section(&it.engine.shard, account(it), out)),
     ("Memory", |it, out| it.engine.programs().write_info(out)),
+    ("Memory", |it, out| memory::buffers(it.replication.memory(), it.disk.buffer_bytes(), out)),
+    ("Memory", |_, out| out.zeros(ZERO_IN_MEMORY)),
     ("Persistence", |it, out| it.disk.write_info(&it.engine.shard, out)),
+    ("Persistence", |_, out| out.zeros(ZERO_IN_PERSISTENCE)),
     ("Stats", |it, out| info::stats(&it.engine, &it.clients, &it.rates, out)),
     ("Stats", |it, out| it.replication.write_stats(out)),
+    ("Stats", |it, out| it.engine.shard.delays().write_info(out)),
+    ("Stats", |_, out| out.zeros(ZERO_IN_STATS)),
     ("Stats", |it, out| {
         info::transactions(
             &it.engine.shard,

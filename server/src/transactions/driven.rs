@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use kiloslot_engine::engine::Engine;
+use kiloslot_engine::engine::script::possible_tracker;
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::PopId;
@@ -65,6 +66,7 @@ impl DrivenCalls {
         }
         let (body, ticket) = (Body::of(engine, session, command, request)?, engine.shard.outbox_mut().defer(session));
         let requester = Requester::new(ticket, session, command, engine.shard.config().clone());
+        requester.unread_for.set(possible_tracker(engine, session).filter(|_| command.is_script()));
         self.all.insert(ticket, Driven { bytes, pop_id: requester.receipt });
         (self.bytes, self.started) = (self.bytes + bytes, self.started + 1);
         Some(Task::Serve(Box::new((requester, body))))

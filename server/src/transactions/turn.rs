@@ -1,7 +1,7 @@
 //! Running a round's steps on a branch's private copies.
 
 use kiloslot_data::args::Args;
-use kiloslot_data::db::{Db, Events, Holder, entry_bytes};
+use kiloslot_data::db::{Caller, Db, Events, Holder, entry_bytes};
 use kiloslot_data::error::{Error, Result};
 use kiloslot_engine::codec::parse_frame;
 use kiloslot_engine::engine::{Call, Host, account, execute, show_monitors};
@@ -121,6 +121,10 @@ fn run_step(
             client.lend_to(session);
             return Ok(outcome);
         }
+        Step::NoTouch => {
+            session.no_touch = true;
+            return Ok(outcome);
+        }
         Step::Time => return Ok(Outcome { reply: origin.now.to_string().into_bytes().into(), ..outcome }),
         Step::Lock(_) | Step::LockAll(_) | Step::Check(_) => return Ok(outcome),
     };
@@ -145,11 +149,14 @@ fn run_step(
                 Part::Shown if command.is(Flags::SKIP_MONITOR) => {
                     show_monitors(host.engine(), session, origin, command, request)
                 }
-                Part::Whole | Part::Shown => account(host.engine(), session, origin, command, request, started),
+                Part::Whole | Part::Shown => {
+                    account(host.engine(), session, origin, command, request, (part == Part::Whole).then_some(started))
+                }
             }
         }
         (Step::Fetch { name, with_value, .. }, _) => {
-            outcome.value = fetch(shard.open(origin, db, Default::default()), Key::new(name), *with_value)
+            let caller = Caller { no_touch: session.no_touch, ..Caller::default() };
+            outcome.value = fetch(shard.open(origin, db, caller), Key::new(name), *with_value)
         }
         (Step::Peek { name, most_bytes, .. }, _) => {
             outcome = peek(shard.open(origin, db, Default::default()), Key::new(name), *most_bytes)

@@ -84,15 +84,24 @@ pub struct Client {
     pub user: Option<Bytes>,
     pub addr: Bytes,
     pub name: Bytes,
+    /// It travels as [`Step::NoTouch`].
+    #[serde(skip)]
+    pub no_touch: bool,
 }
 
 impl Client {
     pub fn of(session: &Session) -> Self {
-        Client { user: session.user.clone(), addr: session.addr.clone(), name: session.name.clone() }
+        Client {
+            user: session.user.clone(),
+            addr: session.addr.clone(),
+            name: session.name.clone(),
+            no_touch: session.no_touch,
+        }
     }
 
     pub fn lend_to(&self, session: &mut Session) {
-        Client { user: session.user, addr: session.addr, name: session.name } = self.clone();
+        Client { user: session.user, addr: session.addr, name: session.name, no_touch: session.no_touch } =
+            self.clone();
     }
 
     /// For asking the engine what this client may do.
@@ -147,6 +156,8 @@ pub enum Step {
     },
     /// The steps that follow run for this client. From here on, only above the first level.
     As(Client),
+    /// The client that the steps run for has CLIENT NO-TOUCH on.
+    NoTouch,
     /// The branch's time, in Unix milliseconds.
     Time,
     /// As `Fetch`, but it counts as no use of the key, and leaves out a value that takes more memory than this.
@@ -262,7 +273,7 @@ mod tests {
             is_empty_handed: false,
             heeds_memory: true,
             votes: false,
-            client: Client { user: Some("u".into()), addr: "a".into(), name: "".into() },
+            client: Client { user: Some("u".into()), addr: "a".into(), name: "".into(), no_touch: false },
             steps: vec![
                 Step::Lock(blob("k")),
                 Step::LockAll(blob("s")),

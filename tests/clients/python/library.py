@@ -1,9 +1,11 @@
 """redis-py, in both protocols."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import redis
+from redis.cache import CacheConfig
 
 KEYS = [f"key:{number}" for number in range(30)]
 
@@ -67,6 +69,18 @@ def introspection(r):
     assert r.command()["get"]["arity"] == 2
 
 
+def client_side_cache():
+    port = int(os.environ["PORT"])
+    writer, reader = redis.Redis("127.0.0.1", port), redis.Redis("127.0.0.1", port, protocol=3, cache_config=CacheConfig())
+    for value in (b"old", b"new"):
+        writer.mset(dict.fromkeys(KEYS, value))
+        deadline = time.monotonic() + 60
+        while any(reader.get(key) != value for key in KEYS):
+            assert time.monotonic() < deadline, "the cache keeps an old value"
+    assert reader.get_cache().size == len(KEYS)
+
+
+client_side_cache()
 for protocol in (2, 3):
     client = redis.Redis(
         "127.0.0.1", int(os.environ["PORT"]), db=protocol, protocol=protocol, client_name="tests", decode_responses=True

@@ -94,7 +94,7 @@ fn large_requests_and_replies_are_logged(start: Start) {
     run_all(&mut client, "CONFIG SET commandlog-request-larger-than 1000 slowlog-entry-max-string-len 3");
     run_all(&mut client, &format!("SET a {}; SETRANGE b 2000000 x; GET a; GET b", "v".repeat(1000)));
     client.expect(&[
-        ("COMMANDLOG GET -1 LARGE-REQUEST", r#"[[0, ..., 1029, ["SET", "a", "vvv... (997 more bytes)"], ...]]"#),
+        ("COMMANDLOG GET -1 LARGE-REQUEST", r#"[[..., 1029, ["SET", "a", "vvv... (997 more bytes)"], ...]]"#),
         ("COMMANDLOG GET -1 LARGE-REPLY", r#"[[0, ..., 2000013, ["GET", "b"], ...]]"#),
         ("COMMANDLOG RESET LARGE-REQUEST", "OK"),
         ("COMMANDLOG LEN LARGE-REQUEST", "0"),
@@ -106,6 +106,7 @@ fn a_client_can_read_without_touching(start: Start) {
     let target = start(&["--maxmemory-policy", "allkeys-lfu", "--lfu-log-factor", "0", "--lfu-decay-time", "0"]);
     let (mut unseen, mut other) = (target.client(), target.client());
     run_all(&mut unseen, "SET a 1; CLIENT NO-TOUCH ON; GET a; MULTI; GET a; EXEC; EVAL \"redis.call('GET', 'a')\" 1 a");
+    run_all(&mut unseen, "MULTI; SET foo 1; GET a; EXEC; EVAL \"redis.call('MGET', 'foo', 'a')\" 2 foo a; LCS foo a");
     other.expect(&[("OBJECT FREQ a", "5"), ("GET a", "\"1\""), ("OBJECT FREQ a", "6")]);
     unseen.expect(&[("CLIENT INFO", "...flags=T ..."), ("GET a", "\"1\""), ("TOUCH a", "1"), ("OBJECT FREQ a", "7")]);
     unseen.expect(&[("CLIENT NO-TOUCH OFF", "OK"), ("GET a", "\"1\""), ("OBJECT FREQ a", "8")]);

@@ -39,6 +39,8 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "frame...", "Runs a client's pipelined requests as one transaction."),
     command("ks.script", 2).internal()
         .about("7.0.0", "sha1", "Gives a loaded script's source."),
+    command("ks.show", -2).internal().while_busy()
+        .about("7.0.0", "line...", "Passes lines on to the monitors of what clients have sent."),
     command("ks.sub", 4).internal().while_busy()
         .about("7.0.0", "<CHANNEL|PATTERN|SHARD|MONITOR|CHANGES> name clients", "Sets a link's count of subscribers."),
     command("ks.tx", 2).internal()
@@ -47,4 +49,6 @@ const ROWS: &[Row] = &[
         .about("7.0.0", "token...", "Drops watch tokens."),
     command("ks.watch", -2).keys(1, LAST, 1, RO).read().internal().control(Control::Watch)
         .about("7.0.0", "key...", "Gives a token that a change to any of the keys voids."),
+    command("ks.who", 4).internal().while_busy()
+        .about("7.0.0", "request address name", "Names the client of a request that has entered the slow log."),
 ];

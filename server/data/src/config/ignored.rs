@@ -117,8 +117,7 @@ ignored_table! {
         "shutdown-on-sigint": Vec<String> = "default", Words;
         "shutdown-on-sigterm": Vec<String> = "default", Words;
     }
-    "Latency is reported by the slow log and the metrics." {
-        "latency-monitor-threshold": i64 = "0", Integer(0, LONG);
+    "Each command's latency is always tracked, and INFO gives p50, p99 and p99.9." {
         "latency-tracking": bool = "yes", YesNo;
         "latency-tracking-info-percentiles": Vec<String> = "50 99 99.9", Words;
     }

@@ -133,6 +133,8 @@ settings_table! {
     notify_keyspace_events: Events = "", Structured;
     /// The microseconds above which a command enters the slow log; negative for none.
     slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG);
+    /// The milliseconds from which LATENCY records an event; 0 for none.
+    latency_monitor_threshold: u64 = "0", Integer(0, LONG);
     /// The most entries in the slow log.
     slowlog_max_len: usize = "128", Integer(0, LONG);
     /// The most arguments that an entry of the slow log, or of the other two logs, shows.

@@ -1,6 +1,7 @@
 //! Telling subscribers and client-side caches what has been committed.
 
 use kiloslot_data::db::{Events, Record};
+use kiloslot_proto::client::monitor::AS_SENT;
 use kiloslot_proto::link::Topic;
 
 use super::Engine;
@@ -21,6 +22,11 @@ impl Engine {
             News::Untracked(keys) => self.invalidation(false, audience).of_keys(keys.iter().map(|key| (&key[..], 0))),
             News::Failed(command, error) => self.stats.counts.count_failure(command, Some(error.text())),
         }
+    }
+
+    /// Passes on a line that a proxy has made for MONITOR.
+    pub fn show_as_sent(&self, line: &[u8], audience: &mut impl Audience) {
+        self.subscriptions.deliver(Topic::Monitor, AS_SENT, line, audience);
     }
 
     /// Any key may have changed.

@@ -30,13 +30,13 @@ pub use self::client_line::describe_client;
 pub use self::dispatch::{Flow, dispatch, reject, turn_away};
 pub use self::handlers::switch_tracking;
 pub use self::routes::unsupported;
-pub use self::run::{account, execute, show_monitors};
+pub use self::run::{account, execute, note_slow, show_monitors};
 pub use self::snapshot::Capture;
 use crate::access::Access;
 use crate::programs::Programs;
 use crate::pubsub::Subscriptions;
 use crate::session::Session;
-use crate::shard::{Event, Shard};
+use crate::shard::{Event, News, Shard};
 use crate::stats::Stats;
 use crate::tracking::Trackers;
 
@@ -77,8 +77,8 @@ impl Engine {
     /// Follows all the settings but those on users.
     pub fn set_config(&mut self, config: Arc<Config>) {
         self.programs.set_memory_limit(config.script_max_memory);
-        self.stats.slow_log.set_max_len(config.slowlog_max_len);
-        self.stats.costs.adopt(&config);
+        self.stats.adopt(&config);
+        self.trim_tracking(config.tracking_table_max_keys);
         self.shard.set_config(config);
     }
 
@@ -100,8 +100,8 @@ impl Engine {
         &self.subscriptions
     }
 
-    /// How many clients track keys, and how many keys and prefixes those are.
-    pub fn tracking_counts(&self) -> [usize; 3] {
+    /// The fields of INFO: for the section on clients, and then three for that of statistics.
+    pub fn tracking_counts(&self) -> [(&'static str, usize); 4] {
         self.trackers.counts()
     }
 
@@ -169,6 +169,14 @@ impl Engine {
     pub fn subscribe_link(&mut self, link: &mut Session, topic: Topic, name: &[u8], clients: usize) {
         self.subscriptions.set(link.connection, &mut link.subscriptions, topic, name, clients);
         self.review_tracking();
+    }
+
+    /// Has clients drop keys from their caches, until no more than so many are tracked.
+    fn trim_tracking(&mut self, most_keys: usize) {
+        let excess = self.trackers.excess(most_keys);
+        if !excess.is_empty() {
+            self.shard.outbox_mut().push(Event::Told(News::Untracked(excess)));
+        }
     }
 
     fn review_tracking(&mut self) {

@@ -58,7 +58,7 @@ pub(super) fn exec(host: &mut impl Host, session: &mut Session, request: Request
         discard(host.engine(), session);
     }
     let engine = host.engine();
-    account(engine, session, engine.shard.origin(), command, request, started);
+    account(engine, session, engine.shard.origin(), command, request, Some(started));
     engine.shard.commit_as(Source::Client, session.client_id);
     Ok(())
 }

@@ -1,17 +1,19 @@
 //! Calling a command's handler, and keeping the books.
 
-use std::io::Write;
+use std::time::Duration;
 
 use kiloslot_data::db::{Caller, Record, Wait};
 use kiloslot_data::error::Error;
-use kiloslot_proto::commands::{Command, Flags, Touches};
+use kiloslot_lua::Sha;
+use kiloslot_proto::client::monitor::{self, AS_SENT};
+use kiloslot_proto::commands::{Command, Flags, ScriptBy, Touches};
 use kiloslot_proto::link::Topic;
 use kiloslot_proto::resp::Request;
 
 use super::routes::Runner;
 use super::{Call, Engine, Host, script};
 use crate::session::{Kind, Session};
-use crate::shard::{Event, News, Origin, Source};
+use crate::shard::{Origin, Source, Within};
 use crate::stats::command_log::without_secrets;
 use crate::stats::costs::Cost;
 
@@ -21,9 +23,9 @@ pub(super) fn run(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
     let (started, position) = (host.engine().shard.clock().unix_nanos(), call.out.position());
     let wait = execute(host, call.reborrow());
     let (engine, command, request) = (host.engine(), call.args.command(), call.args.request());
-    // Keys that arrive in a move are no news to statistics and monitors.
-    if call.origin.source != Source::Move {
-        account(engine, call.session, call.origin, command, request, started);
+    // Keys that arrive in a move, or come back from the disk, are no news to statistics and monitors.
+    if !matches!(call.origin.source, Source::Move | Source::File) {
+        account(engine, call.session, call.origin, command, request, Some(started));
         let reply_bytes = call.out.position() - position;
         if reply_bytes.max(request.frame().len()) >= engine.stats.costs.notable_bytes() {
             note_cost(engine, call, reply_bytes, started);
@@ -67,7 +69,8 @@ pub fn execute(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
     })
 }
 
-/// Enters a command that has run since `started` into the statistics, the slow log, tracking and the monitors.
+/// Enters a command that has run since `started` into the statistics, the slow log, tracking and the monitors. One
+/// with no such time runs in pieces, and is timed by whoever joins those.
 #[inline]
 pub fn account(
     engine: &mut Engine,
@@ -75,23 +78,41 @@ pub fn account(
     origin: Origin,
     command: &'static Command,
     request: Request,
-    started: u64,
+    started: Option<u64>,
 ) {
     let Engine { shard, stats, .. } = engine;
-    let took = shard.clock_mut().read_unless_alike().map(|now| now.saturating_sub(started));
+    let took = shard.clock_mut().read_unless_alike().map(|now| now.saturating_sub(started.unwrap_or(now)));
     stats.counts.count_call(command, took);
     let micros = took.unwrap_or(0) / 1000;
     if stats.heat.is_due() {
         stats.heat.sample(session.db, command.keys(&request).map(|key| request.arg(key.position)));
     }
-    if micros >= shard.config().slowlog_log_slower_than as u64 && !origin.is_in_script() {
-        stats.slow_log.add(shard.config(), session, command, request, micros, shard.clock().unix_ms());
+    if micros >= stats.slow_micros() && started.is_some() && !origin.is_in_script() {
+        let event = if command.is(Flags::FAST) { "fast-command" } else { "command" };
+        shard.delays_mut().note(event, Duration::from_micros(micros));
+        note_slow(engine, session, command, request, micros);
     }
     if !engine.trackers.is_empty() {
         track(engine, session, origin, command, request);
     }
     if engine.subscriptions.has_monitors() && !command.is(Flags::ADMIN | Flags::SKIP_MONITOR | Flags::INTERNAL) {
         show_monitors(engine, session, origin, command, request);
+    }
+}
+
+/// Enters a command in the slow log, if it took long enough.
+#[cold]
+pub fn note_slow(
+    Engine { shard, stats, .. }: &mut Engine,
+    session: &Session,
+    command: &Command,
+    request: Request,
+    micros: u64,
+) {
+    // What has missed a key is dropped, and runs again.
+    if micros >= shard.config().slowlog_log_slower_than as u64 && !shard.data().trial_has_missed() {
+        stats.has_unnamed |=
+            stats.slow_log.add(shard.config(), session, command, request, micros, shard.clock().unix_nanos());
     }
 }
 
@@ -106,26 +127,21 @@ fn note_cost(
     if !origin.is_in_script() && session.kind != Kind::Log {
         let nanos = shard.clock_mut().read().saturating_sub(started);
         let cost = Cost { session, command: args.command(), request: args.request(), reply_bytes, nanos };
-        stats.costs.note(shard.config(), &cost, shard.clock().unix_ms());
+        stats.has_unnamed |= stats.costs.note(shard.config(), &cost, shard.clock().unix_nanos());
     }
 }
 
 #[cold]
-fn track(
-    Engine { shard, trackers, .. }: &mut Engine,
-    session: &Session,
-    origin: Origin,
-    command: &Command,
-    request: Request,
-) {
-    trackers.note_read(session.connection, command, &request);
+fn track(engine: &mut Engine, session: &Session, origin: Origin, command: &Command, request: Request) {
+    let trackers = &mut engine.trackers;
+    // A script has seen to that itself.
+    if !command.is_script() {
+        trackers.note_read(session.connection, command, &request);
+    }
     if !origin.is_nested() && !session.multi.is_open() {
         trackers.end_command(session.connection, command);
     }
-    let excess = trackers.excess(shard.config().tracking_table_max_keys);
-    if !excess.is_empty() {
-        shard.outbox_mut().push(Event::Told(News::Untracked(excess)));
-    }
+    engine.trim_tracking(engine.config().tracking_table_max_keys);
 }
 
 /// Shows a command to the monitors once it commits. A script calls this for itself, before its own commands.
@@ -134,21 +150,21 @@ pub fn show_monitors(engine: &mut Engine, session: &Session, origin: Origin, com
     if !engine.subscriptions.has_monitors() || !engine.shard.announces(origin.source) {
         return;
     }
-    let micros = engine.shard.clock().unix_nanos() / 1000;
-    let mut line = format!("{}.{:06} [{} ", micros / 1_000_000, micros % 1_000_000, session.db).into_bytes();
-    line.extend_from_slice(if origin.is_in_script() { b"lua" } else { &session.addr });
-    line.push(b']');
-    for arg in without_secrets(command, request) {
-        line.extend_from_slice(b" \"");
-        for &byte in arg {
-            let _ = match byte {
-                7 => write!(line, "\\a"),
-                8 => write!(line, "\\b"),
-                b'\'' => write!(line, "'"),
-                _ => write!(line, "{}", byte.escape_ascii()),
-            };
+    let (micros, sender) =
+        (engine.shard.clock().unix_nanos() / 1000, if origin.is_in_script() { b"lua" } else { &session.addr[..] });
+    let line = monitor::line(micros, session.db, sender, without_secrets(command, request));
+    let is_as_sent = !session.is_link() || origin.is_in_script() || stands_for_proxy(engine, origin, command, request);
+    for channel in [&b""[..]].into_iter().chain(is_as_sent.then_some(AS_SENT)) {
+        if engine.subscriptions.clients(Topic::Monitor, channel) > 0 {
+            engine.shard.journal().push(Record::Message { topic: Topic::Monitor, channel, payload: &line });
         }
-        line.push(b'"');
     }
-    engine.shard.journal().push(Record::Message { topic: Topic::Monitor, channel: b"", payload: &line });
+}
+
+/// A proxy shows what its clients send, but for a script outside a block: that must stand just before its own commands.
+/// One that is missing here will be supplied and sent again.
+fn stands_for_proxy(engine: &Engine, origin: Origin, command: &Command, request: Request) -> bool {
+    let is_missing = || Sha::parse(request.arg(1)).is_none_or(|sha| engine.programs.scripts.get(&sha).is_none());
+    let is_alone = origin.within == Within::Nothing || origin.source == Source::Branch;
+    command.is_script() && is_alone && !(command.script == Some(ScriptBy::Sha) && is_missing())
 }

@@ -7,6 +7,7 @@
 mod admit;
 mod blocking;
 mod commit;
+mod delays;
 mod evict;
 mod expire;
 mod gates;
@@ -35,6 +36,7 @@ use kiloslot_proto::topology::{Level, RunId};
 use kiloslot_store::Keyspace;
 
 pub use self::blocking::write_unblocked;
+pub use self::delays::Delays;
 use self::evict::Evictor;
 pub use self::evict::Pin;
 use self::expire::Expirer;
@@ -67,6 +69,7 @@ pub struct Shard {
     tail: Option<Tail>,
     evictor: Evictor,
     expirer: Expirer,
+    delays: Delays,
     clock: Clock,
     timers: Timers<Alarm>,
     outbox: Outbox,
@@ -103,6 +106,7 @@ impl Shard {
             tail: None,
             evictor: Evictor::default(),
             expirer: Expirer::default(),
+            delays: Delays::default(),
             clock: Clock::new(),
             timers: Timers::default(),
             outbox: Outbox::default(),
@@ -120,6 +124,7 @@ impl Shard {
     }
 
     pub(crate) fn set_config(&mut self, config: Arc<Config>) {
+        self.delays.set_threshold(config.latency_monitor_threshold);
         self.data.set_config(config);
         self.evictor.forget_candidates();
         self.evict_later();
@@ -148,10 +153,21 @@ impl Shard {
     /// CONFIG RESETSTAT.
     pub(crate) fn reset_counters(&mut self) {
         self.data.reset_counters();
+        self.delays.reset();
+    }
+
+    #[inline]
+    pub fn delays(&self) -> &Delays {
+        &self.delays
+    }
+
+    pub fn delays_mut(&mut self) -> &mut Delays {
+        &mut self.delays
     }
 
     /// Comes ten times a second, unless the server is resting.
     pub fn tick(&mut self) {
+        self.delays.note_memory(self.is_over_memory());
         if self.expirer.begin_if_due() {
             self.expire_slice();
         }

@@ -39,7 +39,7 @@ impl Shard {
     }
 
     #[inline]
-    fn is_over_memory(&self) -> bool {
+    pub(super) fn is_over_memory(&self) -> bool {
         let limit = self.config().maxmemory;
         limit > 0 && used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
     }
@@ -68,6 +68,9 @@ impl Shard {
                 self.evict_later();
                 break;
             }
+        }
+        if self.delays.is_sampling() {
+            self.delays.note("eviction-cycle", started.elapsed());
         }
         true
     }
@@ -112,7 +115,9 @@ impl Shard {
                 break false;
             }
         };
-        self.expirer.end_slice(started.elapsed(), deleted, is_last);
+        let took = started.elapsed();
+        self.expirer.end_slice(took, deleted, is_last);
+        self.delays.note_expiry(took, !is_last);
     }
 
     /// Returns whether it was deleted.

@@ -1,20 +1,14 @@
 //! Counts of commands and of errors.
 
-use std::collections::BTreeMap;
-
 use kiloslot_proto::commands::{self, Command};
-use kiloslot_proto::stats::Histogram;
+use kiloslot_proto::stats::{ErrorCounts, Histogram};
 
 use crate::info::Info;
-/// Scripts can make up error codes, so only this many are told apart.
-const MAX_ERROR_CODES: usize = 128;
-const MAX_CODE_BYTES: usize = 32;
 pub struct Counts {
     /// By the command's id.
     commands: Vec<CommandCounts>,
     calls: u64,
-    errors: BTreeMap<String, u64>,
-    error_replies: u64,
+    errors: ErrorCounts,
 }
 #[derive(Clone, Default)]
 pub struct CommandCounts {
@@ -29,12 +23,7 @@ pub struct CommandCounts {
 
 impl Default for Counts {
     fn default() -> Self {
-        Self {
-            commands: vec![CommandCounts::default(); commands::COUNT],
-            calls: 0,
-            errors: BTreeMap::new(),
-            error_replies: 0,
-        }
+        Self { commands: vec![CommandCounts::default(); commands::COUNT], calls: 0, errors: ErrorCounts::default() }
     }
 }
 
@@ -44,7 +33,7 @@ impl Counts {
     }
 
     pub fn error_replies(&self) -> u64 {
-        self.error_replies
+        self.errors.total()
     }
 
     pub fn by_command(&self) -> impl Iterator<Item = (&'static Command, &CommandCounts)> {
@@ -54,13 +43,13 @@ impl Counts {
     /// A command was turned away before it started.
     pub fn count_rejection(&mut self, command: Option<&Command>, error: &[u8]) {
         command.inspect(|command| self.commands[command.id].rejected += 1);
-        self.count_error(error);
+        self.errors.count(error);
     }
 
     /// `error` is `None` where it has been counted already.
     pub(crate) fn count_failure(&mut self, command: &Command, error: Option<&[u8]>) {
         self.commands[command.id].failed += 1;
-        error.inspect(|error| self.count_error(error));
+        error.inspect(|error| self.errors.count(error));
     }
     /// `nanos` is `None` for a call whose time the next one's will include. They then share it evenly.
     #[inline]
@@ -73,18 +62,6 @@ impl Counts {
             let calls = std::mem::take(&mut stats.untimed);
             stats.nanos += nanos;
             stats.latency.record_many(if calls == 1 { nanos / 1000 } else { nanos / 1000 / calls }, calls);
-        }
-    }
-
-    /// Counts an error reply, whose text starts with its code.
-    fn count_error(&mut self, text: &[u8]) {
-        let code =
-            text.split(|&byte| byte == b' ').next().filter(|code| code.len() <= MAX_CODE_BYTES).unwrap_or(b"ERR");
-        let code =
-            String::from_iter(code.iter().map(|&byte| if byte.is_ascii_alphanumeric() { byte.into() } else { '_' }));
-        self.error_replies += 1;
-        if self.errors.len() < MAX_ERROR_CODES || self.errors.contains_key(&code) {
-            *self.errors.entry(code).or_default() += 1;
         }
     }
 
@@ -102,7 +79,7 @@ impl Counts {
     }
 
     pub fn write_error_stats(&self, info: &mut Info) {
-        for (code, count) in &self.errors {
+        for (code, count) in self.errors.by_code() {
             info.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
         }
     }

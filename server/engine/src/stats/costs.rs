@@ -45,20 +45,23 @@ impl Costs {
         };
     }
 
+    /// Says whether the link must be asked for the client.
     #[cold]
-    pub fn note(&mut self, config: &Config, call: &Cost, now: UnixMs) {
+    pub fn note(&mut self, config: &Config, call: &Cost, unix_nanos: u64) -> bool {
+        let (now, mut is_unnamed) = ((unix_nanos / 1_000_000) as UnixMs, false);
         let Cost { session, command, request, .. } = *call;
         let logs = [
             (&mut self.large_requests, request.frame().len(), config.commandlog_request_larger_than),
             (&mut self.large_replies, call.reply_bytes, config.commandlog_reply_larger_than),
         ];
         for (log, bytes, _) in logs.into_iter().filter(|(_, bytes, setting)| *bytes >= threshold(*setting)) {
-            log.add(config, session, command, request, bytes as u64, now);
+            is_unnamed |= log.add(config, session, command, request, bytes as u64, unix_nanos);
         }
         if let Some(hot_keys) = &mut self.hot_keys {
             hot_keys.note(command, request, call.nanos, (request.frame().len() + call.reply_bytes) as u64, now);
         }
         self.adopt(config);
+        is_unnamed
     }
 }
 

@@ -148,8 +148,13 @@ impl<'a> Attempt<'a> {
     pub fn queue(&mut self, group: GroupId, step: Step) -> usize {
         let client = &self.requester.client;
         let queued = self.queued.entry(group).or_insert_with(|| Queued::new(client));
-        if !std::ptr::eq(queued.last, client) && std::mem::replace(&mut queued.last, client) != client {
+        let is_new = !std::ptr::eq(queued.last, client) && std::mem::replace(&mut queued.last, client) != client;
+        if is_new {
             queued.steps.push(Step::As(client.clone()));
+            queued.places.push(None);
+        }
+        if client.no_touch && (is_new || queued.steps.is_empty()) {
+            queued.steps.push(Step::NoTouch);
             queued.places.push(None);
         }
         queued.steps.push(step);

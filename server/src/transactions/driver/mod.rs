@@ -18,6 +18,7 @@ mod prepare;
 mod queue;
 mod recovery;
 mod script;
+mod slow_log;
 mod work;
 
 use std::collections::BTreeMap;
@@ -27,6 +28,7 @@ use std::sync::Arc;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use kiloslot_engine::engine::script::tell_of_no_read;
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::shard::{Ending, token_group, write_unblocked};
 use kiloslot_host::time::{Instant, sleep_until};
@@ -171,6 +173,15 @@ impl Driver {
                 Some(verdict) => verdict,
                 None => continue,
             };
+            if matches!(verdict, Verdict::Reply(_)) {
+                slow_log::note(&self.home, &work);
+                if let Some(client) = work.requester.unread_for.get() {
+                    self.home.events.send(Event::Consult(Box::new(move |engine| {
+                        tell_of_no_read(engine, client);
+                        engine.shard.commit();
+                    })));
+                }
+            }
             if let (Verdict::Reply(_), Form::Block(tokens)) = (&verdict, &work.body.form) {
                 for (group, token) in tokens.iter().filter_map(|token| Some((token_group(token)?, token))) {
                     self.home.links.send(group, &[link::UNWATCH, token]);

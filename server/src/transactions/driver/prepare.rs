@@ -2,6 +2,7 @@
 
 use kiloslot_engine::shard::token_group;
 use kiloslot_proto::resp::write_header;
+use kiloslot_proto::topology::Level;
 
 use super::attempt::{Abort, Attempt};
 use super::pending::Pending;
@@ -27,12 +28,16 @@ pub async fn prepare<'a>(
             }
         }
         let (mut setting, mut runs) = (requester.setting, body.script_runs().iter());
+        let is_shown_by_proxy = matches!(body.form, Form::Block(_)) && attempt.topology.level() > Level::FIRST;
         let part = if *is_woken { Part::Piece } else { Part::Whole };
         for (command, request) in body.commands.iter() {
             pending.push(if command.is_script() {
                 let ready = runs.next().zip(body.scripts.as_ref().map(|scripts| &scripts.user));
                 planner
-                    .plan_script(attempt, ScriptCall { place, manner: *manner, setting, command, request, ready })
+                    .plan_script(
+                        attempt,
+                        ScriptCall { place, manner: *manner, setting, command, request, is_shown_by_proxy, ready },
+                    )
                     .await?
             } else {
                 planner.plan_command(attempt, &mut setting, command, request, part).await?

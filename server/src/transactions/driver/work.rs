@@ -56,6 +56,8 @@ pub struct Requester {
     pub arrived: Instant,
     /// It has left. What it sent still runs, but does not wait for a group that keeps it waiting.
     pub has_left: Cell<bool>,
+    /// The id of its client, while that may be tracking keys and no script of the request has read one.
+    pub unread_for: Cell<Option<u64>>,
     ending: Cell<Option<Ending>>,
     interrupt: RefCell<Option<Arc<Notify>>>,
 }
@@ -100,6 +102,7 @@ impl Requester {
             receipt: pop_id(session, command),
             arrived: Instant::now(),
             has_left: Cell::new(false),
+            unread_for: Cell::new(None),
             ending: Cell::new(None),
             interrupt: RefCell::new(None),
         }

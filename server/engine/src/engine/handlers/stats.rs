@@ -14,10 +14,11 @@ pub(super) const HANDLERS: &[(&str, Handler)] = &[
     ("commandlog|len", |engine, call| len(named(engine, call.args)?, call.out)),
     ("commandlog|reset", |engine, call| reset(named(engine, call.args)?, call.out)),
     ("latency|histogram", histogram),
-    // No latency events are sampled, as in a Redis whose `latency-monitor-threshold` is 0.
-    ("latency|latest", nothing),
-    ("latency|history", nothing),
-    ("latency|reset", |_, call| len(&CommandLog::default(), call.out)),
+    ("latency|latest", latency),
+    ("latency|history", latency),
+    ("latency|graph", latency),
+    ("latency|doctor", latency),
+    ("latency|reset", latency),
     ("module|list", nothing),
     ("hotkeys|start", start_hot_keys),
     ("hotkeys|stop", stop_hot_keys),
@@ -25,19 +26,19 @@ pub(super) const HANDLERS: &[(&str, Handler)] = &[
     ("hotkeys|reset", reset_hot_keys),
 ];
 
-fn slow_log(engine: &mut Engine, Call { args, out, .. }: Call) -> Result<()> {
+fn slow_log(engine: &mut Engine, Call { session, args, out, .. }: Call) -> Result<()> {
     let count = match args.len() {
         0 => 10,
         1 => count(args)?,
         _ => return Err(args.unknown_usage()),
     };
-    engine.stats.slow_log.write(count, out);
+    engine.stats.slow_log.write(count, session.is_link(), out);
     Ok(())
 }
 
-fn command_log(engine: &mut Engine, Call { args, out, .. }: Call) -> Result<()> {
+fn command_log(engine: &mut Engine, Call { session, args, out, .. }: Call) -> Result<()> {
     let count = count(args)?;
-    named(engine, args).map(|log| log.write(count, out))
+    named(engine, args).map(|log| log.write(count, session.is_link(), out))
 }
 
 fn count(args: &mut Args) -> Result<usize> {
@@ -66,6 +67,12 @@ fn reset(log: &mut CommandLog, out: &mut Reply) -> Result<()> {
 }
 fn nothing(_: &mut Engine, Call { out, .. }: Call) -> Result<()> {
     out.array(0);
+    Ok(())
+}
+
+fn latency(engine: &mut Engine, Call { args, out, .. }: Call) -> Result<()> {
+    let threshold_ms = engine.config().latency_monitor_threshold;
+    engine.shard.delays_mut().spikes().answer(args.command(), &args.request(), threshold_ms, out);
     Ok(())
 }
 

@@ -9,6 +9,7 @@ use kiloslot_lua::{Destinations, Ending, Program, Stop};
 use kiloslot_proto::commands::{Command, Flags, Renames};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
 
+use super::reading::note_reading;
 use super::{ScriptRun, logs_for};
 use crate::engine::run::run_nested;
 use crate::engine::{Call, Engine, Host, show_monitors};
@@ -49,6 +50,7 @@ struct Local<'a, H> {
     run: &'a ScriptRun,
     /// From then on it must finish: no kill, and no refusal for memory or the disk.
     has_written: bool,
+    has_read: bool,
     /// When it was first polled, and when the connections were last served.
     times: Option<(Instant, Instant)>,
 }
@@ -58,12 +60,13 @@ pub(in crate::engine) fn run(host: &mut impl Host, Call { session, origin, args,
     show_monitors(engine, session, origin, command, request);
     let run = &ScriptRun::prepare(engine, session, origin, command, request)?;
     let (mut interpreter, own) = (engine.programs.take_interpreter(), (session.db, session.protocol));
-    let origin = Origin { within: Within::Script, ..origin };
-    let mut local = Local { host, session, origin, request, run, has_written: false, times: None };
+    let (is_alone, origin) = (!origin.is_nested(), Origin { within: Within::Script, ..origin });
+    let mut local = Local { host, session, origin, request, run, has_written: false, has_read: false, times: None };
     let ending = interpreter.run(run.invocation(request), &mut local, out);
+    let has_read = local.has_read;
     (session.db, session.protocol) = own;
-
     let engine = host.engine();
+    note_reading(engine, session, is_alone, has_read, command, request);
     engine.programs.return_interpreter(interpreter);
     if engine.scripts.busy.take().is_some() {
         engine.shard.change_gates(|gates| gates.busy = None);
@@ -89,6 +92,7 @@ impl<H: Host> kiloslot_lua::Host for Local<'_, H> {
             return Ok(());
         }
         self.has_written |= command.is(Flags::WRITE);
+        self.has_read |= command.is(Flags::READONLY);
         session.protocol = out.protocol();
         run_nested(self.host, Call { session, origin, args: &mut Args::new(command, request, None), out });
         if self.host.engine().shard.data().trial_has_missed() { Err(Stop::Abort) } else { Ok(()) }

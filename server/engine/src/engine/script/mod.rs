@@ -1,10 +1,12 @@
 //! Running scripts and functions.
 
 mod local;
+mod reading;
 mod run;
 
 pub use self::local::kill;
 pub(super) use self::local::run;
+pub use self::reading::{possible_tracker, tell_of_no_read};
 pub(super) use self::run::flags_of;
 pub use self::run::{ScriptRun, logs_for};
 

@@ -44,6 +44,9 @@ impl Planner {
         let has_patterns = || (2..request.len()).any(|at| request.arg_is(at, "by") || request.arg_is(at, "get"));
         let is_local =
             owners.iter().all(|&owner| owner == group) && !(command.touches == Touches::AnyKey && has_patterns());
+        if command.is(Flags::READONLY) {
+            attempt.requester.unread_for.set(None);
+        }
         // These two keep what is known up to date, and a pop that finds nothing writes nothing.
         if command.is(Flags::MAY_WRITE)
             && (is_local || !matches!(command.across, Across::PopFirst | Across::ReadStreams))

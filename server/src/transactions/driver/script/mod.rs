@@ -68,6 +68,8 @@ pub struct ScriptCall<'a> {
     pub setting: Setting,
     pub command: &'static Command,
     pub request: Request<'a>,
+    /// To monitors, with the rest of its block.
+    pub is_shown_by_proxy: bool,
     /// With its user, if it was ready when it arrived.
     pub ready: Option<(&'a ScriptRun, &'a Option<Arc<User>>)>,
 }
@@ -121,7 +123,9 @@ impl<'a> ScriptPlanner<'a> {
     }
 
     pub async fn plan_script(&mut self, attempt: &mut Attempt<'_>, call: ScriptCall<'_>) -> Result<Pending, Abort> {
-        attempt.queue_command(attempt.own_group(), call.setting, call.request, Part::Shown);
+        if !call.is_shown_by_proxy {
+            attempt.queue_command(attempt.own_group(), call.setting, call.request, Part::Shown);
+        }
         if let (Some(mirror), Some((run, user))) = (&mut self.mirror, call.ready) {
             mirror.copy(attempt, call.keys()).await?;
             if call.manner == Manner::Inline {
