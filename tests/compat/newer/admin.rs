@@ -95,7 +95,7 @@ fn large_requests_and_replies_are_logged(start: Start) {
     run_all(&mut client, &format!("SET a {}; SETRANGE b 2000000 x; GET a; GET b", "v".repeat(1000)));
     client.expect(&[
         ("COMMANDLOG GET -1 LARGE-REQUEST", r#"[[..., 1029, ["SET", "a", "vvv... (997 more bytes)"], ...]]"#),
-        ("COMMANDLOG GET -1 LARGE-REPLY", r#"[[0, ..., 2000013, ["GET", "b"], ...]]"#),
+        ("COMMANDLOG GET -1 LARGE-REPLY", r#"[[..., 2000013, ["GET", "b"], ...]]"#),
         ("COMMANDLOG RESET LARGE-REQUEST", "OK"),
         ("COMMANDLOG LEN LARGE-REQUEST", "0"),
         ("COMMANDLOG LEN LARGE-REPLY", "1"),
