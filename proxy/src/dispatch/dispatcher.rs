@@ -13,6 +13,7 @@ use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
 use crate::process::Process;
 use crate::pushes::Tracking;
+use crate::scripts::KnownScripts;
 use crate::stats::Recorder;
 use crate::view::View;
 
@@ -21,8 +22,9 @@ pub struct Dispatcher {
     pub(super) plans: Plans,
     pub(super) gates: Gates,
     pub(super) traffic: Traffic,
+    pub(super) scripts: KnownScripts,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
-    /// Where a handler writes its reply.
+    /// Where a handler writes its reply, and a block its frame.
     pub(super) reply: Vec<u8>,
     pub(super) process: Arc<Process>,
     pub(super) clock: Clock,
@@ -40,9 +42,9 @@ pub(super) struct BlockTail {
 
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
-        let (gates, block_tails, reply) = Default::default();
+        let (gates, scripts, block_tails, reply) = Default::default();
         let traffic = Traffic::new(process.monitors.clone());
-        Self { plans: Plans::new(&view), view, gates, traffic, block_tails, reply, process, clock, stats }
+        Self { plans: Plans::new(&view), view, gates, traffic, scripts, block_tails, reply, process, clock, stats }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {

@@ -5,6 +5,7 @@ mod gates;
 mod handlers;
 mod monitor;
 mod multi;
+mod submit;
 mod traffic;
 mod turn;
 

@@ -129,6 +129,9 @@ impl Driver {
                 let (requester, body) = *request;
                 let mut work = Work::new(Rc::new(requester), body);
                 work.manner = work.manner.max(self.interpreters.manner_of(work.body.script_runs()));
+                if work.is_slow_run() {
+                    return self.answer(&work.requester, Verdict::Refused(Refusal::Call));
+                }
                 self.requesters.insert(work.requester.ticket, work.requester.clone());
                 self.blocked.try_join(work).into_iter().for_each(|work| self.enqueue(work));
             }
@@ -152,8 +155,10 @@ impl Driver {
     }
 
     fn enqueue(&mut self, work: Work) {
-        let now = work.requester.arrived;
-        self.queue.push(work, &self.home.topology(), now).into_iter().for_each(|batch| self.start(batch, None));
+        self.queue
+            .push(work, &self.home.topology(), Instant::now())
+            .into_iter()
+            .for_each(|batch| self.start(batch, None));
     }
 
     fn start(&mut self, batch: Batch, pass: Option<Pass>) {
@@ -197,6 +202,11 @@ impl Driver {
         }
         self.blocked.take_unchecked(now).into_iter().for_each(|work| self.enqueue(work));
         self.blocked.renew_hints(now);
+        let settled =
+            Vec::from_iter(self.queue.shed(now).into_iter().map(|work| (work, Verdict::Refused(Refusal::Locked))));
+        if !settled.is_empty() {
+            self.advance(Progress { settled, ..Progress::default() }, None);
+        }
         while let Some((batch, pass)) = self.queue.pop(now) {
             self.start(batch, Some(pass));
         }
