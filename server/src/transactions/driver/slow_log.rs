@@ -24,7 +24,12 @@ pub fn note(home: &Home, Work { requester, body, is_woken, .. }: &Work) {
     // The time that a command is blocked does not count.
     let untimed = body.commands.iter().filter(|(command, it)| !command.is(Flags::BLOCKING) && is_untimed(command, it));
     let mut entries = Vec::from_iter(untimed.map(|(command, request)| (command, OwnedRequest::from(request))));
-    if matches!(body.form, Form::Block(_)) {
+    let blocks = match &body.form {
+        Form::One => 0,
+        Form::Block(_) => 1,
+        Form::Run(requests) => requests.iter().filter(|(_, is_block)| *is_block).count(),
+    };
+    for _ in 0..blocks {
         // Under EXEC's own row it would be left out, as it is where a block takes no longer than its commands.
         entries.push((&commands::ALL[const { commands::id("multi") }], OwnedRequest::from_args(["EXEC"])));
     }
