@@ -151,7 +151,8 @@ settings_table! {
     commandlog_large_reply_max_len: usize = "128", Integer(0, LONG), SECOND_LEVEL;
     /// The milliseconds that a script runs before other clients are told BUSY and may kill it; 0 for never.
     busy_reply_threshold: u64 = "5000", Integer(0, LONG);
-    /// The most memory that the Lua interpreter may use; 0 for no limit.
+    /// The most memory that a script may use; 0 for no limit. Scripts across groups start with a small share and take
+    /// turns at the whole, so all together use at most 2.5 times this.
     script_max_memory: usize = "2147483648", Memory(0, LONG);
 
     /// The folder of the server's files.
