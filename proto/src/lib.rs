@@ -13,6 +13,7 @@ pub mod errors;
 pub mod failover;
 pub mod glob;
 pub mod insight;
+pub mod latency;
 pub mod link;
 pub mod number;
 pub mod printable;

@@ -29,6 +29,8 @@ pub struct Process {
     pub workers: Mailboxes,
     pub auditor: Auditor,
     pub directory: Directory,
+    /// Above 0 while the proxy has a monitor or shows its requests to one.
+    pub monitors: Arc<AtomicUsize>,
     /// All proxies' figures, and when the asking for them began.
     pub last_count: tokio::sync::Mutex<Option<(Instant, Figures)>>,
     view: ArcSwap<View>,
@@ -62,6 +64,7 @@ impl Process {
             workers,
             auditor: Auditor::new(coordinator.clone(), Handle::current()),
             directory,
+            monitors: Arc::default(),
             last_count: None.into(),
             view: ArcSwap::from_pointee(view),
             coordinator,

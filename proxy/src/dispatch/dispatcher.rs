@@ -7,6 +7,7 @@ use bytes::Bytes;
 use kiloslot_proto::session::Block;
 
 use super::gates::Gates;
+use super::traffic::Traffic;
 use crate::clock::Clock;
 use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
@@ -22,11 +23,12 @@ pub struct Dispatcher {
     pub(super) plans: Plans,
     pub(super) gates: Gates,
     pub rate_limiter: RateLimiter,
+    pub(super) traffic: Traffic,
     pub(super) scripts: KnownScripts,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
     /// Where a handler writes its reply, and a block its frame.
     pub(super) reply: Vec<u8>,
-    process: Arc<Process>,
+    pub(super) process: Arc<Process>,
     pub(super) clock: Clock,
     pub(super) stats: Recorder,
 }
@@ -43,7 +45,20 @@ pub(super) struct BlockTail {
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
         let (gates, rate_limiter, scripts, block_tails, reply) = Default::default();
-        Self { plans: Plans::new(&view), view, gates, rate_limiter, scripts, block_tails, reply, process, clock, stats }
+        let traffic = Traffic::new(process.monitors.clone());
+        Self {
+            plans: Plans::new(&view),
+            view,
+            gates,
+            rate_limiter,
+            traffic,
+            scripts,
+            block_tails,
+            reply,
+            process,
+            clock,
+            stats,
+        }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {
@@ -60,6 +75,11 @@ impl Dispatcher {
 
     pub fn gates(&mut self) -> &mut Gates {
         &mut self.gates
+    }
+
+    #[inline]
+    pub fn traffic(&mut self) -> &mut Traffic {
+        &mut self.traffic
     }
 
     pub fn release(&mut self) {

@@ -3,8 +3,10 @@
 mod dispatcher;
 mod gates;
 mod handlers;
+mod monitor;
 mod multi;
 mod submit;
+mod traffic;
 mod turn;
 
 pub use self::dispatcher::Dispatcher;

@@ -228,7 +228,7 @@ impl Queue {
                 continue;
             } else if let reply @ [b'-', error @ ..] = self.stash.get(&op.reply) {
                 errors += 1;
-                stats.record_error(reply);
+                stats.count_error_kind(reply);
                 has_met_full_server |= command.control == Control::Exec && error.starts_with(&exec_aborted(b"OOM"));
             } else if command.control == Control::Exec {
                 errors += record_errors_in(self.stash.get(&op.reply), stats);
@@ -259,5 +259,5 @@ impl Queue {
 /// Counts the errors among the replies of a block.
 fn record_errors_in(replies: &[u8], stats: &Recorder) -> u32 {
     let errors = value::elements(replies).filter(|reply| reply.starts_with(b"-"));
-    errors.inspect(|error| stats.record_error(error)).count() as u32
+    errors.inspect(|error| stats.count_error_kind(error)).count() as u32
 }
