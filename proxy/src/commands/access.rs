@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use kiloslot_coordinator::Member;
 use kiloslot_host::time::Instant;
 use kiloslot_proto::acl::{self, DEFAULT_USER, Edit, Place, Refused, User, Users};
 use kiloslot_proto::commands::{self, Command, Flags};
@@ -165,19 +166,22 @@ pub async fn change_users<T: Send + 'static>(
 }
 
 /// Gives the other proxies and the primaries time to act on this proxy's topology.
-pub async fn spread(task: &Task) {
-    let (process, deadline, mut backoff) = (task.process(), Instant::now() + SPREAD_TIME, Backoff::default());
+async fn spread(task: &Task) {
+    let (process, deadline) = (task.process(), Instant::now() + SPREAD_TIME);
     let version = process.view().topology.version;
-    let were_asked = peers::spread_topology(process).await;
-    // A proxy of the first level can only be watched: it writes its version in its record, every two seconds.
-    let proxies_have_it = async || {
-        were_asked
-            || process.recent_peers().await.iter().all(|it| it.run == process.run || it.topology_version >= version)
+    let proxies = async {
+        if !peers::spread_topology(process).await {
+            // At the first level they can only be watched: each writes its version in its record, every two seconds.
+            let is_behind = |it: &Member| it.run != process.run && it.topology_version < version;
+            wait_until(task, deadline, async || !process.recent_peers().await.iter().any(is_behind)).await;
+        }
     };
-    while !(primaries_have(task, version).await && proxies_have_it().await)
-        && Instant::now() < deadline
-        && backoff.wait(task).await.is_ok()
-    {}
+    tokio::join!(proxies, wait_until(task, deadline, async || primaries_have(task, version).await));
+}
+
+async fn wait_until(task: &Task, deadline: Instant, condition: impl AsyncFn() -> bool) {
+    let mut backoff = Backoff::default();
+    while !condition().await && Instant::now() < deadline && backoff.wait(task).await.is_ok() {}
 }
 
 /// Whether every primary that answers has this version of the topology.

@@ -66,7 +66,7 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
         }
         Ask::Follow { version } => {
             wait_until(|| async { process.view().topology.version >= version }).await;
-            workers.tell_all(|| Message::FollowView).await;
+            workers.sync().await;
             json(())
         }
         // The workers are not asked: they may be waiting for this proxy's own `Join` to be answered.

@@ -65,7 +65,7 @@ pub async fn count(process: &Arc<Process>) -> Result<Figures> {
 pub async fn spread_topology(process: &Arc<Process>) -> bool {
     let (this, ask) = (process.clone(), Ask::Follow { version: process.view().topology.version });
     let spreading =
-        async move { drop(ask_others::<()>(&this, this.directory.current().await, &ask, SHORT_PATIENCE).await) };
+        async move { drop(ask_others::<()>(&this, this.directory.recent().await, &ask, SHORT_PATIENCE).await) };
     process.view().topology.level() > Level::FIRST && process.spawn(spreading).await.is_ok()
 }
 
