@@ -113,7 +113,7 @@ mod tests {
     }
 
     #[test]
-    fn greedy_clients_of_two_workers_share_the_limit() {
+    fn greedy_clients_of_two_workers_keep_to_the_limit_and_neither_starves() {
         for rate in [10, 3000, 200_000] {
             let schedules = Schedules::new(&[("bob".into(), rate)].into(), None);
             let (mut workers, mut taken) = ([limiter(&schedules), limiter(&schedules)], [0; 2]);
@@ -130,7 +130,8 @@ mod tests {
             }
             let total = (taken[0] + taken[1]) as f64 / rate as f64;
             assert!((3.0..3.25).contains(&total), "{taken:?} at {rate}");
-            assert!(taken[0].min(taken[1]) >= rate / 2 || rate > 10_000, "{taken:?} at {rate}");
+            // Within the leeway one may take several in a row, but the other has a turn after each.
+            assert!(taken[0].min(taken[1]) >= rate.min(1000), "{taken:?} at {rate}");
         }
     }
 
