@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test memcheck bench lint
+.PHONY: up build deb test compare test-upgrade memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -18,6 +18,17 @@ test:
 	@scripts/install-tools test
 	cargo test --workspace --locked $(ARGS)
 
+# The tests that need Redis 8.8 and Valkey 9.1.
+compare:
+	@scripts/install-tools compare
+	cargo test --workspace --locked --test compat -- --ignored $(ARGS)
+
+# 87c8609 is the release of level 1.
+test-upgrade:
+	@scripts/install-tools test
+	earlier=$$(scripts/build-earlier 87c8609) && \
+	KILOSLOT_LEVEL_1_BIN=$$earlier cargo test --workspace --locked --test upgrade $(ARGS)
+
 memcheck:
 	@scripts/install-tools memcheck
 	scripts/memcheck $(ARGS)
@@ -30,4 +41,5 @@ lint:
 	@scripts/install-tools lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --test upgrade --locked -- -D warnings
 	npm --prefix dashboard run --silent lint

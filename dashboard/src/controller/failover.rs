@@ -4,6 +4,7 @@
 //! A wrong suspicion costs a needless failover, and no write.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use kiloslot_coordinator::Event;
 use kiloslot_host::time::Instant;
@@ -13,6 +14,9 @@ use kiloslot_proto::topology::{Grounds, Group, GroupId, Level, Refusal, Server, 
 
 use super::{Action, Policy};
 use crate::observations::Observations;
+
+/// A primary whose disk has failed hands over within this, unless it cannot write to the coordinator.
+const HAND_OVER_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
@@ -62,7 +66,10 @@ pub fn judge(topology: &Topology, id: GroupId, seen: &Observations, policy: &Pol
         return Verdict::Leave;
     };
     let case = Case { topology, id, group, seen, policy, now };
-    if primary.standing.is_in_sync() { case.after_silence(primary) } else { case.after_restart(primary) }
+    match primary.standing.is_in_sync() {
+        true => case.after_disk_fault(primary).unwrap_or_else(|| case.after_silence(primary)),
+        false => case.after_restart(primary),
+    }
 }
 
 struct Case<'a> {
@@ -75,6 +82,14 @@ struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
+    fn after_disk_fault(&self, primary: &Server) -> Option<Verdict> {
+        let fault = self.report(primary)?.disk_fault.as_ref()?;
+        let is_due = self.seen.of(primary)?.faulty_since.is_some_and(|since| self.now >= since + HAND_OVER_WAIT);
+        let is_sound = |server: &&Server| self.report(server).is_some_and(|report| report.disk_fault.is_none());
+        let successor = self.best_in_sync().filter(|server| is_due && is_sound(server))?;
+        Some(self.promote(successor, Grounds::InSync, format!("{} cannot write to disk: {fault}", primary.addr)))
+    }
+
     fn after_silence(&self, primary: &Server) -> Verdict {
         let limit_ms = self.policy.down_after.as_millis() as u64;
         let has_lost_it =
@@ -104,13 +119,18 @@ impl<'a> Case<'a> {
         }
         // A member whose folder is gone or in doubt has nothing to compare. Another member's files can stand in for it.
         let is_lost = |member: &&Server| self.report(member).is_none_or(|report| report.doubt.is_some());
-        let is_kept =
-            |member: &Server| !is_lost(&member) && self.report(member).is_some_and(|it| !it.copy.position.is_blank());
+        // But no snapshot stands in for an AOF, which the settings of the server in its place must tell of.
+        let mut in_place =
+            members().filter(is_lost).filter_map(|it| self.report(it).or_else(|| Some(self.substitute_for(it)?.1)));
+        let needs_aof = in_place.any(|report| !report.keeps_only_snapshots && !report.keeps_no_files);
+        let is_enough =
+            |report: &Report| !(report.copy.position.is_blank() || needs_aof && report.keeps_only_snapshots);
+        let is_kept = |member: &Server| !is_lost(&member) && self.report(member).is_some_and(is_enough);
         let missed = members().filter(is_lost).find(|member| !self.kept_no_files(member));
         if let Some(member) = missed.filter(|_| !members().any(is_kept) && !self.has_nothing_to_lose()) {
             return stuck(&self.describe_loss(member));
         }
-        self.elect(primary, missed.is_some() && !members().any(is_kept))
+        self.elect(primary, members().any(|member| is_lost(&member)) && !members().any(is_kept))
     }
 
     /// Every member that could has said how far its copy goes. With `takes_any`, a copy that is in doubt will do.
@@ -169,9 +189,13 @@ impl<'a> Case<'a> {
     }
 
     fn describe_loss(&self, member: &Server) -> String {
-        let doubt =
-            self.report(member).or_else(|| Some(self.substitute_for(member)?.1)).and_then(|it| it.doubt.clone());
-        let found = doubt.unwrap_or_else(|| "it runs on another folder, which holds nothing of the group's".into());
+        let found = match self.report(member).or_else(|| Some(self.substitute_for(member)?.1)) {
+            Some(Report { doubt: Some(doubt), .. }) => doubt.clone(),
+            Some(Report { copy, .. }) if !copy.position.is_blank() => {
+                format!("it runs on another folder, whose files end at {}", copy.position)
+            }
+            _ => "it runs on another folder, which holds nothing of the group's".into(),
+        };
         format!("server {} at {} had every acknowledged write, but {found}", member.id, member.addr)
     }
 

@@ -10,6 +10,7 @@ use super::{Incarnation, Refusal, RunId, Topology};
 /// | level | what it adds |
 /// |---|---|
 /// | 2 | Groups' incarnations and histories, folders' runs, `databases`, receipts of blocking pops |
+/// | 2 | The commands, data types, settings and ACL rules that are newer than Redis 7.0; servers' protections |
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Level(pub u32);
@@ -73,6 +74,13 @@ impl Topology {
         next.enter_top_level();
         *self = next;
         Ok(())
+    }
+
+    /// Gives back a level that a restore has lost, because it was made by a dashboard that had never seen it.
+    pub fn regain_level(&mut self, seen: Level) {
+        if self.level < seen {
+            self.enter_top_level();
+        }
     }
 
     pub(super) fn enter_top_level(&mut self) {

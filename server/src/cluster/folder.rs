@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use kiloslot_coordinator::identity::{self, Identity};
+use kiloslot_host::time::Instant;
 use kiloslot_host::{task, time};
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Incarnation, RunId, Topology};
@@ -31,6 +32,7 @@ pub struct Folder {
 struct State {
     identity: Identity,
     doubt: Option<String>,
+    floor_raised_at: Instant,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -52,7 +54,7 @@ impl Folder {
             }
             Err(error) => return Err(error),
         };
-        let state = Mutex::new(State { identity, doubt: claim.doubt.clone() });
+        let state = Mutex::new(State { identity, doubt: claim.doubt.clone(), floor_raised_at: Instant::now() });
         Ok(Self { dir, claim, signed_by, state, written: Mutex::new(written), changed: Notify::new() })
     }
 
@@ -68,8 +70,10 @@ impl Folder {
         lock(&self.state).doubt.clone()
     }
 
-    pub fn floor(&self) -> Position {
-        lock(&self.state).identity.floor
+    /// With how long ago it was raised.
+    pub fn floor(&self) -> (Position, Duration) {
+        let state = lock(&self.state);
+        (state.identity.floor, state.floor_raised_at.elapsed())
     }
 
     /// Whether the topology had this server in its in-sync set for longer than the server itself saw.
@@ -91,13 +95,21 @@ impl Folder {
 
     pub fn judge_files(&self, loaded: &Loaded, epoch: u64) -> Finding {
         let finding = claim::judge_files(&self.claim, loaded, self.incarnation(), epoch);
-        self.change(|state| state.doubt = state.doubt.take().or(finding.doubt.clone()));
+        self.change(|state| {
+            state.doubt = state.doubt.take().or(finding.doubt.clone());
+            if finding.doubt.is_some() {
+                // A folder of the first level has no floor, and the next start would find nothing wrong with it.
+                state.identity.floor = state.identity.floor.max(Position { epoch: 1, offset: 0 });
+            }
+        });
         finding
     }
 
     /// The files that a restart would load are safely this far.
     pub fn raise_floor(&self, position: Position) {
-        self.change(|state| state.identity.floor = state.identity.floor.max(position));
+        self.change(|state| {
+            (state.identity.floor, state.floor_raised_at) = (state.identity.floor.max(position), Instant::now());
+        });
     }
 
     /// A restart would load other files than so far, or none.
@@ -126,6 +138,9 @@ impl Folder {
         let mut written = kiloslot_host::thread::lock(&self.written);
         let identity = self.identity();
         if identity != *written {
+            if Identity::read(&self.dir).ok().flatten().is_some_and(|found| found.server != identity.server) {
+                return Err(io::Error::other("another server's folder has been put in the place of this one's"));
+            }
             identity.write(&self.dir)?;
             *written = identity;
         }

@@ -2,15 +2,16 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::AsRawFd;
 
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
+use kiloslot_proto::client::memory::Counted;
 use kiloslot_proto::resp::{Reply, ReplyScanner, RequestScanner};
 use kiloslot_store::UnixMs;
 use kiloslot_tls::Socket;
 
-use crate::config::OutputLimit;
-use crate::engine::{Log, Session};
+use kiloslot_data::config::OutputLimit;
+use kiloslot_engine::session::Session;
+use kiloslot_engine::shard::Log;
 
 /// Above this much unread output a connection's requests wait. They are still read, since many clients write a whole
 /// pipeline before they read.
@@ -24,6 +25,7 @@ pub struct Connection {
     pub(super) scanner: RequestScanner,
     /// The client has sent all that it ever will.
     pub(super) input_ended: bool,
+    pub(super) counted: Counted,
     holds: VecDeque<Hold>,
     /// The position in the output up to which `holds` is complete.
     judged_to: u64,
@@ -39,8 +41,7 @@ struct Hold {
 /// A connection that has left the loop. The stream does not block.
 pub struct Detached {
     pub stream: kiloslot_tls::Channel,
-    /// What the peer sent after the request that detached it.
-    pub unread: Vec<u8>,
+
     /// Replies that the socket had no room for: as a rule, none.
     pub unsent: Vec<u8>,
     pub session: Session,
@@ -56,6 +57,7 @@ impl Connection {
             scanner: RequestScanner::default(),
             input_ended: false,
             holds: VecDeque::new(),
+            counted: Counted::default(),
             judged_to: 0,
             above_soft_limit_since: None,
         }
@@ -111,14 +113,10 @@ impl Connection {
         above(limit.hard_bytes) || since.is_some_and(|since| (now - since).max(0) as u64 / 1000 > limit.soft_seconds)
     }
 
-    pub(super) fn detach(mut self) -> Option<Detached> {
+    pub fn detach(mut self) -> Option<Detached> {
         self.output.write_to(&mut self.socket).ok()?;
         let stream = self.socket.into_channel()?;
-        let (unread, unsent) = (self.input.bytes().to_vec(), self.output.chunks().flatten().copied().collect());
-        Some(Detached { stream, unread, unsent, session: self.session })
-    }
-
-    pub(super) fn descriptor(&self) -> i32 {
-        self.socket.as_raw_fd()
+        let unsent = self.output.chunks().flatten().copied().collect();
+        Some(Detached { stream, unsent, session: self.session })
     }
 }

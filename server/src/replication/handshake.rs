@@ -13,10 +13,10 @@ use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::write_command;
 use kiloslot_tls::{Channel, Tls};
 
-use super::commands::FOLLOW_VERSION;
-use super::history::LogId;
-use crate::rdb::{self, LoadOptions, Snapshot};
+use kiloslot_data::rdb::{self, LoadOptions, Snapshot};
+use kiloslot_engine::shard::LogId;
 
+pub const FOLLOW_VERSION: &str = "1";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_LINE_BYTES: u64 = 4096;
 const BUFFER_BYTES: usize = 256 * 1024;
@@ -165,6 +165,8 @@ impl Primary {
         for [name, value] in plan.options.as_chunks().0 {
             self.call(&["REPLCONF", name, value])?;
         }
+        // Valkey sends deadlines of fields only to a replica that claims a version which has them. Redis refuses this.
+        self.call(&["REPLCONF", "version", "9.1.0"])?;
         self.call(&["REPLCONF", "capa", "eof", "capa", "psync2"]).map(drop)
     }
 

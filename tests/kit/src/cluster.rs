@@ -1,14 +1,19 @@
 //! A cluster of real processes, each of which a test can kill, freeze and restart.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use kiloslot_proto::slot::slot_of;
+use kiloslot_proto::topology::{ClusterId, HashKey, Secret, Topology};
 use serde_json::Value as Json;
 use tempfile::TempDir;
 
-use crate::server::temporary_dir;
-use crate::{Client, Etcd, Network, Port, Process, Server, Service, http, kiloslot, wait_for, wait_until};
+use crate::server::started;
+use crate::{Client, Etcd, Network, Port, Process, Server, Service};
+use crate::{http, kiloslot, program, temporary_dir, wait_for, wait_for_text, wait_until};
 
 /// What to start: `Shape { replicas: 1, ..Shape::default() }.start()`.
 #[derive(Clone, Copy)]
@@ -22,10 +27,14 @@ pub struct Shape<'a> {
     pub etcd_members: usize,
     /// Whether servers and etcd are reached through [`Cluster::network`], so that they can be cut off.
     pub relayed: bool,
+    /// Whether it is of level 1, as after an upgrade that is not finished. Only where the coordinator is a folder.
+    pub is_at_first_level: bool,
     pub server_args: &'a [&'a str],
     /// The text of the proxies' TOML file.
     pub proxy_config: &'a str,
     pub dashboard_config: &'a str,
+    /// Another binary of ours than the one under test. `admin` is not affected.
+    pub program: Option<&'a Path>,
 }
 
 impl Default for Shape<'_> {
@@ -37,9 +46,11 @@ impl Default for Shape<'_> {
             dashboards: 1,
             etcd_members: 0,
             relayed: false,
+            is_at_first_level: false,
             server_args: &[],
             proxy_config: "",
             dashboard_config: "",
+            program: None,
         }
     }
 }
@@ -48,6 +59,9 @@ impl Shape<'_> {
     /// Returns once every replica is in sync and every proxy answers. Each group's first server is its primary.
     pub fn start(self) -> Cluster {
         let (dir, etcd) = (temporary_dir(), (self.etcd_members > 0).then(|| Etcd::start(self.etcd_members)));
+        if self.is_at_first_level {
+            store_first_level_topology(&dir.path().join("coordinator/default/topology"));
+        }
         let network = Network::default();
         let endpoint =
             |member: &Service| if self.relayed { network.relay_to(member.addr()) } else { member.addr() }.to_string();
@@ -59,6 +73,7 @@ impl Shape<'_> {
             coordinator: etcd.as_ref().map_or_else(|| format!("file:{}/coordinator", dir.path().display()), url),
             etcd,
             network,
+            program: self.program.map_or_else(program, Path::to_owned),
             is_relayed: self.relayed,
             server_args: self.server_args.iter().map(|&arg| arg.into()).collect(),
             dir,
@@ -79,6 +94,15 @@ impl Shape<'_> {
     }
 }
 
+fn store_first_level_topology(folder: &Path) {
+    let topology = Topology::new(ClusterId([1; _]), HashKey([2; _]), Secret([3; _]));
+    let mut document = serde_json::to_value(topology).expect("a topology is JSON");
+    (document["format"], document["version"]) = (1.into(), 1.into());
+    let stored =
+        fs::create_dir_all(folder).and_then(|()| fs::write(folder.join("0000000001.json"), document.to_string()));
+    stored.expect("cannot write a file");
+}
+
 pub struct Cluster {
     pub proxies: Vec<Service>,
     pub dashboards: Vec<Service>,
@@ -87,6 +111,8 @@ pub struct Cluster {
     /// Its URL.
     pub coordinator: String,
     pub network: Network,
+    /// What the processes that are added from now on run.
+    pub program: PathBuf,
     is_relayed: bool,
     server_args: Vec<String>,
     dir: TempDir,
@@ -109,14 +135,30 @@ impl Cluster {
 
     /// Starts a server, with `args` after those that all have. A group that is new has no slots.
     pub fn add_server(&mut self, group: u32, args: &[&str]) -> &mut Server {
+        started(self.try_add_server(group, temporary_dir(), args))
+    }
+
+    /// Like [`add_server`](Self::add_server), in a folder that may hold files. If it ends instead, gives what it said.
+    pub fn try_add_server(&mut self, group: u32, dir: TempDir, args: &[&str]) -> Result<&mut Server, String> {
         let number = group.to_string();
         let relay = self.is_relayed.then(|| self.network.relay());
         let port = relay.map_or(0, |relay| relay.port()).to_string();
         let own = ["--coordinator", &self.coordinator, "--group", &number, "--replica-announce-port", &port];
         let args = Vec::from_iter(self.server_args.iter().map(String::as_str).chain(own).chain(args.iter().copied()));
-        let server = Server::start(&args);
+        let server = Server::try_start(&self.program, dir, &args)?;
         relay.inspect(|&relay| self.network.lead(relay, server.addr()));
-        self.groups.entry(group).or_default().push_mut(server)
+        Ok(self.groups.entry(group).or_default().push_mut(server))
+    }
+
+    /// A group's server, counted in the order in which they were added.
+    #[track_caller]
+    pub fn server(&mut self, group: u32, index: usize) -> &mut Server {
+        &mut self.groups.get_mut(&group).expect("the group has servers")[index]
+    }
+
+    /// The address by which the cluster knows that server.
+    pub fn name(&self, group: u32, index: usize) -> String {
+        self.network.public(self.groups[&group][index].addr()).to_string()
     }
 
     /// Starts a proxy of two threads, given the text of its TOML file.
@@ -131,11 +173,11 @@ impl Cluster {
     }
 
     fn start_front(&self, role: &str, flag: &str, config: &str) -> Service {
-        let (port, mut command) = (Port::reserve(), kiloslot());
+        let (port, mut command) = (Port::reserve(), Command::new(&self.program));
         command.args([role, flag, "--coordinator", &self.coordinator, "--listen", &port.addr().to_string()]);
         if !config.is_empty() {
             let file = self.dir.path().join(format!("{role}-{}.toml", port.number()));
-            std::fs::write(&file, config).expect("cannot write a file");
+            fs::write(&file, config).expect("cannot write a file");
             command.arg("--config").arg(file);
         }
         Service::start(role, port, &command)
@@ -165,6 +207,20 @@ impl Cluster {
             let ready = items(&status["groups"]).iter().flat_map(|group| items(&group["servers"])).filter(is_ready);
             status["ready"] == true && pids.iter().all(|&pid| ready.clone().any(|server| server["pid"] == pid))
         });
+    }
+
+    #[track_caller]
+    pub fn wait_until_it_leads(&self, group: u32, index: usize) {
+        wait_until(&format!("server {index} to lead group {group}"), || {
+            let status = self.group_status(group);
+            status["ready"] == true && status["servers"][0]["addr"] == self.name(group, index)
+        });
+    }
+
+    /// Until what `admin events` prints holds `text`.
+    #[track_caller]
+    pub fn wait_for_event(&self, text: &str) {
+        wait_for_text(text, || self.try_admin("events").unwrap_or_default());
     }
 
     /// The server that the dashboard takes for the group's primary now.
@@ -233,7 +289,7 @@ pub fn admin(dashboards: &[SocketAddr], line: &str) -> Result<String, String> {
     if status.is_some_and(|status| status.success()) { Ok(stdout) } else { Err(stderr) }
 }
 
-fn admin_command(dashboards: &[SocketAddr], line: &str) -> std::process::Command {
+fn admin_command(dashboards: &[SocketAddr], line: &str) -> Command {
     let urls = Vec::from_iter(dashboards.iter().map(|addr| format!("http://{addr}")));
     let mut command = kiloslot();
     command.args(["admin", "--dashboard", &urls.join(",")]).args(line.split_whitespace());
