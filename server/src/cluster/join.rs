@@ -197,6 +197,10 @@ impl Watcher {
         let mut refused = None;
         while incoming.changed().await.is_ok() {
             let (before, topology) = (self.cluster.topology(), incoming.borrow_and_update().clone());
+            // The watch may not have reached the version in which this server joined.
+            if topology.id == before.id && topology.version <= before.version {
+                continue;
+            }
             let lack = claim::lack_in(&topology, &self.cluster.folder.identity());
             if topology.id != before.id || lack.is_some() {
                 if refused.replace(topology.restored) != Some(topology.restored) {
@@ -207,7 +211,7 @@ impl Watcher {
                 }
             } else if topology.level() < before.level() {
                 self.regain_level(&before).await;
-            } else if topology.version > before.version {
+            } else {
                 self.accepted.send_replace(topology.clone());
                 self.topologies.send(topology.clone());
                 self.note_changes(&before, &topology).await;
