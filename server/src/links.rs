@@ -9,6 +9,7 @@ use kiloslot_engine::engine::{Call, Engine};
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{PopId, Shard, Stop};
+use kiloslot_host::process::reached;
 use kiloslot_proto::commands::{Command, id};
 use kiloslot_proto::link::{Address, Cancel, Context, Greeting, LinkKind, Refusal, STRANGER, Topic, number};
 use kiloslot_proto::resp::{OwnedRequest, Reply, Request};
@@ -148,6 +149,7 @@ fn check_address(cluster: Option<&Membership>, Address { group, incarnation }: A
         }
         _ => return Ok(()),
     };
+    reached("link for a stranger refused");
     Err(Error::with_code(format!("{STRANGER} the link is for group {group}, and this is a server of {whose}")))
 }
 
@@ -180,7 +182,10 @@ pub fn recall(
     session.saw_data = true;
     match shard.receipts().reply_to(pop) {
         None => out.null(),
-        Some(Some(reply)) => out.bulk(reply),
+        Some(Some(reply)) => {
+            reached("reply of a pop recalled");
+            out.bulk(reply);
+        }
         Some(None) => out.error("ERR it was served, and its reply was too big to keep"),
     }
     Ok(())

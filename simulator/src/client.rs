@@ -200,7 +200,10 @@ impl Client {
             let mut reply = Frame::Null;
             for _ in &request.0 {
                 let Ok(next) = connection.read().await else { return Ok(false) };
-                reply = next;
+                // The reason for which a block is discarded comes first.
+                if !(matches!(reply, Frame::Error(_)) && text_of(&next).starts_with("EXECABORT")) {
+                    reply = next;
+                }
             }
             answers.push(Answer { start, end: now(), outcome: self.judge(request, reply)? });
         }

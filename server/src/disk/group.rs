@@ -8,6 +8,7 @@ use kiloslot_coordinator::Event;
 use kiloslot_data::config::{AppendFsync, Config};
 use kiloslot_data::rdb::Aux;
 use kiloslot_engine::shard::{Shard, incarnation_in, position_in};
+use kiloslot_host::process::reached;
 use kiloslot_proto::failover::Position;
 use kiloslot_proto::topology::{Level, Standing};
 use tracing::error;
@@ -48,6 +49,7 @@ impl GroupFiles {
         let is_blank = me.is_some_and(|me| me.standing == Standing::Behind) && finding.is_foreign && is_needed;
         let blank = || is_blank.then(|| "its folder holds nothing of the group's, which owns slots".into());
         if let Some(doubt) = cluster.folder.doubt().or_else(blank) {
+            reached("folder doubted");
             error!(
                 "this server will not lead group {} by itself, since {doubt}. It copies from a primary if there is one. \
              Otherwise start it on the right folder with the right settings, or accept the loss with `kiloslot admin \

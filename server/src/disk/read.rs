@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kiloslot_host::fs::{self, File};
+use kiloslot_host::process::reached;
 
 use super::aof::{Block, DataFile, Flaw, Manifest, keep_copy, truncate};
 use super::files::{at, folder_of, is_draft};
@@ -145,6 +146,7 @@ impl Plan {
                 bail!("{shown}: {error}, and aof-load-truncated is no{advice}")
             }
             Some(&Flaw::Torn { sound_bytes }) => {
+                reached("torn AOF cut");
                 match keep_copy(path, sound_bytes, path.with_file_name("torn-tail")) {
                     Ok(copy) => {
                         tracing::warn!("{shown}: {error}; it is truncated there, and the rest is in {}", copy.display())

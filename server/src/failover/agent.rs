@@ -9,6 +9,7 @@ use std::time::Duration;
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::{Coordinator, Event as Notice, Watch};
 use kiloslot_host::beat::Beat;
+use kiloslot_host::process::reached;
 use kiloslot_host::task;
 use kiloslot_host::task::AbortHandle;
 use kiloslot_host::time::Instant;
@@ -205,6 +206,7 @@ impl Agent {
         loop {
             self.may_propose.notified().await;
             let Some(proposal) = self.member().propose() else { continue };
+            reached("change of the in-sync set proposed");
             match self.coordinator.swap(Some(&proposal.previous), proposal.next).await {
                 Ok(Some(stored)) => {
                     self.member().see(&stored, Instant::now());

@@ -8,6 +8,7 @@ use std::time::Duration;
 use kiloslot_data::config::Durability;
 use kiloslot_data::error::Error;
 use kiloslot_engine::shard::{self, Obstacle, Reader, Shard};
+use kiloslot_host::process::reached;
 use kiloslot_host::time::{Instant, timeout};
 use kiloslot_proto::failover::ReplicaFault;
 use tokio::sync::oneshot;
@@ -99,6 +100,7 @@ impl Failover {
         shard.change_gates(|gates| gates.suspended = true);
         match duty {
             Duty::Lead { epoch } => {
+                reached("epoch begun");
                 info!("this server is the primary of epoch {epoch}, from {}", shard.log().position());
                 self.term = Some(Term { epoch, in_sync_count: 1, ..Term::default() });
                 replication.lead(shard, epoch);
@@ -236,6 +238,7 @@ impl Failover {
         drop(member);
         let occasion = format!("since at its predecessor {}", disk.failure(shard.config()).unwrap_or_default());
         let (agent, mut adopted) = (self.agent.clone(), self.cluster.adopted.subscribe());
+        reached("hand-over for a failed disk");
         disk.set_handing_over(true);
         self.cluster.runtime.spawn(async move {
             let outcome = agent.hand_over(None, &occasion).await;
@@ -268,6 +271,7 @@ impl Failover {
         };
         if suspended != shard.gates().suspended {
             if suspended && self.term.as_ref().is_some_and(is_cut_off) {
+                reached("primary cut off");
                 warn!(
                     "refusing requests: an in-sync replica gives no lease, and the coordinator has not let it be dropped"
                 );

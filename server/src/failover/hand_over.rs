@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use kiloslot_coordinator::Event as Notice;
+use kiloslot_host::process::reached;
 use kiloslot_host::time::Instant;
 use kiloslot_host::time::{sleep, timeout};
 use kiloslot_proto::topology::{Grounds, Server, ServerId};
@@ -34,6 +35,7 @@ impl Agent {
         reachable.map_err(|_| "the coordinator does not answer")?.map_err(|error| error.to_string())?;
 
         self.events.send(Event::Leaving { epoch, is_leaving: true });
+        reached("hand-over begun");
         let outcome = self.drain_and_swap(epoch, wanted).await;
         let successor = outcome.inspect_err(|_| self.events.send(Event::Leaving { epoch, is_leaving: false }))?;
         let message = format!("{} is now the primary of group {}, {occasion}", successor.addr, self.me.group);

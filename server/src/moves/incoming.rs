@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use kiloslot_data::config::Config;
 use kiloslot_engine::engine::{Applier, Engine, NO_LIMITS};
 use kiloslot_engine::shard::{Shard, Source};
+use kiloslot_host::process::reached;
 use kiloslot_proto::control::Received;
 use kiloslot_proto::resp::{OwnedRequest, Request, RequestScanner, Scan};
 use kiloslot_proto::slot::SlotSet;
@@ -86,6 +87,7 @@ impl Incoming {
             }
             TargetStep::Confirm(bytes) => {
                 self.watch_memory(state, engine);
+                reached("batch confirmed");
                 state.conclude(attempt.id, Received::Whole { bytes });
             }
             TargetStep::IsReceiving(reply_to) => reply(reply_to, is_receiving),
@@ -118,6 +120,7 @@ impl Incoming {
     }
 
     fn refuse(&mut self, state: &mut MoveState, engine: &mut Engine, attempt: &Attempt, reason: String) {
+        reached("batch refused");
         warn!("refusing slots {}: {reason}", attempt.slots);
         state.conclude(attempt.id, Received::Refused { reason });
         self.has_strays = true;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use kiloslot_coordinator::Error;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::{Batch, Piece, Shard, Tail};
+use kiloslot_host::process::reached;
 use kiloslot_host::task::AbortHandle;
 use kiloslot_host::time::{Instant, sleep};
 use kiloslot_proto::control::Sending;
@@ -98,6 +99,7 @@ impl Outgoing {
         if state.outgoing().is_none_or(|(attempt, _)| attempt.id != id) {
             return;
         }
+        reached("batch given up");
         warn!("giving up attempt {id} of a move: {reason}");
         self.end(shard);
         if state.advance(id, Stage::Failed) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use kiloslot_coordinator::peer::Peer;
 use kiloslot_coordinator::unix_ms;
+use kiloslot_host::process::reached;
 use kiloslot_host::task;
 use kiloslot_host::time::Instant;
 use kiloslot_host::time::{sleep, timeout};
@@ -67,6 +68,7 @@ async fn send(order: Order, snapshot: VecDeque<Piece>, pin: Pin) -> io::Result<s
 
         tokio::try_join!(sender.send_pieces(rest, false), make_safe(&events))?;
         if sender.step.ask(|reply_to| SourceStep::Advance(Stage::Ended, reply_to)).await {
+            reached("end of a batch sent");
             sender.peer.send(&Message::End).await?;
         }
         std::future::pending().await
@@ -150,6 +152,7 @@ impl Transfer {
             self.send_pieces(tail, false).await?;
             let is_wanted = self.sync().await? && could_commit && !self.orders().0 && Instant::now() >= reopened_until;
             if is_wanted && let Some(rest) = self.step.ask(SourceStep::TryToSeal).await {
+                reached("slots sealed");
                 debug!("slots {} are sealed", self.order.attempt.slots);
                 return Ok(rest);
             }

@@ -9,6 +9,7 @@ use kiloslot_data::rdb::Aux;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{History, LogId, Shard, position_in};
+use kiloslot_host::process::reached;
 use tracing::{info, warn};
 
 use super::follower::{Follower, Handshaken, Target, Wish};
@@ -150,6 +151,7 @@ impl Replication {
             Start::Partial { id, offset } => {
                 let log = engine.shard.log_mut();
                 anyhow::ensure!(offset == log.offset(), "the log here has changed during the handshake");
+                reached("partial sync");
                 info!("going on from offset {offset} of the primary's log");
                 if let Some(id) = id.filter(|&id| id != log.history().id) {
                     log.history_mut().branch(id, offset);
@@ -166,6 +168,7 @@ impl Replication {
                 self.adopt_position(&mut engine.shard, &position);
                 disk.after_full_sync(&mut engine.shard);
                 self.has_diverged = false;
+                reached("full sync loaded");
                 info!("loaded the primary's snapshot, and going on from offset {offset}");
             }
         }

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use kiloslot_engine::engine::{Applier, Engine, NO_LIMITS};
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::Source;
+use kiloslot_host::process::reached;
 use kiloslot_proto::buffer::{OutputQueue, ReadBuffer};
 use kiloslot_proto::number::parse_integer;
 use kiloslot_proto::resp::{Request, RequestScanner, Scan, Span, write_command};
@@ -158,6 +159,7 @@ impl Upstream {
                 counts.failed_commands += 1;
                 let failure = format!("the primary's {} failed here", request.arg(0).escape_ascii());
                 if engine.shard.is_grouped() {
+                    reached("replica cannot apply the log");
                     self.has_diverged = true;
                     break Err(io::Error::other(format!(
                         "{failure}, so a full sync follows: {}",

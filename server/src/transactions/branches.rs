@@ -13,6 +13,7 @@ use kiloslot_engine::engine::{Applier, Engine};
 use kiloslot_engine::ids::{ConnectionId, Ticket};
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::{Note, Receipt, Shard, Source, Stop, Vote};
+use kiloslot_host::process::reached;
 use kiloslot_proto::commands::Flags;
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::resp::OwnedRequest;
@@ -140,6 +141,7 @@ impl Branches {
                 (shard.locks().whole_holder() == Some(holder), branch.workspace.private.effects());
             shard
                 .note(Note::Voted(round.tx, Vote { age: branch.age, names: branch.names.clone(), locks_all, effects }));
+            reached("vote logged");
             shard.commit();
         }
         answer(shard, ticket, &round, &outcomes.map_or(Answer::Lost, Answer::Ran));
@@ -348,6 +350,7 @@ impl Branches {
         let votes = shard.ledger().votes().iter().filter(|_| shard.gates().leads());
         let votes = Vec::from_iter(votes.map(|(&tx, vote)| (tx, vote.age, vote.names.clone(), vote.locks_all)));
         let restore = |(tx, age, names, locks_all): (TxId, u64, Vec<Blob>, bool)| {
+            reached("vote restored");
             let holder = self.open(tx, age, None, names.clone());
             names.iter().for_each(|name| shard.lock(Key::new(name), holder));
             if locks_all {
@@ -373,6 +376,7 @@ impl Branches {
 fn apply_restored(engine: &mut Engine, effects: Vec<(usize, Blob)>) {
     let select = |db: usize| Some(OwnedRequest::from_args(["SELECT", &db.to_string()]));
     let effects = effects.iter().flat_map(|(db, frame)| [select(*db), parse_frame(frame)]).flatten();
+    reached("restored vote committed");
     let mut applier = Applier::new(Source::Vote, SlotSet::ALL, 0);
     for request in
         [OwnedRequest::from_args(["MULTI"])].into_iter().chain(effects).chain([OwnedRequest::from_args(["EXEC"])])

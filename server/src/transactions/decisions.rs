@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::{Note, Receipt, Shard};
+use kiloslot_host::process::reached;
 use kiloslot_proto::topology::GroupId;
 
 use super::attempts::Attempts;
@@ -48,7 +49,11 @@ impl Decisions {
         } else if let Some(error) =
             engine.shard.write_error().filter(|_| !voters.is_empty() || branches.has_changes(tx))
         {
+            reached("decision refused by a gate");
             return Answer::Failed(error.text().to_vec().into());
+        }
+        if !voters.is_empty() {
+            reached("decision logged");
         }
         let decision = (!voters.is_empty()).then_some(Note::Decided(tx, voters));
         Answer::Done(branches.end(engine, tx, true, decision, receipt))

@@ -29,6 +29,7 @@ use kiloslot_engine::engine::Engine;
 use kiloslot_engine::ids::{ConnectionId, Ticket};
 use kiloslot_engine::session::{Kind, Session};
 use kiloslot_engine::shard::{Ending, PopId, Shard, Stop};
+use kiloslot_host::process::reached;
 use kiloslot_proto::commands::{Command, Flags};
 use kiloslot_proto::link::Refusal;
 use kiloslot_proto::resp::{Reply, Request};
@@ -150,6 +151,7 @@ impl Transactions {
         let may_have_voted = engine.shard.ledger().votes().contains_key(&tx) || !self.branches.contains(tx);
         let was_there = self.branches.finish(engine, tx, commits);
         if may_have_voted && engine.shard.log().is_stalled() {
+            reached("finish not vouched for");
             return Err(Error::fixed("MISCONF the transaction is applied, but not on the disk yet"));
         }
         Ok(was_there)

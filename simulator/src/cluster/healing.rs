@@ -113,16 +113,20 @@ impl Cluster {
             entry.folder_run.is_none_or(|run| identity.runs.contains(&run)).then_some(())
         };
         let needed = seat.folders().into_iter().find(|folder| is_members(folder).is_some());
-        let is_refused =
-            seat.failure.take().is_some_and(|why| why.contains(" belongs to ") || why.contains("is a copy"));
-        let is_listed = seat.server_id().is_some_and(|id| group.server(id).is_some());
+        let failure = seat.failure.borrow().clone().unwrap_or_default();
+        let entry = seat.server_id().and_then(|id| group.server(id));
+        let is_listed = entry.is_some_and(|entry| entry.addr == seat.addr.get().to_string());
         match needed {
-            Some(folder) if folder == seat.folder() => return,
-            Some(folder) => seat.kill_and_use(folder),
-            None if is_refused => seat.kill_and_use(seat.add_folder(None)),
-            None if !is_listed && seat.has_run_for(OPERATOR_PERIOD) => seat.kill(),
-            None => return,
+            _ if failure.contains("is a copy") && !is_listed => {
+                seat.kill();
+                seat.lose_folder();
+            }
+            Some(folder) if folder != seat.folder() => seat.kill_and_use(folder),
+            None if failure.contains(" belongs to ") && !is_listed => seat.kill_and_use(seat.add_folder(None)),
+            _ if !is_listed && seat.has_run_for(OPERATOR_PERIOD) => seat.kill(),
+            _ => return,
         }
+        seat.failure.take();
         say!("operator", "restarts {}", seat.name);
         seat.start();
     }

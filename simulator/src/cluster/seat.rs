@@ -32,7 +32,7 @@ pub struct Seat {
     /// Settings for the next start, beyond the usual ones.
     pub odd_settings: RefCell<Vec<(&'static str, String)>>,
     pub is_retired: Cell<bool>,
-    /// Why a process last ended by itself.
+    /// Why the last process to end did so, if that was an error.
     pub failure: RefCell<Option<String>>,
     cluster: &'static Cluster,
     settings: Vec<(&'static str, String)>,
@@ -152,6 +152,7 @@ impl Seat {
     pub fn kill(&self) {
         if let Some(id) = self.process() {
             processes::kill(id);
+            self.failure.take();
             self.cluster.note_end_of_process(self);
         }
     }

@@ -38,6 +38,7 @@ const FAULTS: &[Fault] = faults! {
     processes::black_out, 20, [];
     processes::terminate, 15, [];
     processes::freeze, 35, [Drill];
+    drill::abandon_requests, 15, [Drill];
     processes::stall, 20, [];
     processes::kill_dashboard, 10, [Headless];
     processes::kill_proxy, 10, [];

@@ -99,7 +99,7 @@ impl Workloads {
         let readers_proxy = proxies.last().copied().filter(|_| proxies.len() > 1 && percent(40));
         let writers_proxies = &proxies[..proxies.len() - usize::from(readers_proxy.is_some())];
         let count = one_of(&[4, 8, 12]).max(2 * self.all.len());
-        let pause = Duration::from_millis(one_of(&[15, 40, 100])) * count as u32;
+        let pause = Duration::from_millis(one_of(&[20, 80, 200])) * count as u32;
         let has_impatient = plan.mode == Mode::Storm && percent(40);
         let start = |number: usize| {
             let workload = self.all[number % self.all.len()];

@@ -48,6 +48,7 @@ pub struct World {
 pub struct Part<T>(RefCell<T>);
 
 impl<T> Part<T> {
+    #[inline]
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         memory::uncounted(|| work(&mut self.0.borrow_mut()))
     }

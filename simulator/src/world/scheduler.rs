@@ -29,6 +29,8 @@ pub struct Scheduler {
     agenda: BinaryHeap<Reverse<(Duration, u32, u32)>>,
     appointments: Slab<(u32, Appointment)>,
     last_serial: u32,
+    /// Due at once. They are woken from the loop, since a waker may call any part of the world.
+    wakers: Vec<Waker>,
     tasks: Slab<Task>,
     ready: Vec<TaskId>,
     running: Option<TaskId>,
@@ -58,16 +60,36 @@ enum Body {
 
 impl Scheduler {
     pub fn new(delays_per_thousand: u32) -> Self {
-        let (agenda, appointments, tasks, ready, spare_stacks) = Default::default();
-        Self { agenda, appointments, last_serial: 0, tasks, ready, running: None, spare_stacks, delays_per_thousand }
+        let (agenda, appointments, wakers, tasks, ready, spare_stacks) = Default::default();
+        Self {
+            agenda,
+            appointments,
+            last_serial: 0,
+            wakers,
+            tasks,
+            ready,
+            running: None,
+            spare_stacks,
+            delays_per_thousand,
+        }
     }
 
     /// Gives an id for [`Scheduler::cancel`].
     pub fn at(&mut self, time: Duration, appointment: Appointment) -> u64 {
+        // Most timers are cancelled long before their time.
+        if self.agenda.len() > 2 * self.appointments.len() + 64 {
+            self.agenda.retain(|&Reverse((_, serial, place))| {
+                self.appointments.get(place as usize).is_some_and(|it| it.0 == serial)
+            });
+        }
         self.last_serial += 1;
         let place = self.appointments.insert((self.last_serial, appointment)) as u32;
         self.agenda.push(Reverse((time, self.last_serial, place)));
         u64::from(self.last_serial) << 32 | u64::from(place)
+    }
+
+    pub fn wake_soon(&mut self, waker: Waker) {
+        self.wakers.push(waker);
     }
 
     pub fn cancel(&mut self, id: u64) -> Option<Appointment> {
@@ -107,6 +129,9 @@ impl Scheduler {
     }
 
     fn next_due(&mut self) -> Option<Appointment> {
+        if let Some(waker) = self.wakers.pop() {
+            return Some(Appointment::Wake(waker));
+        }
         while let Some(&Reverse((time, serial, place))) = self.agenda.peek() {
             if time > now() && !self.ready.is_empty() {
                 break;

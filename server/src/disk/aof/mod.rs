@@ -24,6 +24,7 @@ use std::io;
 use std::time::Duration;
 
 use kiloslot_host::fs::File;
+use kiloslot_host::process::reached;
 use kiloslot_host::time::Instant;
 
 pub use file::{DataFile, keep_copy, truncate};
@@ -200,6 +201,7 @@ impl Aof {
         let committing = self.rewrite.iter_mut().filter(|rewrite| matches!(rewrite.stage, Stage::Committing { .. }));
         for error in self.log.iter_mut().chain(committing.map(|it| &mut it.log)).filter_map(|tail| write(tail).err()) {
             if self.failure.replace(error.to_string()).is_none() {
+                reached("AOF write failed");
                 tracing::error!("cannot write to the AOF: {error}; writes are refused until the disk takes them");
             }
         }
@@ -246,6 +248,7 @@ impl Aof {
     fn give_up(&mut self, reason: &str) {
         self.abandon();
         if self.enabled {
+            reached("AOF given up");
             tracing::error!("the AOF can no longer be trusted ({reason}); writes are refused until it is rewritten");
             self.failure = Some(reason.into());
         }

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use kiloslot_host::fs;
+use kiloslot_host::process::reached;
 use kiloslot_host::time::Instant;
 
 use super::syncer::{Commit, Task};
@@ -95,6 +96,7 @@ impl Aof {
         let Some(rewrite) = &mut self.rewrite else { return };
         let next = Stage::Committing { base_bytes, position: self.appended };
         if let Stage::Writing { log, manifest, stem, .. } = std::mem::replace(&mut rewrite.stage, next) {
+            reached("AOF rewrite commits");
             self.send(Task::Commit(Commit { manifest, stem, base, log }));
         }
     }

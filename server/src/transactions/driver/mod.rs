@@ -21,6 +21,7 @@ use kiloslot_engine::engine::Engine;
 use kiloslot_engine::ids::Ticket;
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::{Ending, PopId, token_group, write_unblocked};
+use kiloslot_host::process::reached;
 use kiloslot_host::time::{sleep, timeout, unix_time};
 use kiloslot_host::{task, thread};
 use kiloslot_proto::commands::{Command, Control, Flags, Touches};
@@ -194,6 +195,7 @@ impl Driver {
             false => self.is_removed(tx.home).await.then_some(Answer::Done(false)),
         };
         if let Some(Answer::Done(commits)) = answer {
+            reached(if commits { "inquiry learns of a commit" } else { "inquiry learns of an abort" });
             self.events.ask(|reply_to| Event::Learnt { tx, commits, reply_to }).await;
         }
     }
@@ -212,6 +214,7 @@ impl Driver {
 
     /// This server's topology may be from before the group was added, so only the coordinator's present one can tell.
     async fn is_removed(&self, group: GroupId) -> bool {
+        reached("home is not in the topology");
         let (coordinator, runtime) = (self.cluster.coordinator.clone(), &self.cluster.runtime);
         let read =
             runtime.spawn(async move { coordinator.read().await.ok().filter(|_| coordinator.check_history().is_ok()) });

@@ -16,8 +16,8 @@ use kiloslot_host::poll::{Event, Token};
 use self::delivery::Segment;
 pub use self::paths::{Impairment, Nodes, Paths};
 use super::processes::Pid;
-use super::scheduler::Appointment;
-use super::{Node, OUTSIDE, now, running_node, running_process, world};
+
+use super::{Node, OUTSIDE, running_node, running_process, world};
 
 /// A descriptor. None is used twice.
 pub type Fd = usize;
@@ -229,7 +229,7 @@ impl Network {
     fn notify(&mut self, fd: Fd) {
         let source = &mut self.sources[fd];
         for waker in source.wakers.drain(..) {
-            world().scheduler.with(|scheduler| scheduler.at(now(), Appointment::Wake(waker)));
+            world().scheduler.with(|scheduler| scheduler.wake_soon(waker));
         }
         if let Some((poller, _)) = source.poller.filter(|_| !source.is_posted) {
             source.is_posted = true;
