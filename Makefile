@@ -1,7 +1,7 @@
 # `make up ARGS="--groups 3"` passes flags on. `make test ARGS=moves` runs the tests whose names match.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: up build deb test compare cases test-upgrade memcheck bench lint
+.PHONY: up build deb test simulate compare cases test-upgrade memcheck bench lint
 
 up: build
 	@exec $${CARGO_TARGET_DIR:-target}/release/kiloslot up $(ARGS)
@@ -17,6 +17,11 @@ deb: build
 test:
 	@scripts/install-tools test
 	cargo test --workspace --locked $(ARGS)
+
+# Searches until a seed fails. `make simulate ARGS=0..1000` runs those seeds.
+simulate:
+	@scripts/install-tools build
+	cargo run --profile simulate --locked --package kiloslot-simulator -- $(ARGS)
 
 # The tests that need Redis 8.8 and Valkey 9.1.
 compare:

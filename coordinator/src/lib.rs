@@ -10,6 +10,7 @@ mod events;
 #[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "the simulator has a back end of its own")]
 mod file;
 pub mod identity;
+mod lease;
 mod location;
 mod members;
 pub mod peer;

@@ -10,6 +10,7 @@ use kiloslot_proto::topology::Topology;
 
 use crate::etcd::EtcdStore;
 use crate::file::FileStore;
+use crate::lease::Lease;
 use crate::{Error, Location, Result};
 
 pub(crate) enum Store {
@@ -40,15 +41,6 @@ thread_local!(static INSTALLED: Cell<Option<&'static dyn Backend>> = const { Cel
 /// From now on, whoever connects from this thread gets `backend`, whatever the URL.
 pub fn install_backend(backend: &'static dyn Backend) {
     INSTALLED.set(Some(backend));
-}
-
-/// A record that vanishes unless it is renewed in time.
-pub(crate) struct Lease {
-    pub folder: &'static str,
-    pub name: String,
-    pub ttl: Duration,
-    /// What etcd granted, while it lasts.
-    pub granted: Option<i64>,
 }
 
 macro_rules! on_any {

@@ -10,14 +10,44 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use crate::fs::{Metadata, OpenOptions};
-use crate::poll::{Event, Token};
-use crate::process::SignalKind;
+use mio::Token;
 
 pub trait Machine: Clock + Scheduler + Network + Disk + Process {}
 
 /// Names a call of [`Clock::wake_at`].
 pub type WakeId = u64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Metadata {
+    pub len: u64,
+    pub is_dir: bool,
+    pub inode: u64,
+    /// The Unix time of its creation, where the file system keeps that.
+    pub born: Option<Duration>,
+}
+
+/// Every file can be read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenOptions {
+    pub writes: bool,
+    /// Makes the file if there is none, and empties it otherwise.
+    pub creates: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    pub token: Token,
+    pub is_readable: bool,
+    pub is_writable: bool,
+    /// The peer has closed its side, or the connection has failed.
+    pub has_hung_up: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SignalKind {
+    Terminate,
+    Interrupt,
+}
 
 pub trait Clock {
     /// It never goes back.

@@ -10,16 +10,8 @@ pub use mio::{Interest, Token};
 
 use crate::beat::Timer;
 use crate::machine;
+pub use crate::machine::Event;
 use crate::time::{self, ScheduledWake};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Event {
-    pub token: Token,
-    pub is_readable: bool,
-    pub is_writable: bool,
-    /// The peer has closed its side, or the connection has failed.
-    pub has_hung_up: bool,
-}
 
 /// Only one of the two is ever filled.
 pub struct Events {

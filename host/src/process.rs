@@ -5,6 +5,7 @@ use std::io;
 use tokio::signal::unix;
 
 use crate::machine;
+pub use crate::machine::SignalKind;
 
 pub fn id() -> u32 {
     machine::installed().map_or_else(std::process::id, |machine| machine.id())
@@ -38,12 +39,6 @@ pub fn release_memory(all: bool) {
 #[inline]
 pub fn reached(branch: &'static str) {
     machine::installed().inspect(|machine| machine.reached(branch));
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SignalKind {
-    Terminate,
-    Interrupt,
 }
 
 /// From its creation on, the signal no longer ends the process.

@@ -10,7 +10,7 @@ mod cluster;
 #[expect(clippy::disallowed_methods, clippy::disallowed_types, reason = "this is about the real process")]
 mod daemon;
 mod mailbox;
-pub mod member;
+mod member;
 mod net;
 
 // The parts around the engine.
@@ -20,7 +20,7 @@ mod replication;
 
 mod failover;
 
-pub mod moves;
+mod moves;
 mod transactions;
 
 // What looks at several of them.

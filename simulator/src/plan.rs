@@ -52,6 +52,8 @@ pub struct Plan {
     pub physics: Physics,
 }
 
+/// All that any workload uses.
+pub const DATABASES: [u32; 4] = [0, 1, 2, 9];
 pub const MAXMEMORY_BYTES: usize = 256 << 20;
 
 impl Plan {

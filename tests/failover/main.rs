@@ -1,11 +1,10 @@
-//! Failover: the decision code in a simulation, and real processes under faults.
+//! Failover: real processes under faults.
 
 mod automatic;
 mod control_plane;
 mod in_sync;
 mod linearizable;
 mod planned;
-mod simulation;
 
 use std::io::ErrorKind;
 

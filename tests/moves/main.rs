@@ -3,7 +3,6 @@
 mod faults;
 mod live;
 mod operations;
-mod simulation;
 
 use kiloslot_testkit::{Cluster, Process, wait_until};
 

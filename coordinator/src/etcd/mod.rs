@@ -13,7 +13,7 @@ use kiloslot_proto::topology::Topology;
 
 use self::endpoints::Endpoints;
 use self::parts::Parts;
-use crate::store::Lease;
+use crate::lease::Lease;
 use crate::{Error, Result};
 
 const TOPOLOGY: &str = "topology";

@@ -15,7 +15,7 @@ use std::time::{Duration, SystemTime};
 use kiloslot_proto::topology::Topology;
 
 use self::changes::Changes;
-use crate::store::Lease;
+use crate::lease::Lease;
 use crate::{Error, Result, random};
 
 const TOPOLOGY: &str = "topology";

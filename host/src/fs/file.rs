@@ -9,16 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Metadata;
-use crate::machine::{self, simulated};
-
-/// Every file can be read.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct OpenOptions {
-    pub writes: bool,
-    /// Makes the file if there is none, and empties it otherwise.
-    pub creates: bool,
-}
+use crate::machine::{self, Metadata, OpenOptions, simulated};
 
 pub struct File(Side);
 

@@ -6,19 +6,11 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-pub use self::file::{File, OpenOptions};
+pub use self::file::File;
 use crate::machine;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Metadata {
-    pub len: u64,
-    pub is_dir: bool,
-    pub inode: u64,
-    /// The Unix time of its creation, where the file system keeps that.
-    pub born: Option<Duration>,
-}
+pub use crate::machine::{Metadata, OpenOptions};
 
 impl From<std::fs::Metadata> for Metadata {
     fn from(real: std::fs::Metadata) -> Self {

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::position::Position;
 use super::{Ancestry, Group, GroupId, GroupVersion, History, Level, Refusal, RunId, Secret, Topology};
-use crate::failover::Position;
 
 /// Versions and ids that were given out after an export are unknown, so a restore leaves this much room for them.
 const LEAP: u64 = 1_000_000;

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::position::Position;
 use super::{GroupId, GroupVersion, History, Incarnation, Level, Refusal, RunId, ServerId, Topology};
-use crate::failover::Position;
 
 /// A primary and its replicas.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

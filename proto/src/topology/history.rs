@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::RunId;
-use crate::failover::Position;
+use super::position::Position;
 
 const TERMS_KEPT: usize = 8;
 

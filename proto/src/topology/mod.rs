@@ -12,6 +12,7 @@ mod history;
 mod ids;
 mod level;
 mod moves;
+mod position;
 #[cfg(test)]
 mod tests;
 
@@ -28,6 +29,7 @@ pub use self::history::{Ancestry, GroupVersion, History};
 pub use self::ids::{AttemptId, ClusterId, GroupId, HashKey, Incarnation, MoveId, RunId, Secret, ServerId};
 pub use self::level::{Confirmation, Level};
 pub use self::moves::{Attempt, Move, StoppedMove};
+pub use self::position::Position;
 use crate::slot::{SLOT_COUNT, SlotSet};
 
 /// The cluster's shape at one version.

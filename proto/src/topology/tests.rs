@@ -1,5 +1,4 @@
 use super::*;
-use crate::failover::Position;
 
 const BLANK: Position = Position { epoch: 0, offset: 0 };
 

@@ -4,18 +4,13 @@ use kiloslot_proto::number::{parse_integer, scan_double};
 use kiloslot_proto::resp::{Mark, Protocol, Reply};
 
 use crate::until_nul;
-use crate::vm::{Index, Kind, Raise, Stack};
+use crate::vm::{Index, Kind, Raise, Stack, truncate};
 
 /// How deep tables may nest wherever we recurse into them.
 pub const MOST_DEPTH: usize = 1000;
 
 /// Marks the table of an error that has been counted in the statistics already.
 pub const COUNTED: &str = "ignore_error_stats_update";
-
-/// A number as Redis turns it into an integer: towards zero, and the least integer for whatever does not fit.
-pub fn truncate(number: f64) -> i64 {
-    if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
-}
 
 /// Pushes `{err = text}` for an error that a command gave.
 fn push_command_error(stack: &mut Stack, text: &[u8]) {

@@ -8,16 +8,14 @@ use kiloslot_host::time::Instant;
 use kiloslot_proto::resp::{Protocol, Reply, Request};
 
 use crate::convert::{COUNTED, Returned, TooLarge, trim_line_ends};
-use crate::sandbox::{self, Globals};
+use crate::library::{CALLBACKS, Globals};
 use crate::vm::{Failure, Frame, Index, Kind, Outcome, REGISTRY, Stack, Task, Vm};
-use crate::{ErrorText, Function, Host, Library, Script, ScriptFlags, Stop, library, quoting, until_nul};
+use crate::{ErrorText, Function, Host, Library, Script, ScriptFlags, Stop, library, quoting, sandbox, until_nul};
 
 /// Keys in the registry. The items after these hold what has been compiled.
 const ERROR_HANDLER: Index = 1;
 const SCRIPT_GLOBALS: Index = 2;
 const FRONT: Index = 3;
-/// The functions of the library that is being loaded, in the order in which it registered them.
-pub(crate) const CALLBACKS: &str = "callbacks";
 
 const OUT_OF_MEMORY: &str = "the script needs more memory than script-max-memory allows";
 

@@ -4,23 +4,12 @@
 //! table and refuse writes. The registry maps each front to its real table. The raw functions of the standard library
 //! are guarded, to look through a front or to refuse it.
 
-use crate::library;
+use crate::library::{self, Globals};
 use crate::vm::{Frame, Index, Kind, Native, Outcome, REGISTRY, Raise, Stack};
 
 const FRONT: &str = "globals";
 const FRONT_METATABLE: &str = "globals.metatable";
 const READ_ONLY: &str = "Attempt to modify a readonly table";
-
-/// Which globals are behind the one front that all code has for its environment.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Globals {
-    Script,
-    Function,
-    /// A library's source sees little but `redis.register_function`.
-    Loading,
-    /// The same without the names that a server of level 1 lacks.
-    LoadingAtFirstLevel,
-}
 
 impl Globals {
     /// The real table's key in the registry.

@@ -32,7 +32,7 @@ use self::incoming::Incoming;
 pub(crate) use self::incoming::keeps_only_snapshots;
 use self::outgoing::Outgoing;
 pub(crate) use self::receive::receive;
-pub use self::state::{MoveState, Stage};
+pub use self::state::MoveState;
 pub(crate) use self::steps::Event;
 use crate::cluster::Membership;
 use crate::disk::Disk;

@@ -12,10 +12,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
-use crate::{Item, Value, hash_of};
-
-/// A time in milliseconds since 1970.
-pub type UnixMs = i64;
+use crate::{Item, UnixMs, Value, hash_of};
 
 /// Longer strings get an allocation of their own, which can grow in place and be sent without a copy.
 pub const MAX_INLINE_BYTES: usize = 1024;

@@ -25,7 +25,7 @@ mod value;
 
 pub use bloom::{BLOOM_PAGE_BYTES, Bloom, BloomLayer, BloomOptions, Full};
 pub use element::Element;
-pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
+pub use entry::{Entry, Held, MAX_INLINE_BYTES};
 pub use hash::{Hash, MAX_FIELD_DEADLINE};
 pub use hashing::{hash_of, prefetch, set_hash_key};
 pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
@@ -36,3 +36,6 @@ pub use set::Set;
 pub use sorted_set::{LexBound, SortedSet};
 pub use table::{Item, SCAN_BITS, Table};
 pub use value::{Collection, Value};
+
+/// A time in milliseconds since 1970.
+pub type UnixMs = i64;

@@ -150,7 +150,7 @@ impl Cluster {
             let mut proxy =
                 Connection::open(self.with_role(Role::Proxy).next().context("no proxy")?.addr.get()).await?;
             let mut served = 0;
-            for database in crate::workloads::DATABASES {
+            for database in crate::plan::DATABASES {
                 proxy.call(&["SELECT", &database.to_string()]).await?;
                 served += text_of(&proxy.call(&["DBSIZE"]).await?).parse::<u64>().context("DBSIZE has failed")?;
             }

@@ -10,7 +10,7 @@ use kiloslot_host::task::{AbortHandle, spawn_local};
 use kiloslot_host::time::sleep;
 use kiloslot_proto::topology::Topology;
 
-use super::{Step, Workload};
+use super::{Step, Workload, pipeline_depth};
 use crate::client::{Answer, Client, Outcome, Request};
 use crate::connection::{items_of, text_of};
 use crate::draw::{one_of, percent};
@@ -18,6 +18,8 @@ use crate::words;
 use crate::world::now;
 
 const CHANNELS: [&str; 3] = ["news", "more news", "other news"];
+const SCRIPT: &str =
+    "redis.call('incr', KEYS[1]) redis.call('publish', ARGV[1], ARGV[2]) return redis.call('incr', KEYS[2])";
 /// Enough for any message to arrive in a cluster that has healed.
 const DELIVERY_TIME: Duration = Duration::from_secs(1);
 
@@ -99,6 +101,16 @@ impl Messages {
     }
 }
 
+fn publication(message: usize) -> Request {
+    let (channel, key) = (one_of(&CHANNELS), || format!("p{}", fastrand::u8(..8)));
+    let publish = words!["PUBLISH", channel, message];
+    match fastrand::u8(..4) {
+        0 => Request::block([words!["INCR", key()], publish, words!["INCR", key()]]),
+        1 => Request::of(words!["EVAL", SCRIPT, 2, key(), key(), channel, message]),
+        _ => Request::of(publish),
+    }
+}
+
 impl Workload for Messages {
     fn name(&self) -> &'static str {
         "messages"
@@ -121,21 +133,13 @@ impl Workload for Messages {
 
     fn step<'a>(&'static self, client: &'a mut Client, _only_reads: bool) -> Step<'a> {
         Box::pin(async move {
-            let (message, channel) = (self.published.borrow().len(), one_of(&CHANNELS));
-            self.published.borrow_mut().push(None);
-            let (publish, key) = (words!["PUBLISH", channel, message], || format!("p{}", fastrand::u8(..8)));
-            let script = "redis.call('incr', KEYS[1]) redis.call('publish', ARGV[1], ARGV[2]) return redis.call('incr', KEYS[2])";
-            let request = match fastrand::u8(..4) {
-                0 => Request::block([words!["INCR", key()], publish, words!["INCR", key()]]),
-                1 => Request::of(words!["EVAL", script, 2, key(), key(), channel, message]),
-                _ => Request::of(publish),
-            };
-            let answer = client.call(&request).await?;
-            self.published.borrow_mut()[message] = Some(answer);
+            let (first, depth) = (self.published.borrow().len(), pipeline_depth());
+            self.published.borrow_mut().resize(first + depth, None);
+            let answers = client.pipeline(&Vec::from_iter((first..first + depth).map(publication))).await?;
+            self.published.borrow_mut().splice(first..first + depth, answers.into_iter().map(Some));
             Ok(())
         })
     }
-
     fn finish<'a>(&'static self, client: &'a mut Client) -> Step<'a> {
         Box::pin(async move {
             for _ in 0..6 {

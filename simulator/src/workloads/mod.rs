@@ -4,6 +4,7 @@ mod appends;
 mod cache;
 mod collections;
 mod messages;
+mod pipelines;
 mod queues;
 mod registers;
 mod scans;
@@ -19,9 +20,6 @@ use crate::cluster::{Cluster, Role};
 use crate::draw::{self, one_of, percent};
 use crate::plan::Mode;
 use crate::say;
-
-/// All that any workload uses.
-pub const DATABASES: [u32; 4] = [0, 1, 2, 9];
 
 type Step<'a> = LocalBoxFuture<'a, Result<()>>;
 
@@ -72,6 +70,7 @@ impl Workloads {
         while all.is_empty() {
             all.extend(percent(75).then(|| leak(appends::Appends::draw())));
             all.extend(percent(30).then(|| leak(registers::Registers::draw())));
+            all.extend(percent(30).then(|| leak(pipelines::Pipelines::draw())));
             all.extend(percent(25).then(|| leak(queues::Queues::draw())));
             all.extend(percent(25).then(|| leak(collections::Collections::draw())));
             all.extend(percent(12).then(|| leak(scans::Scans::draw())));
@@ -146,7 +145,7 @@ fn key_names(prefix: &str, count: usize) -> Vec<String> {
 
 /// How many requests a turn sends at once.
 fn pipeline_depth() -> usize {
-    one_of(&[1, 1, 1, 2, 3, 6])
+    if percent(4) { 20 } else { one_of(&[1, 1, 1, 2, 3, 6]) }
 }
 
 /// Some of `kinds`, and at least one: what is left out lets the rest get further.

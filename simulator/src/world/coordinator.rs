@@ -90,9 +90,9 @@ async fn ask<T: Send + 'static>(work: impl FnOnce(&mut Store) -> Result<T> + Sen
     timeout(REQUEST_TIMEOUT, replied).await.ok().and_then(Result::ok).unwrap_or_else(|| Err(unavailable("no answer")))
 }
 
-pub struct Simulated;
+pub struct SimulatedBackend;
 
-impl Backend for Simulated {
+impl Backend for SimulatedBackend {
     fn read(&self) -> BoxFuture<'_, Result<Option<Topology>>> {
         async { Ok(ask(|store| Ok(store.topology())).await?.as_deref().cloned()) }.boxed()
     }

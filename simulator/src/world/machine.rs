@@ -20,11 +20,11 @@ use super::scheduler::{self, Appointment};
 use super::trace::{self, Detail};
 use super::{Node, memory, running_node, running_process, world};
 
-pub struct Simulated;
+pub struct SimulatedMachine;
 
-impl Machine for Simulated {}
+impl Machine for SimulatedMachine {}
 
-impl Clock for Simulated {
+impl Clock for SimulatedMachine {
     fn uptime(&self) -> Duration {
         world().clocks.with(|clocks| clocks.uptime(running_node()))
     }
@@ -43,7 +43,7 @@ impl Clock for Simulated {
     }
 }
 
-impl Scheduler for Simulated {
+impl Scheduler for SimulatedMachine {
     fn spawn_thread(&self, _name: &str, work: Box<dyn FnOnce()>) {
         world().scheduler.with(|scheduler| scheduler.spawn_thread(running_process(), Lane::OtherThreads, work));
     }
@@ -61,7 +61,7 @@ impl Scheduler for Simulated {
     }
 }
 
-impl Network for Simulated {
+impl Network for SimulatedMachine {
     fn listen(&self, addr: SocketAddr) -> io::Result<RawFd> {
         world().network.with(|network| network.listen(addr)).map(|fd| fd as RawFd)
     }
@@ -145,7 +145,7 @@ fn change_names(change: impl FnOnce(&mut Tree, Node) -> io::Result<()>) -> io::R
     world().disks.with(|disks| disks.change(change))
 }
 
-impl Disk for Simulated {
+impl Disk for SimulatedMachine {
     fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<RawFd> {
         world().disks.with(|disks| disks.open(path, options)).map(|file| file as RawFd)
     }
@@ -204,7 +204,7 @@ impl Disk for Simulated {
     }
 }
 
-impl Process for Simulated {
+impl Process for SimulatedMachine {
     fn id(&self) -> u32 {
         running_process() as u32
     }

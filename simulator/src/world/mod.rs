@@ -82,8 +82,8 @@ pub fn create(physics: &Physics, trace: Trace) {
         trace: Part(trace.into()),
     }));
     assert!(WORLD.with(|cell| cell.set(world)).is_ok(), "a thread has one world");
-    kiloslot_host::machine::install(&machine::Simulated);
-    kiloslot_coordinator::install_backend(&coordinator::Simulated);
+    kiloslot_host::machine::install(&machine::SimulatedMachine);
+    kiloslot_coordinator::install_backend(&coordinator::SimulatedBackend);
 }
 
 pub fn world() -> &'static World {

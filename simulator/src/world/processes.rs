@@ -167,8 +167,8 @@ impl Drop for Hold {
     }
 }
 
-/// Freezes the first of `victims` to reach a branch that `cue` picks, if there is a cue, and then to be about to make one more than so many
-/// writes to a socket or a disk.
+/// Freezes the first of `victims` that has written `outputs` times to a socket or a disk, just before its next write.
+/// With a `cue`, the count begins when one of them reaches a marked branch that the cue picks.
 pub async fn ambush(victims: Vec<Pid>, cue: Option<u64>, outputs: u64, patience: Duration) -> Option<Hold> {
     let (sprung, caught) = oneshot::channel();
     world().processes.with(|processes| processes.traps.push(Trap { victims, cue, outputs_left: outputs, sprung }));

@@ -56,7 +56,7 @@ fn write_long_count(marker: u8, count: usize, out: &mut Vec<u8>) {
 }
 
 fn write_number(number: f64, out: &mut Vec<u8>) {
-    let integer = crate::convert::truncate(number);
+    let integer = crate::vm::truncate(number);
     let (marker, bits, width) = match integer {
         _ if integer as f64 != number && f64::from(number as f32) == number => {
             (0xca, (number as f32).to_bits().into(), 4)

@@ -14,8 +14,20 @@ pub use json::reset_settings;
 #[cfg(test)]
 pub use pattern::check_syntax;
 pub use redis::push_redis;
+pub use register::CALLBACKS;
 
 use crate::vm::{Index, Native, Stack};
+
+/// Which globals are behind the one front that all code has for its environment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Globals {
+    Script,
+    Function,
+    /// A library's source sees little but `redis.register_function`.
+    Loading,
+    /// The same without the names that a server of level 1 lacks.
+    LoadingAtFirstLevel,
+}
 
 /// Adds the libraries to the standard globals, and takes out what is unsafe there.
 pub fn install(stack: &mut Stack, globals: Index) {

@@ -5,9 +5,9 @@ use kiloslot_proto::commands::{self, Command, Flags, Renamed};
 use kiloslot_proto::number::format_double;
 use kiloslot_proto::resp::{Protocol, Reply, Request, Span, write_bulk, write_header};
 
+use super::Globals;
 use super::register;
 use crate::convert::{push_reply, with_code};
-use crate::sandbox::Globals;
 use crate::vm::{Frame, Kind, Native, Outcome, Raise, Stack, Task};
 use crate::{Destinations, Host, Sha};
 

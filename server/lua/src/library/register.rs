@@ -1,9 +1,11 @@
 //! `redis.register_function`.
 
 use crate::functions::{BAD_NAME, valid_name};
-use crate::interpreter::CALLBACKS;
 use crate::vm::{Frame, Index, Kind, Outcome, REGISTRY, Raise, Stack, Task};
 use crate::{Function, ScriptFlags};
+
+/// The functions of the library that is being loaded, in the order in which it registered them.
+pub const CALLBACKS: &str = "callbacks";
 
 #[derive(Default)]
 struct Given {

@@ -1,7 +1,7 @@
 //! `struct`: values to and from C's layouts, with the sizes of a 64-bit machine.
 
-use crate::convert::truncate;
 use crate::until_nul;
+use crate::vm::truncate;
 use crate::vm::{Frame, Native, Outcome, Raise};
 
 pub const NATIVES: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];

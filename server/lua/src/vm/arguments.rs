@@ -2,6 +2,11 @@
 
 use super::{Frame, Index, Kind, Raise, Stack};
 
+/// A number as Redis turns it into an integer: towards zero, and the least integer for whatever does not fit.
+pub fn truncate(number: f64) -> i64 {
+    if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
+}
+
 impl Kind {
     pub fn name(self) -> &'static str {
         match self {
@@ -47,7 +52,7 @@ impl Stack<'_> {
     }
 
     pub fn integer(&self, index: Index) -> Result<i64, Raise> {
-        self.number(index).map(crate::convert::truncate)
+        self.number(index).map(truncate)
     }
 
     pub fn integer_or(&self, index: Index, default: i64) -> Result<i64, Raise> {

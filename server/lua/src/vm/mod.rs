@@ -35,6 +35,7 @@ mod tests;
 
 use std::ffi::c_void;
 
+pub use arguments::truncate;
 use c_stack::CStack;
 pub use calls::{Failure, MOST_SOURCE_BYTES};
 pub use context::{Context, Task};

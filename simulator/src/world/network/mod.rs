@@ -16,7 +16,6 @@ use kiloslot_host::poll::{Event, Token};
 use self::delivery::Segment;
 pub use self::paths::{Impairment, Nodes, Paths};
 use super::processes::Pid;
-
 use super::{Node, OUTSIDE, running_node, running_process, world};
 
 /// A descriptor. None is used twice.
