@@ -119,8 +119,11 @@ impl Seat {
             };
             let failure = outcome.err().map(|error| format!("{error:#}"));
             say!(&self.name, "exits: {}", failure.as_deref().unwrap_or("in good order"));
+            // A twin that was turned away bears the identity of a server which has lost nothing.
+            if !failure.as_ref().is_some_and(|why| why.contains("is a copy")) {
+                self.cluster.note_end_of_process(self);
+            }
             self.failure.replace(failure);
-            self.cluster.note_end_of_process(self);
         };
         self.started_at.set(now());
         self.process.set(Some(processes::start(&self.name, self.node, main)));
