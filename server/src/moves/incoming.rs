@@ -85,6 +85,10 @@ impl Incoming {
                 };
                 reply(reply_to, is_receiving.then(has_saved));
             }
+            TargetStep::End => {
+                state.note_end(attempt.id);
+                engine.shard.set_share(state.share());
+            }
             TargetStep::Confirm(bytes) => {
                 self.watch_memory(state, engine);
                 reached("batch confirmed");
@@ -123,6 +127,7 @@ impl Incoming {
         reached("batch refused");
         warn!("refusing slots {}: {reason}", attempt.slots);
         state.conclude(attempt.id, Received::Refused { reason });
+        engine.shard.set_share(state.share());
         self.has_strays = true;
         self.drop_strays(state, engine);
     }
