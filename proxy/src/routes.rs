@@ -77,7 +77,7 @@ impl Routes {
             let mut route = Route { group: id, slots: slots.remove(&id).unwrap_or_default(), ..Route::default() };
             let reader = choose_reader(group, config, turn);
             let has_successor = group.replicas().any(|replica| replica.standing.is_in_sync() && replica.priority > 0);
-            for server in &group.servers {
+            for server in group.servers.iter().filter(|server| !is_second_at_its_address(server, group)) {
                 let key = (server.id, server.addr.clone());
                 let pair = departed.remove(&key).unwrap_or_else(|| LinkPair {
                     shared: links.add(LinkKind::Shared, &server.addr),
@@ -181,6 +181,13 @@ impl Routes {
             Err(Unready::Later | Unready::Resuming(_)) => Ok(None),
         }
     }
+}
+
+/// A server that restarts may take the address of another which is still listed. Two links to it would bring each
+/// message twice, so the address counts for the primary, or else for the first.
+fn is_second_at_its_address(server: &Server, group: &Group) -> bool {
+    let namesakes = group.servers.iter().filter(|other| other.addr == server.addr);
+    namesakes.min_by_key(|other| group.primary != Some(other.id)).is_some_and(|first| first.id != server.id)
 }
 
 /// Only an in-sync replica is read from.

@@ -200,8 +200,8 @@ impl Client {
             let mut reply = Frame::Null;
             for _ in &request.0 {
                 let Ok(next) = connection.read().await else { return Ok(false) };
-                // The reason for which a block is discarded comes first.
-                if !(matches!(reply, Frame::Error(_)) && text_of(&next).starts_with("EXECABORT")) {
+                // The first error is the reason for which a block is discarded.
+                if !matches!(reply, Frame::Error(_)) {
                     reply = next;
                 }
             }

@@ -3,16 +3,21 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use kiloslot_proto::topology::Topology;
 
 use super::{Step, Workload, some_of};
 use crate::client::{Client, DELIBERATE_ERROR, Outcome, Request};
+use crate::cluster::Cluster;
 use crate::connection::{Frame, items_of, text_of};
 use crate::draw::{self, one_of, percent};
 use crate::words;
 
 const DATABASES: [u32; 2] = [0, 9];
+/// Within this, a new primary has learnt the outcome of the votes that it restored.
+const RECOVERY_TIME: Duration = Duration::from_secs(3);
 /// Each swaps a value into some keys, and gives what they held.
 const DECLARED: &str = "return {redis.call('getset', KEYS[1], ARGV[1]), redis.call('getset', KEYS[2], ARGV[1])}";
 const ONE_DECLARED: &str = "return {redis.call('getset', KEYS[1], ARGV[1])}";
@@ -126,6 +131,7 @@ impl Pipelines {
         let requests = Vec::from_iter(all.iter().map(|planned| planned.request(family)));
         for ((planned, request), answer) in all.iter().zip(&requests).zip(client.pipeline(&requests).await?) {
             match answer.outcome {
+                Outcome::Done(_) if planned.form == Form::List && may_lag(client.cluster, answer.start) => {}
                 Outcome::Done(reply) => {
                     if let Err(error) = planned.verify(family, &reply) {
                         let error = error.context(format!("a reply is wrong: {}: {request}", client.name));
@@ -142,6 +148,13 @@ impl Pipelines {
         }
         Ok(())
     }
+}
+
+/// A group that a fault keeps from hearing of a commit has the keys locked, and KEYS lists them as they were.
+fn may_lag(cluster: &Cluster, start: Duration) -> bool {
+    let epochs = |topology: &Topology| Vec::from_iter(topology.groups.values().map(|group| group.epoch));
+    let since = start.saturating_sub(RECOVERY_TIME);
+    cluster.plan.allows_errors() || cluster.timeline.has_changed_since(since, |old, new| epochs(old) != epochs(new))
 }
 
 impl Planned {
