@@ -133,6 +133,8 @@ settings_table! {
     notify_keyspace_events: Events = "", Structured;
     /// The microseconds above which a command enters the slow log; negative for none.
     slowlog_log_slower_than: i64 = "10000", Integer(-1, LONG);
+    /// The milliseconds from which LATENCY records an event; 0 for none.
+    latency_monitor_threshold: u64 = "0", Integer(0, LONG);
     /// The most entries in the slow log.
     slowlog_max_len: usize = "128", Integer(0, LONG);
     /// The most arguments that an entry of the slow log, or of the other two logs, shows.
@@ -149,7 +151,8 @@ settings_table! {
     commandlog_large_reply_max_len: usize = "128", Integer(0, LONG), SECOND_LEVEL;
     /// The milliseconds that a script runs before other clients are told BUSY and may kill it; 0 for never.
     busy_reply_threshold: u64 = "5000", Integer(0, LONG);
-    /// The most memory that the Lua interpreter may use; 0 for no limit.
+    /// The most memory that a script may use; 0 for no limit. Scripts across groups start with a small share and take
+    /// turns at the whole, so all together use at most 2.5 times this.
     script_max_memory: usize = "2147483648", Memory(0, LONG);
 
     /// The folder of the server's files.
