@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
-use kiloslot_coordinator::{Coordinator, Member};
+use kiloslot_coordinator::{Auditor, Coordinator, Member};
 use kiloslot_host::task::Handle;
 use kiloslot_host::time::Instant;
 use kiloslot_proto::session::Pause;
@@ -27,6 +27,7 @@ pub struct Process {
     pub bound: SocketAddr,
     pub started: Instant,
     pub workers: Mailboxes,
+    pub auditor: Auditor,
     pub directory: Directory,
     /// Above 0 while the proxy has a monitor or shows its requests to one.
     pub monitors: Arc<AtomicUsize>,
@@ -61,6 +62,7 @@ impl Process {
             bound,
             started: Instant::now(),
             workers,
+            auditor: Auditor::new(coordinator.clone(), Handle::current()),
             directory,
             monitors: Arc::default(),
             last_count: None.into(),

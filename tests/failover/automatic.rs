@@ -85,6 +85,7 @@ fn a_stale_former_primary_is_promoted_only_by_force() {
     cluster.primary(1).kill();
     cluster.wait_until_it_leads(1, 1);
     cluster.client().expect(&[("SET late 1", "OK")]);
+    wait_until("its report", || cluster.group_status(1)["servers"][0]["keys"] == 2);
     cluster.primary(1).kill();
     cluster.groups.get_mut(&1).unwrap()[0].restart();
     cluster.wait_for_event("group 1 cannot fail over");
@@ -92,7 +93,10 @@ fn a_stale_former_primary_is_promoted_only_by_force() {
 
     let promote = format!("promote {}", cluster.name(1, 0));
     let refusal = cluster.try_admin(&promote).unwrap_err();
-    assert!(refusal.contains("of epoch 1") && refusal.contains("is lost") && refusal.contains("--force"), "{refusal}");
+    assert!(
+        refusal.contains("last reported 2 keys") && refusal.contains("is lost") && refusal.contains("--force"),
+        "{refusal}"
+    );
     assert!(cluster.admin(&format!("{promote} --force")).contains("is lost"));
     cluster.client().expect(&[("MGET early late", r#"["1", nil]"#)]);
 }

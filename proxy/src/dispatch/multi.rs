@@ -49,12 +49,12 @@ impl Turn<'_> {
         self.check_plan(self.dispatcher.plans.of_request(command, request), command)?;
         let (session, limits) = (&mut self.client.session, &self.dispatcher.view.limits);
         session.last_command = Some(command);
-        Ok(session.multi.queue(
-            command,
-            request,
-            limits.input_bytes.min(MOST_BLOCK_BYTES),
-            limits.databases as usize,
-        )?)
+        session.multi.queue(command, request, limits.input_bytes.min(MOST_BLOCK_BYTES), limits.databases as usize)?;
+        // The proxy's own commands count when it runs them.
+        if !command.is(Flags::ABOUT_PROCESS) {
+            self.count(Some(command), QUEUED);
+        }
+        Ok(())
     }
 
     /// EXEC, DISCARD and UNWATCH.

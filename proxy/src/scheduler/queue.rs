@@ -14,6 +14,8 @@ use super::op::{Kept, Op, Stash, State, Way};
 use super::spread::SpreadPool;
 use crate::clock::Micros;
 use crate::ids::{ClientId, OpId};
+use crate::stats::Recorder;
+use crate::value;
 
 /// How many requests a new client may have in flight before the size of its replies is known.
 const FIRST_WINDOW: usize = 16;
@@ -207,7 +209,12 @@ impl Queue {
 
     /// Moves the next replies whose turn has come to `output`. Those that took the same time go together.
     #[inline]
-    pub fn deliver(&mut self, output: &mut OutputQueue, spreads: &mut SpreadPool) -> Option<Delivered> {
+    pub fn deliver(
+        &mut self,
+        output: &mut OutputQueue,
+        spreads: &mut SpreadPool,
+        stats: &Recorder,
+    ) -> Option<Delivered> {
         let &Op { state: State::Answered, command, taken_at, .. } = self.ops.front()? else { return None };
         let is_alike =
             |op: &mut Op| op.state == State::Answered && op.taken_at == taken_at && op.command.id == command.id;
@@ -219,9 +226,12 @@ impl Queue {
             taken += 1;
             if op.way == Way::Local {
                 continue;
-            } else if let [b'-', error @ ..] = self.stash.get(&op.reply) {
+            } else if let reply @ [b'-', error @ ..] = self.stash.get(&op.reply) {
                 errors += 1;
+                stats.count_error_kind(reply);
                 has_met_full_server |= command.control == Control::Exec && error.starts_with(&exec_aborted(b"OOM"));
+            } else if command.control == Control::Exec {
+                errors += record_errors_in(self.stash.get(&op.reply), stats);
             }
             count += 1;
             self.request_bytes -= op.request.len();
@@ -244,4 +254,10 @@ impl Queue {
             (self.ops, self.stash) = Default::default();
         }
     }
+}
+
+/// Counts the errors among the replies of a block.
+fn record_errors_in(replies: &[u8], stats: &Recorder) -> u32 {
+    let errors = value::elements(replies).filter(|reply| reply.starts_with(b"-"));
+    errors.inspect(|error| stats.count_error_kind(error)).count() as u32
 }

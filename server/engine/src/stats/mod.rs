@@ -6,6 +6,7 @@ pub(crate) mod costs;
 mod heat;
 pub(crate) mod hot_keys;
 mod known;
+mod recent;
 
 use kiloslot_data::config::Config;
 
