@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::rc::Rc;
 
+use kiloslot_host::process::reached;
 use kiloslot_host::task;
 use kiloslot_host::time::timeout;
 use kiloslot_proto::topology::GroupId;
@@ -53,12 +54,14 @@ async fn inquire(home: &Home, tx: TxId) {
         false => is_removed(home, tx.home).await.then_some(Answer::Done(false)),
     };
     if let Some(Answer::Done(commits)) = answer {
+        reached(if commits { "inquiry learns of a commit" } else { "inquiry learns of an abort" });
         home.events.ask(|reply_to| Event::Learnt { tx, commits, reply_to }).await;
     }
 }
 
 /// This server's topology may be from before the group was added, so only the coordinator's present one can tell.
 async fn is_removed(home: &Home, group: GroupId) -> bool {
+    reached("home is not in the topology");
     let (coordinator, runtime) = (home.cluster.coordinator.clone(), &home.cluster.runtime);
     let read =
         runtime.spawn(async move { coordinator.read().await.ok().filter(|_| coordinator.check_history().is_ok()) });
