@@ -131,7 +131,7 @@ fn resolve_without(request: &Request, hidden: Flags) -> Result<&'static Command,
 }
 
 /// The row that a request names, whether or not its arguments fit.
-#[inline]
+#[inline(always)]
 pub fn identify(request: &Request) -> Option<&'static Command> {
     let arguments = request.len();
     let command = if arguments > 0 { lookup(request.arg(0))? } else { return None };

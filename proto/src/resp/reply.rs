@@ -1,5 +1,7 @@
 //! Writes replies, each in the form that the client's protocol version has for it.
 
+use std::mem::MaybeUninit;
+
 use bytes::Bytes;
 
 use crate::buffer::{BY_REFERENCE_BYTES, OutputQueue, Splices};
@@ -12,13 +14,19 @@ pub enum Protocol {
 }
 
 /// Appends a line such as `*3\r\n`.
-#[inline]
+#[inline(always)]
 pub fn write_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     let digit = |value: usize| b'0' + value as u8;
     match number {
         0..10 => out.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
         10..100 => out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']),
-        100..100_000_000 => write_short_line(out, kind, number as u64),
+        _ => write_long_header(out, kind, number),
+    }
+}
+
+fn write_long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    match number {
+        ..100_000_000 => write_short_line(out, kind, number as u64),
         _ => write_line(out, kind, itoa::Buffer::new().format(number).as_bytes()),
     }
 }
@@ -38,8 +46,54 @@ fn write_short_line(out: &mut Vec<u8>, kind: u8, number: u64) {
     out.truncate(end);
 }
 
-#[inline]
+const SHORT_BYTES: usize = 32;
+/// By the string's length, each padded to a word.
+const SHORT_HEADERS: [[u8; 8]; SHORT_BYTES + 1] = {
+    let (mut headers, mut len) = ([[0; 8]; SHORT_BYTES + 1], 0);
+    while len <= SHORT_BYTES {
+        let (tens, ones) = (b'0' + len as u8 / 10, b'0' + len as u8 % 10);
+        headers[len] =
+            if len < 10 { [b'$', ones, b'\r', b'\n', 0, 0, 0, 0] } else { [b'$', tens, ones, b'\r', b'\n', 0, 0, 0] };
+        len += 1;
+    }
+    headers
+};
+
+/// Most strings are short, and for those a call of `memcpy` and three checks for room would be most of the cost.
+#[inline(always)]
 pub fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    let len = bytes.len();
+    let Some(room) = out.spare_capacity_mut().first_chunk_mut::<{ SHORT_BYTES + 7 }>().filter(|_| len <= SHORT_BYTES)
+    else {
+        return write_any_bulk(out, bytes);
+    };
+    let start = if len < 10 { 4 } else { 5 };
+    room[..8].write_copy_of_slice(&SHORT_HEADERS[len]);
+    copy_short(&mut room[start..][..len], bytes);
+    room[start + len..][..2].write_copy_of_slice(b"\r\n");
+    // SAFETY: the header, the bytes and the line's end have just been written there, with no gap between them.
+    unsafe { out.set_len(out.len() + start + len + 2) };
+}
+
+/// Copies up to [`SHORT_BYTES`] as two pieces of a fixed size, which may overlap.
+#[inline(always)]
+fn copy_short(to: &mut [MaybeUninit<u8>], from: &[u8]) {
+    let len = from.len();
+    let mut both_ends = |piece: usize| {
+        to[..piece].write_copy_of_slice(&from[..piece]);
+        to[len - piece..].write_copy_of_slice(&from[len - piece..]);
+    };
+    match len {
+        16.. => both_ends(16),
+        8.. => both_ends(8),
+        4.. => both_ends(4),
+        2.. => both_ends(2),
+        1 => both_ends(1),
+        0 => {}
+    }
+}
+
+fn write_any_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.reserve(bytes.len() + 16);
     write_header(out, b'$', bytes.len());
     out.extend_from_slice(bytes);
@@ -153,7 +207,7 @@ impl<'a> Reply<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         write_bulk(self.out, bytes.as_ref());
     }

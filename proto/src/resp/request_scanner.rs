@@ -81,7 +81,7 @@ pub struct RequestScanner {
 impl RequestScanner {
     /// Scans the request at the start of `input`. After [`Scan::Partial`], call again with the same bytes and more.
     /// `spans` grows only with [`Scan::Request`].
-    #[inline]
+    #[inline(always)]
     pub fn scan(&mut self, input: &[u8], limits: &Limits, spans: &mut Vec<Span>) -> Result<Scan, ProtocolError> {
         if self.next == 0 {
             let first = spans.len();

@@ -16,6 +16,7 @@ pub enum Usage {
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
+#[inline]
 fn ticks(now: UnixMs) -> u32 {
     (now / TICK_MS) as u32
 }
@@ -44,18 +45,19 @@ impl Usage {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn touch(self, entry: &Entry, now: UnixMs) {
         entry.set_usage(match self {
             Usage::Recency => ticks(now),
-            Usage::Frequency { log_factor, .. } => {
-                let count = self.count(entry, now);
-                let odds = u64::from(count.saturating_sub(FIRST_COUNT)) * u64::from(log_factor);
-                frequency_word(count + u32::from(fastrand::u64(..=odds) == 0), now)
-            }
+            Usage::Frequency { log_factor, .. } => self.counted_once_more(entry, log_factor, now),
         });
     }
 
+    fn counted_once_more(self, entry: &Entry, log_factor: u32, now: UnixMs) -> u32 {
+        let count = self.count(entry, now);
+        let odds = u64::from(count.saturating_sub(FIRST_COUNT)) * u64::from(log_factor);
+        frequency_word(count + u32::from(fastrand::u64(..=odds) == 0), now)
+    }
     /// The LFU counter as of now.
     pub fn count(self, entry: &Entry, now: UnixMs) -> u32 {
         let Usage::Frequency { decay_minutes, .. } = self else { return 0 };

@@ -1,11 +1,11 @@
 //! One connection's turn: read, scan a batch of requests, start loading their keys, run them.
 
 use std::io::{self, Read};
-use std::ops::Range;
 
+use arrayvec::ArrayVec;
 use kiloslot_proto::commands::{self, Categories, Command, Flags};
 use kiloslot_proto::resp::{Limits, OwnedRequest, ProtocolError, Reply, Request, RequestScanner, Scan, Span};
-use kiloslot_store::{Database, Entry, Held, Key};
+use kiloslot_store::{Database, Entry, Held, Key, Slot, is_same};
 
 use kiloslot_engine::engine::{Engine, Flow};
 use kiloslot_engine::session::Session;
@@ -20,6 +20,8 @@ const BATCH_REQUESTS: usize = 32;
 /// In a longer request, hashing an element twice could cost more than loading it ahead saves.
 const PREFETCHED_REQUEST_BYTES: usize = 512;
 const KEPT_SPANS: usize = 16 * 1024;
+const COLLECTIONS: Categories =
+    Categories::LIST.union(Categories::HASH).union(Categories::SET).union(Categories::SORTED_SET);
 
 /// What the requests go to.
 pub trait Requests {
@@ -43,20 +45,22 @@ pub trait Requests {
 pub(super) struct Scratch {
     input: Vec<u8>,
     spans: Vec<Span>,
-    batch: Vec<Scanned>,
+    frames: Vec<Frame>,
 }
 
-struct Scanned {
-    frame: Range<usize>,
-    spans: Range<usize>,
+/// Where a request ends in the input, and among the spans.
+struct Frame {
+    end: usize,
+    spans_end: usize,
     rewritten: Option<Box<OwnedRequest>>,
-    command: Option<&'static Command>,
-    /// The slot and hash of argument 1, where that is the only key.
-    key: Option<(u16, u64)>,
-    /// The request before had the same key.
-    is_repeat: bool,
 }
 
+struct Scanned<'a> {
+    request: Request<'a>,
+    command: Option<&'static Command>,
+    /// Argument 1, where that is the only key.
+    key: Option<Key<'a>>,
+}
 /// Why a turn ended.
 #[derive(PartialEq, Eq)]
 enum End {
@@ -190,7 +194,12 @@ fn run_requests(
         match scan_batch(&server.engine().shard, connection, rest, scratch) {
             Ok(0) => return (used, End::NeedsInput),
             Ok(len) => {
-                used += run_batch(server, connection, rest, scratch).unwrap_or(len);
+                let mut batch = ArrayVec::new();
+                prepare_batch(&server.engine().shard.keyspace()[connection.session.db], rest, scratch, &mut batch);
+                used += match run_batch(server, connection, &batch) {
+                    Some(taken) => taken.checked_sub(1).map_or(0, |last| scratch.frames[last].end),
+                    None => len,
+                };
                 server.engine().shard.clock_mut().expect_alike(false, 0);
             }
             Err(error) => {
@@ -216,12 +225,11 @@ fn scan_batch(
         true => (Limits::new(shard.config().proto_max_bulk_len), BATCH_REQUESTS),
         false => (Limits::UNAUTHENTICATED, 1),
     };
-    let (database, mut scanner) = (&shard.keyspace()[connection.session.db], std::mem::take(&mut connection.scanner));
+    let mut scanner = std::mem::take(&mut connection.scanner);
     scratch.spans.clear();
-    scratch.batch.clear();
+    scratch.frames.clear();
     let mut at = 0;
-    while at < input.len() && scratch.batch.len() < most {
-        let first_span = scratch.spans.len();
+    while at < input.len() && scratch.frames.len() < most {
         let (len, rewritten) = match scanner.scan(&input[at..], &limits, &mut scratch.spans) {
             Ok(Scan::Request { len }) => (len, None),
             Ok(Scan::Rewritten { len, request }) => (len, Some(request)),
@@ -233,59 +241,90 @@ fn scan_batch(
             }
             Err(error) => return Err(error),
         };
-        let (frame, spans) = (at..at + len, first_span..scratch.spans.len());
-        let request = match &rewritten {
-            Some(request) => request.request(),
-            None => Request::new(&input[frame.clone()], &scratch.spans[spans.clone()]),
-        };
-        let (command, mut key, mut is_repeat) = (commands::identify(&request), None, false);
-        if let Some(name) = request.get(1).filter(|_| command.is_some_and(|it| it.only_key() == Some(1))) {
-            // A queue or a counter is often named many times in a row.
-            key =
-                scratch.batch.last().and_then(|last| last.key.filter(|_| last.request(input, scratch).arg(1) == name));
-            is_repeat = key.is_some();
-            if !is_repeat {
-                let Key { slot, hash, .. } = Key::new(name);
-                key = Some((slot, hash));
-            }
-        }
-        scratch.batch.push(Scanned { frame, spans, rewritten, command, key, is_repeat });
         (at, scanner) = (at + len, RequestScanner::default());
-    }
-    if scratch.batch.len() > 1 {
-        let keys = scratch.batch.iter().filter(|scanned| !scanned.is_repeat).filter_map(|scanned| scanned.key);
-        // Each step has a short loop of its own, so that the processor waits for many keys at once.
-        keys.clone().for_each(|(slot, hash)| database.slot(slot).entries().prefetch(hash));
-        keys.for_each(|(slot, hash)| database.slot(slot).prefetch_entry(hash));
-        scratch.batch.iter().for_each(|scanned| scanned.prefetch_element(database, input, scratch));
+        scratch.frames.push(Frame { end: at, spans_end: scratch.spans.len(), rewritten });
     }
     Ok(at)
 }
 
-/// Gives the number of bytes used up, if it stopped early.
-#[inline]
-fn run_batch(
-    server: &mut impl Requests,
-    connection: &mut Connection,
-    input: &[u8],
-    scratch: &Scratch,
-) -> Option<usize> {
+/// Finds each request's command and key, and starts loading the keys.
+#[inline(never)]
+fn prepare_batch<'a>(
+    database: &Database,
+    input: &'a [u8],
+    scratch: &'a Scratch,
+    batch: &mut ArrayVec<Scanned<'a>, BATCH_REQUESTS>,
+) {
+    let (mut start, mut first_span, mut last_key, mut has_elements) = (0, 0, None::<Key>, false);
+    let mut keys = ArrayVec::<(&Slot, u64), BATCH_REQUESTS>::new();
+    for frame in &scratch.frames {
+        let request = match &frame.rewritten {
+            Some(request) => request.request(),
+            None => Request::new(&input[start..frame.end], &scratch.spans[first_span..frame.spans_end]),
+        };
+        (start, first_span) = (frame.end, frame.spans_end);
+        let (command, mut key) = (commands::identify(&request), None);
+        if let Some((command, name)) = command.filter(|it| it.only_key() == Some(1)).zip(request.get(1)) {
+            // A queue or a counter is often named many times in a row.
+            if last_key.is_none_or(|last| !is_same(last.name, name)) {
+                let key = last_key.insert(Key::new(name));
+                keys.push((database.slot(key.slot), key.hash));
+            }
+            (key, has_elements) = (last_key, has_elements | command.categories.intersects(COLLECTIONS));
+        }
+        batch.push(Scanned { request, command, key });
+    }
+    if batch.len() > 1 {
+        // Each step has a short loop of its own, so that the processor waits for many keys at once.
+        keys.iter().for_each(|(slot, hash)| slot.entries().prefetch(*hash));
+        keys.iter().for_each(|(slot, hash)| slot.prefetch_entry(*hash));
+        if has_elements {
+            prefetch_elements(database, batch);
+        }
+    }
+}
+
+/// The third step, after the table's bucket and the entry: the part of a collection that each request will read.
+fn prefetch_elements(database: &Database, batch: &[Scanned]) {
+    let mut last = None::<(u64, Option<Held>)>;
+    for &Scanned { request, command, key } in batch {
+        let Some((command, key)) = command.zip(key).filter(|(it, _)| it.categories.intersects(COLLECTIONS)) else {
+            continue;
+        };
+        let repeat = last.filter(|(hash, _)| *hash == key.hash);
+        // The ends of a list are the same for every request.
+        if request.frame().len() > PREFETCHED_REQUEST_BYTES
+            || repeat.is_some() && command.categories.contains(Categories::LIST)
+        {
+            continue;
+        }
+        // The first entry with the hash's tag is nearly always the right one, and a wrong guess is harmless.
+        last = repeat
+            .or_else(|| Some((key.hash, database.slot(key.slot).entries().find(key.hash, |_| true).map(Entry::held))));
+        if let Some((_, Some(Held::Collection(value)))) = last {
+            value.prefetch(request.get(2).unwrap_or_default(), request.arg(request.len() - 1));
+        }
+    }
+}
+
+/// Gives the number of requests taken, if it stopped early.
+#[inline(never)]
+fn run_batch(server: &mut impl Requests, connection: &mut Connection, batch: &[Scanned]) -> Option<usize> {
     let shard = &mut server.engine().shard;
     shard.clock_mut().read();
     connection.session.active_at = shard.clock().unix_ms();
     let slow_micros = shard.config().slowlog_log_slower_than;
-    for (index, scanned) in scratch.batch.iter().enumerate() {
+    for (index, scanned) in batch.iter().enumerate() {
         let quick = scanned.command.filter(|command| command.is(Flags::FAST));
-        let next = scratch.batch.get(index + 1).and_then(|next| next.command);
+        let next = batch.get(index + 1).and_then(|next| next.command);
         let is_within_run = quick.zip(next).is_some_and(|(this, next)| std::ptr::eq(this, next));
         server.engine().shard.clock_mut().expect_alike(is_within_run, slow_micros);
-        let request = scanned.request(input, scratch);
-        let key = scanned.key.map(|(slot, hash)| Key { name: request.arg(1), slot, hash });
+
         let mut out = Reply::queued(&mut connection.output, connection.session.protocol);
-        if server.take(&mut connection.session, scanned.command, request, key, &mut out) == Flow::Park {
+        if server.take(&mut connection.session, scanned.command, scanned.request, scanned.key, &mut out) == Flow::Park {
             connection.session.parked = true;
             server.clients().parked.push(connection.session.connection);
-            return Some(scanned.frame.start);
+            return Some(index);
         }
         if !server.clients().outbox.is_empty() {
             let id = connection.session.connection;
@@ -294,35 +333,8 @@ fn run_batch(
             }
         }
         if connection.session.is_stopped() || connection.is_backed_up() {
-            return Some(scanned.frame.end);
+            return Some(index + 1);
         }
     }
     None
-}
-
-impl Scanned {
-    /// The third step, after the table's bucket and the entry: the part of a collection that the request will read.
-    #[inline]
-    fn prefetch_element(&self, database: &Database, input: &[u8], scratch: &Scratch) {
-        const COLLECTIONS: Categories =
-            Categories::LIST.union(Categories::HASH).union(Categories::SET).union(Categories::SORTED_SET);
-        // The ends of a list are the same for every request.
-        let kinds = if self.is_repeat { COLLECTIONS.difference(Categories::LIST) } else { COLLECTIONS };
-        let is_worth_it = self.frame.len() <= PREFETCHED_REQUEST_BYTES
-            && self.command.is_some_and(|command| command.categories.intersects(kinds));
-        let Some((slot, hash)) = self.key.filter(|_| is_worth_it) else { return };
-        // The first entry with the hash's tag is nearly always the right one, and a wrong guess is harmless.
-        if let Some(Held::Collection(value)) = database.slot(slot).entries().find(hash, |_| true).map(Entry::held) {
-            let request = self.request(input, scratch);
-            value.prefetch(request.get(2).unwrap_or_default(), request.arg(request.len() - 1));
-        }
-    }
-
-    #[inline]
-    fn request<'a>(&'a self, input: &'a [u8], scratch: &'a Scratch) -> Request<'a> {
-        match &self.rewritten {
-            Some(request) => request.request(),
-            None => Request::new(&input[self.frame.clone()], &scratch.spans[self.spans.clone()]),
-        }
-    }
 }

@@ -27,7 +27,7 @@ pub use bloom::{BLOOM_PAGE_BYTES, Bloom, BloomLayer, BloomOptions, Full};
 pub use element::Element;
 pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
 pub use hash::{Hash, MAX_FIELD_DEADLINE};
-pub use hashing::{hash_of, prefetch, set_hash_key};
+pub use hashing::{hash_of, is_same, prefetch, set_hash_key};
 pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
 pub use limits::{PackLimit, Packing};
 pub use list::{End, List};

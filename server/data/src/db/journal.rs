@@ -119,6 +119,13 @@ impl Journal {
         })
     }
 
+    /// The effect with its database, if there is no other record. That is all that most writes leave.
+    #[inline]
+    pub fn lone_effect(&self) -> Option<(usize, &[u8])> {
+        let [Stored::Effect { db, frame }] = &self.records[..] else { return None };
+        Some((*db, &self.bytes[frame.clone()]))
+    }
+
     /// Like [`Journal::effects`]. An effect on the whole keyspace comes with the slots that it covered.
     pub fn scoped_effects(&self) -> impl Iterator<Item = (usize, &[u8], Option<&SlotSet>)> {
         let mut scope = None;
@@ -129,6 +136,7 @@ impl Journal {
         })
     }
 
+    #[inline]
     pub fn clear(&mut self) {
         (self.changes, self.emptied) = (0, false);
         self.bytes.clear();

@@ -4,7 +4,7 @@ use kiloslot_proto::resp::Request;
 use kiloslot_proto::topology::Level;
 use kiloslot_store::{Entry, Key, UnixMs};
 
-use super::{Db, Events, Wait};
+use super::{Data, Db, Events, Wait};
 use crate::error::{Error, Result};
 /// What becomes of a key whose deadline has passed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,12 +45,19 @@ impl Step {
     }
 }
 
+impl Data {
+    #[cold]
+    fn remove_made(&mut self, db: usize) {
+        self.keyspace[db].remove(Key::new(&self.made_name));
+    }
+}
+
 impl Db<'_> {
     /// Ends a handler's run, logging `request` if it changed something. Gives what it asked to wait for.
-    #[inline]
+    #[inline(always)]
     pub fn finish_command(mut self, request: Request) -> Option<Box<Wait>> {
         if let Some((db, _)) = self.step.made {
-            self.data.keyspace[db].remove(Key::new(&self.data.made_name));
+            self.data.remove_made(db);
         }
         self.settle_noticed();
         if self.step.changed && !self.step.emitted && self.wants_effects() {

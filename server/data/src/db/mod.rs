@@ -183,10 +183,12 @@ impl Db<'_> {
     /// The key's entry, counting as a use, and as a hit or a miss.
     #[inline]
     pub fn lookup(&self, key: Key) -> Option<&Entry> {
-        self.lookup_no_touch(key).inspect(|entry| self.touch_for_read(entry))
+        let entry = self.lookup_no_touch(key)?;
+        self.touch_for_read(entry);
+        Some(entry)
     }
 
-    #[inline]
+    #[inline(always)]
     fn touch_for_read(&self, entry: &Entry) {
         if self.data.reads_touch & !self.view.caller.no_touch {
             self.data.usage.touch(entry, self.view.now);

@@ -10,7 +10,7 @@ use kiloslot_proto::slot::{SlotSet, slot_of};
 use kiloslot_store::Key;
 
 use super::routes::{Runner, Wrapper};
-use super::run::run;
+use super::run::{run, run_inline};
 use super::{Call, Engine, Host, multi, script};
 use crate::session::{Kind, Session};
 use crate::shard::{Origin, SEES_DATA, Shard, Source, Stop, pop_id};
@@ -56,7 +56,7 @@ pub fn dispatch(
         _ => engine.shard.begin_trial(session.is_link()),
     };
     let (mark, mut call) = (out.mark(), Call { session, origin, args: &mut Args::new(command, request, key), out });
-    let wait = run(host, call.reborrow()).filter(|_| call.may_wait());
+    let wait = run_inline(host, call.reborrow()).filter(|_| call.may_wait());
     let shard = &mut host.engine().shard;
     if is_on_trial {
         shard.end_trial(session.is_link()).inspect_err(|_| out.truncate(mark))?;

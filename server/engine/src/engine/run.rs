@@ -16,8 +16,14 @@ use crate::stats::command_log::without_secrets;
 use crate::stats::costs::Cost;
 
 /// [`execute`] and [`account`]. It passes no gate, and the caller commits.
-#[inline]
-pub(super) fn run(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
+#[inline(never)]
+pub(super) fn run(host: &mut impl Host, call: Call) -> Option<Box<Wait>> {
+    run_inline(host, call)
+}
+
+/// [`run`] for a client's request. Handing the call down through separate functions would add a tenth to a GET.
+#[inline(always)]
+pub(super) fn run_inline(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
     let (started, position) = (host.engine().shard.clock().unix_nanos(), call.out.position());
     let wait = execute(host, call.reborrow());
     let (engine, command, request) = (host.engine(), call.args.command(), call.args.request());
@@ -40,18 +46,18 @@ pub(super) fn run_nested(host: &mut impl Host, call: Call) {
 }
 
 /// Calls the handler, and writes its error if it has one. Gives what the command would wait for.
-#[inline]
+#[inline(always)]
 pub fn execute(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
     let (engine, command, mark) = (host.engine(), call.args.command(), call.out.mark());
     let outcome = match engine.routes[command.id] {
         Runner::Data(handler) => {
-            let (session, request) = (&*call.session, call.args.request());
-            let has_key_limits =
-                command.touches == Touches::AnyKey && engine.access.has_key_limits(session, command, request);
+            let session = &*call.session;
+            let has_key_limits = command.touches == Touches::AnyKey
+                && engine.access.has_key_limits(session, command, call.args.request());
             let caller = Caller { no_touch: session.no_touch, has_key_limits, ..Caller::default() };
             let mut db = engine.shard.open(call.origin, session.db, caller);
             let outcome = handler(&mut db, call.args, call.out);
-            let wait = db.finish_command(request);
+            let wait = db.finish_command(call.args.request());
             outcome.map(|()| wait)
         }
         Runner::Engine(handler) => handler(engine, call.reborrow()).map(|()| None),
@@ -68,7 +74,7 @@ pub fn execute(host: &mut impl Host, mut call: Call) -> Option<Box<Wait>> {
 }
 
 /// Enters a command that has run since `started` into the statistics, the slow log, tracking and the monitors.
-#[inline]
+#[inline(always)]
 pub fn account(
     engine: &mut Engine,
     session: &Session,

@@ -79,7 +79,7 @@ impl Shard {
 /// Asking.
 impl Shard {
     /// Whether a command with these flags, or a MULTI block with their union, may run now. Makes room for it.
-    #[inline]
+    #[inline(always)]
     pub fn check_gates(&mut self, session: &Session, flags: Flags) -> Result<Origin<'static>, Stop> {
         let is_out_of_memory = !self.make_room();
         if is_out_of_memory && flags.contains(Flags::DENY_OOM) {

@@ -95,6 +95,12 @@ impl Shard {
     }
 
     fn commit_records(&mut self, source: Source, writer: u64) {
+        let is_only_logged = self.is_logging() && !self.is_tracked && self.tail.is_none() && !self.data.journal.emptied;
+        if let Some((db, frame)) = self.data.journal.lone_effect().filter(|_| is_only_logged) {
+            self.log.select(db);
+            self.log.append(|batch| batch.extend_from_slice(frame));
+            return self.data.journal.clear();
+        }
         let (mut journal, events) = (std::mem::take(&mut self.data.journal), self.events_of(source));
         if self.is_logging() {
             self.log_effects(&journal);

@@ -41,13 +41,13 @@ impl Shard {
     #[inline]
     fn is_over_memory(&self) -> bool {
         let limit = self.config().maxmemory;
-        limit > 0 && used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
+        used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
     }
 
     /// Evicts keys until there is room. Returns false if there is none and none can be made. Not inside a command.
-    #[inline]
+    #[inline(always)]
     pub fn make_room(&mut self) -> bool {
-        !self.is_over_memory() || self.evict_slice()
+        self.config().maxmemory == 0 || !self.is_over_memory() || self.evict_slice()
     }
 
     fn evict_slice(&mut self) -> bool {

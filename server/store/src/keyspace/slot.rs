@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use super::Key;
 use super::later::{LaterKeys, listing};
-use crate::{Entry, Item, Table, UnixMs};
+use crate::{Entry, Item, Table, UnixMs, is_same};
 
 /// Says that the key with this hash expires at this time. It holds no pointer, so that a sweep for expired keys reads
 /// only the index, and an entry keeps a single owner and can be changed in place.
@@ -72,12 +72,12 @@ impl Slot {
 
     #[inline]
     pub fn get(&self, key: Key) -> Option<&Entry> {
-        self.entries.find(key.hash, |entry| entry.key() == key.name)
+        self.entries.find(key.hash, |entry| is_same(entry.key(), key.name))
     }
 
     #[inline]
     pub fn get_mut(&mut self, key: Key) -> Option<&mut Entry> {
-        self.entries.find_mut(key.hash, |entry| entry.key() == key.name)
+        self.entries.find_mut(key.hash, |entry| is_same(entry.key(), key.name))
     }
 
     /// Starts loading the entry that probably has this hash. It reads the bucket, so prefetch that some time before.
@@ -118,7 +118,7 @@ impl Slot {
     }
 
     pub fn remove(&mut self, key: Key) -> Option<Entry> {
-        let old = self.entries.remove(key.hash, |entry| entry.key() == key.name)?;
+        let old = self.entries.remove(key.hash, |entry| is_same(entry.key(), key.name))?;
         self.reindex(key.hash, old.deadline(), None);
         self.list(key.hash, None);
         Some(old)

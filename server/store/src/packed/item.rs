@@ -15,7 +15,7 @@ use std::ptr;
 use triomphe::ThinArc;
 
 use super::block::READABLE_BEFORE_BYTES;
-use crate::Element;
+use crate::{Element, is_same};
 
 const MAX_INLINE: u8 = 239;
 const FLOAT: u8 = 248;
@@ -174,8 +174,7 @@ impl PartialEq for Item<'_> {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
         match (*self, *other) {
-            // Names tend to share their start and differ at their end, so this spares most calls of memcmp.
-            (Item::Bytes(a), Item::Bytes(b)) => a.last() == b.last() && a == b,
+            (Item::Bytes(a), Item::Bytes(b)) => is_same(a, b),
             (Item::Integer(a), Item::Integer(b)) => a == b,
             (Item::Float(a), Item::Float(b)) => a == b,
             (Item::Long(a), Item::Long(b)) => a.bytes() == b.bytes(),
