@@ -1,16 +1,13 @@
-//! Snapshots, loading, full syncs and the append-only file, beside Redis.
+//! Snapshots, loading, full syncs and the append-only file, beside Redis and Valkey.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use kiloslot_testkit::{Client, Redis, Server, wait_until};
+use kiloslot_testkit::{Client, Server, wait_until};
 
-use crate::frame::{Load, Settings, Table};
+use crate::frame::{Load, OURS, PEERS, SERVERS, Settings, Table};
 
-type Start = fn(&[&str]) -> Server;
-
-const SERVERS: [(&str, Start); 2] = [("Kiloslot", Server::start), ("Redis", Redis::start)];
 const VALUE_BYTES: usize = 100;
 /// So many take about 2 GB in Redis.
 const BIG_KEYS: usize = 11_000_000;
@@ -66,7 +63,7 @@ pub fn files(settings: &Settings) -> Result<()> {
                 ensure!(client.call("DBSIZE").integer() == keys as i64, "{name}'s replica lacks keys");
             }
         }
-        table.add_ratio("Kiloslot", "Redis");
+        table.add_ratio_to_better(OURS, &PEERS, f64::min);
         println!("{table}");
     }
     Ok(())
@@ -103,7 +100,7 @@ pub fn snapshot_under_writes(settings: &Settings) -> Result<()> {
             table.add(name, "the same with no save", without.as_secs_f64() * 1e3);
         }
     }
-    table.add_ratio("Kiloslot", "Redis");
+    table.add_ratio_to_better(OURS, &PEERS, f64::min);
     println!("{table}");
     Ok(())
 }
@@ -145,7 +142,7 @@ pub fn log(settings: &Settings) -> Result<()> {
             }
         }
     }
-    table.add_ratio("Kiloslot", "Redis");
+    table.add_ratio_to_better(OURS, &PEERS, f64::max);
     println!("{table}");
     Ok(())
 }

@@ -15,7 +15,7 @@ use clap::{Parser, ValueEnum};
 
 use crate::frame::Settings;
 
-/// Measures Kiloslot beside Redis, twemproxy and Predixy. Use a quiet machine with at least two cores.
+/// Measures Kiloslot beside Redis, Valkey, twemproxy and Predixy. Use a quiet machine with at least two cores.
 #[derive(Parser)]
 struct Cli {
     #[arg(default_value = "proxy")]
@@ -36,15 +36,19 @@ enum Benchmark {
     Latency,
     /// How the proxy's cost grows with threads, clients, keys and groups
     Scale,
-    /// A server's CPU time per request, beside Redis
+    /// A server's CPU time per request, beside Redis and Valkey
     Server,
-    /// A server's resident memory for each key, field or member, beside Redis
+    /// The same for commands of every family
+    Families,
+    /// A server's resident memory for each key, field or member, beside Redis and Valkey
     Memory,
-    /// The longest wait while a server grows to ten million keys, beside Redis
+    /// Resident memory after mass deletion, and in a cache whose values drift in size, beside Redis and Valkey
+    Churn,
+    /// The longest wait while a server grows to ten million keys, beside Redis and Valkey
     Stalls,
-    /// How soon a million keys that expire together are freed, beside Redis
+    /// How soon a million keys that expire together are freed, beside Redis and Valkey
     Expiry,
-    /// Hit rates under LRU and LFU eviction, beside Redis
+    /// Hit rates under LRU and LFU eviction, beside Redis and Valkey
     Eviction,
     /// Saving, loading and a full sync of a million keys
     Files,
@@ -91,7 +95,9 @@ fn main() -> Result<()> {
         Benchmark::Transactions => transactions::run(&settings),
         Benchmark::Moves => moves::run(&settings),
         Benchmark::Server => server::cost::run(&settings),
+        Benchmark::Families => server::families::run(&settings),
         Benchmark::Memory => server::memory::run(&settings),
+        Benchmark::Churn => server::churn::run(&settings),
         Benchmark::Stalls => server::stalls::run(&settings),
         Benchmark::Expiry => server::expiry::run(&settings),
         Benchmark::Eviction => server::eviction::run(&settings),

@@ -19,9 +19,14 @@ use kiloslot_data::config::Config;
 /// The process has no other thread, and `start_log` starts none: a server may fork.
 pub unsafe fn run(args: Vec<OsString>, start_log: impl FnOnce() -> SetLogLevel) -> Result<()> {
     // SAFETY: passed on to the caller.
-    unsafe { kiloslot_data::allocator::tune() };
+    let has_slabs = unsafe { kiloslot_data::allocator::tune() };
     let (config, not_applied) = Config::load(args)?;
     daemon::start_log(&config, start_log)?;
+    if !has_slabs {
+        tracing::warn!(
+            "activedefrag does not apply: no addresses could be reserved; see `ulimit -v` and vm.overcommit_memory"
+        );
+    }
     not_applied.log();
     let listeners = Listeners::bind(&config)?;
     // SAFETY: nothing above starts a thread.

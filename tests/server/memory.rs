@@ -1,4 +1,4 @@
-//! Keys that go by themselves: expiry and eviction.
+//! Memory that comes back by itself: by expiry, eviction and defragmentation.
 
 use kiloslot_testkit::{Client, Server, wait_until};
 
@@ -87,4 +87,35 @@ fn a_big_value_is_freed_in_the_background() {
     client.call(&format!("SADD big {}", String::from_iter((0..20_000).map(|number| format!("member{number} ")))));
     client.expect(&[("DEL big", "1")]);
     wait_until("the value to be freed", || client.info_number("lazyfreed_objects") == 1);
+}
+
+/// Adds 30,000 elements of about 900 bytes, and removes nine in ten.
+fn thin_out(client: &mut Client, add: &str, remove: &str) {
+    let name = |number: usize| format!("{number:x>300}");
+    let adds = (0..30_000).map(|number| format!("{add} {} {number:v>600}", name(number)));
+    let removals = (0..30_000).filter(|number| number % 10 != 0).map(|number| format!("{remove} {}", name(number)));
+    let commands = Vec::from_iter(adds.chain(removals));
+    assert!(commands.chunks(100).flat_map(|chunk| client.pipeline(chunk)).all(|reply| !reply.is_error()));
+}
+
+#[test]
+fn memory_goes_back_to_the_system_after_most_elements_have_gone() {
+    for (add, remove, read) in [("SET", "DEL", "GET"), ("HSET hash", "HDEL hash", "HGET hash")] {
+        let server = Server::start(&["--activedefrag", "no"]);
+        let (mut client, empty) = (server.client(), server.resident_bytes());
+        thin_out(&mut client, add, remove);
+        client.expect(&[("MEMORY PURGE", "OK")]);
+        assert!(server.resident_bytes() > empty + (24 << 20) && client.info_number("allocator_frag_bytes") > 20 << 20);
+        assert_eq!(client.info_number("active_defrag_hits"), 0);
+
+        client.expect(&[("CONFIG SET activedefrag yes", "OK")]);
+        wait_until("resident memory to fall", || server.resident_bytes() < empty + (10 << 20));
+        wait_until("the work to end", || client.info_number("active_defrag_running") == 0);
+        assert!(
+            client.info_number("active_defrag_hits") > 2_000 && client.info_number("allocator_frag_bytes") < 2 << 20
+        );
+        for number in (0..30_000).step_by(70) {
+            assert_eq!(client.call(&format!("{read} {number:x>300}")).text(), format!("{number:v>600}"));
+        }
+    }
 }

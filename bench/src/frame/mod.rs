@@ -2,12 +2,14 @@
 
 mod cpu;
 mod load;
+mod peers;
 mod table;
 
 use std::path::PathBuf;
 
 pub use self::cpu::{Core, cpu_time, machine};
 pub use self::load::Load;
+pub use self::peers::{OURS, PEERS, SERVERS};
 pub use self::table::Table;
 
 #[derive(clap::Args)]

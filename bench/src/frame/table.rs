@@ -37,6 +37,21 @@ impl Table {
         }
     }
 
+    /// Adds a row of `row` divided by the one of `peers` that `better` chooses, such as `f64::min`.
+    pub fn add_ratio_to_better(&mut self, row: &str, peers: &[&str], better: fn(f64, f64) -> f64) {
+        for column in self.names(|sample| &sample.1) {
+            let best = peers.iter().filter_map(|peer| self.median(peer, &column)).reduce(better);
+            if let Some((ours, theirs)) = self.median(row, &column).zip(best.filter(|&it| it > 0.0)) {
+                self.add(&format!("{row} ÷ the better"), &column, ours / theirs);
+            }
+        }
+    }
+
+    /// Rows become columns, for a table with many cases.
+    pub fn transposed(self) -> Self {
+        Self { samples: self.samples.into_iter().map(|(row, column, sample)| (column, row, sample)).collect(), ..self }
+    }
+
     fn names(&self, name_of: fn(&(String, String, f64)) -> &String) -> Vec<String> {
         let mut names = Vec::new();
         for name in self.samples.iter().map(name_of) {

@@ -3,15 +3,15 @@
 use anyhow::Result;
 use kiloslot_testkit::Client;
 
-use super::{both, pipeline, print_with_ratio};
-use crate::frame::{Settings, Table};
+use super::{each_server, pipeline};
+use crate::frame::{OURS, PEERS, Settings, Table};
 
 const KEYS: usize = 500_000;
 const HELD_KEYS: i64 = 50_000;
 const EXPONENT: f64 = 0.99;
 const READS: usize = 1_000_000;
 const BATCH: usize = 100;
-/// `maxmemory` is corrected this often, since the two servers need different amounts for the same keys.
+/// `maxmemory` is corrected this often, since the servers need different amounts for the same keys.
 const STEPS: usize = 20;
 
 struct Zipf {
@@ -55,7 +55,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let mut table = Table::new("hits, %");
     for (column, policy) in [("LRU", "allkeys-lru"), ("LFU", "allkeys-lfu")] {
         for round in 0..settings.rounds {
-            for started in both(&["--maxmemory-policy", policy]) {
+            for started in each_server(&["--maxmemory-policy", policy]) {
                 let (name, server) = started?;
                 let (mut client, mut zipf) = (server.client(), Zipf::new(round.into()));
                 let empty = client.info_number("used_memory");
@@ -78,6 +78,7 @@ pub fn run(settings: &Settings) -> Result<()> {
             }
         }
     }
-    print_with_ratio(table);
+    table.add_ratio_to_better(OURS, &PEERS, f64::max);
+    println!("{table}");
     Ok(())
 }

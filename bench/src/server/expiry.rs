@@ -4,7 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 
-use super::{both, pipeline};
+use super::{each_server, pipeline};
 use crate::frame::{Settings, Table};
 
 const BATCH: usize = 1000;
@@ -14,7 +14,7 @@ const WRITE_TIME: Duration = Duration::from_micros(6);
 pub fn run(settings: &Settings) -> Result<()> {
     let count = settings.scaled(1_000_000);
     let mut table = Table::new(format!("{count} keys that expire in the same millisecond, ms"));
-    for started in (0..settings.rounds).flat_map(|_| both(&[])) {
+    for started in (0..settings.rounds).flat_map(|_| each_server(&[])) {
         let (name, server) = started?;
         let (mut client, deadline) = (server.client(), SystemTime::now() + WRITE_TIME * count as u32);
         let at = deadline.duration_since(SystemTime::UNIX_EPOCH)?.as_millis();

@@ -1,25 +1,23 @@
-//! One storage server beside one Redis.
+//! One storage server beside one Redis and one Valkey.
 
+pub mod churn;
 pub mod cost;
 pub mod eviction;
 pub mod expiry;
+pub mod families;
 pub mod memory;
 pub mod stalls;
 
 use std::fmt::Write;
 
 use anyhow::{Result, ensure};
-use kiloslot_testkit::{Client, Redis, Server};
+use kiloslot_testkit::{Client, Server};
 
-use crate::frame::{Core, Table};
-
-const OURS: &str = "Kiloslot";
-const REDIS: &str = "Redis";
+use crate::frame::{Core, OURS, PEERS, SERVERS, Table};
 
 /// A fresh server of each kind, in turn, on the measured core.
-fn both(args: &[&str]) -> impl Iterator<Item = Result<(&'static str, Server)>> {
-    let kinds = [(OURS, Server::start as fn(&[&str]) -> Server), (REDIS, Redis::start)];
-    kinds.into_iter().map(|(name, start)| {
+fn each_server(args: &[&str]) -> impl Iterator<Item = Result<(&'static str, Server)>> {
+    SERVERS.into_iter().map(|(name, start)| {
         let server = start(args);
         Core::Measured.pin(server.id()).map(|()| (name, server))
     })
@@ -42,7 +40,8 @@ fn pipeline(client: &mut Client, lines: impl Iterator<Item = String>) -> Result<
     (0..count).map(is_null).collect()
 }
 
+/// For figures where less is better.
 fn print_with_ratio(mut table: Table) {
-    table.add_ratio(OURS, REDIS);
-    println!("{table}");
+    table.add_ratio_to_better(OURS, &PEERS, f64::min);
+    println!("{}", table.transposed());
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{both, pipeline};
+use super::{each_server, pipeline};
 use crate::frame::{Settings, Table, cpu_time};
 
 const BATCH: usize = 100;
@@ -14,7 +14,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let mut table = Table::new(format!("the worst pipeline of {BATCH} writes, ms"));
     for (what, command, count) in [("keys", "SET key:", 10_000_000), ("fields", "HSET hash field:", 5_000_000)] {
         let count = settings.scaled(count);
-        for started in (0..settings.rounds).flat_map(|_| both(&[])) {
+        for started in (0..settings.rounds).flat_map(|_| each_server(&[])) {
             let (name, server) = started?;
             let (mut client, mut used) = (server.client(), cpu_time(&[server.id()])?);
             let (mut longest_wait, mut most_cpu) = (Duration::ZERO, Duration::ZERO);

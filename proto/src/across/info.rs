@@ -49,6 +49,7 @@ pub enum Merge {
 #[rustfmt::skip]
 const FIELDS: &[(Merge, &[&str])] = &[
     (Merge::Sum, &[
+        "active_defrag_hits", "allocator_frag_bytes",
         "lazyfree_pending_objects", "lazyfreed_objects", "maxmemory", "mem_clients_normal", "mem_fragmentation_bytes",
         "mem_not_counted_for_evict", "used_memory", "used_memory_dataset", "used_memory_functions", "used_memory_lua",
         "used_memory_overhead", "used_memory_peak", "used_memory_rss", "used_memory_scripts",
@@ -73,7 +74,7 @@ const FIELDS: &[(Merge, &[&str])] = &[
     ]),
     (Merge::Greatest, &[
         "mem_fragmentation_ratio", "number_of_cached_scripts", "number_of_functions", "number_of_libraries",
-        "total_system_memory",
+        "active_defrag_running", "total_system_memory",
 
         "aof_current_rewrite_time_sec", "aof_enabled", "aof_last_rewrite_time_sec", "aof_rewrite_in_progress",
         "aof_rewrite_scheduled", "async_loading", "current_fork_perc", "loading", "loading_eta_seconds",

@@ -1,11 +1,15 @@
-//! The process's allocator: mimalloc, counting what it hands out so that `maxmemory` rests on real sizes.
-
+//! The process's allocator, which counts what it hands out so that `maxmemory` rests on real sizes.
+//!
+//! Threads that make keys and values allocate from the store's [`Slabs`], up to 128 KB. All else comes from mimalloc.
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::c_void;
+use std::marker::PhantomData;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
 use kiloslot_host::{fs, process};
+use kiloslot_store::slabs::{Claims, Class, Occupancy, Slabs};
 use libmimalloc_sys::{
     mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc, mi_zalloc_aligned,
 };
@@ -14,12 +18,17 @@ use libmimalloc_sys::{
 const REPORT_STEP_BYTES: isize = 8 * 1024;
 
 static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
+/// Only a server has them.
+static SLABS: OnceLock<Slabs> = OnceLock::new();
 
 thread_local! {
     static UNREPORTED_BYTES: Cell<isize> = const { Cell::new(0) };
     /// The step, once this thread is sure to make a last report, and until it has.
     static LEEWAY_BYTES: Cell<isize> = const { Cell::new(0) };
     static LAST_REPORT: LastReport = const { LastReport };
+    /// Set while this thread allocates from the slabs.
+    static OWN_SLABS: Cell<Option<&'static Slabs>> = const { Cell::new(None) };
+    static CLAIMS: Claims = const { Claims::new() };
 }
 
 /// Each snapshot and each sync has a thread of its own. What they left unreported would add up over the months.
@@ -39,11 +48,12 @@ pub fn used_bytes() -> usize {
     process::memory_in_use(|| (USED_BYTES.load(Ordering::Relaxed) + UNREPORTED_BYTES.get()).max(0) as usize)
 }
 
-/// Sets the allocator up for a server, whose resident memory should follow its data closely.
+/// Sets the allocator up for a server on this thread, whose resident memory should follow its data closely. Returns
+/// false if the system refuses addresses for the slabs, which leaves all to mimalloc.
 ///
 /// # Safety
 /// The process has no other thread: mimalloc reads its options with no lock.
-pub unsafe fn tune() {
+pub unsafe fn tune() -> bool {
     // `mi_option_purge_delay`, which the bindings do not name. Its default is a second.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     const PURGE_DELAY_MS: std::ffi::c_long = 20;
@@ -54,15 +64,61 @@ pub unsafe fn tune() {
         // compact memory, which would stall every client.
         libc::prctl(libc::PR_SET_THP_DISABLE, 1usize, 0usize, 0usize, 0usize);
     }
+    let has_slabs = Slabs::reserve(system_bytes()).is_some_and(|slabs| SLABS.set(slabs).is_ok());
+    OWN_SLABS.set(SLABS.get());
+    has_slabs
+}
+
+/// While it lives, its thread allocates from the slabs.
+pub struct SlabUse {
+    did_before: bool,
+    not_send: PhantomData<*const ()>,
+}
+
+pub fn use_slabs() -> SlabUse {
+    SlabUse { did_before: OWN_SLABS.replace(SLABS.get()).is_some(), not_send: PhantomData }
+}
+
+impl Drop for SlabUse {
+    fn drop(&mut self) {
+        if !self.did_before {
+            OWN_SLABS.set(None);
+            give_up_pages(true);
+        }
+    }
+}
+
+/// Gives up the pages that this thread allocates from: all, or those with nothing in use.
+pub fn give_up_pages(all: bool) {
+    // SAFETY: the process has no other slabs.
+    SLABS.get().inspect(|slabs| CLAIMS.with(|claims| unsafe { slabs.give_up(claims, all) }));
+}
+
+pub fn occupancy() -> Occupancy {
+    SLABS.get().map(Slabs::occupancy).unwrap_or_default()
+}
+
+/// Whether moving the allocation at this address would help to give a page back.
+pub fn is_misplaced(address: *const u8) -> bool {
+    SLABS.get().is_some_and(|slabs| slabs.is_in_sparse_page(address))
+}
+
+/// The machine's memory.
+pub fn system_bytes() -> usize {
+    // SAFETY: it has no preconditions.
+    unsafe { (libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE)) as usize }
 }
 
 /// Gives back the pages that have been free for a while. Otherwise that waits for some thread's next allocations.
 pub fn purge_idle() {
+    SLABS.get().inspect(|slabs| slabs.purge());
     process::release_memory(false);
 }
 
 /// Gives freed pages back to the system.
 pub fn purge() {
+    give_up_pages(false);
+    SLABS.get().inspect(|slabs| slabs.purge());
     process::release_memory(true);
 }
 
@@ -74,10 +130,15 @@ pub fn resident_bytes() -> usize {
     pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize
 }
 
-/// The size of the block that serves a request: mimalloc has four sizes for each power of two, at least 16 bytes apart,
-/// and whole pages for big blocks.
-#[inline]
+/// The size of the block that holds so many bytes of a key or a value.
 pub fn block_bytes(requested: usize) -> usize {
+    let class = Layout::array::<u8>(requested).ok().and_then(Class::of);
+    class.map_or_else(|| mimalloc_bytes(requested), Class::block_bytes)
+}
+
+/// mimalloc has four sizes for each power of two, at least 16 bytes apart, and whole pages for big blocks.
+#[inline]
+fn mimalloc_bytes(requested: usize) -> usize {
     let step = (requested.next_power_of_two() / 8).clamp(16, 64 * 1024);
     if requested <= 8 { 8 } else { (requested + step - 1) & !(step - 1) }
 }
@@ -118,22 +179,54 @@ unsafe fn allocate(
     }
 }
 
-// SAFETY: every block comes from mimalloc with the layout's size and alignment, and counting neither allocates nor panics.
+#[inline(always)]
+fn allocate_in_slabs(layout: Layout) -> Option<*mut u8> {
+    let (slabs, class) = (OWN_SLABS.get()?, Class::of(layout)?);
+    // SAFETY: the process has no other slabs.
+    CLAIMS.with(|claims| unsafe { slabs.allocate(claims, class) }).inspect(|_| count(class.block_bytes() as isize))
+}
+
+/// Where a block came from, unless that is mimalloc.
+#[inline(always)]
+fn slabs_of(block: *mut u8, layout: Layout) -> Option<(&'static Slabs, Class)> {
+    Some((SLABS.get().filter(|slabs| slabs.holds(block))?, Class::of(layout)?))
+}
+
+// SAFETY: every block has the layout's size and alignment, and goes back to where it came from. Neither counting nor the
+// slabs allocate or panic.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: these are such a pair.
-        unsafe { allocate(layout, mi_malloc, mi_malloc_aligned) }
+        allocate_in_slabs(layout).unwrap_or_else(|| unsafe { allocate(layout, mi_malloc, mi_malloc_aligned) })
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: these are such a pair.
-        unsafe { allocate(layout, mi_zalloc, mi_zalloc_aligned) }
+        // SAFETY: a block has the layout's size, and these are such a pair.
+        unsafe {
+            let zeroed = allocate_in_slabs(layout).inspect(|block| block.write_bytes(0, layout.size()));
+            zeroed.unwrap_or_else(|| allocate(layout, mi_zalloc, mi_zalloc_aligned))
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the caller keeps the contract, by which this layout is valid. Both blocks hold what is copied.
+        unsafe {
+            let new_layout = Layout::from_size_align_unchecked(new_size, layout.align());
+            let (class, new_class) = (slabs_of(block, layout).map(|(_, class)| class), Class::of(new_layout));
+            if class.is_some() && class == new_class {
+                return block;
+            } else if class.is_some() || OWN_SLABS.get().and(new_class).is_some() {
+                let moved = self.alloc(new_layout);
+                if !moved.is_null() {
+                    moved.copy_from_nonoverlapping(block, layout.size().min(new_size));
+                    self.dealloc(block, layout);
+                }
+                return moved;
+            }
+        }
         // SAFETY: the caller keeps the contract, and any block is aligned to a word.
         let block = unsafe {
             match layout.align() {
@@ -141,12 +234,17 @@ unsafe impl GlobalAlloc for Allocator {
                 align => mi_realloc_aligned(block.cast(), new_size, align),
             }
         };
-        counted(block.cast(), block_bytes(layout.size()), new_size)
+        counted(block.cast(), mimalloc_bytes(layout.size()), new_size)
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count(-(block_bytes(layout.size()) as isize));
+        if let Some((slabs, class)) = slabs_of(block, layout) {
+            count(-(class.block_bytes() as isize));
+            // SAFETY: the caller keeps the contract, and the process has no other slabs.
+            return CLAIMS.with(|claims| unsafe { slabs.free(claims, block, class) });
+        }
+        count(-(mimalloc_bytes(layout.size()) as isize));
         // SAFETY: the caller keeps the contract.
         unsafe { mi_free(block.cast()) }
     }
@@ -155,7 +253,7 @@ unsafe impl GlobalAlloc for Allocator {
 #[inline]
 fn counted(block: *mut u8, freed_bytes: usize, requested: usize) -> *mut u8 {
     if !block.is_null() {
-        count(block_bytes(requested) as isize - freed_bytes as isize);
+        count(mimalloc_bytes(requested) as isize - freed_bytes as isize);
     }
     block
 }
@@ -172,7 +270,10 @@ mod tests {
             unsafe {
                 let block = Allocator.alloc(layout);
                 assert!(block.addr().is_multiple_of(align));
-                assert!(align > 64 || libmimalloc_sys::mi_usable_size(block.cast()) == block_bytes(size), "{layout:?}");
+                assert!(
+                    align > 64 || libmimalloc_sys::mi_usable_size(block.cast()) == mimalloc_bytes(size),
+                    "{layout:?}"
+                );
                 Allocator.dealloc(block, layout);
             }
         }
@@ -194,7 +295,7 @@ mod tests {
         for requested in (1..5_000).chain([10_000, 33_000]) {
             // SAFETY: it has no preconditions.
             let good_size = unsafe { libmimalloc_sys::mi_good_size(requested) };
-            assert_eq!(super::block_bytes(requested), good_size, "{requested}");
+            assert_eq!(super::mimalloc_bytes(requested), good_size, "{requested}");
         }
     }
 }

@@ -103,8 +103,8 @@ pub fn keyspace(engine: &Engine, info: &mut Info) {
     const SAMPLES: usize = 32;
     let mean_ttl = |database: &Database| {
         let ttls = (0..SAMPLES)
-            .filter_map(|_| database.random_deadline())
-            .map(|(_, deadline)| deadline.at() - engine.shard.clock().unix_ms());
+            .filter_map(|_| database.random_with_deadline()?.1.deadline())
+            .map(|deadline| deadline.saturating_sub(engine.shard.clock().unix_ms()));
         ttls.map(|ttl| ttl.max(0) / SAMPLES as i64).sum::<i64>()
     };
     let owned = engine.shard.ownership().owned();
@@ -112,7 +112,7 @@ pub fn keyspace(engine: &Engine, info: &mut Info) {
         let sum = |count: fn(&Slot) -> usize| -> usize {
             database.slots().filter(|&(number, _)| owned.contains(number)).map(|(_, slot)| count(slot)).sum()
         };
-        let (keys, expires, hashes) = (sum(Slot::len), sum(|it| it.deadlines().len()), sum(Slot::expiring_hash_count));
+        let (keys, expires, hashes) = (sum(Slot::len), sum(Slot::deadline_count), sum(Slot::expiring_hash_count));
         if keys > 0 {
             info.field(
                 format_args!("db{index}"),

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use kiloslot_data::allocator::{purge, resident_bytes, used_bytes};
+use kiloslot_data::allocator::{occupancy, purge, resident_bytes, system_bytes, used_bytes};
 use kiloslot_data::config::Named;
 use kiloslot_data::error::Result;
 use kiloslot_engine::engine::Call;
@@ -60,13 +60,11 @@ fn human(bytes: usize) -> String {
 
 pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     let (config, backlog) = (shard.config(), shard.data().freer().backlog());
-    // SAFETY: it has no preconditions.
-    let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let sizes = [
         ("used_memory", account.used),
         ("used_memory_rss", account.resident),
         ("used_memory_peak", account.peak),
-        ("total_system_memory", system),
+        ("total_system_memory", system_bytes()),
         ("maxmemory", config.maxmemory as usize),
     ];
     for (name, bytes) in sizes {
@@ -82,7 +80,10 @@ pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
     info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(shard.counted_memory()));
     info.field("mem_clients_normal", account.clients);
-    info.field("mem_allocator", "mimalloc");
+    info.field("mem_allocator", "slabs+mimalloc");
+    info.field("allocator_frag_bytes", occupancy().spare);
+    info.field("active_defrag_running", u8::from(shard.defragmenter().is_running()));
+    info.field("active_defrag_hits", shard.defragmenter().moved());
     info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
     info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
 }
@@ -124,7 +125,9 @@ pub fn doctor(account: Account, Call { out, .. }: Call) -> Result<()> {
     let mut findings = String::new();
     if account.resident > NOTABLE_BYTES + account.used * 3 / 2 {
         let (resident, used) = (human(account.resident), human(account.used));
-        findings += &format!("The process holds {resident} for {used} in use. MEMORY PURGE gives free pages back.\n");
+        findings += &format!(
+            "The process holds {resident} for {used} in use. Free pages go back by themselves while activedefrag is on.\n"
+        );
     }
     if account.clients > NOTABLE_BYTES {
         findings += &format!("Connections hold {} in buffers. CLIENT LIST shows which.\n", human(account.clients));
@@ -140,6 +143,10 @@ pub fn purge_now(Call { out, .. }: Call) -> Result<()> {
 }
 
 pub fn malloc_stats(Call { out, .. }: Call) -> Result<()> {
-    out.verbatim(format!("mimalloc: {} bytes allocated, {} bytes resident\n", used_bytes(), resident_bytes()));
+    let (used, resident, slabs) = (used_bytes(), resident_bytes(), occupancy());
+    out.verbatim(format!(
+        "{used} bytes allocated, {resident} bytes resident\nslabs: {} bytes, of which {} spare\n",
+        slabs.held, slabs.spare
+    ));
     Ok(())
 }

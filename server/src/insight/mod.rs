@@ -6,7 +6,7 @@ mod usage;
 
 use std::sync::Arc;
 
-use kiloslot_data::allocator::used_bytes;
+use kiloslot_data::allocator::{occupancy, used_bytes};
 use kiloslot_data::db::entry_bytes;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::Obstacle;
@@ -156,6 +156,7 @@ fn figures(engine: &Engine, clients: &Clients) -> Vec<Figure> {
         ("slots", "Slots that its group owns", engine.shard.ownership().owned().len() as u64),
         ("keys", "Keys in all databases", engine.shard.keyspace().len() as u64),
         ("memory_bytes", "Memory in use", used_bytes() as u64),
+        ("fragmented_bytes", "Free memory in sparse pages", occupancy().spare as u64),
         ("max_memory_bytes", "maxmemory, or 0", engine.config().maxmemory),
         ("clients", "Open connections, proxies' links among them", clients.count() as u64),
         ("log_offset_bytes", "The end of the log of writes", engine.shard.log().offset()),
@@ -167,5 +168,6 @@ fn figures(engine: &Engine, clients: &Clients) -> Vec<Figure> {
         ("keyspace_misses_total", "Reads that did not", counters.misses.get()),
         ("expired_keys_total", "Keys that expired", counters.expired),
         ("evicted_keys_total", "Keys evicted for maxmemory", counters.evicted),
+        ("defrag_moves_total", "Allocations moved out of sparse pages", engine.shard.defragmenter().moved()),
     ]
 }

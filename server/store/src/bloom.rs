@@ -6,7 +6,9 @@
 use std::f64::consts::LN_2;
 use std::sync::Arc;
 
+use crate::defrag::{Defrag, Pass};
 use crate::hashing::murmur64;
+use crate::shared::Shared;
 
 pub const BLOOM_PAGE_BYTES: usize = 16 * 1024;
 const MAX_LAYER_BYTES: usize = 1 << 32;
@@ -98,7 +100,7 @@ impl BloomLayer {
 }
 
 #[derive(Clone)]
-pub struct Bloom(Arc<Layers>);
+pub struct Bloom(Shared<Layers>);
 
 #[derive(Clone)]
 struct Layers {
@@ -133,7 +135,7 @@ impl Bloom {
     /// `None` if the parts do not make a filter.
     pub fn from_layers(options: BloomOptions, layers: Vec<BloomLayer>) -> Option<Bloom> {
         let is_sound = options.has_sound_rate() && !layers.is_empty() && layers.iter().all(BloomLayer::is_sound);
-        is_sound.then(|| Bloom(Arc::new(Layers { options, layers })))
+        is_sound.then(|| Bloom(Shared::new(Layers { options, layers })))
     }
 
     pub fn options(&self) -> BloomOptions {
@@ -179,13 +181,31 @@ impl Bloom {
         if self.has_hash(hash) {
             return Ok(false);
         }
-        let Layers { options, layers } = Arc::make_mut(&mut self.0);
+        let Layers { options, layers } = Shared::make_mut(&mut self.0);
         if let Some(full) = layers.last().filter(|last| last.items == last.capacity) {
             let capacity = full.capacity.saturating_mul(options.expansion);
             layers.push(BloomLayer::new(capacity, options.layer_rate(layers.len())).ok_or(Full)?);
         }
         layers.last_mut().ok_or(Full)?.insert(hash);
         Ok(true)
+    }
+}
+
+impl Defrag for Bloom {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl Defrag for Layers {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.layers.defrag(pass);
+    }
+}
+
+impl Defrag for BloomLayer {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.pages.defrag(pass);
     }
 }
 

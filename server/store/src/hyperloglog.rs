@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use crate::hashing::murmur64;
+use crate::vectorized;
 
 const INDEX_BITS: u32 = 14;
 pub const REGISTERS: usize = 1 << INDEX_BITS;
@@ -93,16 +94,18 @@ impl<B: AsRef<[u8]>> Counter<B> {
     /// Raises each of `highest` to this counter's register, if that is higher.
     pub fn merge_into(&self, highest: &mut Registers) -> Result<(), Corrupt> {
         if self.is_dense() {
-            let triples = self.0.as_ref()[HEADER_BYTES..].as_chunks().0;
-            for (four, &[a, b, c]) in highest.as_chunks_mut::<4>().0.iter_mut().zip(triples) {
-                let bits = u32::from_le_bytes([a, b, c, 0]);
-                *four = std::array::from_fn(|at| four[at].max((bits >> (6 * at)) as u8 & 63));
-            }
+            vectorized(
+                #[inline(always)]
+                || merge_dense(&self.0.as_ref()[HEADER_BYTES..], highest),
+            );
             return Ok(());
         }
         let mut rest = &mut highest[..];
         for run in self.runs() {
-            rest.split_off_mut(..run.len).ok_or(Corrupt)?.iter_mut().for_each(|high| *high = run.value.max(*high));
+            let covered = rest.split_off_mut(..run.len).ok_or(Corrupt)?;
+            if run.value > 0 {
+                covered.iter_mut().for_each(|high| *high = run.value.max(*high));
+            }
         }
         if rest.is_empty() { Ok(()) } else { Err(Corrupt) }
     }
@@ -148,9 +151,19 @@ impl Counter<&mut Vec<u8>> {
             self.0.reserve_exact(DENSE_BYTES - HEADER_BYTES);
             self.0.resize(DENSE_BYTES, 0);
             self.0[ENCODING] = DENSE;
-            registers.into_iter().enumerate().for_each(|(index, value)| _ = self.raise_dense(index, value));
+            self.overwrite_dense(&registers);
         }
         Ok(())
+    }
+
+    /// The counter must be dense.
+    pub fn overwrite_dense(&mut self, registers: &Registers) {
+        for (six, eight) in self.0[HEADER_BYTES..].as_chunks_mut::<6>().0.iter_mut().zip(registers.as_chunks().0) {
+            let bits = u64::from_le_bytes(*eight);
+            let bits = bits & 0x003f_003f_003f_003f | bits >> 2 & 0x0fc0_0fc0_0fc0_0fc0;
+            let bits = bits & 0x0000_0fff_0000_0fff | bits >> 4 & 0x00ff_f000_00ff_f000;
+            six.copy_from_slice(&(bits & 0xff_ffff | bits >> 32 << 24).to_le_bytes()[..6]);
+        }
     }
 
     fn raise_dense(&mut self, index: usize, value: u8) -> bool {
@@ -200,14 +213,52 @@ impl Counter<&mut Vec<u8>> {
     }
 }
 
+#[inline(always)]
+fn merge_dense(dense: &[u8], highest: &mut Registers) {
+    for (high, bytes) in highest.as_chunks_mut::<64>().0.iter_mut().zip(dense.as_chunks::<48>().0) {
+        // Eight registers to a word. The last is read with the two bytes before it, to stay within the 48.
+        let word = |at: usize| u64::from_le_bytes(*bytes[at..].first_chunk().expect("eight bytes are left"));
+        let mut words = [word(0), word(6), word(12), word(18), word(24), word(30), word(36), word(40) >> 16];
+        for bits in &mut words {
+            *bits = *bits & 0xff_ffff | *bits << 8 & 0x00ff_ffff_0000_0000;
+            *bits = *bits & 0x0000_0fff_0000_0fff | *bits << 4 & 0x0fff_0000_0fff_0000;
+            *bits = *bits & 0x003f_003f_003f_003f | *bits << 2 & 0x3f00_3f00_3f00_3f00;
+        }
+        for (high, value) in high.iter_mut().zip(words.map(u64::to_le_bytes).as_flattened()) {
+            *high = (*high).max(*value);
+        }
+    }
+}
+
+/// How many registers have each value. There are few different ones, and a pass for each compares 64 at a step.
+#[inline(always)]
+fn tally(registers: &Registers) -> [u32; 64] {
+    let (mut counts, mut left) = ([0; 64], REGISTERS as u32);
+    for (value, count) in (0u8..).zip(&mut counts) {
+        for half in registers.as_chunks::<{ REGISTERS / 2 }>().0 {
+            let mut lanes = [0u8; 64];
+            for run in half.as_chunks::<64>().0 {
+                for (lane, register) in lanes.iter_mut().zip(run) {
+                    *lane = lane.wrapping_add(u8::from(*register == value));
+                }
+            }
+            *count += lanes.iter().map(|&lane| u32::from(lane)).sum::<u32>();
+        }
+        left -= *count;
+        if left == 0 {
+            break;
+        }
+    }
+    counts
+}
+
 /// The number of distinct elements, by Ertl's improved estimator, which is the one that Redis uses.
 pub fn estimate(registers: &Registers) -> i64 {
-    // Four tallies, since most registers are alike and one counter would wait on its own last increment.
-    let mut tallies = [[0u32; 64]; 4];
-    for four in registers.as_chunks::<4>().0 {
-        tallies.iter_mut().zip(four).for_each(|(tally, &value)| tally[usize::from(value & 63)] += 1);
-    }
-    let count = |value: usize| f64::from(tallies.iter().map(|tally| tally[value]).sum::<u32>());
+    let counts = vectorized(
+        #[inline(always)]
+        || tally(registers),
+    );
+    let count = |value: usize| f64::from(counts[value]);
     let all = REGISTERS as f64;
     let saturated = all * tau((all - count(MAX_RANK)) / all);
     let sum =

@@ -3,6 +3,7 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod bloom;
+pub mod defrag;
 mod dict;
 mod element;
 mod entry;
@@ -15,6 +16,8 @@ mod list;
 mod ordered;
 mod packed;
 mod set;
+mod shared;
+pub mod slabs;
 mod sorted_set;
 pub mod stream;
 pub mod table;
@@ -22,13 +25,14 @@ pub mod table;
 mod testing;
 mod tree;
 mod value;
+mod vectors;
 
 pub use bloom::{BLOOM_PAGE_BYTES, Bloom, BloomLayer, BloomOptions, Full};
 pub use element::Element;
 pub use entry::{Entry, Held, MAX_INLINE_BYTES, UnixMs};
 pub use hash::{Hash, MAX_FIELD_DEADLINE};
 pub use hashing::{hash_of, is_same, prefetch, set_hash_key};
-pub use keyspace::{Database, Deadline, Key, Keyspace, Slot};
+pub use keyspace::{Database, Key, Keyspace, Slot};
 pub use limits::{PackLimit, Packing};
 pub use list::{End, List};
 pub use ordered::OrderedMap;
@@ -36,3 +40,4 @@ pub use set::Set;
 pub use sorted_set::{LexBound, SortedSet};
 pub use table::{Item, SCAN_BITS, Table};
 pub use value::{Collection, Value};
+pub use vectors::vectorized;

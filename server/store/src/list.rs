@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::Element;
+use crate::defrag::{Defrag, Pass};
 use crate::packed::{Item, Packed};
 use crate::tree::{Growth, Leaf, Tree, Walk};
 
@@ -197,6 +198,18 @@ impl Leaf for Page {
 
     fn memory_usage(&self) -> usize {
         self.0.memory_usage()
+    }
+}
+
+impl Defrag for List {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl Defrag for Page {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
     }
 }
 

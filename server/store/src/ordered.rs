@@ -5,6 +5,7 @@ use std::ops::{Range, RangeInclusive};
 
 use triomphe::Arc;
 
+use crate::defrag::{Defrag, Pass};
 use crate::tree::{Growth, Leaf, Tree};
 
 const PAGE_ENTRIES: usize = 32;
@@ -47,6 +48,10 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         let page = self.0.search_mut(|child| child.first_key.borrow() <= key);
         let at = page.find(key).ok()?;
         Some(&mut page.edit()[at].1)
+    }
+
+    pub fn last_mut(&mut self) -> Option<&mut V> {
+        self.0.search_mut(|_| true).edit().last_mut().map(|(_, value)| value)
     }
 
     /// Returns the value that the key had.
@@ -190,6 +195,18 @@ impl<K: Clone, V: Clone> Leaf for Page<K, V> {
 
     fn memory_usage(&self) -> usize {
         size_of::<(usize, Vec<()>)>() + self.0.capacity() * size_of::<(K, V)>()
+    }
+}
+
+impl<K: Clone, V: Clone + Defrag> Defrag for OrderedMap<K, V> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl<K: Clone, V: Clone + Defrag> Defrag for Page<K, V> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
     }
 }
 

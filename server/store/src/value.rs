@@ -1,5 +1,6 @@
 //! Everything that a key can hold apart from a string.
 
+use crate::defrag::{Defrag, Pass};
 use crate::stream::Stream;
 use crate::{Bloom, Hash, List, Set, SortedSet};
 
@@ -53,6 +54,14 @@ macro_rules! values {
             pub fn memory_usage(&self) -> usize {
                 match self {
                     $(Value::$kind(inner) => inner.memory_usage(),)*
+                }
+            }
+        }
+
+        impl Defrag for Value {
+            fn defrag(&mut self, pass: &mut Pass) {
+                match self {
+                    $(Value::$kind(inner) => inner.defrag(pass),)*
                 }
             }
         }

@@ -70,7 +70,7 @@ impl Peer {
     pub fn prefix(self) -> PathBuf {
         let name = if self == Self::Redis8 { "redis8" } else { "valkey9" };
         let prefix = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/peers").join(name);
-        assert!(prefix.exists(), "{self:?} is not installed: run `make compare`");
+        assert!(prefix.exists(), "{self:?} is not installed: run `scripts/install-tools compare`");
         prefix
     }
 }

@@ -19,19 +19,24 @@ fn as_counter(entry: Option<&Entry>) -> Result<Option<Counter<&[u8]>>> {
     entry.map(|entry| Counter::new(as_string(entry)?).ok_or(NOT_A_COUNTER)).transpose()
 }
 
-/// Changes a counter, which is made if the key is absent.
-fn edit<R>(db: &mut Db, key: Key, change: impl FnOnce(Counter<&mut Vec<u8>>) -> Result<R, Corrupt>) -> Result<R> {
-    if as_counter(db.lookup_quietly(key))?.is_none() {
+/// Changes a counter, which is made if the key is absent. `change` is told whether it was.
+#[inline]
+fn edit<R>(db: &mut Db, key: Key, change: impl FnOnce(Counter<&mut Vec<u8>>, bool) -> Result<R, Corrupt>) -> Result<R> {
+    let apply = |string: &mut Vec<u8>, is_new| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?, is_new)?);
+    let Some(entry) = db.lookup_mut(key) else {
         db.set_string(key, hyperloglog::EMPTY, None);
-    }
-    db.edit_string(key, |string| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?)?))?
+        return db.edit_string(key, |string| apply(string, true))?;
+    };
+    as_counter(Some(entry))?;
+    entry.edit_string(|string| apply(string, false)).ok_or(Error::WRONG_TYPE)?
 }
 
 fn pfadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, max_sparse_bytes) = (args.key()?, db.config().hll_sparse_max_bytes);
-    let mut changes = usize::from(db.lookup_quietly(key).is_none());
-    let result = edit(db, key, |mut counter| {
-        if changes > 0 {
+    let mut changes = 0;
+    let result = edit(db, key, |mut counter, is_new| {
+        if is_new {
+            changes = 1;
             counter.forget_estimate();
         }
         args.rest()
@@ -85,11 +90,12 @@ fn pfcount(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 fn pfmerge(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (keys, max_sparse_bytes) = (args.keys(args.len())?, db.config().hll_sparse_max_bytes);
     let (highest, any_dense) = merged(db, &keys)?;
-    edit(db, keys[0], |mut counter| {
-        if any_dense {
-            counter.make_dense()?;
-        }
+    edit(db, keys[0], |mut counter, _| {
         counter.forget_estimate();
+        if any_dense {
+            // The target's own registers are among those that were merged.
+            return counter.make_dense().map(|()| counter.overwrite_dense(&highest));
+        }
         let mut used = highest.into_iter().enumerate().filter(|&(_, value)| value > 0);
         used.try_for_each(|(index, value)| counter.raise(index, value, max_sparse_bytes).map(drop))
     })?;
@@ -129,7 +135,7 @@ fn pfdebug(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
         _ => return Err(Error::quoting("Unknown PFDEBUG subcommand '", subcommand, "'")),
     };
     if wants_dense && !is_dense {
-        edit(db, key, |mut counter| counter.make_dense())?;
+        edit(db, key, |mut counter, _| counter.make_dense())?;
         db.changed(key, Events::empty(), "");
     }
     Ok(())

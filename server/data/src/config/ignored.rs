@@ -25,8 +25,7 @@ ignored_table! {
         "loading-process-events-interval-bytes": i64 = "2097152", Integer(0, INT), FIXED, HIDDEN;
         "lazyexpire-nested-arbitrary-keys": bool = "yes", YesNo, HIDDEN, SECOND_LEVEL;
     }
-    "The allocator is mimalloc, and memory is not defragmented." {
-        "activedefrag": bool = "no", YesNo;
+    "Defragmentation paces itself, and the allocator is not jemalloc." {
         "active-defrag-cycle-min": i64 = "1", Integer(0, INT);
         "active-defrag-cycle-max": i64 = "25", Integer(0, INT);
         "active-defrag-threshold-lower": i64 = "10", Integer(0, INT);

@@ -102,6 +102,8 @@ settings_table! {
     maxmemory_policy: EvictionPolicy = "noeviction", Choice;
     /// How many keys are compared to choose one to evict.
     maxmemory_samples: usize = "5", Integer(1, INT);
+    /// Whether keys and values are moved out of sparse pages, so that those go back to the system.
+    activedefrag: bool = "yes", YesNo;
     /// How slowly the LFU counter rises.
     lfu_log_factor: u32 = "10", Integer(0, INT);
     /// The idle minutes that take one off the LFU counter; 0 for never.

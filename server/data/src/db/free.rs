@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use kiloslot_host::mpsc::{RecvTimeoutError, Sender, channel};
 use kiloslot_host::thread;
+use kiloslot_host::time::Instant;
 use kiloslot_store::{Entry, Held, Slot};
 
 use crate::allocator::{block_bytes, purge_idle};
@@ -16,6 +17,8 @@ const SMALL_STRING_BYTES: usize = 1024 * 1024;
 const SAMPLES: usize = 16;
 /// After these pauses in its work, the thread gives free pages back to the system. The last one repeats.
 const PURGE_PAUSES_MS: [u64; 5] = [250, 250, 250, 250, 5000];
+/// For work that has no pauses.
+const LONGEST_WITHOUT_PURGE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Backlog {
@@ -42,13 +45,14 @@ impl Freer {
         let backlog = Arc::<Backlog>::default();
         let shared = Arc::clone(&backlog);
         thread::spawn("free", move || {
-            let mut purges = 0;
+            let (mut purges, mut purged_at) = (0, Instant::now());
             loop {
                 let pause = Duration::from_millis(PURGE_PAUSES_MS[purges]);
                 let Garbage { value, objects, bytes } = match receiver.recv_timeout(pause) {
                     Ok(garbage) => garbage,
                     Err(RecvTimeoutError::Timeout) => {
                         purge_idle();
+                        purged_at = Instant::now();
                         purges = (purges + 1).min(PURGE_PAUSES_MS.len() - 1);
                         continue;
                     }
@@ -59,6 +63,10 @@ impl Freer {
                 shared.bytes.fetch_sub(bytes, Ordering::Relaxed);
                 shared.freed_objects.fetch_add(objects, Ordering::Relaxed);
                 shared.objects.fetch_sub(objects, Ordering::Relaxed);
+                if purged_at.elapsed() > LONGEST_WITHOUT_PURGE {
+                    purge_idle();
+                    purged_at = Instant::now();
+                }
             }
         })?;
         Ok(Freer { sender, backlog })
@@ -106,13 +114,13 @@ impl Freer {
 
 /// What a key costs in memory, with its share of the tables; estimated for a big collection.
 pub fn entry_bytes(entry: &Entry) -> usize {
-    const TABLE_SHARE_BYTES: usize = 14;
+    const TABLE_SHARE_BYTES: usize = 13;
     let outside = match (entry.held(), entry.long_string()) {
         (Held::Collection(value), _) => value.memory_usage(),
         (_, Some(string)) => block_bytes(string.capacity()),
         _ => 0,
     };
-    block_bytes(entry.allocated_bytes()) + outside + TABLE_SHARE_BYTES * if entry.deadline().is_some() { 3 } else { 1 }
+    block_bytes(entry.allocated_bytes()) + outside + TABLE_SHARE_BYTES
 }
 
 /// What a slot's keys cost in memory, from a sample of them.

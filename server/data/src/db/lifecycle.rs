@@ -140,7 +140,7 @@ impl Db<'_> {
             trial.before.keep_key(&self.data.keyspace, self.view.index, key);
         }
         let slot = self.data.keyspace[self.view.index].slot(key.slot);
-        if !slot.deadlines().is_empty() && slot.get(key).is_some_and(|entry| self.has_expired(entry)) {
+        if slot.needs_sweep(self.view.now) && slot.get(key).is_some_and(|entry| self.has_expired(entry)) {
             self.expire(key);
         }
     }

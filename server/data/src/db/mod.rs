@@ -286,7 +286,8 @@ impl Db<'_> {
             self.data.keyspace[self.view.index].insert_new(key, entry);
             return self.notify(key, Events::NEW, "new");
         };
-        let (old_deadline, replaced) = (entry.deadline(), entry.set_string(value));
+        let (replaced, has_deadline) =
+            (entry.set_string(value), entry.deadline() == deadline || entry.postpone(deadline));
         let was_collection = replaced.as_ref().is_some_and(|old| matches!(old.held(), Held::Collection(_)));
         self.notify_overwritten(key, was_collection);
         if let Some(old) = replaced {
@@ -295,7 +296,7 @@ impl Db<'_> {
             }
             self.data.freer.entry(old);
         }
-        if old_deadline != deadline {
+        if !has_deadline {
             self.data.keyspace[self.view.index].set_deadline(key, deadline);
         }
     }

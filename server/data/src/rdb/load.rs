@@ -25,6 +25,7 @@ pub struct Loaded {
 
 /// Leaves `source` just after the file's end. It touches no engine, so any thread may run it.
 pub fn load(source: &mut dyn BufRead, options: LoadOptions) -> Result<Loaded, Error> {
+    let _slabs = crate::allocator::use_slabs();
     let mut reader = Reader::new(source, options.read)?;
     let mut snapshot = Snapshot { keyspace: Keyspace::new(options.databases), ..Snapshot::default() };
     let mut expired_keys = 0;

@@ -102,9 +102,7 @@ fn sample<'a>(data: &'a Data, ownership: &Ownership) -> Option<(usize, &'a Entry
     let db =
         databases.iter().position(|database| pick.checked_sub(size(database)).map(|rest| pick = rest).is_none())?;
     let (slot, entry) = match is_volatile(policy) {
-        true => databases[db]
-            .random_deadline()
-            .and_then(|(slot, at)| Some((slot, databases[db].slot(slot).entry_with(at)?)))?,
+        true => databases[db].random_with_deadline()?,
         false => databases[db].random()?,
     };
     let is_free = ownership.served().contains(slot)
@@ -125,7 +123,7 @@ pub(super) fn has_held_victims(data: &Data, ownership: &Ownership, counted_bytes
         return false;
     }
     let mut slots = data.keyspace.databases().iter().flat_map(|database| database.slots());
-    slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadlines().is_empty()))
+    slots.any(|(number, slot)| owned.contains(number) && !(is_volatile && slot.deadline_count() == 0))
 }
 
 fn is_volatile(policy: EvictionPolicy) -> bool {

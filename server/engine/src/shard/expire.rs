@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kiloslot_host::time::Instant;
 use kiloslot_proto::slot::{SLOT_COUNT, SlotSet};
-use kiloslot_store::{Database, Deadline, Keyspace, UnixMs};
+use kiloslot_store::{Database, Keyspace, UnixMs};
 
 /// Time spent looking and finding nothing is followed by this much more rest, so it costs at most 1% of a core.
 const REST_FACTOR: u32 = 100;
@@ -30,7 +30,7 @@ pub(super) struct Expirer {
 
 /// What a step of the pass has found in a slot.
 pub(super) enum Expired {
-    Keys(Vec<Deadline>),
+    Keys(Vec<Vec<u8>>),
     /// Some fields of the hash whose name has this hash.
     Fields(u64),
 }

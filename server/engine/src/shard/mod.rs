@@ -7,6 +7,7 @@
 mod admit;
 mod blocking;
 mod commit;
+mod defrag;
 mod evict;
 mod expire;
 mod gates;
@@ -35,6 +36,7 @@ use kiloslot_proto::topology::{Level, RunId};
 use kiloslot_store::Keyspace;
 
 pub use self::blocking::write_unblocked;
+pub use self::defrag::Defragmenter;
 use self::evict::Evictor;
 pub use self::evict::Pin;
 use self::expire::Expirer;
@@ -67,6 +69,7 @@ pub struct Shard {
     tail: Option<Tail>,
     evictor: Evictor,
     expirer: Expirer,
+    defragmenter: Defragmenter,
     clock: Clock,
     timers: Timers<Alarm>,
     outbox: Outbox,
@@ -87,6 +90,7 @@ enum Alarm {
     PauseOver,
     Evict,
     Expire,
+    Defrag,
 }
 
 impl Shard {
@@ -103,6 +107,7 @@ impl Shard {
             tail: None,
             evictor: Evictor::default(),
             expirer: Expirer::default(),
+            defragmenter: Defragmenter::default(),
             clock: Clock::new(),
             timers: Timers::default(),
             outbox: Outbox::default(),
@@ -148,12 +153,16 @@ impl Shard {
     /// CONFIG RESETSTAT.
     pub(crate) fn reset_counters(&mut self) {
         self.data.reset_counters();
+        self.defragmenter.reset_counters();
     }
 
     /// Comes ten times a second, unless the server is resting.
     pub fn tick(&mut self) {
         if self.expirer.begin_if_due() {
             self.expire_slice();
+        }
+        if self.defragmenter.begin_if_due(self.data.config().activedefrag, self.evictor.is_pinned()) {
+            self.timers.set(std::time::Duration::ZERO, Alarm::Defrag);
         }
         if let Some(note) = self.receipts.tick(self.gates.leads()) {
             self.log_note(|| note);
@@ -181,6 +190,7 @@ impl Shard {
                 }
                 Alarm::Evict => drop(self.make_room()),
                 Alarm::Expire => self.expire_slice(),
+                Alarm::Defrag => self.defrag_slice(),
             }
         }
         self.commit();
@@ -251,6 +261,10 @@ impl Shard {
     #[inline]
     pub fn keyspace(&self) -> &Keyspace {
         &self.data.keyspace
+    }
+
+    pub fn defragmenter(&self) -> &Defragmenter {
+        &self.defragmenter
     }
 
     #[inline]

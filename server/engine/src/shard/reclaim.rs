@@ -1,4 +1,4 @@
-//! Deleting keys that nobody asked to delete: those that have expired, and those that must make room.
+//! Getting memory back unasked: from keys that have expired or must make room, and from sparse pages.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -86,6 +86,14 @@ impl Shard {
         self.commit();
     }
 
+    pub(super) fn defrag_slice(&mut self) {
+        let (is_on, has_snapshot) = (self.config().activedefrag, self.evictor.is_pinned());
+        match self.defragmenter.slice(&mut self.data.keyspace, is_on, has_snapshot) {
+            Some(rest) => _ = self.timers.set(rest, Alarm::Defrag),
+            None => self.data.freer().stay_awake(),
+        }
+    }
+
     /// DEBUG SET-ACTIVE-EXPIRE.
     pub fn set_active_expiry(&mut self, is_on: bool) {
         self.expirer.switch(is_on);
@@ -104,7 +112,7 @@ impl Shard {
             let found = self.gates.may_delete().then(|| self.expirer.step(keyspace, self.ownership.served(), now));
             let Some((db, slot, expired)) = found.flatten() else { break true };
             deleted += match expired {
-                Expired::Keys(due) => due.into_iter().filter(|&deadline| self.expire_key(db, slot, deadline)).count(),
+                Expired::Keys(due) => due.iter().filter(|name| self.expire_key(db, Key::new(name))).count(),
                 Expired::Fields(hash) => self.expire_fields(db, slot, hash),
             };
             if started.elapsed() > SLICE {
@@ -116,11 +124,11 @@ impl Shard {
     }
 
     /// Returns whether it was deleted.
-    fn expire_key(&mut self, db: usize, slot: u16, deadline: kiloslot_store::Deadline) -> bool {
-        let name = self.data.keyspace[db].slot(slot).entry_with(deadline).map(|entry| entry.key().to_vec());
-        let Some(key) = name.as_deref().map(Key::new).filter(|key| self.data.locks.holder(key.hash).is_none()) else {
+    fn expire_key(&mut self, db: usize, key: Key) -> bool {
+        let is_expired = self.data.keyspace[db].get(key).is_some_and(|entry| entry.is_expired(self.clock.unix_ms()));
+        if !is_expired || self.data.locks.holder(key.hash).is_some() {
             return false;
-        };
+        }
         self.open(self.origin(), db, Default::default()).expire(key);
         self.commit();
         true

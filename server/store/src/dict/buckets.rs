@@ -2,6 +2,7 @@
 
 use triomphe::Arc;
 
+use crate::defrag::{Defrag, Pass};
 use crate::packed::Packed;
 
 const BITS: u32 = 6;
@@ -105,6 +106,21 @@ impl Buckets {
         {
             self.root = only.clone();
             self.shift -= BITS;
+        }
+    }
+}
+
+impl Defrag for Buckets {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.root.defrag(pass);
+    }
+}
+
+impl Defrag for Node {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match self {
+            Node::Buckets(inner) => inner.defrag(pass),
+            Node::Nodes(inner) => inner.defrag(pass),
         }
     }
 }

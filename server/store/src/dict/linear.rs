@@ -7,12 +7,13 @@
 //! are told apart by three bits of the hash; 2 and 3 still go by two bits.
 
 use super::buckets::Buckets;
+use crate::defrag::{Defrag, Pass};
 use crate::hash_of;
 use crate::packed::{Item, Packed};
 
 /// Entries per bucket, on average.
 const GROW_AT: usize = 5;
-const SHRINK_AT: usize = 2;
+const SHRINK_AT: usize = 3;
 
 /// Enough for most buckets of short entries.
 const BUCKET_CACHE_LINES: usize = 4;
@@ -145,5 +146,11 @@ impl<const N: usize> Linear<N> {
             .map(|index| self.buckets.get(index))
             .fold((0, 0), |(bytes, entries), bucket| (bytes + bucket.memory_usage(), entries + bucket.len() / N));
         size_of::<Self>() + self.buckets.len() * size_of::<Packed>() + bytes * self.len / entries.max(1)
+    }
+}
+
+impl<const N: usize> Defrag for Linear<N> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.buckets.defrag(pass);
     }
 }

@@ -4,12 +4,13 @@ mod buckets;
 mod linear;
 
 use linear::Linear;
-use triomphe::Arc;
 
+use crate::defrag::{Defrag, Pass};
 use crate::packed::{Editor, Item, Items, Packed, SMALL_CACHE_LINES};
+use crate::shared::Shared;
 
 /// Where order does not matter, a table takes over from a single sequence at this many entries.
-const MAX_SCANNED: usize = 32;
+pub(crate) const MAX_SCANNED: usize = 32;
 
 /// Entries are `N` items, the first being the key.
 #[derive(Clone)]
@@ -19,7 +20,7 @@ pub(crate) enum Dict<const N: usize> {
         items: Packed,
         ordered: bool,
     },
-    Table(Arc<Linear<N>>),
+    Table(Shared<Linear<N>>),
 }
 
 impl<const N: usize> Dict<N> {
@@ -30,7 +31,7 @@ impl<const N: usize> Dict<N> {
     /// Of entries with the same key, the first is kept.
     pub fn from_entries(entries: &[[Item; N]], ordered: bool) -> Self {
         if !ordered && entries.len() > MAX_SCANNED {
-            return Dict::Table(Arc::new(Linear::from_entries(entries)));
+            return Dict::Table(Shared::new(Linear::from_entries(entries)));
         }
         if has_distinct_keys(entries) {
             return Dict::Sequence { items: Packed::from_items(entries.as_flattened()), ordered };
@@ -57,6 +58,17 @@ impl<const N: usize> Dict<N> {
     #[inline]
     pub fn is_ordered(&self) -> bool {
         matches!(self, Dict::Sequence { ordered: true, .. })
+    }
+
+    /// Whether entries keep their positions, apart from closing the gap that a removal leaves, until one is added.
+    pub fn is_short_sequence(&self) -> bool {
+        matches!(self, Dict::Sequence { .. }) && self.len() <= MAX_SCANNED
+    }
+
+    /// The place of a key's entry in a sequence.
+    pub fn position(&self, key: &[u8]) -> Option<usize> {
+        let key = Item::new(key);
+        self.iter().position(|entry| entry[0] == key)
     }
 
     pub fn forget_order(&mut self) {
@@ -91,7 +103,7 @@ impl<const N: usize> Dict<N> {
         let (mut editor, len) = match self {
             Dict::Sequence { items, .. } => (items.edit(), None),
             Dict::Table(table) => {
-                let (bucket, len) = Arc::make_mut(table).bucket_mut(key);
+                let (bucket, len) = Shared::make_mut(table).bucket_mut(key);
                 (bucket.edit(), Some(len))
             }
         };
@@ -221,3 +233,12 @@ impl<'a, const N: usize> Iterator for Entries<'a, N> {
 }
 
 impl<const N: usize> ExactSizeIterator for Entries<'_, N> {}
+
+impl<const N: usize> Defrag for Dict<N> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match self {
+            Dict::Sequence { items: inner, .. } => inner.defrag(pass),
+            Dict::Table(inner) => inner.defrag(pass),
+        }
+    }
+}

@@ -2,13 +2,14 @@
 
 mod deadlines;
 
-use triomphe::Arc;
-
+use deadlines::Deadlines;
 pub use deadlines::MAX_FIELD_DEADLINE;
 
+use crate::defrag::{Defrag, Pass};
 use crate::dict::Dict;
 use crate::packed::Item;
-use crate::{Element, PackLimit, SortedSet};
+use crate::shared::Shared;
+use crate::{Element, PackLimit};
 
 #[derive(Clone)]
 pub struct Hash(Form);
@@ -17,14 +18,13 @@ pub struct Hash(Form);
 enum Form {
     Plain(Dict<2>),
     /// For as long as any field has a deadline.
-    Expiring(Arc<Expiring>),
+    Expiring(Shared<Expiring>),
 }
 
 #[derive(Clone)]
 struct Expiring {
     fields: Dict<2>,
-    /// The fields that have a deadline, with that as their score.
-    deadlines: SortedSet,
+    deadlines: Deadlines,
 }
 
 const _: () = assert!(size_of::<Hash>() == size_of::<Dict<2>>(), "a hash without deadlines pays nothing for them");
@@ -60,7 +60,7 @@ impl Hash {
     fn fields_mut(&mut self) -> &mut Dict<2> {
         match &mut self.0 {
             Form::Plain(fields) => fields,
-            Form::Expiring(expiring) => &mut Arc::make_mut(expiring).fields,
+            Form::Expiring(expiring) => Shared::make_mut(expiring).fields_mut(),
         }
     }
 
@@ -87,7 +87,7 @@ impl Hash {
     }
 
     pub fn memory_usage(&self) -> usize {
-        let deadlines = self.deadline_index().map_or(0, |index| size_of::<Expiring>() + index.memory_usage());
+        let deadlines = self.expiring().map_or(0, |it| size_of::<Expiring>() + it.deadlines.memory_usage());
         self.fields().memory_usage() + deadlines
     }
 
@@ -116,8 +116,11 @@ impl Hash {
 
     /// Returns whether the field was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
-        self.persist(field);
-        self.fields_mut().slot(field).remove()
+        self.forget_deadline(field, &[]);
+        match &mut self.0 {
+            Form::Plain(fields) => fields.slot(field).remove(),
+            Form::Expiring(expiring) => Shared::make_mut(expiring).fields.slot(field).remove(),
+        }
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (Element<'_>, Element<'_>)> {
@@ -132,6 +135,21 @@ impl Hash {
 
     pub fn random(&self) -> Option<(Element<'_>, Element<'_>)> {
         self.fields().random().map(pair)
+    }
+}
+
+impl Defrag for Hash {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match &mut self.0 {
+            Form::Plain(inner) => inner.defrag(pass),
+            Form::Expiring(inner) => inner.defrag(pass),
+        }
+    }
+}
+
+impl Defrag for Expiring {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.parts(&mut [&mut self.fields, &mut self.deadlines]);
     }
 }
 

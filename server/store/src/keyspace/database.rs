@@ -2,7 +2,8 @@
 
 use kiloslot_proto::slot::SLOT_COUNT;
 
-use super::{Deadline, Key, Slot};
+use super::{Key, Slot};
+use crate::defrag::{Defrag, Pass};
 use crate::table::pick_weighted;
 use crate::{Entry, Held, UnixMs, Value};
 
@@ -113,12 +114,12 @@ impl Database {
         let (all, index) = (self.all(), usize::from(number));
         let (slot, band) = (&mut all.slots[index], index / BAND_SLOTS);
         all.keys[band] -= slot.len();
-        all.deadlines[band] -= slot.deadlines().len();
+        all.deadlines[band] -= slot.deadline_count();
         all.expiring_hashes -= slot.expiring_hash_count();
         let result = change(slot);
         all.expiring_hashes += slot.expiring_hash_count();
         all.keys[band] += slot.len();
-        all.deadlines[band] += slot.deadlines().len();
+        all.deadlines[band] += slot.deadline_count();
         result
     }
 
@@ -129,11 +130,11 @@ impl Database {
         Some((number, slot.entries().random()?))
     }
 
-    /// Any deadline with its slot, each as likely as the others.
-    pub fn random_deadline(&self) -> Option<(u16, Deadline)> {
+    /// Any entry that has a deadline, with its slot, each as likely as the others.
+    pub fn random_with_deadline(&self) -> Option<(u16, &Entry)> {
         let all = self.0.as_ref()?;
-        let (number, slot) = all.random_slot(&all.deadlines, |slot| slot.deadlines().len())?;
-        Some((number, *slot.deadlines().random()?))
+        let (number, slot) = all.random_slot(&all.deadlines, Slot::deadline_count)?;
+        Some((number, slot.entries().random_with_deadline()?))
     }
 
     #[inline]
@@ -151,5 +152,11 @@ impl Slots {
         let first = band * BAND_SLOTS;
         let index = first + pick_weighted(bands[band], self.slots[first..first + BAND_SLOTS].iter().map(weight))?;
         Some((index as u16, &self.slots[index]))
+    }
+}
+
+impl Defrag for Database {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.iter_mut().for_each(|all| all.slots[..].defrag(pass));
     }
 }

@@ -3,6 +3,7 @@
 //! Expiry finds the hashes whose time has come through this index, and a snapshot learns from it which version of the
 //! format it needs. A slot without such keys pays one pointer for it.
 
+use crate::defrag::{Defrag, Pass};
 use crate::{Entry, Held, Item, Table, UnixMs, Value};
 
 /// Stands for the deadline of a stream, which has none.
@@ -81,4 +82,14 @@ impl LaterKeys {
         self.swept_to = next.unwrap_or(0);
         next.is_none()
     }
+}
+
+impl Defrag for LaterKeys {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.keys.defrag(pass);
+    }
+}
+
+impl Defrag for Listed {
+    fn defrag(&mut self, _: &mut Pass) {}
 }

@@ -9,8 +9,9 @@ mod tests;
 use kiloslot_proto::slot::slot_of;
 
 pub use database::Database;
-pub use slot::{Deadline, Slot};
+pub use slot::Slot;
 
+use crate::defrag::{Defrag, Pass};
 use crate::hash_of;
 
 /// A key's name, with the two hashes that find it.
@@ -67,5 +68,11 @@ impl std::ops::IndexMut<usize> for Keyspace {
     #[inline]
     fn index_mut(&mut self, database: usize) -> &mut Database {
         &mut self.0[database]
+    }
+}
+
+impl Defrag for Keyspace {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0[..].defrag(pass);
     }
 }

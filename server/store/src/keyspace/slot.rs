@@ -1,40 +1,15 @@
-//! The keys of one slot in one database, with an index of their deadlines.
-
-use std::num::NonZeroU64;
+//! The keys of one slot in one database.
 
 use super::Key;
 use super::later::{LaterKeys, listing};
+use crate::defrag::{Defrag, Pass};
 use crate::{Entry, Item, Table, UnixMs, is_same};
-
-/// Says that the key with this hash expires at this time. It holds no pointer, so that a sweep for expired keys reads
-/// only the index, and an entry keeps a single owner and can be changed in place.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub struct Deadline {
-    hash: u64,
-    at: NonZeroU64,
-}
-
-impl Deadline {
-    fn new(hash: u64, at: UnixMs) -> Self {
-        Deadline { hash, at: NonZeroU64::new(at.max(0) as u64).unwrap_or(NonZeroU64::MIN) }
-    }
-
-    pub fn at(&self) -> UnixMs {
-        self.at.get() as UnixMs
-    }
-}
-
-impl Item for Deadline {
-    fn hash(&self) -> u64 {
-        self.hash
-    }
-}
 
 /// A clone is a snapshot of the slot, made in constant time.
 #[derive(Clone)]
 pub struct Slot {
     entries: Table<Entry>,
-    deadlines: Table<Deadline>,
+
     /// No deadline is earlier than this, apart from those that the sweep under way has yet to reach.
     earliest: UnixMs,
     /// Where the sweep under way goes on, or 0.
@@ -50,7 +25,7 @@ impl Default for Slot {
 
 impl Slot {
     pub const fn new() -> Self {
-        Slot { entries: Table::new(), deadlines: Table::new(), earliest: UnixMs::MAX, swept_to: 0, later: None }
+        Slot { entries: Table::new(), earliest: UnixMs::MAX, swept_to: 0, later: None }
     }
 
     #[inline]
@@ -58,8 +33,10 @@ impl Slot {
         &self.entries
     }
 
-    pub fn deadlines(&self) -> &Table<Deadline> {
-        &self.deadlines
+    /// How many keys have a deadline.
+    #[inline]
+    pub fn deadline_count(&self) -> usize {
+        self.entries.deadline_count()
     }
 
     pub fn len(&self) -> usize {
@@ -89,12 +66,6 @@ impl Slot {
         });
     }
 
-    /// The entry that a deadline from this slot's index speaks of, unless it has changed since.
-    pub fn entry_with(&self, deadline: Deadline) -> Option<&Entry> {
-        self.entries
-            .find(deadline.hash, |entry| entry.deadline().is_some_and(|at| Deadline::new(entry.hash(), at) == deadline))
-    }
-
     /// Stores `entry`, whose key is `key`, and gives the entry that it replaces.
     pub fn insert(&mut self, key: Key, entry: Entry) -> Option<Entry> {
         let (deadline, listed_at) = (entry.deadline(), listing(&entry));
@@ -103,14 +74,14 @@ impl Slot {
             return None;
         };
         let old = std::mem::replace(place, entry);
-        self.reindex(key.hash, old.deadline(), deadline);
+        self.note_deadline(key.hash, old.deadline(), deadline);
         self.list(key.hash, listed_at);
         Some(old)
     }
 
     /// Stores an entry under a key that is known to be absent.
     pub fn insert_new(&mut self, key: Key, entry: Entry) -> &mut Entry {
-        self.reindex(key.hash, None, entry.deadline());
+        self.earliest = self.earliest.min(entry.deadline().unwrap_or(UnixMs::MAX));
         if let Some(at) = listing(&entry) {
             self.list(key.hash, Some(at));
         }
@@ -119,7 +90,7 @@ impl Slot {
 
     pub fn remove(&mut self, key: Key) -> Option<Entry> {
         let old = self.entries.remove(key.hash, |entry| is_same(entry.key(), key.name))?;
-        self.reindex(key.hash, old.deadline(), None);
+
         self.list(key.hash, None);
         Some(old)
     }
@@ -128,43 +99,29 @@ impl Slot {
         let Some(entry) = self.get_mut(key) else { return };
         let old = entry.deadline();
         entry.set_deadline(deadline);
-        self.reindex(key.hash, old, deadline);
+        self.note_deadline(key.hash, old, deadline);
     }
 
     #[inline]
-    fn reindex(&mut self, hash: u64, old: Option<UnixMs>, new: Option<UnixMs>) {
-        match (old.map(|at| Deadline::new(hash, at)), new.map(|at| Deadline::new(hash, at))) {
-            (None, None) => {}
-            (None, Some(new)) => drop(self.deadlines.insert(hash, new)),
-            (Some(old), None) => drop(self.deadlines.remove(hash, |deadline| *deadline == old)),
-            (Some(old), Some(new)) => {
-                if let Some(deadline) = self.deadlines.find_mut(hash, |deadline| *deadline == old) {
-                    *deadline = new;
-                }
-            }
-        }
+    fn note_deadline(&mut self, hash: u64, old: Option<UnixMs>, new: Option<UnixMs>) {
+        self.entries.note_deadline(hash, old, new);
         self.earliest = self.earliest.min(new.unwrap_or(UnixMs::MAX));
     }
 
-    /// Whether [`Slot::sweep`] has anything to do.
+    /// Whether [`Slot::sweep`] has anything to do. If not, no key has expired.
+    #[inline]
     pub fn needs_sweep(&self, now: UnixMs) -> bool {
         self.swept_to != 0 || self.earliest < now
     }
 
-    /// Looks through one more segment of the index, and adds the deadlines that have passed to `due`. Returns true at
-    /// the end of the index. A key that the caller leaves in place is found again by the next sweep.
-    pub fn sweep(&mut self, now: UnixMs, due: &mut Vec<Deadline>) -> bool {
+    /// Looks through one more segment, and adds the names of the keys that have expired to `due`. Returns true at the end
+    /// of the slot. A key that the caller leaves in place is found again by the next sweep.
+    pub fn sweep(&mut self, now: UnixMs, due: &mut Vec<Vec<u8>>) -> bool {
         if self.swept_to == 0 {
             self.earliest = UnixMs::MAX;
         }
-        let next = self.deadlines.scan_segment(self.swept_to, |deadline| {
-            self.earliest = self.earliest.min(deadline.at());
-            if deadline.at() < now {
-                self.entries.prefetch(deadline.hash);
-                due.push(*deadline);
-            }
-        });
-        self.swept_to = next.unwrap_or(0);
+        let (earliest, next) = self.entries.sweep_segment(self.swept_to, now, |entry| due.push(entry.key().to_vec()));
+        (self.earliest, self.swept_to) = (self.earliest.min(earliest), next.unwrap_or(0));
         next.is_none()
     }
 }
@@ -208,5 +165,11 @@ impl Slot {
     /// Like [`Slot::sweep`]. It finds the keys of the hashes that have an expired field.
     pub fn sweep_fields(&mut self, now: UnixMs, due: &mut Vec<u64>) -> bool {
         self.later.as_mut().is_none_or(|later| later.sweep(now, due))
+    }
+}
+
+impl Defrag for Slot {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.parts(&mut [&mut self.entries, &mut self.later]);
     }
 }

@@ -70,8 +70,7 @@ fn sweeps_find_exactly_the_expired_keys() {
                 let mut due = Vec::new();
                 while slot.needs_sweep(now) {
                     slot.sweep(now, &mut due);
-                    for deadline in due.drain(..) {
-                        let name = slot.entry_with(deadline).unwrap().key().to_vec();
+                    for name in due.drain(..) {
                         slot.remove(Key::new(&name));
                     }
                 }
@@ -91,5 +90,15 @@ fn random_keys_do_not_favour_a_thin_slot() {
     }
     let picks = (0..10_000).filter(|_| database.random().unwrap().1.key() == b"alone").count();
     assert!((50..170).contains(&picks), "{picks}");
-    assert_eq!(database.random_deadline(), None);
+    assert!(database.random_with_deadline().is_none());
+    for timed in [1, 50] {
+        (0..timed).for_each(|index| database.set_deadline(Key::new(format!("{{full}}{index}").as_bytes()), Some(1)));
+        database.set_deadline(Key::new(b"alone"), Some(1));
+        let picks = (0..100 * (timed + 1)).map(|_| database.random_with_deadline().unwrap().1);
+        let picks = picks
+            .inspect(|entry| assert!(entry.deadline().is_some()))
+            .filter(|entry| entry.key() == b"{full}0")
+            .count();
+        assert!((50..170).contains(&picks), "{picks} with {timed}");
+    }
 }

@@ -5,6 +5,8 @@ use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 
+use crate::defrag::{Defrag, Pass};
+
 /// What a block's bytes own, if anything.
 pub(crate) trait Contents: Sized {
     /// Takes a reference to all that the bytes own, on behalf of a block that has just been copied from another.
@@ -38,6 +40,8 @@ pub(super) const MAX_BYTES: usize = u32::MAX as usize;
 static EMPTY: Header = Header { references: AtomicU32::new(0), len: 0, note: 0 };
 
 /// The allocation has no spare room but what the allocator would waste anyway, so its size follows from the length.
+/// The pointer is unaligned for the same reason as a [`Shared`](crate::shared::Shared).
+#[repr(Rust, packed)]
 pub(crate) struct Block<C: Contents> {
     header: NonNull<Header>,
     contents: PhantomData<C>,
@@ -48,11 +52,11 @@ unsafe impl<C: Contents + Send + Sync> Send for Block<C> {}
 // SAFETY: as above.
 unsafe impl<C: Contents + Send + Sync> Sync for Block<C> {}
 
-/// Rounds up to the allocator's size classes: steps of 16 bytes at first, then four steps to each doubling.
+/// Rounds up to the allocator's size classes: steps of 8 bytes at first, then eight steps to each doubling.
 #[inline]
 fn allocation_bytes(len: usize) -> usize {
     let bytes = HEADER_BYTES + len;
-    let step = 1 << ((bytes | 64).ilog2() - 2);
+    let step = if bytes <= 256 { 8 } else { 1 << (bytes.ilog2() - 3) };
     (bytes + step - 1) & !(step - 1)
 }
 
@@ -83,7 +87,7 @@ impl<C: Contents> Block<C> {
     #[inline(always)]
     fn header(&self) -> &Header {
         // SAFETY: this reference keeps the allocation alive.
-        unsafe { self.header.as_ref() }
+        unsafe { { self.header }.as_ref() }
     }
 
     #[inline(always)]
@@ -126,10 +130,15 @@ impl<C: Contents> Block<C> {
         }
     }
 
+    #[inline]
+    pub fn is_unique(&self) -> bool {
+        self.header().references.load(Ordering::Acquire) == 1
+    }
+
     /// Makes this the only reference to its bytes.
     #[inline]
     pub fn unshare(&mut self) {
-        if self.header().references.load(Ordering::Acquire) != 1 {
+        if !self.is_unique() {
             self.copy();
         }
     }
@@ -165,11 +174,12 @@ impl<C: Contents> Block<C> {
                 if removed != inserted && tail > 0 {
                     ptr::copy(old.add(at + removed), old.add(at + inserted), tail);
                 }
-                let header = self.header.as_mut();
+                let header = { self.header }.as_mut();
                 header.len = new_len as u32;
                 header.note = note;
             } else {
-                let old_header = std::mem::replace(&mut self.header, allocate(new_len, note));
+                let old_header = self.header;
+                self.header = allocate(new_len, note);
                 ptr::copy_nonoverlapping(old, self.data(), at);
                 ptr::copy_nonoverlapping(old.add(at + removed), self.data().add(at + inserted), tail);
                 alloc::dealloc(old_header.as_ptr().cast(), layout(old_len));
@@ -230,6 +240,14 @@ impl<C: Contents> Drop for Block<C> {
                 C::release(self);
                 alloc::dealloc(self.header.as_ptr().cast(), layout(len));
             }
+        }
+    }
+}
+
+impl<C: Contents> Defrag for Block<C> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        if self.is_unique() && pass.moves(self.header.as_ptr(), self.bytes().len()) {
+            self.copy();
         }
     }
 }

@@ -15,6 +15,7 @@ use std::ptr;
 use triomphe::ThinArc;
 
 use super::block::READABLE_BEFORE_BYTES;
+use crate::defrag::Pass;
 use crate::{Element, is_same};
 
 const MAX_INLINE: u8 = 239;
@@ -39,6 +40,13 @@ impl<'a> Long<'a> {
     pub fn bytes(self) -> &'a [u8] {
         // SAFETY: the bytes never change, and the reference that was borrowed keeps them for 'a.
         unsafe { &*ptr::from_ref(&self.owner().slice) }
+    }
+
+    /// Whether the caller, whose structure holds so many references, should store the string anew.
+    pub fn moves(self, pass: &mut Pass, references: usize) -> bool {
+        pass.is_misplaced(self.0)
+            && LongString::strong_count(&self.owner()) == references
+            && pass.moves(self.0, self.bytes().len())
     }
 
     /// Takes one more reference, for a sequence to hold.

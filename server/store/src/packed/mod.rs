@@ -12,6 +12,8 @@ pub(crate) use block::{Block, Plain};
 use block::{Contents, MAX_BYTES};
 pub(crate) use item::{Item, canonical_integer};
 
+use crate::defrag::{Defrag, Pass};
+
 /// Set in a block's note, beside the count of items, once it has held a long string.
 const HAS_LONG: u32 = 1 << 31;
 
@@ -345,6 +347,25 @@ impl Editor<'_> {
             let gap = block.splice(self.at, removed_bytes, inserted_bytes, note);
             inserted.iter().fold(gap, |to, item| item.write(to));
         }
+    }
+}
+
+impl Defrag for Packed {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+        if self.0.note() & HAS_LONG == 0 || !self.0.is_unique() {
+            return;
+        }
+        let (count, mut editor, mut passed) = (self.len(), self.edit(), 0);
+        pass.indexes(count, |pass, index| {
+            editor.advance(index - std::mem::replace(&mut passed, index));
+            if let Some(Item::Long(long)) = editor.rest().next()
+                && long.moves(pass, 1)
+            {
+                let bytes = long.bytes().to_vec();
+                editor.splice(1, &[Item::Bytes(&bytes)]);
+            }
+        });
     }
 }
 

@@ -1,5 +1,6 @@
 //! A sorted array of integers, all stored in as many bytes as the widest needs.
 
+use crate::defrag::{Defrag, Pass};
 use crate::packed::{Block, Plain};
 
 /// The block's note is the width in bytes: 2, 4 or 8, or 0 before the first integer.
@@ -72,5 +73,11 @@ impl Integers {
 
     pub fn memory_usage(&self) -> usize {
         self.0.memory_usage()
+    }
+}
+
+impl Defrag for Integers {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
     }
 }

@@ -5,6 +5,7 @@ mod integers;
 use integers::Integers;
 
 use crate::Element;
+use crate::defrag::{Defrag, Pass};
 use crate::dict::Dict;
 use crate::limits::MAX_COMPACT_ENTRIES;
 use crate::packed::{Item, canonical_integer};
@@ -138,6 +139,15 @@ impl Set {
         match &self.0 {
             Form::Integers(integers) => fastrand::choice(0..integers.len()).map(|index| integers.get(index).into()),
             Form::Strings(dict) => dict.random().map(|[member]| member.element()),
+        }
+    }
+}
+
+impl Defrag for Set {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match &mut self.0 {
+            Form::Integers(inner) => inner.defrag(pass),
+            Form::Strings(inner) => inner.defrag(pass),
         }
     }
 }

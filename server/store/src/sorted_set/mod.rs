@@ -11,10 +11,11 @@ use std::cmp::Ordering;
 use std::ops::{Bound, Range, RangeBounds};
 
 use order::Order;
-use triomphe::Arc;
 
+use crate::defrag::{Defrag, Pass};
 use crate::dict::{Dict, has_distinct_keys};
 use crate::packed::Item;
+use crate::shared::Shared;
 use crate::{Element, End, PackLimit};
 
 /// Scores must not be NaN.
@@ -24,7 +25,7 @@ pub struct SortedSet(Form);
 #[derive(Clone)]
 enum Form {
     Compact(Order),
-    Indexed(Arc<Indexed>),
+    Indexed(Shared<Indexed>),
 }
 
 #[derive(Clone)]
@@ -96,7 +97,7 @@ impl SortedSet {
         }
         entries.sort_unstable_by(compare);
         let order = Order::from_sorted(&entries);
-        Self(Form::Indexed(Arc::new(Indexed { order, scores })))
+        Self(Form::Indexed(Shared::new(Indexed { order, scores })))
     }
 
     #[inline]
@@ -177,13 +178,13 @@ impl SortedSet {
                     order.insert(Item::new(member), if outgrows { score } else { without_negative_zero(score) });
                     if outgrows {
                         let scores = Dict::from_entries(&order.entries(0..order.len()).collect::<Vec<_>>(), false);
-                        self.0 = Form::Indexed(Arc::new(Indexed { order: std::mem::take(order), scores }));
+                        self.0 = Form::Indexed(Shared::new(Indexed { order: std::mem::take(order), scores }));
                     }
                 }
                 (old, new)
             }
             Form::Indexed(indexed) => {
-                let Indexed { order, scores } = Arc::make_mut(indexed);
+                let Indexed { order, scores } = Shared::make_mut(indexed);
                 let mut slot = scores.slot(member);
                 let old = slot.get().map(|[_, score]| score.to_number());
                 let new = decide(old);
@@ -202,7 +203,7 @@ impl SortedSet {
         match &mut self.0 {
             Form::Compact(order) => order.search_score(member).inspect(|&score| order.remove(member, score)),
             Form::Indexed(indexed) => {
-                let Indexed { order, scores } = Arc::make_mut(indexed);
+                let Indexed { order, scores } = Shared::make_mut(indexed);
                 let slot = scores.slot(member);
                 let score = slot.get()?[1].to_number();
                 slot.remove();
@@ -216,7 +217,7 @@ impl SortedSet {
         match &mut self.0 {
             Form::Compact(order) => order.remove_range(ranks),
             Form::Indexed(indexed) => {
-                let Indexed { order, scores } = Arc::make_mut(indexed);
+                let Indexed { order, scores } = Shared::make_mut(indexed);
                 for [member, _] in order.entries(ranks.clone()) {
                     scores.slot(&member.element()).remove();
                 }
@@ -297,5 +298,46 @@ impl SortedSet {
     pub fn random(&self) -> Option<(Element<'_>, f64)> {
         let rank = fastrand::choice(0..self.len())?;
         self.range(rank..rank + 1).next()
+    }
+}
+
+impl Defrag for SortedSet {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match &mut self.0 {
+            Form::Compact(inner) => inner.defrag(pass),
+            Form::Indexed(inner) => inner.defrag(pass),
+        }
+    }
+}
+
+impl Defrag for Indexed {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.indexes(3, |pass, part| match part {
+            0 => self.order.defrag(pass),
+            1 => self.scores.defrag(pass),
+            _ => self.move_long_members(pass),
+        });
+    }
+}
+
+impl Indexed {
+    /// The order and the table share each long member, so neither can move it alone. It is removed and added again.
+    fn move_long_members(&mut self, pass: &mut Pass) {
+        const RUN: usize = 8;
+        let runs = if pass.has_snapshot() { 0 } else { self.order.len().div_ceil(RUN) };
+        pass.indexes(runs, |pass, run| {
+            let entries = self.order.entries(run * RUN..(run + 1) * RUN);
+            let misplaced = entries.filter(|[member, _]| matches!(member, Item::Long(long) if long.moves(pass, 2)));
+            for (member, score) in Vec::from_iter(misplaced.map(scored).map(|(member, score)| (member.to_vec(), score)))
+            {
+                self.order.remove(&member, score);
+                self.scores.slot(&member).remove();
+                let mut slot = self.scores.slot(&member);
+                slot.set([Item::new(&member), Item::number(score)]);
+                self.order.insert(slot.get().expect("the slot was just set")[0], score);
+                pass.spend(32);
+            }
+            pass.spend(RUN);
+        });
     }
 }

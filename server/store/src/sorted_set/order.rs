@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::Element;
+use crate::defrag::{Defrag, Pass};
 use crate::packed::{Item, Packed};
 use crate::tree::{Child, Growth, Leaf, Tree, Walk};
 
@@ -172,5 +173,17 @@ impl Leaf for Page {
 
     fn memory_usage(&self) -> usize {
         self.0.memory_usage()
+    }
+}
+
+impl Defrag for Order {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl Defrag for Page {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
     }
 }

@@ -8,6 +8,7 @@
 
 use super::StreamId;
 use crate::Element;
+use crate::defrag::{Defrag, Pass};
 use crate::packed::{Item, Items, Packed};
 
 #[derive(Clone)]
@@ -124,5 +125,11 @@ impl Block {
 
     pub fn memory_usage(&self) -> usize {
         self.items.memory_usage()
+    }
+}
+
+impl Defrag for Block {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.items.defrag(pass);
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{StreamId, StreamLog, sampled_usage};
+use crate::defrag::{Defrag, Pass};
 use crate::{OrderedMap, UnixMs};
 
 /// Of a group or a consumer.
@@ -171,4 +172,20 @@ impl ConsumerGroup {
         let consumers = sampled_usage(&self.consumers, |name, consumer| name.len() + consumer.pending.memory_usage());
         self.pending.memory_usage() + self.by_age.as_ref().map_or(0, OrderedMap::memory_usage) + consumers
     }
+}
+
+impl Defrag for ConsumerGroup {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.parts(&mut [&mut self.pending, &mut self.consumers, &mut self.by_age]);
+    }
+}
+
+impl Defrag for Consumer {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.pending.defrag(pass);
+    }
+}
+
+impl Defrag for Delivery {
+    fn defrag(&mut self, _: &mut Pass) {}
 }

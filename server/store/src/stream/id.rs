@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::defrag::{Defrag, Pass};
+
 /// A time in milliseconds, and a number that orders the entries of that millisecond.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId {
@@ -60,4 +62,8 @@ impl fmt::Debug for StreamId {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}-{}", self.ms, self.sequence)
     }
+}
+
+impl Defrag for StreamId {
+    fn defrag(&mut self, _: &mut Pass) {}
 }

@@ -1,6 +1,7 @@
 //! The ids that producers gave their latest entries, by which an entry that is sent twice is added once.
 
 use super::{Name, StreamId, sampled_usage};
+use crate::defrag::{Defrag, Pass};
 use crate::{OrderedMap, UnixMs};
 
 /// For how long an id is remembered, and how many of each producer are.
@@ -107,6 +108,18 @@ impl Idempotence {
     pub(super) fn memory_usage(&self) -> usize {
         let of_producer = |it: &Producer| sampled_usage(&it.entries, |id, _| id.len()) + it.by_age.memory_usage();
         size_of::<Self>() + sampled_usage(&self.producers, |name, producer| name.len() + of_producer(producer))
+    }
+}
+
+impl Defrag for Idempotence {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.producers.defrag(pass);
+    }
+}
+
+impl Defrag for Producer {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.parts(&mut [&mut self.entries, &mut self.by_age]);
     }
 }
 

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::block::Block;
 use super::{StreamEntry, StreamId, sampled_usage};
+use crate::defrag::{Defrag, Pass};
 use crate::{OrderedMap, Packing};
 
 /// Whatever the settings say, since one allocation holds less than 4 GB.
@@ -92,8 +93,7 @@ impl StreamLog {
             block.added < or_unlimited(packing.stream_node_entries)
                 && block.redis_bytes + bytes < or_unlimited(packing.stream_node_bytes)
         };
-        let open = self.blocks.iter().next_back().filter(|(_, block)| has_room(block)).map(|(base, _)| *base);
-        match open.and_then(|base| self.blocks.get_mut(&base)) {
+        match self.blocks.last_mut().filter(|block| has_room(block)) {
             Some(block) => block.push(id, fields),
             None => _ = self.blocks.insert(id, Block::new(id, fields)),
         }
@@ -184,6 +184,12 @@ impl StreamLog {
         let first = self.first_id();
         let before_first = self.entries_added.wrapping_sub(self.len as u64);
         (id <= first && self.max_deleted_id < first).then(|| before_first.wrapping_add(u64::from(id == first)))
+    }
+}
+
+impl Defrag for StreamLog {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.blocks.defrag(pass);
     }
 }
 

@@ -13,13 +13,14 @@ pub use group::{Consumer, ConsumerGroup, Delivery, Name};
 pub use id::StreamId;
 pub use idempotence::{Idempotence, Window};
 pub use log::{StreamLog, Threshold, Trim};
-use triomphe::Arc;
 
 use crate::OrderedMap;
+use crate::defrag::{Defrag, Pass};
+use crate::shared::Shared;
 
 /// Unlike other collections, a stream goes on existing when it has no entry.
 #[derive(Clone, Default)]
-pub struct Stream(Arc<StreamParts>);
+pub struct Stream(Shared<StreamParts>);
 
 #[derive(Clone, Default)]
 pub struct StreamParts {
@@ -50,7 +51,7 @@ impl Deref for Stream {
 
 impl DerefMut for Stream {
     fn deref_mut(&mut self) -> &mut StreamParts {
-        Arc::make_mut(&mut self.0)
+        Shared::make_mut(&mut self.0)
     }
 }
 
@@ -79,4 +80,16 @@ fn sampled_usage<K: Ord + Clone, V: Clone>(map: &OrderedMap<K, V>, outside: impl
     let samples = map.len().min(16);
     let sampled: usize = map.iter().take(samples).map(|(key, value)| outside(key, value)).sum();
     map.memory_usage() + sampled * map.len() / samples.max(1)
+}
+
+impl Defrag for Stream {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl Defrag for StreamParts {
+    fn defrag(&mut self, pass: &mut Pass) {
+        pass.parts(&mut [&mut self.log, &mut self.groups, &mut self.idempotence]);
+    }
 }

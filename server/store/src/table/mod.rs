@@ -1,17 +1,18 @@
 //! A hash table made of small segments that are copied on write.
 //!
 //! ```text
-//!            branch: 16 children, picked by the hash's top 4 bits
+//!            branch: 8 children, picked by the hash's top 3 bits
 //!           /      \
-//!     segment      branch: the next 4 bits
+//!     segment      branch: the next 3 bits
 //!                  /    \
 //!            segment    segment: at most 384 items
 //! ```
 //!
-//! A segment grows by half when it is full and becomes a branch at its limit, so no step ever rehashes more than 384
+//! A segment grows by an eighth when it is full and becomes a branch at its limit, so no step ever rehashes more than 384
 //! items, however big the table is. A clone shares everything; a write then copies one segment and the branches above
-//! it. Ten million items are four branches deep.
+//! it. Ten million items are five branches deep.
 
+mod deadlines;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -20,13 +21,15 @@ use segment::{Items, Segment};
 // It has no weak count, so making sure that a node is not shared takes a load, where the standard `Arc` takes a lock.
 use triomphe::Arc;
 
-const FANOUT_BITS: u32 = 4;
+use crate::defrag::{Defrag, Pass};
+
+const FANOUT_BITS: u32 = 3;
 const FANOUT: usize = 1 << FANOUT_BITS;
 const MAX_SEGMENT_ITEMS: usize = 384;
 /// A branch with so few items below it becomes one segment again.
-const MIN_BRANCH_ITEMS: usize = 64;
+const MIN_BRANCH_ITEMS: usize = MAX_SEGMENT_ITEMS / 2;
 /// Below this depth the branches would use bits that pick the bucket, so segments grow without splitting.
-const MAX_DEPTH: u32 = 8;
+const MAX_DEPTH: u32 = 10;
 
 /// How many of a hash's top bits a [`Table::scan`] position holds. With a slot's 10 bits a cursor stays under 2^53.
 pub const SCAN_BITS: u32 = 43;
@@ -38,21 +41,44 @@ pub trait Item {
 
     /// Starts loading the memory that `hash` will read.
     fn prefetch(&self) {}
+
+    /// When the item expires. After changing this in place, call [`Table::note_deadline`].
+    fn deadline(&self) -> Option<i64> {
+        None
+    }
+
+    /// What [`Item::keep_short_hash`] was given, if the item has kept it. A segment then resizes without `hash`.
+    fn short_hash(&self) -> Option<u16> {
+        None
+    }
+
+    fn keep_short_hash(&mut self, _bits: u16) {}
 }
 
 #[derive(Clone)]
 pub struct Table<T>(Node<T>);
 
+/// `timed` counts the items that have a deadline, and none of those is before `earliest`.
 #[derive(Clone)]
 enum Node<T> {
     Empty,
-    Leaf { len: u32, segment: Segment<T> },
-    Branch { len: usize, children: Arc<[Node<T>; FANOUT]> },
+    Leaf { len: u32, timed: u32, earliest: i64, segment: Segment<T> },
+    Branch { len: usize, timed: usize, children: Arc<[Node<T>; FANOUT]> },
 }
 
 #[inline]
 fn child_index(hash: u64, depth: u32) -> usize {
     ((hash << (depth * FANOUT_BITS)) >> (64 - FANOUT_BITS)) as usize
+}
+
+/// The scan position that follows the node at this depth which holds `from`.
+fn position_after(from: u64, depth: u32) -> Option<u64> {
+    Some((from | ((1 << (SCAN_BITS - depth * FANOUT_BITS)) - 1)) + 1).filter(|&next| next < 1 << SCAN_BITS)
+}
+
+/// The capacity for a segment of so many items.
+fn roomy(len: usize, depth: u32) -> usize {
+    (len + len / 8 + 1).min(if depth == MAX_DEPTH { usize::MAX } else { MAX_SEGMENT_ITEMS })
 }
 
 impl<T> Default for Table<T> {
@@ -100,7 +126,7 @@ impl<T> Table<T> {
             match node {
                 Node::Empty => return None,
                 Node::Leaf { segment, .. } => return Some(segment.random()),
-                Node::Branch { len, children } => {
+                Node::Branch { len, children, .. } => {
                     node = &children[pick_weighted(*len, children.iter().map(Node::len))?];
                 }
             }
@@ -117,8 +143,7 @@ impl<T> Table<T> {
     pub fn scan_segment<'a>(&'a self, from: u64, visit: impl FnMut(&'a T)) -> Option<u64> {
         let (segment, depth) = self.segment_of(from << (64 - SCAN_BITS));
         segment.map(Segment::iter).unwrap_or_default().for_each(visit);
-        let next = (from | ((1 << (SCAN_BITS - depth * FANOUT_BITS)) - 1)) + 1;
-        (next < 1 << SCAN_BITS).then_some(next)
+        position_after(from, depth)
     }
 
     #[inline]
@@ -155,18 +180,21 @@ impl<T: Item + Clone> Table<T> {
 
     /// Adds an item without looking for an equal one.
     pub fn insert(&mut self, hash: u64, item: T) -> &mut T {
-        let (mut node, mut depth) = (&mut self.0, 0);
+        let (mut node, mut depth, deadline) = (&mut self.0, 0, item.deadline());
         loop {
             if node.is_full() {
                 node.rebuild(depth);
             }
+            node.count_deadline(None, deadline);
             match node {
-                Node::Empty => *node = Node::Leaf { len: 0, segment: Segment::with_capacity(1) },
-                Node::Leaf { len, segment } => {
+                Node::Empty => {
+                    *node = Node::Leaf { len: 0, timed: 0, earliest: i64::MAX, segment: Segment::with_capacity(1) }
+                }
+                Node::Leaf { len, segment, .. } => {
                     *len += 1;
                     return segment.insert(hash, item);
                 }
-                Node::Branch { len, children } => {
+                Node::Branch { len, children, .. } => {
                     *len += 1;
                     node = &mut Arc::make_mut(children)[child_index(hash, depth)];
                     depth += 1;
@@ -222,13 +250,13 @@ impl<T> Node<T> {
     }
 
     fn is_full(&self) -> bool {
-        matches!(self, Node::Leaf { len, segment } if *len as usize == segment.capacity())
+        matches!(self, Node::Leaf { len, segment, .. } if *len as usize == segment.capacity())
     }
 
     fn is_sparse(&self) -> bool {
         match self {
             Node::Empty => false,
-            Node::Leaf { len, segment } => *len as usize * 6 < segment.capacity(),
+            Node::Leaf { len, segment, .. } => *len == 0 || segment.is_too_big_for(*len as usize),
             Node::Branch { len, .. } => *len < MIN_BRANCH_ITEMS,
         }
     }
@@ -248,26 +276,32 @@ impl<T: Item + Clone> Node<T> {
     fn remove(&mut self, hash: u64, is_it: impl FnMut(&T) -> bool, depth: u32) -> Option<T> {
         let item = match self {
             Node::Empty => return None,
-            Node::Leaf { len, segment } => {
+            Node::Leaf { len, segment, .. } => {
                 let (position, _) = segment.find(hash, is_it)?;
                 *len -= 1;
                 segment.remove(hash, position)
             }
-            Node::Branch { len, children } => {
+            Node::Branch { len, children, .. } => {
                 let item = Arc::make_mut(children)[child_index(hash, depth)].remove(hash, is_it, depth + 1)?;
                 *len -= 1;
                 Some(item)
             }
         };
+        self.count_deadline(item.as_ref().and_then(Item::deadline), None);
         if self.is_sparse() {
             self.rebuild(depth);
         }
         item
     }
 
-    /// Gives the node the shape that suits its number of items, with room for half as many again.
+    /// Gives the node the shape that suits its number of items.
     #[cold]
     fn rebuild(&mut self, depth: u32) {
+        if let Node::Leaf { len, segment, .. } = self
+            && (1..MAX_SEGMENT_ITEMS).contains(&(*len as usize))
+        {
+            return segment.resize(roomy(*len as usize, depth));
+        }
         let mut items = Vec::with_capacity(self.len());
         std::mem::replace(self, Node::Empty).drain_into(&mut items);
         *self = Node::build(items, depth);
@@ -278,16 +312,18 @@ impl<T: Item + Clone> Node<T> {
         if len == 0 {
             return Node::Empty;
         }
+        let deadlines = || items.iter().filter_map(|(_, item)| item.deadline());
+        let timed = deadlines().count();
         if len < MAX_SEGMENT_ITEMS || depth == MAX_DEPTH {
-            let roomy = len + len / 2 + 1;
-            let capacity = if depth == MAX_DEPTH { roomy } else { roomy.min(MAX_SEGMENT_ITEMS) };
-            return Node::Leaf { len: len as u32, segment: Segment::from_items(capacity, items) };
+            let earliest = deadlines().min().unwrap_or(i64::MAX);
+            let segment = Segment::from_items(roomy(len, depth), items);
+            return Node::Leaf { len: len as u32, timed: timed as u32, earliest, segment };
         }
         let mut parts: [Vec<(u64, T)>; FANOUT] = std::array::from_fn(|_| Vec::with_capacity(2 * len / FANOUT));
         for (hash, item) in items {
             parts[child_index(hash, depth)].push((hash, item));
         }
-        Node::Branch { len, children: Arc::new(parts.map(|part| Node::build(part, depth + 1))) }
+        Node::Branch { len, timed, children: Arc::new(parts.map(|part| Node::build(part, depth + 1))) }
     }
 
     fn drain_into(self, out: &mut Vec<(u64, T)>) {
@@ -329,6 +365,22 @@ impl<'a, T: Item> Iterator for Iter<'a, T> {
                 }
                 Some(Node::Branch { children, .. }) => self.nodes.push(children.iter()),
             }
+        }
+    }
+}
+
+impl<T: Item + Clone + Defrag> Defrag for Table<T> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.0.defrag(pass);
+    }
+}
+
+impl<T: Item + Clone + Defrag> Defrag for Node<T> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match self {
+            Node::Empty => {}
+            Node::Leaf { segment, .. } => segment.defrag(pass),
+            Node::Branch { children, .. } => children.defrag(pass),
         }
     }
 }

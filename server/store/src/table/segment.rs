@@ -3,6 +3,7 @@
 use triomphe::Arc;
 
 use super::Item;
+use crate::defrag::{Defrag, Pass};
 
 const PLACES: usize = 7;
 /// A segment grows once its buckets hold six items each on average.
@@ -37,12 +38,16 @@ impl<T> Bucket<T> {
     }
 }
 
-/// The branches above use the hash from the top down, the home bucket its low 32 bits, and the tag the lowest 8.
+/// The branches above use the hash from the top down, the home bucket bits 16 to 31, and the tag the lowest 8.
 #[inline]
-fn home(hash: u64, buckets: usize) -> usize {
-    ((u64::from(hash as u32) * buckets as u64) >> 32) as usize
+fn short(hash: u64) -> u16 {
+    (hash >> 16) as u16
 }
 
+#[inline]
+fn home(hash: u64, buckets: usize) -> usize {
+    (usize::from(short(hash)) * buckets) >> 16
+}
 #[inline]
 fn tag(hash: u64) -> u8 {
     (hash as u8).max(1)
@@ -67,6 +72,10 @@ impl<T> Segment<T> {
 
     pub fn capacity(&self) -> usize {
         self.0.len() * ITEMS_PER_BUCKET
+    }
+
+    pub fn is_too_big_for(&self, items: usize) -> bool {
+        items + items / 2 + ITEMS_PER_BUCKET <= self.capacity()
     }
 
     pub fn allocated_bytes(&self) -> usize {
@@ -158,6 +167,22 @@ impl<T: Item + Clone> Segment<T> {
         segment
     }
 
+    pub fn resize(&mut self, capacity: usize) {
+        self.iter().filter(|item| item.short_hash().is_none()).for_each(Item::prefetch);
+        let mut resized = Segment::with_capacity(capacity);
+        let buckets = resized.buckets_mut();
+        for bucket in self.buckets_mut() {
+            for (item, tag) in
+                bucket.items.iter_mut().zip(bucket.tags).filter_map(|(item, tag)| Some((item.take()?, tag)))
+            {
+                // Those are all the bits that a segment uses.
+                let hash = item.short_hash().map_or_else(|| item.hash(), |bits| u64::from(bits) << 16 | u64::from(tag));
+                place(buckets, hash, item);
+            }
+        }
+        *self = resized;
+    }
+
     /// Moves every item, with its hash, to `out`.
     pub fn drain_into(mut self, out: &mut Vec<(u64, T)>) {
         // Hashing reads each item's memory: start all those loads before waiting for the first.
@@ -168,7 +193,8 @@ impl<T: Item + Clone> Segment<T> {
 }
 
 #[inline]
-fn place<T>(buckets: &mut [Bucket<T>], hash: u64, item: T) -> &mut T {
+fn place<T: Item>(buckets: &mut [Bucket<T>], hash: u64, mut item: T) -> &mut T {
+    item.keep_short_hash(short(hash));
     let mut index = home(hash, buckets.len());
     let place = loop {
         let bucket = &mut buckets[index];
@@ -203,5 +229,17 @@ impl<'a, T> Iterator for Items<'a, T> {
             }
             self.places = self.buckets.next()?.items.iter();
         }
+    }
+}
+
+impl<T: Item + Clone + Defrag> Defrag for Segment<T> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        let Some(buckets) = Arc::get_mut(&mut self.0) else { return };
+        if pass.moves(buckets.as_ptr(), size_of_val(buckets)) {
+            self.0 = buckets.iter_mut().map(|bucket| std::mem::replace(bucket, Bucket::empty())).collect();
+        }
+        self.iter().for_each(Item::prefetch);
+        let buckets = self.buckets_mut();
+        pass.indexes(buckets.len() * PLACES, |pass, at| buckets[at / PLACES].items[at % PLACES].defrag(pass));
     }
 }

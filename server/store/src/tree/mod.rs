@@ -7,8 +7,10 @@ mod walk;
 
 use std::ops::Range;
 
-use triomphe::Arc;
 pub(crate) use walk::Walk;
+
+use crate::defrag::{Defrag, Pass};
+use crate::shared::Shared;
 
 const MAX_CHILDREN: usize = 32;
 
@@ -49,7 +51,7 @@ pub(crate) trait Leaf: Clone + Default {
 #[derive(Clone)]
 pub(crate) enum Tree<L: Leaf> {
     Leaf(L),
-    Branch(Arc<Branch<L>>),
+    Branch(Shared<Branch<L>>),
 }
 
 #[derive(Clone)]
@@ -103,7 +105,7 @@ impl<L: Leaf> Tree<L> {
     }
 
     fn over(children: Vec<Child<L>>) -> Self {
-        Tree::Branch(Arc::new(Branch { len: children.iter().map(|child| child.len).sum(), children }))
+        Tree::Branch(Shared::new(Branch { len: children.iter().map(|child| child.len).sum(), children }))
     }
 
     #[inline]
@@ -159,7 +161,7 @@ impl<L: Leaf> Tree<L> {
                 Tree::Leaf(leaf) => return leaf,
                 Tree::Branch(branch) => {
                     let index = branch.last_child_passing(&mut test);
-                    tree = &mut Arc::make_mut(branch).children[index].tree;
+                    tree = &mut Shared::make_mut(branch).children[index].tree;
                 }
             }
         }
@@ -184,7 +186,7 @@ impl<L: Leaf> Tree<L> {
             match tree {
                 Tree::Leaf(leaf) => return leaf,
                 Tree::Branch(branch) => {
-                    let branch = Arc::make_mut(branch);
+                    let branch = Shared::make_mut(branch);
                     let index = if is_front { 0 } else { branch.children.len() - 1 };
                     let child = &mut branch.children[index];
                     (branch.len, child.len) =
@@ -237,7 +239,7 @@ impl<L: Leaf> Tree<L> {
     ) -> R {
         let result = match self {
             Tree::Leaf(leaf) => change(leaf, rank),
-            Tree::Branch(branch) => Arc::make_mut(branch).edit(growth, rank, &mut choose, change),
+            Tree::Branch(branch) => Shared::make_mut(branch).edit(growth, rank, &mut choose, change),
         };
         if let Some(tail) = self.split(growth) {
             *self = Self::over(vec![Child::new(std::mem::take(self)), Child::new(tail)]);
@@ -245,7 +247,7 @@ impl<L: Leaf> Tree<L> {
         while let Tree::Branch(branch) = self
             && branch.children.len() < 2
         {
-            *self = Arc::make_mut(branch).children.pop().map(|only| only.tree).unwrap_or_default();
+            *self = Shared::make_mut(branch).children.pop().map(|only| only.tree).unwrap_or_default();
         }
         result
     }
@@ -254,7 +256,7 @@ impl<L: Leaf> Tree<L> {
     fn split(&mut self, growth: Growth) -> Option<Self> {
         match self {
             Tree::Leaf(leaf) => leaf.split(growth).map(Tree::Leaf),
-            Tree::Branch(branch) if branch.children.len() > MAX_CHILDREN => Some(Arc::make_mut(branch).split()),
+            Tree::Branch(branch) if branch.children.len() > MAX_CHILDREN => Some(Shared::make_mut(branch).split()),
             Tree::Branch(_) => None,
         }
     }
@@ -272,7 +274,7 @@ impl<L: Leaf> Tree<L> {
             (Tree::Branch(branch), Tree::Branch(next))
                 if branch.children.len() + next.children.len() < MAX_CHILDREN =>
             {
-                let branch = Arc::make_mut(branch);
+                let branch = Shared::make_mut(branch);
                 branch.children.extend_from_slice(&next.children);
                 branch.len += next.len;
                 true
@@ -337,7 +339,7 @@ impl<L: Leaf> Branch<L> {
         let child = &mut self.children[index];
         let result = match &mut child.tree {
             Tree::Leaf(leaf) => change(leaf, rank),
-            Tree::Branch(branch) => Arc::make_mut(branch).edit(growth, rank, choose, change),
+            Tree::Branch(branch) => Shared::make_mut(branch).edit(growth, rank, choose, change),
         };
         let (old_len, new_len) = (child.len, child.tree.len());
         self.len = self.len - old_len + new_len;
@@ -374,5 +376,26 @@ impl<L: Leaf> Branch<L> {
         self.children.shrink_to_fit();
         self.len -= tail.len();
         tail
+    }
+}
+
+impl<L: Leaf + Defrag> Defrag for Tree<L> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        match self {
+            Tree::Leaf(inner) => inner.defrag(pass),
+            Tree::Branch(inner) => inner.defrag(pass),
+        }
+    }
+}
+
+impl<L: Leaf + Defrag> Defrag for Branch<L> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.children.defrag(pass);
+    }
+}
+
+impl<L: Leaf + Defrag> Defrag for Child<L> {
+    fn defrag(&mut self, pass: &mut Pass) {
+        self.tree.defrag(pass);
     }
 }

@@ -5,6 +5,7 @@ mod field;
 use std::ops::Range;
 
 use kiloslot_proto::number::parse_integer;
+use kiloslot_store::vectorized;
 
 use super::prelude::*;
 use super::string::grow_string;
@@ -73,20 +74,34 @@ fn split_words(string: &[u8], bits: Range<usize>) -> (Range<usize>, &[[u8; 8]], 
 }
 
 fn count_ones(words: &[[u8; 8]]) -> usize {
-    #[inline(always)]
-    fn count(words: &[[u8; 8]]) -> usize {
-        words.iter().map(|word| u64::from_ne_bytes(*word).count_ones() as usize).sum()
-    }
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("popcnt") {
-        #[target_feature(enable = "popcnt")]
-        fn count_natively(words: &[[u8; 8]]) -> usize {
-            count(words)
-        }
-        // SAFETY: the processor has the instruction.
-        return unsafe { count_natively(words) };
-    }
-    count(words)
+    vectorized(
+        #[inline(always)]
+        || {
+            let mut count = 0;
+            for word in words {
+                count += u64::from_ne_bytes(*word).count_ones() as usize;
+            }
+            count
+        },
+    )
+}
+
+/// How many of the first words are all `filler`.
+fn leading(words: &[[u8; 8]], filler: u64) -> usize {
+    const RUN: usize = 32;
+    let mut skipped = 0;
+    vectorized(
+        #[inline(always)]
+        || {
+            for run in words.as_chunks::<RUN>().0 {
+                if run.iter().fold(0, |others, word| others | (u64::from_ne_bytes(*word) ^ filler)) != 0 {
+                    break;
+                }
+                skipped += RUN;
+            }
+        },
+    );
+    skipped + words[skipped..].iter().take_while(|word| u64::from_ne_bytes(**word) == filler).count()
 }
 
 fn bitcount(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
@@ -109,7 +124,7 @@ fn bitcount(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
 
 fn first_bit(string: &[u8], bits: Range<usize>, bit: bool) -> Option<usize> {
     let (before, words, _) = split_words(string, bits.clone());
-    let skipped = words.iter().take_while(|word| **word == [if bit { 0 } else { 0xff }; 8]).count();
+    let skipped = leading(words, if bit { 0 } else { u64::MAX });
     before.clone().chain(before.end + skipped * 64..bits.end).find(|&offset| bit_at(string, offset) == Some(bit))
 }
 
@@ -167,40 +182,71 @@ impl Logic {
 
     /// Sources are padded with zeros to `len`.
     fn apply(self, sources: &[&[u8]], len: usize) -> Vec<u8> {
-        fn fold(mut result: Vec<u8>, sources: &[&[u8]], join: impl Fn(u8, u8) -> u8) -> Vec<u8> {
+        // A piece of the result stays in the nearest cache while all sources go into it.
+        const PIECE_BYTES: usize = 8192;
+        let (mut result, mut pieces, mut seen) = (Vec::with_capacity(len), Vec::new(), Vec::new());
+        for start in (0..len).step_by(PIECE_BYTES) {
+            let end = len.min(start + PIECE_BYTES);
+            pieces.clear();
+            pieces.extend(sources.iter().map(|source| &source[start.min(source.len())..end.min(source.len())]));
+
+            result.extend_from_slice(pieces[usize::from(self.sets_first_apart())]);
+            result.resize(end, 0);
+            vectorized(
+                #[inline(always)]
+                || self.combine(&mut result[start..], &pieces, &mut seen),
+            );
+        }
+        result
+    }
+
+    /// `result` starts as the first source, or as the second where the first plays a part of its own.
+    #[inline(always)]
+    fn combine(self, result: &mut [u8], sources: &[&[u8]], seen: &mut Vec<u8>) {
+        #[inline(always)]
+        fn fold(result: &mut [u8], sources: &[&[u8]], join: impl Fn(u8, u8) -> u8) {
             for source in sources {
                 let (covered, beyond) = result.split_at_mut(source.len());
-                covered.iter_mut().zip(*source).for_each(|(byte, other)| *byte = join(*byte, *other));
-                beyond.iter_mut().for_each(|byte| *byte = join(*byte, 0));
+                for (byte, other) in covered.iter_mut().zip(*source) {
+                    *byte = join(*byte, *other);
+                }
+                for byte in beyond {
+                    *byte = join(*byte, 0);
+                }
             }
-            result
         }
-        let (first, any_other) = (&sources[..1], || Logic::Or.apply(&sources[1..], len));
+        let (first, others) = sources.split_at(1);
+        if self.sets_first_apart() {
+            fold(result, &others[1..], |a, b| a | b);
+        }
         match self {
-            Logic::And => fold(vec![0xff; len], sources, |a, b| a & b),
-            Logic::Or => fold(vec![0; len], sources, |a, b| a | b),
-            Logic::Xor => fold(vec![0; len], sources, |a, b| a ^ b),
-            Logic::Not => fold(vec![0xff; len], sources, |a, b| a ^ b),
-            Logic::OnlyFirst => fold(any_other(), first, |other, first| first & !other),
-            Logic::OnlyOthers => fold(any_other(), first, |other, first| other & !first),
-            Logic::FirstAndOther => fold(any_other(), first, |other, first| other & first),
+            Logic::And => fold(result, others, |a, b| a & b),
+            Logic::Or => fold(result, others, |a, b| a | b),
+            Logic::Xor => fold(result, others, |a, b| a ^ b),
+            Logic::Not => fold(result, &[&[]], |a, _| !a),
+            Logic::OnlyFirst => fold(result, first, |other, first| first & !other),
+            Logic::OnlyOthers => fold(result, first, |other, first| other & !first),
+            Logic::FirstAndOther => fold(result, first, |other, first| other & first),
             Logic::ExactlyOne => {
-                let (mut any, mut once) = (vec![0; len], vec![0; len]);
-                for source in sources {
-                    for ((any, once), byte) in any.iter_mut().zip(&mut once).zip(*source) {
-                        (*once, *any) = (*once & !byte | byte & !*any, *any | byte);
+                result.clone_into(seen);
+                for source in others {
+                    for ((seen, once), byte) in seen.iter_mut().zip(&mut *result).zip(*source) {
+                        (*once, *seen) = (*once & !byte | byte & !*seen, *seen | byte);
                     }
                 }
-                once
             }
         }
     }
-}
 
+    /// Whether the first source is compared with all the others.
+    fn sets_first_apart(self) -> bool {
+        matches!(self, Logic::OnlyFirst | Logic::OnlyOthers | Logic::FirstAndOther)
+    }
+}
 fn bitop(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let logic = args.choice(&Logic::NAMES)?;
     let (target, sources) = (args.key()?, args.keys(args.len())?);
-    let needs_two = matches!(logic, Logic::OnlyFirst | Logic::OnlyOthers | Logic::FirstAndOther);
+    let needs_two = logic.sets_first_apart();
     if logic == Logic::Not && sources.len() != 1 {
         return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
     } else if needs_two && sources.len() < 2 {
@@ -240,6 +286,41 @@ mod tests {
             let (bits, bit) = (random.usize(..=end)..end, random.bool());
             let expected = bits.clone().find(|&offset| bit_at(&string, offset) == Some(bit));
             assert_eq!(first_bit(&string, bits, bit), expected);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_strings_give_what_their_bits_do_one_by_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let sources = [9000, 17_001, 100].map(|len| Vec::from_iter((0..len).map(|_| random.u8(..))));
+        for (name, logic) in Logic::NAMES {
+            let count = if logic == Logic::Not { 1 } else { 3 };
+            let result = logic.apply(&sources.each_ref().map(Vec::as_slice)[..count], 17_001);
+            for offset in (0..17_001 * 8).step_by(37) {
+                let [a, b, c] = sources.each_ref().map(|source| bit_at(source, offset).unwrap_or(false));
+                let expected = match logic {
+                    Logic::And => a & b & c,
+                    Logic::Or => a | b | c,
+                    Logic::Xor => a ^ b ^ c,
+                    Logic::Not => !a,
+                    Logic::OnlyFirst => a & !(b | c),
+                    Logic::OnlyOthers => !a & (b | c),
+                    Logic::FirstAndOther => a & (b | c),
+                    Logic::ExactlyOne => (a ^ b ^ c) & !(a & b & c),
+                };
+                assert_eq!(bit_at(&result, offset), Some(expected), "{name} at {offset}");
+            }
+        }
+        for (offset, bit) in (0..8000).step_by(61).zip([true, false].into_iter().cycle()) {
+            let mut string = vec![if bit { 0 } else { 0xff }; 1000];
+            string[offset / 8] ^= 0x80 >> (offset % 8);
+            assert_eq!(first_bit(&string, 0..8000, bit), Some(offset));
+            assert_eq!(count_ones(string.as_chunks().0), if bit { 1 } else { 7999 });
         }
     }
 }

@@ -150,7 +150,9 @@ fn store(db: &mut Db, key: Key, value: &[u8], deadline: Option<UnixMs>) {
     db.changed(key, Events::STRING, "set");
     if let Some(deadline) = deadline {
         db.notify(key, Events::GENERIC, "expire");
-        db.emit(&[b"SET", key.name, value, b"PXAT", itoa::Buffer::new().format(deadline).as_bytes()]);
+        if db.wants_effects() {
+            db.emit(&[b"SET", key.name, value, b"PXAT", itoa::Buffer::new().format(deadline).as_bytes()]);
+        }
     }
 }
 
@@ -172,6 +174,15 @@ fn take_existence(args: &mut Args, must_exist: &mut Option<bool>) -> bool {
 }
 
 fn set_with_options(db: &mut Db, key: Key, value: &[u8], args: &mut Args, out: &mut Reply) -> Result<()> {
+    if args.len() == 2
+        && let Some((_, unit)) = TimeUnit::OPTIONS.into_iter().find(|(word, _)| args.option(word, 1))
+    {
+        // A cache's usual write, which need not know what the key held.
+        let deadline = Lifetime::Given(unit, args.bytes()?).deadline(db, args)?;
+        store(db, key, value, deadline);
+        out.ok();
+        return Ok(());
+    }
     let (mut must_exist, mut wants_old, mut lifetime) = (None, false, Lifetime::Unsaid);
     let mut comparison = None;
     while !args.is_empty() {

@@ -1,17 +1,24 @@
 //! A key with its value and deadline, in one reference-counted allocation.
 //!
 //! ```text
-//! header (8) | long lengths (8)? | deadline (8)? | Arc of a long string, or a collection? | key | short string?
+//! header (8) | a long key's length (8)? | deadline (8)? | Arc of a long string, or a collection? | key | short string?
 //! ```
 //!
-//! A 16-byte key with a 16-byte value and a deadline takes 8 + 8 + 16 + 16 = 48 bytes. Every part before the key is a
-//! multiple of 8 bytes long, so each is aligned.
+//! A 16-byte key with a 16-byte value and a deadline takes 8 + 8 + 16 + 16 = 48 bytes. The first three parts are 8 bytes
+//! long, so those after them are aligned.
+//!
+//! The pointer's spare bits say whether there is a deadline, and may hold a part of the key's hash. So a table can grow,
+//! and find its keys that expire, without loading the others.
+
+#[cfg(test)]
+mod tests;
 
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 
+use crate::defrag::{Defrag, Pass};
 use crate::{Item, Value, hash_of};
 
 /// A time in milliseconds since 1970.
@@ -23,11 +30,19 @@ pub const MAX_INLINE_BYTES: usize = 1024;
 /// A clone beyond this many is a real copy. That is rare: each snapshot or transaction holds at most one.
 const MAX_SHARERS: u8 = 100;
 
-const LONG_LENGTHS: u8 = 1;
+const LONG_KEY: u8 = 1;
 const DEADLINE: u8 = 2;
 const LONG_STRING: u8 = 4;
 const COLLECTION: u8 = 8;
 const EDITED: u8 = 16;
+/// The flags' other bits are the upper ones of the inline string's length.
+const LENGTH_SHIFT: u32 = 5;
+const _: () = assert!(MAX_INLINE_BYTES >> 8 <= (u8::MAX >> LENGTH_SHIFT) as usize);
+
+/// In the pointer: the lowest bit, and the upper 16, which Linux leaves clear unless a process asks for more addresses.
+const HAS_DEADLINE_BIT: usize = 1;
+const SHORT_HASH_SHIFT: u32 = 48;
+const ADDRESS_BITS: usize = (1 << SHORT_HASH_SHIFT) - 1 - HAS_DEADLINE_BIT;
 
 #[repr(C, align(8))]
 struct Header {
@@ -39,7 +54,7 @@ struct Header {
     usage: AtomicU32,
 }
 
-const _: () = assert!(align_of::<Value>() <= 8 && size_of::<Value>().is_multiple_of(8));
+const _: () = assert!(align_of::<Value>() <= 8 && size_of::<Value>() <= 11);
 
 /// What an entry holds.
 #[derive(Clone, Copy)]
@@ -65,7 +80,7 @@ impl<'a> Payload<'a> {
     }
 }
 
-pub struct Entry(NonNull<Header>);
+pub struct Entry(NonNull<u8>);
 
 // SAFETY: like an `Arc`, an entry is written only through atomics or while it has no other sharer, and all that it
 // holds is `Send + Sync`.
@@ -75,7 +90,7 @@ unsafe impl Sync for Entry where Value: Send + Sync {}
 
 #[inline]
 fn deadline_offset(flags: u8) -> usize {
-    size_of::<Header>() + 8 * usize::from(flags & LONG_LENGTHS != 0)
+    size_of::<Header>() + 8 * usize::from(flags & LONG_KEY != 0)
 }
 
 #[inline]
@@ -114,7 +129,7 @@ impl Entry {
     /// Starts loading the key and the start of a short value.
     #[inline]
     pub fn prefetch(&self) {
-        let start = self.0.as_ptr().cast::<u8>().cast_const();
+        let start = self.at::<u8>(0).cast_const();
         crate::prefetch(start);
         crate::prefetch(start.wrapping_add(64));
     }
@@ -140,13 +155,14 @@ impl Entry {
             Payload::Collection(_) => (COLLECTION, &[][..]),
         };
         flags |= if deadline.is_some() { DEADLINE } else { 0 };
-        flags |= if key.len().max(inline.len()) > usize::from(u8::MAX) { LONG_LENGTHS } else { 0 };
-        let lengths = [u32::try_from(key.len()).expect("a key is under 4 GB"), inline.len() as u32];
+        flags |= if key.len() > usize::from(u8::MAX) { LONG_KEY } else { 0 };
+        flags |= ((inline.len() >> 8) as u8) << LENGTH_SHIFT;
         let layout = layout(flags, key.len(), inline.len());
         // SAFETY: the layout is never empty, and has aligned room for exactly the parts that `flags` names, each of
         // which is written here.
         unsafe {
             let Some(start) = NonNull::new(alloc::alloc(layout)) else { alloc::handle_alloc_error(layout) };
+            assert!(start.addr().get() & !ADDRESS_BITS == 0, "an address has at most 48 bits");
             start.cast().write(Header {
                 sharers: AtomicU8::new(1),
                 flags,
@@ -154,8 +170,8 @@ impl Entry {
                 inline_len: inline.len() as u8,
                 usage: AtomicU32::new(0),
             });
-            if flags & LONG_LENGTHS != 0 {
-                start.add(size_of::<Header>()).cast().write(lengths);
+            if flags & LONG_KEY != 0 {
+                start.add(size_of::<Header>()).cast().write(key.len());
             }
             if let Some(deadline) = deadline {
                 start.add(deadline_offset(flags)).cast().write(deadline);
@@ -168,31 +184,31 @@ impl Entry {
             let bytes = start.add(key_offset(flags)).as_ptr();
             bytes.copy_from_nonoverlapping(key.as_ptr(), key.len());
             bytes.add(key.len()).copy_from_nonoverlapping(inline.as_ptr(), inline.len());
-            Entry(start.cast())
+            Entry(start.map_addr(|address| address | (usize::from(deadline.is_some()) * HAS_DEADLINE_BIT)))
         }
     }
 
     #[inline]
     fn header(&self) -> &Header {
         // SAFETY: the header lives as long as any sharer.
-        unsafe { self.0.as_ref() }
+        unsafe { &*self.at(0) }
     }
 
     #[inline]
     fn at<T>(&self, offset: usize) -> *mut T {
-        self.0.as_ptr().cast::<u8>().wrapping_add(offset).cast()
+        self.0.as_ptr().map_addr(|address| address & ADDRESS_BITS).wrapping_add(offset).cast()
     }
 
     /// The lengths of the key and of the inline string.
     #[inline]
     fn lengths(&self) -> (usize, usize) {
         let header = self.header();
-        if header.flags & LONG_LENGTHS == 0 {
-            return (header.key_len.into(), header.inline_len.into());
+        let inline_len = usize::from(header.flags >> LENGTH_SHIFT) << 8 | usize::from(header.inline_len);
+        if header.flags & LONG_KEY == 0 {
+            return (header.key_len.into(), inline_len);
         }
-        // SAFETY: the flag says that `build` wrote them there.
-        let [key_len, inline_len] = unsafe { *self.at::<[u32; 2]>(size_of::<Header>()) };
-        (key_len as usize, inline_len as usize)
+        // SAFETY: the flag says that `build` wrote it there.
+        (unsafe { *self.at(size_of::<Header>()) }, inline_len)
     }
 
     #[inline]
@@ -203,9 +219,8 @@ impl Entry {
 
     #[inline]
     pub fn deadline(&self) -> Option<UnixMs> {
-        let flags = self.header().flags;
-        // SAFETY: the flag says that `build` wrote it there.
-        (flags & DEADLINE != 0).then(|| unsafe { *self.at(deadline_offset(flags)) })
+        // SAFETY: the bit says that `build` wrote it there.
+        (self.0.addr().get() & HAS_DEADLINE_BIT != 0).then(|| unsafe { *self.at(deadline_offset(self.header().flags)) })
     }
 
     /// As in Redis, a key is still there during the millisecond of its deadline.
@@ -235,6 +250,14 @@ impl Entry {
         let flags = self.header().flags;
         // SAFETY: the flag says that `build` wrote it there.
         (flags & LONG_STRING != 0).then(|| unsafe { &*self.at(payload_offset(flags)) })
+    }
+
+    #[inline]
+    fn long_string_mut(&mut self) -> Option<&mut Arc<Vec<u8>>> {
+        self.long_string()?;
+        self.unshare();
+        // SAFETY: the entry has a long string, and we are its only sharer.
+        Some(unsafe { &mut *self.at(payload_offset(self.header().flags)) })
     }
 
     #[inline]
@@ -276,13 +299,10 @@ impl Entry {
 
     /// Changes a string in place, as APPEND and SETBIT do. Gives `None` for a collection.
     pub fn edit_string<R>(&mut self, edit: impl FnOnce(&mut Vec<u8>) -> R) -> Option<R> {
-        let Held::String(bytes) = self.held() else { return None };
-        let result = if self.long_string().is_some() {
-            self.unshare();
-            // SAFETY: the entry has a long string, and we are its only sharer.
-            let string: &mut Arc<Vec<u8>> = unsafe { &mut *self.at(payload_offset(self.header().flags)) };
+        let result = if let Some(string) = self.long_string_mut() {
             edit(Arc::make_mut(string))
         } else {
+            let Held::String(bytes) = self.held() else { return None };
             let mut bytes = bytes.to_vec();
             let result = edit(&mut bytes);
             let entry = Entry::from_vec(self.key(), bytes, self.deadline());
@@ -303,11 +323,21 @@ impl Entry {
         if edited && !self.was_edited() {
             self.unshare();
             // SAFETY: we are the only sharer, and this flag says nothing about the layout.
-            unsafe { self.0.as_mut().flags |= EDITED };
+            unsafe { (*self.at::<Header>(0)).flags |= EDITED };
         }
     }
 
-    /// Only the keyspace may do this, since it keeps an index of deadlines.
+    /// Moves the deadline to a later time, if the entry has one that is not later already. Its table need not know.
+    #[inline]
+    pub fn postpone(&mut self, deadline: Option<UnixMs>) -> bool {
+        let is_later = self.deadline().is_some() && deadline >= self.deadline();
+        if is_later {
+            self.set_deadline(deadline);
+        }
+        is_later
+    }
+
+    /// Only the keyspace may do this, since its tables keep track of deadlines.
     pub(crate) fn set_deadline(&mut self, deadline: Option<UnixMs>) {
         let flags = self.header().flags;
         match deadline {
@@ -342,8 +372,23 @@ impl Item for Entry {
 
     #[inline]
     fn prefetch(&self) {
-        crate::prefetch(self.0.as_ptr());
+        crate::prefetch(self.at::<u8>(0));
         crate::prefetch(self.at::<u8>(63));
+    }
+
+    #[inline]
+    fn deadline(&self) -> Option<UnixMs> {
+        Entry::deadline(self)
+    }
+
+    #[inline]
+    fn short_hash(&self) -> Option<u16> {
+        Some((self.0.addr().get() >> SHORT_HASH_SHIFT) as u16).filter(|&bits| bits != 0)
+    }
+
+    #[inline]
+    fn keep_short_hash(&mut self, bits: u16) {
+        self.0 = self.0.map_addr(|address| address | usize::from(bits) << SHORT_HASH_SHIFT);
     }
 }
 
@@ -377,64 +422,20 @@ impl Drop for Entry {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    type Model = (Vec<u8>, Vec<u8>, Option<UnixMs>);
-
-    fn seen(entry: &Entry) -> Model {
-        let Held::String(value) = entry.held() else { panic!("not a string") };
-        (entry.key().to_vec(), value.to_vec(), entry.deadline())
-    }
-
-    #[test]
-    fn follows_a_model_and_clones_stay_as_they_were() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let bytes = |random: &mut fastrand::Rng| {
-            let len = random.choice([0, 1, 16, 255, 256, MAX_INLINE_BYTES, MAX_INLINE_BYTES + 1]).unwrap();
-            vec![random.u8(..); len]
-        };
-        let mut model: Model = (Vec::new(), Vec::new(), None);
-        let (mut entry, mut clones) = (Entry::string(b"", b"", None), Vec::new());
-        for _ in 0..5_000 {
-            match random.u8(..5) {
-                0 => {
-                    model.1 = bytes(&mut random);
-                    entry.set_string(&model.1);
-                }
-                1 => {
-                    let tail = bytes(&mut random);
-                    model.1.extend(&tail);
-                    entry.edit_string(|string| string.extend(&tail)).unwrap();
-                }
-                2 => {
-                    model.2 = random.bool().then(|| random.i64(..));
-                    entry.set_deadline(model.2);
-                }
-                3 => {
-                    model.0 = bytes(&mut random);
-                    entry = entry.copy_as(&model.0, model.2);
-                }
-                _ => clones.push((entry.clone(), model.clone())),
-            }
-            assert_eq!(seen(&entry), model);
+impl Defrag for Entry {
+    fn defrag(&mut self, pass: &mut Pass) {
+        if self.is_shared() {
+            return;
         }
-        assert!(clones.iter().all(|(clone, model)| seen(clone) == *model));
-    }
-
-    #[test]
-    fn more_clones_than_the_count_holds_free_the_value_once() {
-        let entry = Entry::string(b"key", &[7; 2_000], None);
-        let string = Arc::clone(entry.long_string().unwrap());
-        let clones = vec![entry; 1_000];
-        assert!(clones.iter().all(|clone| seen(clone).1 == [7; 2_000]));
-        drop(clones);
-        assert_eq!(Arc::strong_count(&string), 1);
-    }
-
-    #[test]
-    fn a_small_key_with_its_value_and_deadline_takes_48_bytes() {
-        assert_eq!(Entry::string(&[1; 16], &[2; 16], Some(3)).allocated_bytes(), 48);
+        if pass.moves(self.at::<u8>(0), self.allocated_bytes()) {
+            let short_hash = self.short_hash().unwrap_or(0);
+            *self = self.copy_as(self.key(), self.deadline());
+            self.keep_short_hash(short_hash);
+        }
+        if let Some(string) = self.long_string_mut() {
+            string.defrag(pass);
+        } else if let Some(value) = self.collection_mut() {
+            value.defrag(pass);
+        }
     }
 }
