@@ -22,15 +22,12 @@ fn as_counter(entry: Option<&Entry>) -> Result<Option<Counter<&[u8]>>> {
 /// Changes a counter, which is made if the key is absent. `change` is told whether it was.
 #[inline]
 fn edit<R>(db: &mut Db, key: Key, change: impl FnOnce(Counter<&mut Vec<u8>>, bool) -> Result<R, Corrupt>) -> Result<R> {
-    let apply = |string: &mut Vec<u8>, is_new| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?, is_new)?);
-    let Some(entry) = db.lookup_mut(key) else {
+    let is_new = as_counter(db.lookup_quietly(key))?.is_none();
+    if is_new {
         db.set_string(key, hyperloglog::EMPTY, None);
-        return db.edit_string(key, |string| apply(string, true))?;
-    };
-    as_counter(Some(entry))?;
-    entry.edit_string(|string| apply(string, false)).ok_or(Error::WRONG_TYPE)?
+    }
+    db.edit_string(key, Some(0..usize::MAX), |string| Ok(change(Counter::new(string).ok_or(NOT_A_COUNTER)?, is_new)?))?
 }
-
 fn pfadd(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let (key, max_sparse_bytes) = (args.key()?, db.config().hll_sparse_max_bytes);
     let mut changes = 0;
@@ -80,7 +77,9 @@ fn pfcount(db: &mut Db, args: &mut Args, out: &mut Reply) -> Result<()> {
     let estimate = hyperloglog::estimate(&counter.registers()?);
     // The cache is part of the string, so filling it is a write, which a replica's client may not make.
     if !db.is_copy() {
-        db.edit_string(key, |string| Counter::new(string).map(|mut counter| counter.cache_estimate(estimate)))?;
+        db.edit_string(key, Some(0..usize::MAX), |string| {
+            Counter::new(string).map(|mut counter| counter.cache_estimate(estimate))
+        })?;
         db.changed(key, Events::empty(), "");
     }
     out.integer(estimate);
