@@ -288,11 +288,6 @@ mod tests {
             assert_eq!(first_bit(&string, bits, bit), expected);
         }
     }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
 
     #[test]
     fn long_strings_give_what_their_bits_do_one_by_one() {
