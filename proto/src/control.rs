@@ -74,6 +74,8 @@ pub struct Report {
     pub ready: bool,
     pub keys: u64,
     pub used_memory: u64,
+    /// What the system has in memory for the process, as of the last few seconds.
+    pub resident_memory: Option<u64>,
     /// 0 for no limit.
     pub max_memory: u64,
     /// It saves all of its keys for each batch of slots that it receives.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kiloslot_data::allocator::used_bytes;
+use kiloslot_data::allocator::{recent_resident_bytes, used_bytes};
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::Shard;
 use kiloslot_proto::topology::Topology;
@@ -179,6 +179,7 @@ impl Node {
             report.keeps_only_snapshots = moves::keeps_only_snapshots(config);
             report.kept_decisions = shard.ledger().decisions().len();
             report.keys = shard.keyspace().len() as u64;
+            report.resident_memory = recent_resident_bytes();
             (report.used_memory, report.max_memory) = (used_bytes() as u64, config.maxmemory);
             is_news
         });

@@ -95,6 +95,8 @@ pub struct ServerStatus {
     pub topology_version: u64,
     pub keys: u64,
     pub used_memory: u64,
+    /// What the system has in memory for the process, if that is known.
+    pub resident_memory: Option<u64>,
     pub max_memory: u64,
     pub requests_per_second: f64,
     pub persistence: Option<Persistence>,
@@ -245,6 +247,7 @@ fn server_status(
         topology_version: report.topology_version,
         keys: report.keys,
         used_memory: report.used_memory,
+        resident_memory: report.resident_memory,
         max_memory: report.max_memory,
         requests_per_second: load.map_or(0.0, |load| load.requests_per_second),
         persistence: load.and_then(|load| load.persistence.clone()),

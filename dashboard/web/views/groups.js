@@ -104,8 +104,8 @@ function serverState({ up, in_sync, ready, role, error }) {
 }
 
 /** @param {Server} server */
-function memory({ used_memory, max_memory }) {
-  const used = bytes(used_memory);
+function memory({ used_memory, resident_memory, max_memory }) {
+  const used = bytes(used_memory) + (resident_memory ? ` (${bytes(resident_memory)} resident)` : "");
   return max_memory > 0 ? meter(used_memory / max_memory, [used, muted(` of ${bytes(max_memory)}`)]) : used;
 }
 

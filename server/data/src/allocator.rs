@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicIsize, Ordering};
+use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering};
 
 use kiloslot_host::{fs, process};
 use kiloslot_store::slabs::{Claims, Class, Occupancy, Slabs};
@@ -20,6 +20,7 @@ const REPORT_STEP_BYTES: isize = 8 * 1024;
 static USED_BYTES: AtomicIsize = AtomicIsize::new(0);
 /// Only a server has them.
 static SLABS: OnceLock<Slabs> = OnceLock::new();
+static RECENT_RESIDENT_BYTES: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
     static UNREPORTED_BYTES: Cell<isize> = const { Cell::new(0) };
@@ -113,6 +114,14 @@ pub fn system_bytes() -> usize {
 pub fn purge_idle() {
     SLABS.get().inspect(|slabs| slabs.purge());
     process::release_memory(false);
+    if SLABS.get().is_some() {
+        RECENT_RESIDENT_BYTES.store(resident_bytes() as u64, Ordering::Relaxed);
+    }
+}
+
+/// [`resident_bytes`] as of the last [`purge_idle`], with no system call.
+pub fn recent_resident_bytes() -> Option<u64> {
+    Some(RECENT_RESIDENT_BYTES.load(Ordering::Relaxed)).filter(|&bytes| bytes > 0)
 }
 
 /// Gives freed pages back to the system.
