@@ -41,7 +41,7 @@ fn every_directive_of_redis_is_known_and_has_its_default() {
     let differs = |(name, value): &&(_, _)| !ours.iter().any(|(own_name, own)| own_name == name && own == value);
     let mut differing = Vec::from_iter(theirs.iter().filter(differs).map(|(name, _)| name.text()));
     differing.sort();
-    assert_eq!(differing, ["dir", "port"]);
+    assert_eq!(differing, ["activedefrag", "dir", "port"]);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Resident memory for each element.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
 use super::{each_server, pipeline, print_with_ratio};
@@ -7,6 +9,8 @@ use crate::frame::{Settings, Table};
 
 const ELEMENTS: usize = 500_000;
 const BATCH: usize = 500;
+/// For a server to give back what it needed only while it grew.
+const PAUSE: Duration = Duration::from_secs(2);
 
 /// Makes the command that adds an element. Unless its name says otherwise, every name and value has 16 bytes.
 type Fill = fn(usize) -> String;
@@ -38,6 +42,7 @@ pub fn run(settings: &Settings) -> Result<()> {
             for first in (0..elements).step_by(BATCH) {
                 pipeline(&mut client, (first..elements.min(first + BATCH)).map(fill))?;
             }
+            std::thread::sleep(PAUSE);
             table.add(name, column, server.resident_bytes().saturating_sub(before) as f64 / elements as f64);
         }
     }

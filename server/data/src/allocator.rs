@@ -1,6 +1,6 @@
 //! The process's allocator, which counts what it hands out so that `maxmemory` rests on real sizes.
 //!
-//! Threads that make keys and values allocate from the store's [`Slabs`], up to 128 KB. All else comes from mimalloc.
+//! Threads that make keys and values allocate from the store's [`Slabs`], up to 512 KB. All else comes from mimalloc.
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::c_void;

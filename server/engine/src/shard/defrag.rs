@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kiloslot_data::allocator::{give_up_pages, is_misplaced, occupancy};
+use kiloslot_data::allocator::{give_up_pages, is_misplaced, occupancy, used_bytes};
 use kiloslot_host::time::Instant;
 use kiloslot_store::Keyspace;
 use kiloslot_store::defrag::Pass;
@@ -13,6 +13,10 @@ const LEAST_GAIN_BYTES: usize = 1 << 20;
 const LEAST_GAIN_SHARE: usize = 20;
 /// With a tenth to gain, slices are twice as long and have no rest between them.
 const URGENT_SHARE: usize = 10;
+/// Tables that grow leave sparse pages behind, and soon empty them. So while the data grows by this much between two
+/// ticks, a pass waits until it could give back a sixth.
+const GROWTH_BYTES: usize = 256 << 10;
+const GROWING_GAIN_SHARE: usize = 6;
 const SLICE: Duration = Duration::from_micros(400);
 const REST: Duration = Duration::from_millis(2);
 /// About 30 µs of work, between two looks at the clock.
@@ -23,6 +27,8 @@ const TIDY_EVERY: Duration = Duration::from_secs(1);
 pub struct Defragmenter {
     pass: Option<Pass>,
     is_urgent: bool,
+    used_at_tick: usize,
+    is_growing: bool,
     /// Spare room that passes could not give back, since what keeps those pages is shared or is not data.
     stuck_bytes: usize,
     /// Of the pass under way, or the last: the spare room at its start, what it moved, and whether it met a snapshot.
@@ -53,6 +59,7 @@ impl Defragmenter {
             self.tidied_at = Some(Instant::now());
             give_up_pages(false);
         }
+        self.is_growing = used_bytes() > std::mem::replace(&mut self.used_at_tick, used_bytes()) + GROWTH_BYTES;
         is_on && self.consider(occupancy(), has_snapshot)
     }
 
@@ -63,7 +70,8 @@ impl Defragmenter {
         self.stuck_bytes = self.stuck_bytes.min(spare);
         let gain = spare - self.stuck_bytes;
         self.is_urgent = gain > held / URGENT_SHARE;
-        let is_due = !self.is_running() && gain > LEAST_GAIN_BYTES.max(held / LEAST_GAIN_SHARE);
+        let share = if self.is_growing { GROWING_GAIN_SHARE } else { LEAST_GAIN_SHARE };
+        let is_due = !self.is_running() && gain > LEAST_GAIN_BYTES.max(held / share);
         if is_due {
             self.pass = Some(Pass::new(is_misplaced));
             (self.spare_at_start, self.moved_in_pass, self.met_snapshot) = (spare, 0, false);
@@ -119,6 +127,8 @@ mod tests {
         assert!(!passes(it, 4, 0, false));
         assert!(passes(it, 50, 20, false) && passes(it, 20, 20, false));
         assert!(!passes(it, 24, 20, false) && passes(it, 26, 20, false));
+        it.is_growing = true;
+        assert!(!passes(it, 15, 0, false) && passes(it, 20, 0, false));
     }
 
     #[test]

@@ -18,7 +18,11 @@ fn width_of(integer: i64) -> usize {
 impl Integers {
     pub fn from_sorted(integers: &[i64]) -> Self {
         let width = integers.iter().copied().map(width_of).max().unwrap_or(0);
-        let bytes: Vec<_> = integers.iter().flat_map(|integer| integer.to_le_bytes().into_iter().take(width)).collect();
+        let mut bytes = Vec::with_capacity(integers.len() * width + size_of::<i64>());
+        for (index, integer) in integers.iter().enumerate() {
+            bytes.extend_from_slice(&integer.to_le_bytes());
+            bytes.truncate((index + 1) * width);
+        }
         let mut block = Block::default();
         block.replace(0, 0, &bytes, width as u32);
         Self(block)
@@ -33,6 +37,7 @@ impl Integers {
         self.0.bytes().len() >> (self.width() | 8).trailing_zeros()
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> i64 {
         let bytes = self.0.bytes();
         match self.width() {
@@ -42,6 +47,7 @@ impl Integers {
         }
     }
 
+    #[inline]
     pub fn search(&self, integer: i64) -> Result<usize, usize> {
         let bytes = self.0.bytes();
         match self.width() {

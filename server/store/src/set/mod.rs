@@ -29,15 +29,36 @@ impl Set {
     /// Faster than inserting one by one. Members may repeat.
     pub fn from_members(members: &[impl AsRef<[u8]>], max_integers: usize) -> Self {
         let integers: Option<Vec<_>> = members.iter().map(|member| canonical_integer(member.as_ref())).collect();
-        if let Some(mut integers) = integers {
-            integers.sort_unstable();
-            integers.dedup();
-            if integers.len() <= max_integers.min(MAX_COMPACT_ENTRIES) {
-                return Self(Form::Integers(Integers::from_sorted(&integers)));
-            }
+        if let Some(integers) = integers {
+            return Self::from_integers(integers, max_integers);
         }
         let entries: Vec<_> = members.iter().map(|member| [Item::new(member.as_ref())]).collect();
         Self(Form::Strings(Dict::from_entries(&entries, false)))
+    }
+
+    /// Members may repeat. Runs that are in order are merged.
+    pub fn from_integers(mut integers: Vec<i64>, max_integers: usize) -> Self {
+        integers.sort();
+        integers.dedup();
+        if integers.len() <= max_integers.min(MAX_COMPACT_ENTRIES) {
+            return Self(Form::Integers(Integers::from_sorted(&integers)));
+        }
+        let entries = Vec::from_iter(integers.into_iter().map(|integer| [Item::Integer(integer)]));
+        Self(Form::Strings(Dict::from_entries(&entries, false)))
+    }
+
+    /// The members in ascending order, if the set is an array of integers.
+    pub fn integers(&self) -> Option<impl Iterator<Item = i64>> {
+        let Form::Integers(integers) = &self.0 else { return None };
+        Some((0..integers.len()).map(|index| integers.get(index)))
+    }
+
+    #[inline]
+    pub fn contains_integer(&self, integer: i64) -> bool {
+        match &self.0 {
+            Form::Integers(integers) => integers.search(integer).is_ok(),
+            Form::Strings(dict) => dict.get(&Element::from(integer)).is_some(),
+        }
     }
 
     #[inline]

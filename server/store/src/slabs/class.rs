@@ -2,13 +2,17 @@
 
 use std::alloc::Layout;
 
-pub(super) const CLASSES: usize = 176;
+pub(super) const CLASSES: usize = 208;
 pub(super) const SMALL_PAGE_BYTES: usize = 64 << 10;
-pub(super) const LARGE_PAGE_BYTES: usize = 512 << 10;
+/// Pages come in three tiers, for blocks up to 8 KB, 128 KB and 512 KB.
+pub(super) const PAGE_BYTES: [usize; TIERS] = [SMALL_PAGE_BYTES, 512 << 10, 2 << 20];
+pub(super) const TIERS: usize = 3;
 /// Smaller blocks leave the rest of their page untouched, which costs only addresses.
 pub(super) const MAX_PAGE_BLOCKS: usize = 2048;
 const MAX_SMALL_BYTES: usize = 8 << 10;
-const MAX_BYTES: usize = 128 << 10;
+const MAX_MEDIUM_BYTES: usize = 128 << 10;
+/// A general allocator gives a bigger block pages of its own.
+const MAX_BYTES: usize = 512 << 10;
 /// What the system guarantees of a mapping's address.
 const MAX_ALIGN: usize = 4096;
 
@@ -35,10 +39,14 @@ static SHAPES: [Shape; CLASSES] = {
     shapes
 };
 
+const fn tier_of(block_bytes: usize) -> usize {
+    (block_bytes > MAX_SMALL_BYTES) as usize + (block_bytes > MAX_MEDIUM_BYTES) as usize
+}
+
 impl Shape {
     const fn of(index: usize) -> Shape {
         let bytes = if index < 32 { (index + 1) * 8 } else { (index % 16 + 17) << (index / 16 + 2) };
-        let page_bytes = if bytes <= MAX_SMALL_BYTES { SMALL_PAGE_BYTES } else { LARGE_PAGE_BYTES };
+        let page_bytes = PAGE_BYTES[tier_of(bytes)];
         let blocks = if page_bytes / bytes < MAX_PAGE_BLOCKS { page_bytes / bytes } else { MAX_PAGE_BLOCKS };
         Shape {
             block_bytes: bytes as u32,
@@ -73,7 +81,7 @@ impl Class {
         SHAPES[usize::from(self.0)]
     }
 
-    pub(super) fn is_large(self) -> bool {
-        self.block_bytes() > MAX_SMALL_BYTES
+    pub(super) fn tier(self) -> usize {
+        tier_of(self.block_bytes())
     }
 }

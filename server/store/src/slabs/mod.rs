@@ -19,15 +19,15 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use self::class::Class;
-use self::class::{CLASSES, LARGE_PAGE_BYTES, SMALL_PAGE_BYTES};
+use self::class::{CLASSES, PAGE_BYTES, SMALL_PAGE_BYTES, TIERS};
 use self::mapping::Mapping;
-use self::pages::{LARGE_STRIDE, Page, Pages};
+use self::pages::{Page, Pages};
 
 pub struct Slabs {
     blocks: Mapping,
     /// A [`Page`] for each [`SMALL_PAGE_BYTES`] of `blocks`.
     table: Mapping,
-    page_count: usize,
+    tier_bytes: usize,
     pages: Mutex<Pages>,
 }
 
@@ -66,18 +66,19 @@ fn page_at(offset: usize, class: Class) -> usize {
 }
 
 impl Slabs {
-    /// Reserves addresses for so many bytes of small blocks, and as many of large ones.
+    /// Reserves addresses for so many bytes in each tier of pages.
     pub fn reserve(bytes: usize) -> Option<Slabs> {
-        let page_count = 2 * bytes.div_ceil(LARGE_PAGE_BYTES) * LARGE_STRIDE;
+        let tier_bytes = bytes.next_multiple_of(PAGE_BYTES[TIERS - 1]);
+        let page_count = TIERS * tier_bytes / SMALL_PAGE_BYTES;
         let (blocks, table) =
             (Mapping::new(page_count * SMALL_PAGE_BYTES)?, Mapping::new(page_count * size_of::<Page>())?);
-        Some(Slabs { blocks, table, page_count, pages: Mutex::new(Pages::new(page_count)) })
+        Some(Slabs { blocks, table, tier_bytes, pages: Mutex::new(Pages::new(page_count / TIERS)) })
     }
 
     #[inline(always)]
     fn table(&self) -> &[Page] {
         // SAFETY: the mapping is aligned and has room for so many. A page is all atomics, for which zeros are valid.
-        unsafe { std::slice::from_raw_parts(self.table.at(0).cast(), self.page_count) }
+        unsafe { std::slice::from_raw_parts(self.table.at(0).cast(), TIERS * self.tier_bytes / SMALL_PAGE_BYTES) }
     }
 
     fn pages(&self) -> MutexGuard<'_, Pages> {
@@ -171,8 +172,8 @@ impl Slabs {
     #[inline]
     pub fn is_in_sparse_page(&self, address: *const u8) -> bool {
         self.blocks.offset_of(address).is_some_and(|offset| {
-            let number = offset / SMALL_PAGE_BYTES;
-            self.table()[if number < self.page_count / 2 { number } else { number - number % LARGE_STRIDE }].is_sparse()
+            let tier = usize::from(offset >= self.tier_bytes) + usize::from(offset >= 2 * self.tier_bytes);
+            self.table()[(offset & !(PAGE_BYTES[tier] - 1)) / SMALL_PAGE_BYTES].is_sparse()
         })
     }
 
@@ -185,12 +186,12 @@ impl Slabs {
 
     /// Gives the memory of vacant pages back to the system.
     pub fn purge(&self) {
-        for (is_large, bytes) in [(false, SMALL_PAGE_BYTES), (true, LARGE_PAGE_BYTES)] {
-            for number in std::iter::from_fn(|| self.pages().take_resident(self.table(), is_large)) {
+        for (tier, bytes) in PAGE_BYTES.into_iter().enumerate() {
+            for number in std::iter::from_fn(|| self.pages().take_resident(self.table(), tier)) {
                 let start = number * SMALL_PAGE_BYTES;
                 // SAFETY: the page has no block in use, and nobody can take it while it is in no list.
                 unsafe { self.blocks.release(start..start + bytes) };
-                self.pages().released(self.table(), is_large, number);
+                self.pages().released(self.table(), tier, number);
             }
         }
     }

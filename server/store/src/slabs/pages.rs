@@ -10,14 +10,12 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-use super::class::{CLASSES, Class, LARGE_PAGE_BYTES, MAX_PAGE_BLOCKS, SMALL_PAGE_BYTES};
+use super::class::{CLASSES, Class, MAX_PAGE_BLOCKS, PAGE_BYTES, SMALL_PAGE_BYTES, TIERS};
 
 const VACANT: u8 = 0;
 const TAKEN: u8 = 1;
 const FULL: u8 = 2;
 const SPARSE: u8 = 3;
-/// A large page has the number of the first small one that it covers.
-pub(super) const LARGE_STRIDE: usize = LARGE_PAGE_BYTES / SMALL_PAGE_BYTES;
 const NONE: u32 = u32::MAX;
 const SAMPLED_PAGES: usize = 512;
 
@@ -99,8 +97,8 @@ impl Pool {
 
 pub(super) struct Pages {
     sparse: [List; CLASSES],
-    /// Small pages have the lower half of the numbers, and large ones the upper.
-    pools: [Pool; 2],
+    /// Each tier has an equal run of numbers. A bigger page has that of the first small one that it covers.
+    pools: [Pool; TIERS],
     /// The room in all pages that are not vacant, and in the sparse ones, in use or not.
     pub held_bytes: usize,
     pub sparse_bytes: usize,
@@ -111,10 +109,12 @@ fn room(class: Class) -> usize {
 }
 
 impl Pages {
-    pub fn new(count: usize) -> Pages {
+    pub fn new(tier_numbers: usize) -> Pages {
         let (resident, released) = (List(NONE), List(NONE));
-        let pool = |first, stride| Pool { resident, released, first, fresh: first, end: first + count / 2, stride };
-        let pools = [pool(0, 1), pool(count / 2, LARGE_STRIDE)];
+        let pools = std::array::from_fn(|tier| {
+            let (first, stride) = (tier * tier_numbers, PAGE_BYTES[tier] / SMALL_PAGE_BYTES);
+            Pool { resident, released, first, fresh: first, end: first + tier_numbers, stride }
+        });
         Pages { sparse: [List(NONE); CLASSES], pools, held_bytes: 0, sparse_bytes: 0 }
     }
 
@@ -124,7 +124,7 @@ impl Pages {
             self.sparse_bytes -= room(class);
             number
         } else {
-            let number = self.pools[usize::from(class.is_large())].pop(table)?;
+            let number = self.pools[class.tier()].pop(table)?;
             table[number].class.store(class.0, Relaxed);
             for (index, word) in table[number].free.iter().enumerate() {
                 let blocks = usize::from(class.shape().blocks).saturating_sub(index * 64).min(64);
@@ -156,19 +156,19 @@ impl Pages {
         if page.is_sparse() && used == 0 {
             page.state.store(VACANT, Relaxed);
             sparse.remove(table, number);
-            self.pools[usize::from(class.is_large())].resident.push(table, number);
+            self.pools[class.tier()].resident.push(table, number);
             self.sparse_bytes -= room(class);
             self.held_bytes -= room(class);
         }
     }
 
     /// A vacant page that is still in memory. It is in no list until it has been [released](Self::released).
-    pub fn take_resident(&mut self, table: &[Page], is_large: bool) -> Option<usize> {
-        self.pools[usize::from(is_large)].resident.pop(table)
+    pub fn take_resident(&mut self, table: &[Page], tier: usize) -> Option<usize> {
+        self.pools[tier].resident.pop(table)
     }
 
-    pub fn released(&mut self, table: &[Page], is_large: bool, number: usize) {
-        self.pools[usize::from(is_large)].released.push(table, number);
+    pub fn released(&mut self, table: &[Page], tier: usize, number: usize) {
+        self.pools[tier].released.push(table, number);
     }
 
     /// Estimates the free bytes in sparse pages, from evenly spaced ones. The estimate itself needs no lock.

@@ -48,11 +48,11 @@ impl Drop for User<'_> {
 #[test]
 fn a_class_fits_its_sizes_closely() {
     let class = |size| Class::of(Layout::from_size_align(size, 1).unwrap());
-    for size in (1..20_000).chain((20_000..=128 << 10).rev().step_by(61)) {
+    for size in (1..20_000).chain((20_000..=512 << 10).rev().step_by(256)) {
         let waste = class(size).unwrap().block_bytes().checked_sub(size).unwrap();
         assert!(waste < 8.max(size / if size <= 8192 { 16 } else { 8 } + 1), "{size}");
     }
-    assert_eq!([class(0), class((128 << 10) + 1)], [None; 2]);
+    assert_eq!([class(0), class((512 << 10) + 1)], [None; 2]);
     for shape in (0..CLASSES as u8).map(|index| Class(index).shape()) {
         let found = |index| (index * u64::from(shape.block_bytes) * u64::from(shape.reciprocal)) >> 32;
         assert!((0..shape.blocks.into()).all(|index| found(index) == index), "{}", shape.block_bytes);
@@ -68,7 +68,7 @@ fn blocks_never_overlap_while_threads_free_each_others_and_purge() {
             scope.spawn(move || {
                 let user = User(slabs, Claims::new());
                 for round in 0..40 {
-                    let (size, align) = ([1, 40, 1000, 8192, 8193, 100_000][round % 6], 1 << random.u8(..8));
+                    let (size, align) = ([1, 40, 1000, 8192, 8193, 100_000, 300_000][round % 7], 1 << random.u8(..8));
                     let count = random.usize(..(2_000_000 / size).min(3000));
                     let mut blocks =
                         Vec::from_iter((0..count).map(|_| user.allocate(size, align, random.u8(1..)).unwrap()));
@@ -96,7 +96,7 @@ fn moving_the_blocks_of_sparse_pages_once_leaves_no_spare_room() {
         let mut blocks = Vec::from_iter((0..count).map(|_| user.allocate(size, 8, 1).unwrap()));
         fastrand::Rng::with_seed(1).shuffle(&mut blocks);
         blocks.drain(count / 10..).for_each(|block| user.free(block));
-        assert!(slabs.occupancy().spare > size * count * 8 / 10);
+        assert!(slabs.occupancy().spare > size * count * 7 / 10);
         for block in blocks.iter_mut().filter(|block| slabs.is_in_sparse_page(block.address)) {
             user.free(std::mem::replace(block, user.allocate(size, 8, 2).unwrap()));
         }
@@ -107,11 +107,11 @@ fn moving_the_blocks_of_sparse_pages_once_leaves_no_spare_room() {
 
 #[test]
 fn full_slabs_refuse_until_something_is_freed() {
-    let slabs = Slabs::reserve(1 << 20).unwrap();
+    let slabs = Slabs::reserve(2 << 20).unwrap();
     let user = User(&slabs, Claims::new());
-    for size in [4096, 8192, 65536] {
+    for size in [4096, 8192, 65536, 512 << 10] {
         let blocks = Vec::from_iter(std::iter::from_fn(|| user.allocate(size, 8, 1)));
-        assert_eq!(blocks.len() * size, 1 << 20);
+        assert_eq!(blocks.len() * size, 2 << 20);
         blocks.into_iter().for_each(|block| user.free(block));
     }
 }

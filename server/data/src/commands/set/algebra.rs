@@ -17,8 +17,20 @@ fn operands<'d>(db: &'d Db, keys: Vec<Key>) -> Result<Vec<Option<&'d Set>>> {
 fn common_members(sets: Vec<Option<&Set>>) -> impl Iterator<Item = Element<'_>> {
     let mut sets: Vec<_> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| set.len());
-    let smallest = sets.first().copied().into_iter().flat_map(Set::iter);
-    smallest.filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
+    let (smallest, others) = (sets.first().copied(), sets.get(1..).unwrap_or_default().to_vec());
+    members_where(smallest, others, true)
+}
+
+/// The members of a set that are in all of the others, or in none. Integers are compared without being spelt out.
+fn members_where<'a>(set: Option<&'a Set>, others: Vec<&'a Set>, is_in: bool) -> impl Iterator<Item = Element<'a>> {
+    let mut integers = set.and_then(Set::integers);
+    let mut strings = set.filter(|_| integers.is_none()).map(Set::iter);
+    std::iter::from_fn(move || match &mut integers {
+        Some(integers) => {
+            integers.find(|&it| others.iter().all(|set| set.contains_integer(it) == is_in)).map(Element::from)
+        }
+        None => strings.as_mut()?.find(|member| others.iter().all(|set| set.contains(member) == is_in)),
+    })
 }
 
 pub fn intersection(sets: Vec<Option<&Set>>, max_integers: usize) -> Set {
@@ -26,8 +38,17 @@ pub fn intersection(sets: Vec<Option<&Set>>, max_integers: usize) -> Set {
 }
 
 pub fn union(sets: Vec<Option<&Set>>, max_integers: usize) -> Set {
+    /// Gathering members and building once is faster, but takes memory for each repeat.
+    const MAX_GATHERED: usize = 1 << 20;
+    let sets = Vec::from_iter(sets.into_iter().flatten());
+    if sets.iter().map(|set| set.len()).sum::<usize>() <= MAX_GATHERED {
+        return match sets.iter().map(|set| set.integers()).collect::<Option<Vec<_>>>() {
+            Some(integers) => Set::from_integers(integers.into_iter().flatten().collect(), max_integers),
+            None => Set::from_members(&Vec::from_iter(sets.into_iter().flat_map(Set::iter)), max_integers),
+        };
+    }
     let mut union = Set::default();
-    for member in sets.into_iter().flatten().flat_map(Set::iter) {
+    for member in sets.into_iter().flat_map(Set::iter) {
         union.insert(&member, max_integers);
     }
     union
@@ -35,12 +56,11 @@ pub fn union(sets: Vec<Option<&Set>>, max_integers: usize) -> Set {
 
 pub fn difference(sets: Vec<Option<&Set>>, max_integers: usize) -> Set {
     let Some(first) = sets[0] else { return Set::default() };
-    let others: Vec<_> = sets[1..].iter().flatten().collect();
+    let others: Vec<_> = sets[1..].iter().flatten().copied().collect();
     // Either ask every other set about each of the first's members, or strike the others' members from a copy.
     let asking = first.len().saturating_mul(others.len() + 1) / 2;
     if asking <= first.len() + others.iter().map(|set| set.len()).sum::<usize>() {
-        let kept: Vec<_> = first.iter().filter(|member| !others.iter().any(|set| set.contains(member))).collect();
-        return Set::from_members(&kept, max_integers);
+        return Set::from_members(&Vec::from_iter(members_where(Some(first), others, false)), max_integers);
     }
     let mut difference = union(vec![Some(first)], max_integers);
     others.iter().flat_map(|set| set.iter()).for_each(|member| _ = difference.remove(&member));
