@@ -7,6 +7,7 @@ mod clients;
 mod config;
 mod connection;
 mod discovery;
+mod escalated;
 mod functions;
 mod handler;
 mod hot_keys;
@@ -16,8 +17,9 @@ mod plans;
 pub mod probes;
 mod pubsub;
 mod scripts;
+mod snapshot;
 pub mod transaction;
 
+pub use self::escalated::run_escalated;
 pub use self::handler::{Completion, Env};
-pub use self::keyspace::at_home;
 pub use self::plans::{Plan, Plans};

@@ -4,11 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::resp::OwnedRequest;
 use kiloslot_proto::slot::SlotSet;
 use tokio::sync::oneshot;
 
+use super::homes::{Homes, Visit};
 use crate::clock::{Clock, Micros};
 use crate::failure::Result;
 use crate::ids::ClientId;
@@ -24,6 +26,7 @@ pub struct Port {
     pub stats: Recorder,
     pub request_timeout: Micros,
     pub routes: RefCell<Rc<Routes>>,
+    pub homes: RefCell<Homes>,
     /// They are carried out before the pass ends, and so by the routes that the task saw.
     pub actions: RefCell<Vec<(ClientId, Action)>>,
 }
@@ -38,6 +41,8 @@ pub enum Action {
     ConfirmReceipt(Receipt),
     /// New routes end it early.
     Sleep(Micros, oneshot::Sender<()>),
+    /// See [`Task::send_part`](super::Task::send_part).
+    SendPart(Option<Bytes>, oneshot::Sender<usize>),
     /// From now on the client counts as blocked, and its wait can be cut short.
     Block,
 }
@@ -50,4 +55,5 @@ pub struct Status {
     pub cancelled: Cell<Option<Cancel>>,
     /// Nobody is left to hear that the wait was cut short, or it would be taken for a timeout.
     pub is_abandoned: Cell<bool>,
+    pub visit: Cell<Option<Visit>>,
 }
