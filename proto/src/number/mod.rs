@@ -72,7 +72,27 @@ pub fn format_double(value: f64) -> DoubleText {
         text.push(itoa::Buffer::new().format(integer).as_bytes());
         return text;
     }
-    format_significant(value, 17)
+    if (0.001..1e15).contains(&value.abs()) { format_fraction(value) } else { format_significant(value, 17) }
+}
+
+/// [`format_double`] for the usual score, from 0.001 to 10^15. Its 17 digits are exact in 128-bit integers.
+fn format_fraction(value: f64) -> DoubleText {
+    let (bits, size) = (value.abs().to_bits(), value.abs());
+    // The value is `mantissa` / 2^`shift`.
+    let (mantissa, shift) = (bits & ((1 << 52) - 1) | 1 << 52, 1075 - (bits >> 52) as u32);
+    let whole = mantissa >> shift;
+    let places = whole.checked_ilog10().map_or(17 + u32::from(size < 0.1) + u32::from(size < 0.01), |log| 16 - log);
+    let scaled = u128::from(mantissa - (whole << shift)) * u128::from(10u64.pow(places));
+    // A tie goes to the even digit. Nothing carries into the whole part, or 17 digits would not tell doubles apart.
+    let fraction = ((scaled + (1 << (shift - 1)) - 1 + (scaled >> shift & 1)) >> shift) as u64;
+    let (mut text, mut buffer) = (DoubleText::default(), itoa::Buffer::new());
+    if value < 0.0 {
+        text.push(b"-");
+    }
+    text.push(buffer.format(whole).as_bytes());
+    let digits = buffer.format(fraction).as_bytes();
+    text.push_fraction(&[&[b'0'; 19][..places as usize - digits.len()], digits]);
+    text
 }
 
 /// C's `%.{precision}g`, for a precision from 1 to 17.
@@ -231,6 +251,20 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for value in (0..5000).map(|_| f64::from_bits(random.u64(..))).filter(|value| !value.is_nan()) {
             assert_eq!(parse_double(&format_double(value)), Some(value));
+        }
+    }
+
+    #[test]
+    fn the_short_way_to_print_a_fraction_agrees_with_the_general_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let powers = (-3..=15).map(|power| format!("1e{power}").parse::<f64>().unwrap());
+        let edges = powers.flat_map(|power| [power.next_down(), power, power.next_up()]);
+        let any = (0..20_000).map(|_| match random.bool() {
+            true => (random.f64() - 0.5) * 10f64.powi(random.i32(-3..16)),
+            false => (random.u64(..1 << 53) >> random.u32(..50)) as f64 / f64::from(1 << random.u32(..20)),
+        });
+        for value in edges.chain(any) {
+            assert_eq!(format_double(value).as_str(), format_significant(value, 17).as_str());
         }
     }
 }

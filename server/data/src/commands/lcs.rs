@@ -20,9 +20,18 @@ fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
     let mut shorten_a = vec![0u64; a.len() * row_words];
     let (mut above, mut row) = (vec![0u32; b.len() + 1], vec![0u32; b.len() + 1]);
     for (i, x) in a.iter().enumerate() {
-        for (j, y) in b.iter().enumerate() {
-            shorten_a[i * row_words + j / 64] |= u64::from(above[j + 1] > row[j]) << (j % 64);
-            row[j + 1] = if x == y { above[j] + 1 } else { above[j + 1].max(row[j]) };
+        // The two neighbours and the word's bits stay in registers.
+        let (mut left, mut diagonal) = (0, 0);
+        let cells = b.chunks(64).zip(above[1..].chunks(64)).zip(row[1..].chunks_mut(64));
+        for (((b, above), row), word) in cells.zip(&mut shorten_a[i * row_words..]) {
+            let mut bits = 0;
+            for (j, ((y, &above), cell)) in b.iter().zip(above).zip(row).enumerate() {
+                bits |= u64::from(above > left) << j;
+                // No neighbour exceeds the diagonal by more than one, so this needs no branch.
+                (left, diagonal) = (left.max(above.max(diagonal + u32::from(x == y))), above);
+                *cell = left;
+            }
+            *word = bits;
         }
         std::mem::swap(&mut above, &mut row);
     }
