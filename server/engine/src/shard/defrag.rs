@@ -21,11 +21,18 @@ const SLICE: Duration = Duration::from_micros(400);
 const REST: Duration = Duration::from_millis(2);
 /// About 30 µs of work, between two looks at the clock.
 const STEPS_AT_ONCE: usize = 1000;
+/// Evictions can make holes faster than slices close them, so they take steps of their own: about 100 each, with which a
+/// pass ends before a twentieth of the keys have gone.
+const EVICTIONS_PER_RUN: u64 = 10;
+const EVICTIONS_PER_LOOK: u64 = 1000;
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Defragmenter {
     pass: Option<Pass>,
+    /// A timer is set for the next slice.
+    is_scheduled: bool,
+    evictions: u64,
     is_urgent: bool,
     used_at_tick: usize,
     is_growing: bool,
@@ -53,14 +60,27 @@ impl Defragmenter {
         self.moved = 0;
     }
 
-    /// Returns whether a pass has begun.
+    /// Comes with each tick. Returns whether the caller should see to a [`slice`](Self::slice).
     pub(super) fn begin_if_due(&mut self, is_on: bool, has_snapshot: bool) -> bool {
         if self.tidied_at.is_none_or(|at| at.elapsed() >= TIDY_EVERY) {
             self.tidied_at = Some(Instant::now());
             give_up_pages(false);
         }
         self.is_growing = used_bytes() > std::mem::replace(&mut self.used_at_tick, used_bytes()) + GROWTH_BYTES;
-        is_on && self.consider(occupancy(), has_snapshot)
+        if is_on {
+            self.consider(occupancy(), has_snapshot);
+        }
+        self.is_running() && !std::mem::replace(&mut self.is_scheduled, true)
+    }
+
+    pub(super) fn after_eviction(&mut self, keyspace: &mut Keyspace, has_snapshot: bool) {
+        self.evictions += 1;
+        if self.evictions.is_multiple_of(EVICTIONS_PER_LOOK) {
+            self.consider(occupancy(), has_snapshot);
+        }
+        if self.evictions.is_multiple_of(EVICTIONS_PER_RUN) {
+            self.advance(keyspace, has_snapshot);
+        }
     }
 
     fn consider(&mut self, Occupancy { held, spare }: Occupancy, has_snapshot: bool) -> bool {
@@ -81,22 +101,26 @@ impl Defragmenter {
 
     /// Gives the time until the next slice, or `None` at the end of the pass.
     pub(super) fn slice(&mut self, keyspace: &mut Keyspace, is_on: bool, has_snapshot: bool) -> Option<Duration> {
-        let (mut pass, started) = (self.pass.take().filter(|_| is_on)?, Instant::now());
+        self.pass.take_if(|_| !is_on);
         let (length, rest) = if self.is_urgent { (SLICE * 2, Duration::ZERO) } else { (SLICE, REST) };
-        self.met_snapshot |= has_snapshot;
-        loop {
-            let (moved, is_over) = pass.advance(keyspace, STEPS_AT_ONCE, has_snapshot);
-            (self.moved, self.moved_in_pass) = (self.moved + moved, self.moved_in_pass + moved);
-            if is_over {
-                self.end(occupancy().spare);
-                return None;
-            } else if started.elapsed() >= length {
-                self.pass = Some(pass);
-                return Some(rest);
-            }
+        let started = Instant::now();
+        while self.is_running() && started.elapsed() < length {
+            self.advance(keyspace, has_snapshot);
         }
+        self.is_scheduled = self.is_running();
+        self.is_scheduled.then_some(rest)
     }
 
+    fn advance(&mut self, keyspace: &mut Keyspace, has_snapshot: bool) {
+        let Some(pass) = &mut self.pass else { return };
+        let (moved, is_over) = pass.advance(keyspace, STEPS_AT_ONCE, has_snapshot);
+        (self.moved, self.moved_in_pass) = (self.moved + moved, self.moved_in_pass + moved);
+        self.met_snapshot |= has_snapshot;
+        if is_over {
+            self.pass = None;
+            self.end(occupancy().spare);
+        }
+    }
     fn end(&mut self, spare: usize) {
         // What is left may have been freed behind the pass. Only another one can tell, so it counts as stuck if that moved
         // nothing, or left things as they were.

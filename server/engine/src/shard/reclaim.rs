@@ -84,6 +84,9 @@ impl Shard {
         let unfreed = expected.map_or(0, |(bytes, before)| (self.counted_memory() + bytes).saturating_sub(before));
         self.evictor.add_pinned(unfreed);
         self.commit();
+        if self.config().activedefrag {
+            self.defragmenter.after_eviction(&mut self.data.keyspace, self.evictor.is_pinned());
+        }
     }
 
     pub(super) fn defrag_slice(&mut self) {
