@@ -156,7 +156,8 @@ impl Task {
         unread.await.ok()
     }
 
-    pub fn set_blocked(&self) {
+    pub fn set_blocked(&self, has_timeout: bool) {
+        self.status.has_timeout.set(has_timeout);
         self.ask_worker(Action::Block);
     }
 

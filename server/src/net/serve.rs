@@ -174,6 +174,7 @@ fn read(
     };
     place.readable = has_more;
     clients.traffic.input_bytes += count as u64;
+    clients.traffic.reads += 1;
     connection.session.usage.input_bytes += count as u64;
     Ok(count)
 }
@@ -314,10 +315,11 @@ fn prefetch_elements(database: &Database, batch: &[Scanned]) {
 /// Gives the number of requests taken, if it stopped early.
 #[inline(never)]
 fn run_batch(server: &mut impl Requests, connection: &mut Connection, batch: &[Scanned]) -> Option<usize> {
+    let slow_micros = server.engine().stats().slow_micros() as i64;
     let shard = &mut server.engine().shard;
     shard.clock_mut().read();
     connection.session.active_at = shard.clock().unix_ms();
-    let slow_micros = shard.config().slowlog_log_slower_than;
+
     for (index, scanned) in batch.iter().enumerate() {
         let quick = scanned.command.filter(|command| command.is(Flags::FAST));
         let next = batch.get(index + 1).and_then(|next| next.command);

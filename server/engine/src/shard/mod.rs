@@ -8,6 +8,7 @@ mod admit;
 mod blocking;
 mod commit;
 mod defrag;
+mod delays;
 mod evict;
 mod expire;
 mod gates;
@@ -38,6 +39,7 @@ use kiloslot_store::Keyspace;
 
 pub use self::blocking::write_unblocked;
 pub use self::defrag::Defragmenter;
+pub use self::delays::Delays;
 use self::evict::Evictor;
 pub use self::evict::Pin;
 use self::expire::Expirer;
@@ -74,6 +76,7 @@ pub struct Shard {
     evictor: Evictor,
     expirer: Expirer,
     defragmenter: Defragmenter,
+    delays: Delays,
     clock: Clock,
     timers: Timers<Alarm>,
     outbox: Outbox,
@@ -113,6 +116,7 @@ impl Shard {
             evictor: Evictor::default(),
             expirer: Expirer::default(),
             defragmenter: Defragmenter::default(),
+            delays: Delays::default(),
             clock: Clock::new(),
             timers: Timers::default(),
             outbox: Outbox::default(),
@@ -130,6 +134,7 @@ impl Shard {
     }
 
     pub(crate) fn set_config(&mut self, config: Arc<Config>) {
+        self.delays.set_threshold(config.latency_monitor_threshold);
         self.data.set_config(config);
         self.evictor.forget_candidates();
         self.evict_later();
@@ -160,10 +165,21 @@ impl Shard {
     pub(crate) fn reset_counters(&mut self) {
         self.data.reset_counters();
         self.defragmenter.reset_counters();
+        self.delays.reset();
+    }
+
+    #[inline]
+    pub fn delays(&self) -> &Delays {
+        &self.delays
+    }
+
+    pub fn delays_mut(&mut self) -> &mut Delays {
+        &mut self.delays
     }
 
     /// Comes ten times a second, unless the server is resting.
     pub fn tick(&mut self) {
+        self.delays.note_memory(self.is_over_memory());
         self.drop_foreign_share();
         if self.expirer.begin_if_due() {
             self.expire_slice();
