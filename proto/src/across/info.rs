@@ -51,9 +51,9 @@ pub enum Merge {
     Percent(&'static str, &'static str),
 }
 
-/// Fields that count what Redis does and Kiloslot never does: forks, defragmenting, modules, I/O threads, resizing of
-/// reply buffers, keeping MIGRATE's sockets, and expiry on a writable replica.
-pub const ZERO_IN_MEMORY: &[&str] = &["active_defrag_running"];
+/// Fields that count what Redis does and Kiloslot never does: forks, modules, I/O threads, resizing of
+/// reply buffers, keeping MIGRATE's sockets, and expiry on a writable replica. Of defragmentation only
+/// the moves are counted.
 #[rustfmt::skip]
 pub const ZERO_IN_PERSISTENCE: &[&str] = &[
     "aof_last_cow_size", "current_cow_peak", "current_cow_size", "current_cow_size_age", "module_fork_in_progress",
@@ -61,7 +61,7 @@ pub const ZERO_IN_PERSISTENCE: &[&str] = &[
 ];
 #[rustfmt::skip]
 pub const ZERO_IN_STATS: &[&str] = &[
-    "active_defrag_hits", "active_defrag_key_hits", "active_defrag_key_misses", "active_defrag_misses",
+    "active_defrag_key_hits", "active_defrag_key_misses", "active_defrag_misses",
     "current_active_defrag_time", "io_threaded_reads_processed", "io_threaded_writes_processed", "latest_fork_usec",
     "migrate_cached_sockets", "reply_buffer_expands", "reply_buffer_shrinks", "slave_expires_tracked_keys",
     "total_active_defrag_time", "total_forks",
@@ -100,7 +100,7 @@ pub fn about_process(uptime: Duration, unix_time: Duration) -> Fields {
 #[rustfmt::skip]
 const FIELDS: &[(Merge, &[&str])] = &[
     (Merge::Sum, &[
-        "active_defrag_hits", "allocator_frag_bytes",
+        "active_defrag_hits",
         "lazyfree_pending_objects", "lazyfreed_objects", "maxmemory", "mem_clients_normal", "mem_fragmentation_bytes",
         "mem_not_counted_for_evict", "used_memory", "used_memory_dataset", "used_memory_functions", "used_memory_lua",
         "used_memory_overhead", "used_memory_peak", "used_memory_rss", "used_memory_scripts",
@@ -147,7 +147,6 @@ const FIELDS: &[(Merge, &[&str])] = &[
     ]),
     (Merge::Least, &["rdb_last_save_time"]),
     (Merge::First, &["maxmemory_policy", "mem_allocator"]),
-    (Merge::First, ZERO_IN_MEMORY),
     (Merge::First, ZERO_IN_PERSISTENCE),
     (Merge::First, ZERO_IN_STATS),
     (Merge::Worst, &["aof_last_bgrewrite_status", "aof_last_write_status", "rdb_last_bgsave_status"]),

@@ -65,24 +65,25 @@ pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     info.field("used_memory_startup", account.startup);
     info.field("used_memory_dataset", account.dataset());
     info.field("used_memory_dataset_perc", format_args!("{:.2}%", 100.0 * ratio(account.dataset(), account.used)));
-    // The allocator's pages are not told apart from the rest of the process, as in a Redis without jemalloc.
+    // The allocator's resident pages are not told apart from the rest of the process.
+    let (active, resident) = (account.used + occupancy().spare, account.resident);
     info.field("allocator_allocated", account.used);
-    info.field("allocator_active", account.resident);
-    info.field("allocator_resident", account.resident);
-    for (name, below) in
-        [("allocator_frag", account.used), ("allocator_rss", account.resident), ("rss_overhead", account.resident)]
-    {
-        info.field(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(account.resident, below)));
-        info.field(format_args!("{name}_bytes"), account.resident as i64 - below as i64);
+    info.field("allocator_active", active);
+    info.field("allocator_resident", resident);
+    for (name, above, below) in [
+        ("allocator_frag", active, account.used),
+        ("allocator_rss", resident, active),
+        ("rss_overhead", resident, resident),
+    ] {
+        info.field(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(above, below)));
+        info.field(format_args!("{name}_bytes"), above as i64 - below as i64);
     }
     info.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(account.resident, account.used)));
     info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
     info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(shard.counted_memory()));
     info.field("mem_clients_normal", account.clients);
     info.field("mem_allocator", "slabs+mimalloc");
-    info.field("allocator_frag_bytes", occupancy().spare);
     info.field("active_defrag_running", u8::from(shard.defragmenter().is_running()));
-    info.field("active_defrag_hits", shard.defragmenter().moved());
     info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
     info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
 }

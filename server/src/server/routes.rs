@@ -7,7 +7,7 @@ use kiloslot_data::error::{Error, Result};
 use kiloslot_engine::engine::{Call, script, switch_tracking, unsupported};
 use kiloslot_engine::info::Info;
 use kiloslot_engine::shard::Ending;
-use kiloslot_proto::across::info::{SECTIONS, ZERO_IN_MEMORY, ZERO_IN_PERSISTENCE, ZERO_IN_STATS};
+use kiloslot_proto::across::info::{SECTIONS, ZERO_IN_PERSISTENCE, ZERO_IN_STATS};
 use kiloslot_proto::commands::{self, Command};
 
 use super::Server;
@@ -71,12 +71,12 @@ const INFO: &[(&str, Section)] = &[
     ("Memory", |it, out| memory::section(&it.engine.shard, account(it), out)),
     ("Memory", |it, out| it.engine.programs().write_info(out)),
     ("Memory", |it, out| memory::buffers(it.replication.memory(), it.disk.buffer_bytes(), out)),
-    ("Memory", |_, out| out.zeros(ZERO_IN_MEMORY)),
     ("Persistence", |it, out| it.disk.write_info(&it.engine.shard, out)),
     ("Persistence", |_, out| out.zeros(ZERO_IN_PERSISTENCE)),
     ("Stats", |it, out| info::stats(&it.engine, &it.clients, &it.rates, out)),
     ("Stats", |it, out| it.replication.write_stats(out)),
     ("Stats", |it, out| it.engine.shard.delays().write_info(out)),
+    ("Stats", |it, out| out.field("active_defrag_hits", it.engine.shard.defragmenter().moved())),
     ("Stats", |_, out| out.zeros(ZERO_IN_STATS)),
     ("Stats", |it, out| {
         info::transactions(
