@@ -13,8 +13,9 @@ use kiloslot_host::task::AbortHandle;
 use kiloslot_host::time::Instant;
 use kiloslot_host::time::sleep;
 use kiloslot_host::{task, time};
-use kiloslot_proto::control::{Purpose, Report, Request};
-use kiloslot_proto::topology::{GroupId, RunId, Server, Topology};
+use kiloslot_proto::control::{Purpose, Report, Request, SlotUsage};
+use kiloslot_proto::slot::SlotSet;
+use kiloslot_proto::topology::{GroupId, Level, RunId, Server, Topology};
 use serde::de::DeserializeOwned;
 
 use crate::app::App;
@@ -27,8 +28,14 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const MEMBERS_PERIOD: Duration = Duration::from_secs(1);
 const SURVEYED_AT_ONCE: usize = 256;
 const USAGE_PERIOD: Duration = Duration::from_secs(2);
-/// Enough to size batches and guess the time left, and a few milliseconds of work for the server.
-pub const QUICK_SAMPLE: usize = 32;
+/// A source that has sent nothing for longer has the rate 0.
+const LONGEST_SEND_PAUSE: Duration = Duration::from_secs(15);
+/// A source is measured again only after so many times as long as that took.
+const USAGE_REST: u32 = 50;
+/// A few milliseconds of work for the server.
+const QUICK_SAMPLE: usize = 32;
+/// Time to look at some hundred million keys.
+const EXACT_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// Runs one observer for each run that the topology lists.
 pub async fn watch_servers(app: &Arc<App>) {
@@ -111,8 +118,10 @@ async fn follow_usage(app: &App, group: GroupId, server: &Server) {
                 Err(_) => return,
             }
         };
-        let usage = ask(&app.topology(), server, &Request::Slots { sample: QUICK_SAMPLE }).await;
-        let pause = if usage.is_ok() { USAGE_PERIOD } else { RECONNECT_PAUSE };
+        let (topology, started) = (app.topology(), Instant::now());
+        let moving = topology.moves.iter().filter(|m| m.from == group).fold(SlotSet::EMPTY, |all, m| all | m.slots);
+        let usage = measure(&topology, server, moving).await;
+        let pause = if usage.is_ok() { USAGE_PERIOD.max(started.elapsed() * USAGE_REST) } else { RECONNECT_PAUSE };
         if let Ok(usage) = usage {
             note(app, run, |sighting| sighting.usage = Some(usage));
         }
@@ -123,6 +132,14 @@ async fn follow_usage(app: &App, group: GroupId, server: &Server) {
 /// One question to one server, on a connection made for it.
 pub async fn ask<T: DeserializeOwned>(topology: &Topology, server: &Server, request: &Request) -> io::Result<T> {
     Peer::ask_once(server, topology, request, ANSWER_TIMEOUT).await
+}
+
+/// The sizes of a primary's slots. For those in `exact` it looks at every key, since one may outweigh all the others.
+pub async fn measure(topology: &Topology, server: &Server, exact: SlotSet) -> io::Result<Vec<SlotUsage>> {
+    // A server of the first level can be exact only about all of its slots.
+    let sample = if !exact.is_empty() && topology.level() == Level::FIRST { u32::MAX as usize } else { QUICK_SAMPLE };
+    let patience = if exact.is_empty() { ANSWER_TIMEOUT } else { EXACT_TIMEOUT };
+    Peer::ask_once(server, topology, &Request::Slots { sample, exact }, patience).await
 }
 
 /// A fresh report from each of these runs.
@@ -148,7 +165,8 @@ fn note(app: &App, run: RunId, change: impl FnOnce(&mut Sighting)) {
     app.news.notify_one();
 }
 
-/// Turns a source's running count of bytes into a rate over about the last second.
+/// Turns a source's running count of bytes into a rate over about the last second. Under a low limit the bytes leave in
+/// pieces that are seconds apart, and then it goes from one piece to the next.
 #[derive(Default)]
 struct SendMeter {
     last: Option<(u64, u64)>,
@@ -166,7 +184,8 @@ impl SendMeter {
         let (since, bytes) = self.window.get_or_insert((now, 0));
         *bytes += added;
         let seconds = (now - *since).as_secs_f64();
-        if seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2) {
+        let is_between_pieces = added == 0 && current.is_some() && seconds < LONGEST_SEND_PAUSE.as_secs_f64();
+        if !is_between_pieces && (seconds >= 1.0 || (self.bytes_per_second == 0 && seconds >= 0.2)) {
             self.bytes_per_second = (*bytes as f64 / seconds) as u64;
             self.window = Some((now, 0));
         }
@@ -188,5 +207,23 @@ pub async fn list_members(app: &App) {
     seen.coordinator_error = lists.as_ref().err().map(ToString::to_string);
     if let Ok(lists) = lists {
         (seen.proxies, seen.dashboards) = lists;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kiloslot_proto::control::Sending;
+
+    use super::*;
+
+    #[test]
+    fn pieces_that_are_seconds_apart_make_a_steady_rate() {
+        let (mut meter, start) = (SendMeter::default(), Instant::now());
+        let mut rate_at = |quarter: u64| {
+            let sending = Some(Sending { bytes_sent: quarter.min(80) / 20 * 100_000, ..Sending::default() });
+            meter.update(&Report { sending, ..Report::default() }, start + Duration::from_millis(250 * quarter))
+        };
+        let rates = Vec::from_iter((0..=140).map(&mut rate_at));
+        assert!(rates[20..140].iter().all(|&rate| rate == 20_000) && rates[140] == 0, "{rates:?}");
     }
 }

@@ -12,6 +12,7 @@ use hmac::{Hmac, Mac};
 use hyper::Request;
 use hyper::body::Bytes;
 use kiloslot_host::time::unix_time;
+use kiloslot_proto::census;
 use kiloslot_proto::client::Filter;
 use kiloslot_proto::secret::is_same;
 use kiloslot_proto::topology::{RunId, Secret};
@@ -38,6 +39,12 @@ pub enum Ask {
     Kill {
         filter: Filter,
         asker: u64,
+    },
+    /// Answered with a [`census::Census`], after a second if nobody has asked lately.
+    Census(census::Query),
+    /// Answered with the [`census::Clients`] that it has closed, or `null`.
+    Disconnect {
+        id: u64,
     },
     /// Answered with 1 if the client was blocked, and otherwise with 0.
     Unblock {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use kiloslot_host::net::{AsyncListener, ListenOptions};
 use kiloslot_monitor::{Metrics, Monitored};
-use kiloslot_proto::stats::Totals;
+use kiloslot_proto::stats::{CommandStats, Totals};
 use kiloslot_tls::Tls;
 
 use crate::config::Config;
@@ -51,8 +51,15 @@ impl Port {
 }
 
 fn totals(process: &Process, stats: &Stats) -> Totals {
+    let unknown = Some(stats.unknown_commands()).filter(|&calls| calls > 0);
+    let unknown = unknown.map(|calls| ("unknown".into(), CommandStats { calls, errors: calls, ..Default::default() }));
     Totals {
-        commands: stats.commands().map(|(command, stats)| (command.name.into(), stats.clone())).collect(),
+        commands: stats
+            .commands()
+            .map(|(command, stats)| (command.name.into(), stats.clone()))
+            .chain(unknown)
+            .collect(),
+        errors: stats.errors().map(|(kind, count)| (kind.into(), count)).collect(),
         clients: process.client_count() as u64,
         topology_version: process.view().topology.version,
         ..Totals::default()

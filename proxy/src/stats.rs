@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use kiloslot_proto::commands::{self, Command};
+use kiloslot_proto::errors::{KINDS, kind_of};
 use kiloslot_proto::stats::{CommandStats, ErrorCounts};
 
 use crate::clock::{Micros, SECOND};
@@ -50,6 +51,10 @@ pub const RATES: [(Counter, &str); 3] = [
 pub struct Stats {
     /// The latency runs from a request's arrival at the proxy until its reply is ready to leave.
     commands: Box<[CommandStats]>,
+    /// Requests that name no command.
+    unknown_commands: u64,
+    /// Error replies, those among an EXEC's too.
+    errors: [u64; KINDS.len()],
     counters: [u64; COUNTERS],
     /// What follows is only for [`Recorder::add_to`].
     own: Own,
@@ -69,6 +74,8 @@ impl Default for Stats {
     fn default() -> Self {
         Self {
             commands: vec![CommandStats::default(); commands::COUNT].into(),
+            unknown_commands: 0,
+            errors: [0; KINDS.len()],
             counters: [0; COUNTERS],
             own: Own::default(),
         }
@@ -85,7 +92,18 @@ impl Stats {
         commands::ALL.iter().zip(&self.commands).filter(|(_, stats)| stats.calls > 0)
     }
 
+    pub fn unknown_commands(&self) -> u64 {
+        self.unknown_commands
+    }
+
+    /// By the names of [`KINDS`].
+    pub fn errors(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        KINDS.iter().map(|kind| kind.name).zip(self.errors)
+    }
+
     pub fn add(&mut self, other: &Self) {
+        self.unknown_commands += other.unknown_commands;
+        self.errors.iter_mut().zip(other.errors).for_each(|(ours, theirs)| *ours += theirs);
         self.commands.iter_mut().zip(&other.commands).for_each(|(ours, theirs)| ours.add(theirs));
         self.counters.iter_mut().zip(other.counters).for_each(|(ours, theirs)| *ours += theirs);
     }
@@ -101,9 +119,22 @@ impl Recorder {
         self.0.borrow_mut().counters[counter as usize] += amount as u64;
     }
 
-    /// A request that the proxy answered at once.
-    pub fn record(&self, command: &Command, reply: &[u8]) {
-        self.record_many(command, 0, 1, u64::from(reply.first() == Some(&b'-')));
+    /// A request that the proxy answered at once. It says nothing of latency, which it would only dilute.
+    pub fn record(&self, command: Option<&Command>, reply: &[u8]) {
+        let is_error = reply.starts_with(b"-");
+        if is_error {
+            self.count_error_kind(reply);
+        }
+        let stats = &mut *self.0.borrow_mut();
+        let Some(command) = command else { return stats.unknown_commands += 1 };
+        stats.commands[command.id].calls += 1;
+        stats.commands[command.id].errors += u64::from(is_error);
+    }
+
+    /// Any error reply, whoever has made it. Dashboards judge health by these.
+    #[cold]
+    pub fn count_error_kind(&self, reply: &[u8]) {
+        self.0.borrow_mut().errors[kind_of(reply)] += 1;
     }
 
     #[inline]
@@ -120,12 +151,11 @@ impl Recorder {
         self.0.borrow_mut().own.errors.count(text);
     }
 
-    /// A request that was turned away before it started, with this reply.
+    /// A request that was turned away before it started, with this reply. It must be [recorded](Self::record) too.
     #[cold]
-    pub fn record_rejection(&self, command: Option<&Command>, reply: &[u8]) {
+    pub fn note_rejection(&self, command: Option<&Command>, reply: &[u8]) {
         self.count_error(&reply[1..]);
         if let Some(command) = command {
-            self.record(command, reply);
             *self.0.borrow_mut().own.rejections.entry(command.id).or_default() += 1;
         }
     }

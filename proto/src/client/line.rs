@@ -46,6 +46,8 @@ pub struct Usage {
     pub input_bytes: u64,
     pub output_bytes: u64,
     pub commands: u64,
+    /// Only proxies count them.
+    pub errors: u64,
 }
 
 impl Line<'_> {
@@ -86,7 +88,7 @@ impl fmt::Display for Line<'_> {
             write!(f, " lib-name={} lib-ver={}", text(name), text(version))?;
         }
         // Redis 7.0's fields keep their places, so `watch` stands later than in Redis 8.
-        let (Self { watched_keys, thread, .. }, Usage { input_bytes, output_bytes, commands }) = (self, self.usage);
+        let (Self { watched_keys, thread, .. }, Usage { input_bytes, output_bytes, commands, .. }) = (self, self.usage);
         writeln!(
             f,
             " watch={watched_keys} io-thread={thread} tot-net-in={input_bytes} tot-net-out={output_bytes} \

@@ -13,6 +13,7 @@ use crate::commands::{Env, Plans};
 use crate::ids::ClientId;
 use crate::process::Process;
 use crate::pushes::Tracking;
+use crate::rate_limit::RateLimiter;
 use crate::scripts::KnownScripts;
 use crate::stats::Recorder;
 use crate::view::View;
@@ -21,6 +22,7 @@ pub struct Dispatcher {
     pub(super) view: Arc<View>,
     pub(super) plans: Plans,
     pub(super) gates: Gates,
+    pub rate_limiter: RateLimiter,
     pub(super) traffic: Traffic,
     pub(super) scripts: KnownScripts,
     pub(super) block_tails: HashMap<ClientId, BlockTail>,
@@ -42,13 +44,26 @@ pub(super) struct BlockTail {
 
 impl Dispatcher {
     pub fn new(view: Arc<View>, process: Arc<Process>, clock: Clock, stats: Recorder) -> Self {
-        let (gates, scripts, block_tails, reply) = Default::default();
+        let (gates, rate_limiter, scripts, block_tails, reply) = Default::default();
         let traffic = Traffic::new(process.monitors.clone());
-        Self { plans: Plans::new(&view), view, gates, traffic, scripts, block_tails, reply, process, clock, stats }
+        Self {
+            plans: Plans::new(&view),
+            view,
+            gates,
+            rate_limiter,
+            traffic,
+            scripts,
+            block_tails,
+            reply,
+            process,
+            clock,
+            stats,
+        }
     }
 
     pub fn set_view(&mut self, view: &Arc<View>) {
         let old = std::mem::replace(&mut self.view, view.clone());
+        self.rate_limiter.set_schedules(&view.rate_limits);
         let limit = view.topology.settings.get("maxmemory");
         if limit != old.topology.settings.get("maxmemory") {
             self.gates.set_may_be_full(limit.is_some_and(|limit| limit != "0"));

@@ -7,13 +7,15 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use kiloslot_host::time::{self, Instant};
 use kiloslot_monitor::proxies::{self, Ask};
+use kiloslot_proto::census::{Census, Query};
 use kiloslot_proto::link::Cancel;
 use kiloslot_proto::session::Pause;
 use serde::Serialize;
 
+use crate::census::SHORTEST_SPAN;
 use crate::clock::{MILLISECOND, Micros};
 use crate::figures::Figures;
-use crate::mail::Message;
+use crate::mail::{Mailboxes, Message};
 use crate::process::Process;
 
 /// How long an answer waits for writes to end, or for a topology. It is less than its asker waits.
@@ -36,6 +38,10 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
             let (counts, confirmations): (Vec<usize>, Vec<_>) = killed.await.into_iter().unzip();
             join_all(confirmations.into_iter().flatten()).await;
             json(counts.iter().sum::<usize>())
+        }
+        Ask::Census(query) => json(take_census(workers, &query).await),
+        Ask::Disconnect { id } => {
+            json(workers.ask_all(|answer| Message::Disconnect(id, answer)).await.into_iter().flatten().next())
         }
         Ask::Unblock { id, with_error } => {
             let how = if with_error { Cancel::Error } else { Cancel::Timeout };
@@ -66,7 +72,7 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
         }
         Ask::Follow { version } => {
             wait_until(|| async { process.view().topology.version >= version }).await;
-            workers.tell_all(|| Message::FollowView).await;
+            workers.sync().await;
             json(())
         }
         // The workers are not asked: they may be waiting for this proxy's own `Join` to be answered.
@@ -81,6 +87,17 @@ pub(super) async fn answer(process: Arc<Process>, ask: Ask) -> Vec<u8> {
             });
             json(Vec::from_iter(pause.into_iter().chain((process.monitors.load(Relaxed) > 0).then_some(Ask::Monitor))))
         }
+    }
+}
+
+async fn take_census(workers: &Mailboxes, query: &Query) -> Census {
+    loop {
+        let answers = workers.ask_all(|answer| Message::TakeCensus(query.clone(), answer)).await;
+        if let Some(parts) = answers.into_iter().collect::<Option<Vec<_>>>() {
+            let connections = parts.iter().map(|part| part.connections).sum();
+            return Census { clients: query.summarize(parts.into_iter().flat_map(|it| it.clients)), connections };
+        }
+        time::sleep(Duration::from_micros(SHORTEST_SPAN)).await;
     }
 }
 

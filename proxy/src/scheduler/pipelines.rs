@@ -162,15 +162,16 @@ impl Scheduler {
     }
 
     /// Moves the replies whose turn has come to the client's output. Says whether they end a batch: the requests that
-    /// were taken in one pass.
+    /// were taken in one pass. `errors` is the client's count.
     #[inline]
-    pub fn deliver(&mut self, id: ClientId, output: &mut OutputQueue, has_backlog: bool) -> bool {
+    pub fn deliver(&mut self, id: ClientId, output: &mut OutputQueue, errors: &mut u64, has_backlog: bool) -> bool {
         let (Pipeline { queue, retry, is_busy, .. }, now) = (&mut self.pipelines[id], self.clock.now());
         let mut first_taken_at = None;
-        while let Some(it) = queue.deliver(output, &mut self.spreads) {
+        while let Some(it) = queue.deliver(output, &mut self.spreads, &self.stats) {
             if it.count > 0 {
                 self.stats.record_many(it.command, now - it.taken_at, it.count.into(), it.errors.into());
             }
+            *errors += u64::from(it.errors);
             self.has_met_full_server |= it.has_met_full_server;
             first_taken_at.get_or_insert(it.taken_at);
         }

@@ -94,9 +94,9 @@ pub fn stats(engine: &Engine, clients: &Clients, rates: &Rates, info: &mut Info)
 fn stale_percent(shard: &Shard) -> f64 {
     let (mut stale, mut all) = (0, 0);
     for database in shard.keyspace().databases() {
-        let sample = (0..SAMPLES).filter_map(|_| database.random_deadline());
+        let sample = (0..SAMPLES).filter_map(|_| database.random_with_deadline());
         stale +=
-            sample.filter(|(_, deadline)| deadline.at() < shard.clock().unix_ms()).count() * database.deadline_count();
+            sample.filter(|(_, entry)| entry.is_expired(shard.clock().unix_ms())).count() * database.deadline_count();
         all += SAMPLES * database.deadline_count();
     }
     100.0 * stale as f64 / all.max(1) as f64

@@ -4,8 +4,8 @@ mod local;
 mod reading;
 mod run;
 
-pub use self::local::kill;
 pub(super) use self::local::run;
+pub use self::local::{describe_busy, kill};
 pub use self::reading::{possible_tracker, tell_of_no_read};
 pub(super) use self::run::flags_of;
 pub use self::run::{ScriptRun, logs_for};
