@@ -89,6 +89,13 @@ fn a_big_value_is_freed_in_the_background() {
     wait_until("the value to be freed", || client.info_number("lazyfreed_objects") == 1);
 }
 
+/// Resident memory without the program's file, whose pages the system drops and reads again as it likes.
+fn own_bytes(server: &Server) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
+}
+
 /// Adds 30,000 elements of about 900 bytes, and removes nine in ten.
 fn thin_out(client: &mut Client, add: &str, remove: &str) {
     let name = |number: usize| format!("{number:x>300}");
@@ -102,14 +109,14 @@ fn thin_out(client: &mut Client, add: &str, remove: &str) {
 fn memory_goes_back_to_the_system_after_most_elements_have_gone() {
     for (add, remove, read) in [("SET", "DEL", "GET"), ("HSET hash", "HDEL hash", "HGET hash")] {
         let server = Server::start(&["--activedefrag", "no"]);
-        let (mut client, empty) = (server.client(), server.resident_bytes());
+        let (mut client, empty) = (server.client(), own_bytes(&server));
         thin_out(&mut client, add, remove);
         client.expect(&[("MEMORY PURGE", "OK")]);
-        assert!(server.resident_bytes() > empty + (24 << 20) && client.info_number("allocator_frag_bytes") > 20 << 20);
+        assert!(own_bytes(&server) > empty + (24 << 20) && client.info_number("allocator_frag_bytes") > 20 << 20);
         assert_eq!(client.info_number("active_defrag_hits"), 0);
 
         client.expect(&[("CONFIG SET activedefrag yes", "OK")]);
-        wait_until("resident memory to fall", || server.resident_bytes() < empty + (10 << 20));
+        wait_until("resident memory to fall", || own_bytes(&server) < empty + (10 << 20));
         wait_until("the work to end", || client.info_number("active_defrag_running") == 0);
         assert!(
             client.info_number("active_defrag_hits") > 2_000 && client.info_number("allocator_frag_bytes") < 2 << 20
