@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use kiloslot_coordinator::Auditor;
-use kiloslot_data::allocator::used_bytes;
+use kiloslot_data::allocator::{recent_resident_bytes, used_bytes};
 use kiloslot_engine::engine::{Engine, script};
 use kiloslot_engine::shard::Shard;
 use kiloslot_host::time::Instant;
@@ -203,6 +203,7 @@ impl Node {
             report.kept_decisions = shard.ledger().decisions().len();
             report.archived_until_ms = replication.archived_until();
             report.keys = shard.keyspace().len() as u64;
+            report.resident_memory = recent_resident_bytes();
             report.evicts = Some(shard.can_evict());
             (report.used_memory, report.max_memory) = (used_bytes() as u64, config.maxmemory);
             is_news

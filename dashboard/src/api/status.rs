@@ -132,6 +132,8 @@ pub struct ServerStatus {
     pub topology_version: u64,
     pub keys: u64,
     pub used_memory: u64,
+    /// What the system has in memory for the process, if that is known.
+    pub resident_memory: Option<u64>,
     pub max_memory: u64,
     /// From clients. The writes that a replica copies do not count, and a script counts once.
     pub requests_per_second: f64,
@@ -337,6 +339,7 @@ fn server_status(
         topology_version: report.topology_version,
         keys: report.keys,
         used_memory: report.used_memory,
+        resident_memory: report.resident_memory,
         max_memory: report.max_memory,
         requests_per_second: requests.unwrap_or(0.0),
         evicts: report.evicts.or_else(by_policy),

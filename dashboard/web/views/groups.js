@@ -117,13 +117,14 @@ function serverState({ up, in_sync, ready, role, error, busy_script, stalled_ms 
 
 /** @param {Server} server */
 function memory(server) {
-  const { max_memory, evictions_per_second, hit_rate } = server;
+  const { max_memory, resident_memory, evictions_per_second, hit_rate } = server;
   const hits = hit_rate === null ? "" : `, ${percent(hit_rate)} hits`;
   const eviction = !!evictions_per_second && h("div.muted", {}, `Evicts ${rate(evictions_per_second)}${hits}`);
+  const resident = !!resident_memory && h("div.muted", {}, `${bytes(resident_memory)} resident`);
   return figure(known(server, "used_memory"), (used) =>
     max_memory > 0
-      ? [meter(used / max_memory, [bytes(used), muted(` of ${bytes(max_memory)}`)]), eviction]
-      : bytes(used),
+      ? [meter(used / max_memory, [bytes(used), muted(` of ${bytes(max_memory)}`)]), resident, eviction]
+      : [bytes(used), resident],
   );
 }
 /** @param {Server} server */

@@ -94,9 +94,9 @@ pub fn stats(engine: &Engine, clients: &Clients, rates: &Rates, info: &mut Info)
 fn stale_percent(shard: &Shard) -> f64 {
     let (mut stale, mut all) = (0, 0);
     for database in shard.keyspace().databases() {
-        let sample = (0..SAMPLES).filter_map(|_| database.random_deadline());
+        let sample = (0..SAMPLES).filter_map(|_| database.random_with_deadline());
         stale +=
-            sample.filter(|(_, deadline)| deadline.at() < shard.clock().unix_ms()).count() * database.deadline_count();
+            sample.filter(|(_, entry)| entry.is_expired(shard.clock().unix_ms())).count() * database.deadline_count();
         all += SAMPLES * database.deadline_count();
     }
     100.0 * stale as f64 / all.max(1) as f64
@@ -123,8 +123,8 @@ pub fn transactions(shard: &Shard, counts: TransactionCounts, info: &mut Info) {
 pub fn keyspace(engine: &Engine, info: &mut Info) {
     let mean_ttl = |database: &Database| {
         let ttls = (0..SAMPLES)
-            .filter_map(|_| database.random_deadline())
-            .map(|(_, deadline)| deadline.at() - engine.shard.clock().unix_ms());
+            .filter_map(|_| database.random_with_deadline()?.1.deadline())
+            .map(|deadline| deadline.saturating_sub(engine.shard.clock().unix_ms()));
         ttls.map(|ttl| ttl.max(0) / SAMPLES as i64).sum::<i64>()
     };
     let owned = engine.shard.ownership().owned();
@@ -132,7 +132,7 @@ pub fn keyspace(engine: &Engine, info: &mut Info) {
         let sum = |count: fn(&Slot) -> usize| -> usize {
             database.slots().filter(|&(number, _)| owned.contains(number)).map(|(_, slot)| count(slot)).sum()
         };
-        let (keys, expires, hashes) = (sum(Slot::len), sum(|it| it.deadlines().len()), sum(Slot::expiring_hash_count));
+        let (keys, expires, hashes) = (sum(Slot::len), sum(Slot::deadline_count), sum(Slot::expiring_hash_count));
         if keys > 0 {
             info.field(
                 format_args!("db{index}"),

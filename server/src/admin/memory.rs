@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use kiloslot_data::allocator::{purge, resident_bytes, used_bytes};
+use kiloslot_data::allocator::{occupancy, purge, resident_bytes, system_bytes, used_bytes};
 use kiloslot_data::config::Named;
 use kiloslot_data::error::Result;
 use kiloslot_engine::engine::Call;
@@ -51,13 +51,11 @@ fn ratio(part: usize, whole: usize) -> f64 {
 
 pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     let (config, backlog) = (shard.config(), shard.data().freer().backlog());
-    // SAFETY: it has no preconditions.
-    let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let sizes = [
         ("used_memory", account.used),
         ("used_memory_rss", account.resident),
         ("used_memory_peak", account.peak),
-        ("total_system_memory", system),
+        ("total_system_memory", system_bytes()),
         ("maxmemory", config.maxmemory as usize),
     ];
     sizes.into_iter().for_each(|(name, bytes)| info.size(name, bytes));
@@ -67,21 +65,25 @@ pub fn section(shard: &Shard, account: Account, info: &mut Info) {
     info.field("used_memory_startup", account.startup);
     info.field("used_memory_dataset", account.dataset());
     info.field("used_memory_dataset_perc", format_args!("{:.2}%", 100.0 * ratio(account.dataset(), account.used)));
-    // The allocator's pages are not told apart from the rest of the process, as in a Redis without jemalloc.
+    // The allocator's resident pages are not told apart from the rest of the process.
+    let (active, resident) = (account.used + occupancy().spare, account.resident);
     info.field("allocator_allocated", account.used);
-    info.field("allocator_active", account.resident);
-    info.field("allocator_resident", account.resident);
-    for (name, below) in
-        [("allocator_frag", account.used), ("allocator_rss", account.resident), ("rss_overhead", account.resident)]
-    {
-        info.field(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(account.resident, below)));
-        info.field(format_args!("{name}_bytes"), account.resident as i64 - below as i64);
+    info.field("allocator_active", active);
+    info.field("allocator_resident", resident);
+    for (name, above, below) in [
+        ("allocator_frag", active, account.used),
+        ("allocator_rss", resident, active),
+        ("rss_overhead", resident, resident),
+    ] {
+        info.field(format_args!("{name}_ratio"), format_args!("{:.2}", ratio(above, below)));
+        info.field(format_args!("{name}_bytes"), above as i64 - below as i64);
     }
     info.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(account.resident, account.used)));
     info.field("mem_fragmentation_bytes", account.resident as i64 - account.used as i64);
     info.field("mem_not_counted_for_evict", used_bytes().saturating_sub(shard.counted_memory()));
     info.field("mem_clients_normal", account.clients);
-    info.field("mem_allocator", "mimalloc");
+    info.field("mem_allocator", "slabs+mimalloc");
+    info.field("active_defrag_running", u8::from(shard.defragmenter().is_running()));
     info.field("lazyfree_pending_objects", backlog.objects.load(Ordering::Relaxed));
     info.field("lazyfreed_objects", backlog.freed_objects.load(Ordering::Relaxed));
 }
@@ -131,7 +133,9 @@ pub fn doctor(account: Account, Call { out, .. }: Call) -> Result<()> {
     let mut findings = String::new();
     if account.resident > NOTABLE_BYTES + account.used * 3 / 2 {
         let (resident, used) = (with_unit(account.resident), with_unit(account.used));
-        findings += &format!("The process holds {resident} for {used} in use. MEMORY PURGE gives free pages back.\n");
+        findings += &format!(
+            "The process holds {resident} for {used} in use. Free pages go back by themselves while activedefrag is on.\n"
+        );
     }
     if account.clients > NOTABLE_BYTES {
         findings += &format!("Connections hold {} in buffers. CLIENT LIST shows which.\n", with_unit(account.clients));
@@ -147,6 +151,10 @@ pub fn purge_now(Call { out, .. }: Call) -> Result<()> {
 }
 
 pub fn malloc_stats(Call { out, .. }: Call) -> Result<()> {
-    out.verbatim(format!("mimalloc: {} bytes allocated, {} bytes resident\n", used_bytes(), resident_bytes()));
+    let (used, resident, slabs) = (used_bytes(), resident_bytes(), occupancy());
+    out.verbatim(format!(
+        "{used} bytes allocated, {resident} bytes resident\nslabs: {} bytes, of which {} spare\n",
+        slabs.held, slabs.spare
+    ));
     Ok(())
 }

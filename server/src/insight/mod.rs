@@ -9,7 +9,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kiloslot_data::allocator::used_bytes;
+use kiloslot_data::allocator::{occupancy, used_bytes};
 use kiloslot_data::db::entry_bytes;
 use kiloslot_engine::engine::Engine;
 use kiloslot_engine::shard::Obstacle;
@@ -216,6 +216,7 @@ fn figures(engine: &Engine, clients: &Clients) -> Vec<Figure> {
         ("slots", "Slots that its group owns", engine.shard.ownership().owned().len() as u64),
         ("keys", "Keys in all databases", engine.shard.keyspace().len() as u64),
         ("memory_bytes", "Memory in use", used_bytes() as u64),
+        ("fragmented_bytes", "Free memory in sparse pages", occupancy().spare as u64),
         ("max_memory_bytes", "maxmemory, or 0", engine.config().maxmemory),
         ("clients", "Open connections, proxies' links among them", clients.count() as u64),
         ("log_offset_bytes", "The end of the log of writes", engine.shard.log().offset()),
@@ -228,5 +229,6 @@ fn figures(engine: &Engine, clients: &Clients) -> Vec<Figure> {
         ("requests_total", "Commands from clients: not those of a log or a script", engine.stats().counts.requests()),
         ("expired_keys_total", "Keys that expired", counters.expired),
         ("evicted_keys_total", "Keys evicted for maxmemory", counters.evicted),
+        ("defrag_moves_total", "Allocations moved out of sparse pages", engine.shard.defragmenter().moved()),
     ]
 }

@@ -185,10 +185,12 @@ impl Db<'_> {
     /// The key's entry, counting as a use, and as a hit or a miss.
     #[inline]
     pub fn lookup(&self, key: Key) -> Option<&Entry> {
-        self.lookup_no_touch(key).inspect(|entry| self.touch_for_read(entry))
+        let entry = self.lookup_no_touch(key)?;
+        self.touch_for_read(entry);
+        Some(entry)
     }
 
-    #[inline]
+    #[inline(always)]
     fn touch_for_read(&self, entry: &Entry) {
         if self.data.reads_touch & !self.view.caller.no_touch {
             self.data.usage.touch(entry, self.view.now);
@@ -286,7 +288,8 @@ impl Db<'_> {
             self.data.keyspace[self.view.index].insert_new(key, entry);
             return self.notify(key, Events::NEW, "new");
         };
-        let (old_deadline, replaced) = (entry.deadline(), entry.set_string(value));
+        let (replaced, has_deadline) =
+            (entry.set_string(value), entry.deadline() == deadline || entry.postpone(deadline));
         let was_collection = replaced.as_ref().is_some_and(|old| matches!(old.held(), Held::Collection(_)));
         self.notify_overwritten(key, was_collection);
         if let Some(old) = replaced {
@@ -295,7 +298,7 @@ impl Db<'_> {
             }
             self.data.freer.entry(old);
         }
-        if old_deadline != deadline {
+        if !has_deadline {
             self.data.keyspace[self.view.index].set_deadline(key, deadline);
         }
     }
@@ -308,8 +311,11 @@ impl Db<'_> {
         ranges: impl IntoIterator<Item = Range<usize>>,
         edit: impl FnOnce(&mut Vec<u8>) -> R,
     ) -> Result<R> {
-        if self.lookup_mut(key).is_none() {
-            self.set_string(key, b"", None);
+        let is_on_trial = self.data.trial.is_some();
+        match self.lookup_mut(key) {
+            Some(entry) if !is_on_trial => return entry.edit_string(edit).ok_or(Error::WRONG_TYPE),
+            Some(_) => {}
+            None => self.set_string(key, b"", None),
         }
         let index = self.view.index;
         let edited = self.data.keyspace[index].get_mut(key).and_then(|entry| match &mut self.data.trial {

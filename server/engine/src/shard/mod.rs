@@ -7,6 +7,7 @@
 mod admit;
 mod blocking;
 mod commit;
+mod defrag;
 mod delays;
 mod evict;
 mod expire;
@@ -37,6 +38,7 @@ use kiloslot_proto::topology::{Level, RunId};
 use kiloslot_store::Keyspace;
 
 pub use self::blocking::write_unblocked;
+pub use self::defrag::Defragmenter;
 pub use self::delays::Delays;
 use self::evict::Evictor;
 pub use self::evict::Pin;
@@ -73,6 +75,7 @@ pub struct Shard {
     tail: Option<Tail>,
     evictor: Evictor,
     expirer: Expirer,
+    defragmenter: Defragmenter,
     delays: Delays,
     clock: Clock,
     timers: Timers<Alarm>,
@@ -94,6 +97,7 @@ enum Alarm {
     PauseOver,
     Evict,
     Expire,
+    Defrag,
 }
 
 impl Shard {
@@ -111,6 +115,7 @@ impl Shard {
             tail: None,
             evictor: Evictor::default(),
             expirer: Expirer::default(),
+            defragmenter: Defragmenter::default(),
             delays: Delays::default(),
             clock: Clock::new(),
             timers: Timers::default(),
@@ -159,6 +164,7 @@ impl Shard {
     /// CONFIG RESETSTAT.
     pub(crate) fn reset_counters(&mut self) {
         self.data.reset_counters();
+        self.defragmenter.reset_counters();
         self.delays.reset();
     }
 
@@ -177,6 +183,9 @@ impl Shard {
         self.drop_foreign_share();
         if self.expirer.begin_if_due() {
             self.expire_slice();
+        }
+        if self.defragmenter.begin_if_due(self.data.config().activedefrag, self.evictor.is_pinned()) {
+            self.timers.set(std::time::Duration::ZERO, Alarm::Defrag);
         }
         if let Some(note) = self.receipts.tick(self.gates.leads()) {
             self.log_note(|| note);
@@ -204,6 +213,7 @@ impl Shard {
                 }
                 Alarm::Evict => drop(self.make_room()),
                 Alarm::Expire => self.expire_slice(),
+                Alarm::Defrag => self.defrag_slice(),
             }
         }
         self.commit();
@@ -275,6 +285,10 @@ impl Shard {
     #[inline]
     pub fn keyspace(&self) -> &Keyspace {
         &self.data.keyspace
+    }
+
+    pub fn defragmenter(&self) -> &Defragmenter {
+        &self.defragmenter
     }
 
     #[inline]

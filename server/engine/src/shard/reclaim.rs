@@ -1,4 +1,4 @@
-//! Deleting keys that nobody asked to delete: those that have expired, and those that must make room.
+//! Getting memory back unasked: from keys that have expired or must make room, and from sparse pages.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -41,7 +41,7 @@ impl Shard {
     #[inline]
     pub(super) fn is_over_memory(&self) -> bool {
         let limit = self.config().maxmemory;
-        limit > 0 && used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
+        used_bytes() as u64 > limit && !self.gates.replica && self.counted_memory() as u64 > limit
     }
 
     /// Whether the policy and the keys are such that it would evict at `maxmemory`, rather than refuse writes.
@@ -53,9 +53,9 @@ impl Shard {
     }
 
     /// Evicts keys until there is room. Returns false if there is none and none can be made. Not inside a command.
-    #[inline]
+    #[inline(always)]
     pub fn make_room(&mut self) -> bool {
-        !self.is_over_memory() || self.evict_slice()
+        self.config().maxmemory == 0 || !self.is_over_memory() || self.evict_slice()
     }
 
     fn evict_slice(&mut self) -> bool {
@@ -95,6 +95,17 @@ impl Shard {
         let unfreed = expected.map_or(0, |(bytes, before)| (self.counted_memory() + bytes).saturating_sub(before));
         self.evictor.add_pinned(unfreed);
         self.commit();
+        if self.config().activedefrag {
+            self.defragmenter.after_eviction(&mut self.data.keyspace, self.evictor.is_pinned());
+        }
+    }
+
+    pub(super) fn defrag_slice(&mut self) {
+        let (is_on, has_snapshot) = (self.config().activedefrag, self.evictor.is_pinned());
+        match self.defragmenter.slice(&mut self.data.keyspace, is_on, has_snapshot) {
+            Some(rest) => _ = self.timers.set(rest, Alarm::Defrag),
+            None => self.data.freer().stay_awake(),
+        }
     }
 
     /// DEBUG SET-ACTIVE-EXPIRE.
@@ -115,7 +126,7 @@ impl Shard {
             let found = self.gates.may_delete().then(|| self.expirer.step(keyspace, self.ownership.served(), now));
             let Some((db, slot, expired)) = found.flatten() else { break true };
             deleted += match expired {
-                Expired::Keys(due) => due.into_iter().filter(|&deadline| self.expire_key(db, slot, deadline)).count(),
+                Expired::Keys(due) => due.iter().filter(|name| self.expire_key(db, Key::new(name))).count(),
                 Expired::Fields(hash) => self.expire_fields(db, slot, hash),
             };
             if started.elapsed() > SLICE {
@@ -129,11 +140,11 @@ impl Shard {
     }
 
     /// Returns whether it was deleted.
-    fn expire_key(&mut self, db: usize, slot: u16, deadline: kiloslot_store::Deadline) -> bool {
-        let name = self.data.keyspace[db].slot(slot).entry_with(deadline).map(|entry| entry.key().to_vec());
-        let Some(key) = name.as_deref().map(Key::new).filter(|key| self.data.locks.holder(key.hash).is_none()) else {
+    fn expire_key(&mut self, db: usize, key: Key) -> bool {
+        let is_expired = self.data.keyspace[db].get(key).is_some_and(|entry| entry.is_expired(self.clock.unix_ms()));
+        if !is_expired || self.data.locks.holder(key.hash).is_some() {
             return false;
-        };
+        }
         self.open(self.origin(), db, Default::default()).expire(key);
         self.commit();
         true

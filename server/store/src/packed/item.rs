@@ -15,7 +15,8 @@ use std::ptr;
 use triomphe::ThinArc;
 
 use super::block::READABLE_BEFORE_BYTES;
-use crate::Element;
+use crate::defrag::Pass;
+use crate::{Element, is_same};
 
 const MAX_INLINE: u8 = 239;
 const FLOAT: u8 = 248;
@@ -39,6 +40,13 @@ impl<'a> Long<'a> {
     pub fn bytes(self) -> &'a [u8] {
         // SAFETY: the bytes never change, and the reference that was borrowed keeps them for 'a.
         unsafe { &*ptr::from_ref(&self.owner().slice) }
+    }
+
+    /// Whether the caller, whose structure holds so many references, should store the string anew.
+    pub fn moves(self, pass: &mut Pass, references: usize) -> bool {
+        pass.is_misplaced(self.0)
+            && LongString::strong_count(&self.owner()) == references
+            && pass.moves(self.0, self.bytes().len())
     }
 
     /// Takes one more reference, for a sequence to hold.
@@ -174,8 +182,7 @@ impl PartialEq for Item<'_> {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
         match (*self, *other) {
-            // Names tend to share their start and differ at their end, so this spares most calls of memcmp.
-            (Item::Bytes(a), Item::Bytes(b)) => a.last() == b.last() && a == b,
+            (Item::Bytes(a), Item::Bytes(b)) => is_same(a, b),
             (Item::Integer(a), Item::Integer(b)) => a == b,
             (Item::Float(a), Item::Float(b)) => a == b,
             (Item::Long(a), Item::Long(b)) => a.bytes() == b.bytes(),
