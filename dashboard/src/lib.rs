@@ -77,7 +77,8 @@ pub enum Errand {
 /// Runs a dashboard until SIGTERM or SIGINT.
 pub fn run(options: Options) -> anyhow::Result<()> {
     let config = Config::load(&options.settings)?;
-    Runtime::on_this_thread("blocking")?.block_on(serve(options, config))
+    // It holds the state of every loop, and each call on the way to the runtime would keep a copy on the stack.
+    Runtime::on_this_thread("blocking")?.block_on(Box::pin(serve(options, config)))
 }
 
 async fn serve(options: Options, config: Config) -> anyhow::Result<()> {

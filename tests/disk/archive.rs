@@ -164,7 +164,8 @@ fn a_gap_is_shown_and_no_moment_in_it_is_restored() {
     assert!(keep(&cluster, "", dir.path()).terminate().success());
     fill(&mut cluster.client(), 20);
     let (lost, _) = quiet_moment(&cluster);
-    cluster.server(1, 0).restart();
+    // All of those keys are in this group.
+    cluster.server(2, 0).restart();
     cluster.wait_until_ready();
     assert!(keep(&cluster, "", dir.path()).terminate().success());
 

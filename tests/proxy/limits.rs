@@ -27,23 +27,24 @@ fn a_client_that_does_not_read_is_slowed_and_costs_little() {
 }
 
 #[test]
-fn huge_replies_that_come_unwarned_are_not_all_kept() {
-    let cluster = Cluster::start();
+fn big_replies_that_come_unwarned_are_not_all_kept() {
+    let cluster = crate::cluster_with("threads = 1\nmax-in-flight = 6000");
     let (mut hog, mut other) = (cluster.client(), cluster.client());
-    other.expect(&[("SETRANGE a 19999999 x", "20000000"), ("SET {a}n 0", "OK")]);
+    // A server would refuse a flood of still bigger ones by itself.
+    other.expect(&[("SETRANGE a 119999 x", "120000"), ("SET {a}n 0", "OK")]);
     // Small replies open the window wide.
-    hog.pipeline((0..500).map(|_| "GET {a}n"));
-    hog.send_raw("*2\r\n$3\r\nGET\r\n$1\r\na\r\n*2\r\n$3\r\nGET\r\n$4\r\n{a}n\r\n".repeat(40));
-    wait_until("every GET to have run", || other.info_number("keyspace_hits") >= 580);
-    // The third client shares the hog's link, so this reply comes after all of those.
-    cluster.client().expect(&[("INCR {a}n", "1")]);
-    assert!(cluster.proxies[0].resident_bytes() < 300 * MEGABYTE);
+    hog.pipeline((0..6000).map(|_| "GET {a}n"));
+    hog.send_raw("GET a\r\nGET {a}n\r\n".repeat(3000));
+    wait_until("the GETs to have begun", || other.info_number("keyspace_hits") > 6010);
+    // It shares the hog's link, so this reply comes after all of those.
+    other.expect(&[("INCR {a}n", "1")]);
+    assert!(cluster.proxies[0].resident_bytes() < 250 * MEGABYTE);
     let mut read_pair = |_| {
-        assert_eq!(hog.read().bytes().len(), 20_000_000);
+        assert_eq!(hog.read().bytes().len(), 120_000);
         hog.read().text()
     };
-    let counts = Vec::from_iter((0..40).map(&mut read_pair));
-    assert!(counts.is_sorted() && counts[0] == "0" && counts[39] == "1", "{counts:?}");
+    let counts = Vec::from_iter((0..3000).map(&mut read_pair));
+    assert!(counts.is_sorted() && counts[0] == "0" && counts[2999] == "1", "{counts:?}");
 }
 
 #[test]

@@ -112,10 +112,14 @@ fn no_internal_command_is_open_to_a_client_a_script_or_a_wrong_secret() {
                 "-ERR syntax error",
                 "-NOPERM...secret...",
             ];
-            assert!(refusals.iter().any(|refusal| reply.matches(refusal)), "{line}: {reply}");
+            // It gives what PSYNC gives, and so is for whoever may send that. This one names another run.
+            let is_backup = command.name == "ks.backup" && reply.matches("-STRANGER...");
+            assert!(is_backup || refusals.iter().any(|refusal| reply.matches(refusal)), "{line}: {reply}");
             let script = format!("EVAL 'return redis.call(unpack(ARGV))' 0 {line}");
             client.expect(&[(&script, "-ERR Unknown Redis command called from script...")]);
         }
     }
     cluster.primary(1).client().expect(&[("KS.LINK 1 CALL me 00", "-NOPERM a link needs the cluster's secret")]);
+    cluster.client().expect(&[("ACL SETUSER default -psync", "OK")]);
+    cluster.primary(1).client().expect_eventually("KS.BACKUP 1 00 00 STATE", "-NOPERM...psync...");
 }

@@ -44,4 +44,3 @@ pub use vectors::vectorized;
 
 /// A time in milliseconds since 1970.
 pub type UnixMs = i64;
-

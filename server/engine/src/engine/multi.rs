@@ -131,10 +131,10 @@ fn run_block(
 }
 
 fn run_commands(host: &mut impl Host, session: &mut Session, origin: Origin, block: &Block, out: &mut Reply) {
-    let first = out.mark();
+    let (first, start) = (out.mark(), out.position());
     out.array(block.len());
     for (command, request) in block.iter() {
-        let (engine, mark) = (host.engine(), out.mark());
+        let (engine, mark, position) = (host.engine(), out.mark(), out.position());
         // A proxy has done this for its client.
         let is_checked = session.is_link() || !engine.access.has_limits();
         match (!is_checked).then(|| engine.check_permission(session, command, request, Place::Multi)) {
@@ -146,7 +146,11 @@ fn run_commands(host: &mut impl Host, session: &mut Session, origin: Origin, blo
         if shard.data().trial_has_missed() || shard.gates().stopping {
             break;
         }
-        let [len, total] = [mark, first].map(|mark| out.written_since(mark).len());
+        // A value that goes by reference takes no room here, but it does in a proxy.
+        let [len, total] = match session.is_link() {
+            true => [position, start].map(|since| out.position() - since),
+            false => [mark, first].map(|mark| out.written_since(mark).len()),
+        };
         if let Some(error) = shard.data().stand_in_for_reply(len, total) {
             out.truncate(mark);
             out.error(error.text());

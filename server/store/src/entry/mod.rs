@@ -21,7 +21,6 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering, fence};
 use crate::defrag::{Defrag, Pass};
 use crate::{Item, UnixMs, Value, hash_of};
 
-
 /// Longer strings get an allocation of their own, which can grow in place and be sent without a copy.
 pub const MAX_INLINE_BYTES: usize = 1024;
 
