@@ -68,7 +68,7 @@ fn main() -> ExitCode {
         Command::Server { args } => unsafe { kiloslot_server::run(with_password(args), logging::start) },
         Command::Admin(options) => admin::run(options),
         Command::Proxy(options) => kiloslot_proxy::run(options),
-        Command::Dashboard(options) => kiloslot_dashboard::run(options),
+        Command::Dashboard(options) => on_own_stack(|| kiloslot_dashboard::run(options)),
         Command::Check { path, fix } => kiloslot_server::disk::check(&path, fix, &mut std::io::stdout()),
         Command::Completions { shell } => print_completions(shell),
         Command::Man { folder } => clap_mangen::generate_to(Cli::command(), &folder)
@@ -83,6 +83,13 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// The main thread's stack is only as big as `ulimit -s` happens to be.
+fn on_own_stack(run: impl FnOnce() -> anyhow::Result<()> + Send + 'static) -> anyhow::Result<()> {
+    const STACK_BYTES: usize = 8 << 20;
+    let thread = std::thread::Builder::new().name("dashboard".into()).stack_size(STACK_BYTES).spawn(run)?;
+    thread.join().expect("a panic ends the process")
 }
 
 /// A process that lived on without one of its threads or tasks would look healthy and not do that one's job.
