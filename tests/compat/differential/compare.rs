@@ -15,6 +15,12 @@ const CLOCK_SLACK_SECONDS: u64 = 300;
 const ENCODINGS_OF_REDIS_8: [[&str; 2]; 3] =
     [["listpack", "hashtable"], ["listpack", "quicklist"], ["listpackex", "listpack"]];
 
+/// Redis 8 chooses the first of each pair by the number of a command's arguments, and Redis 7.0 by the elements left.
+const PRESIZED_ENCODINGS: [[&str; 2]; 3] =
+    [["skiplist", "listpack"], ["hashtable", "listpack"], ["hashtable", "intset"]];
+/// Fewer arguments than this fit in any compact form.
+const PRESIZING_ARGUMENTS: usize = 128;
+
 /// Redis keeps the first of each pair for a value that has once needed it. After DUMP and RESTORE it has the second.
 const FORGOTTEN_ENCODINGS: [[&str; 2]; 5] =
     [["raw", "embstr"], ["raw", "int"], ["skiplist", "listpack"], ["hashtable", "listpack"], ["hashtable", "intset"]];
@@ -25,6 +31,9 @@ pub struct Encodings(Vec<[&'static str; 2]>);
 impl Encodings {
     pub fn after(steps: &[Step], oracle: Oracle, values_travel: bool) -> Self {
         let mut pairs = if oracle == Oracle::Redis8 { ENCODINGS_OF_REDIS_8.to_vec() } else { Vec::new() };
+        if oracle == Oracle::Redis8 && steps.iter().any(|step| step.args.len() > PRESIZING_ARGUMENTS) {
+            pairs.extend(PRESIZED_ENCODINGS);
+        }
         if values_travel {
             pairs.extend(FORGOTTEN_ENCODINGS);
         } else if steps.iter().any(|step| step.command.name.starts_with("sort")) {

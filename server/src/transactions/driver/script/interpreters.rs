@@ -88,11 +88,6 @@ pub fn interpret(
     interpreter.set_memory_limit(limit);
     let ending = interpreter.run(run.invocation(request), host, &mut Reply::new(&mut reply, protocol));
     let has_met_limit = interpreter.has_met_memory_limit();
-    let is_big = interpreter.used_bytes() >= MOST_IDLE_BYTES;
-    INTERPRETER.set(Some(interpreter).filter(|_| !has_met_limit && !is_big));
-    if is_big {
-        // The next script may run on another thread, which could not use what this one has freed.
-        kiloslot_host::process::release_memory(true);
-    }
+    INTERPRETER.set(Some(interpreter).filter(|it| !has_met_limit && it.used_bytes() < MOST_IDLE_BYTES));
     Interpreted { reply: (ending != Ending::Aborted).then_some(reply), has_met_limit }
 }

@@ -14,7 +14,7 @@ use kiloslot_data::error::Error;
 use kiloslot_engine::engine::script::ScriptRun;
 use kiloslot_engine::session::Session;
 use kiloslot_engine::shard::Origin;
-use kiloslot_host::process::reached;
+use kiloslot_host::process::{reached, release_memory};
 use kiloslot_host::time::timeout;
 use kiloslot_host::{mpsc as blocking, task};
 use kiloslot_lua::{Program, ScriptFlags};
@@ -253,11 +253,16 @@ impl<'a> ScriptPlanner<'a> {
         let mut host =
             self.host(attempt, call, &run, user, Thread::Own { questions, answers, running: running.clone() });
         let whole = attempt.requester.config.script_max_memory;
-        let limit = if self.has_whole_memory { whole } else { share_of(whole) };
+        let has_whole_memory = self.has_whole_memory;
+        let limit = if has_whole_memory { whole } else { share_of(whole) };
         let (request, protocol) = (OwnedRequest::from(call.request), call.setting.protocol());
         let interpreter = task::spawn_blocking(move || {
             let interpreted = interpret(&run, request.request(), protocol, limit, &mut host);
             let ScriptHost { mirror, guesses, .. } = host;
+            if has_whole_memory {
+                // The next such script may run on another thread, which could not use what this one has freed.
+                release_memory(true);
+            }
             drop(permit);
             (interpreted, mirror, guesses)
         });
