@@ -22,8 +22,15 @@ const PRESIZED_ENCODINGS: [[&str; 2]; 3] =
 const PRESIZING_ARGUMENTS: usize = 128;
 
 /// Redis keeps the first of each pair for a value that has once needed it. After DUMP and RESTORE it has the second.
-const FORGOTTEN_ENCODINGS: [[&str; 2]; 5] =
-    [["raw", "embstr"], ["raw", "int"], ["skiplist", "listpack"], ["hashtable", "listpack"], ["hashtable", "intset"]];
+const FORGOTTEN_ENCODINGS: [[&str; 2]; 7] = [
+    ["raw", "embstr"],
+    ["raw", "int"],
+    ["skiplist", "listpack"],
+    ["hashtable", "listpack"],
+    ["hashtable", "listpackex"],
+    ["hashtable", "intset"],
+    ["listpack", "intset"],
+];
 
 /// The pairs of Redis's encoding and ours that may stand for each other.
 pub struct Encodings(Vec<[&'static str; 2]>);
