@@ -47,6 +47,13 @@ fn one_element_wakes_the_first_waiter_alone_and_none_is_taken_for_one_that_left(
         wait_until("the waiter is blocked", || producer.info_number("blocked_clients") == count);
         waiter
     }));
+    // Each looks at the keys once, just after it has come, and might then take what it finds: see docs/guarantees.md.
+    wait_until("all to have looked", || {
+        let stats =
+            (1..=2).filter_map(|group| cluster.primary(group).client().info("commandstats").remove("cmdstat_blpop"));
+        stats.filter_map(|it| it.strip_prefix("calls=")?.split(',').next()?.parse::<usize>().ok()).sum::<usize>() >= 20
+    });
+    expect_nothing_left(&mut cluster);
     producer.expect(&[(&format!("RPUSH {b} job"), "1")]);
     let mut first = waiters.remove(0);
     first.expect_next(&format!(r#"["{b}", "job"]"#));
